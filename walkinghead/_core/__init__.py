@@ -1,0 +1,1 @@
+"""What every machine builds on: the contract, addresses, errors, limits and encodings."""

@@ -1,0 +1,60 @@
+"""Where something listens."""
+
+import ipaddress
+import re
+from collections.abc import Iterable
+
+import attrs
+
+_HOST = re.compile(r"[\w.\-:%]{1,253}")
+_ADDRESS = re.compile(r"(?:\[(?P<bracketed>[^]]+)\]|(?P<bare>[^:]+)):(?P<port>[0-9]{1,5})")
+
+
+@attrs.frozen(order=True)
+class Address:
+    """A host and a port. `str()` gives `host:port`, or `[::1]:port`, which `parse` takes back."""
+
+    host: str
+    port: int
+
+    def __attrs_post_init__(self) -> None:
+        if not _HOST.fullmatch(self.host):
+            raise ValueError(f"{self.host!r:.80} is not a host name or an IP address")
+        if not 0 <= self.port <= 65535:
+            raise ValueError(f"the port {self.port} is not between 0 and 65535")
+
+    @classmethod
+    def parse(cls, address: "str | Address") -> "Address":
+        """Read `host:port` or `[::1]:port`. Raises `ValueError` for any other text."""
+        if isinstance(address, Address):
+            return address
+        if not (match := _ADDRESS.fullmatch(address)):
+            raise ValueError(f"{address!r:.80} is not an address: write HOST:PORT or [::1]:PORT")
+        return cls(match["bracketed"] or match["bare"], int(match["port"]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_addresses(
+    addresses: str | Address | Iterable[str | Address], argument: str
+) -> tuple[Address, ...]:
+    """One address, or several. None at all is usually a mistake in the settings, and raises."""
+    several = [addresses] if isinstance(addresses, str | Address) else addresses
+    if not (parsed := tuple(map(Address.parse, several))):
+        raise ValueError(f"{argument} is empty, and must name at least one address")
+    return parsed
+
+
+def is_wildcard(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_unspecified
+    except ValueError:
+        return False
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,90 @@
+"""One budget for the input that all of a listener's connections hold.
+
+Each link may always hold a little, so short messages never wait. Beyond that, links draw on the
+budget. If it simply ran out, every link would hold part of a message and none could finish. So a
+few then get a *slot*, which lets them read on to their message's end, and the rest queue for one.
+While any queue, holders that have stalled are dropped, the largest first.
+
+Invariant: total <= capacity + links * ALLOWANCE + SLOTS * (the longest message + LARGEST_READ).
+"""
+
+from collections import OrderedDict
+
+from .limits import KIB
+from .outbox import Link
+
+ALLOWANCE = 4 * KIB
+LARGEST_READ = 64 * KIB
+SLOTS = 8
+
+
+class InputBudget:
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._held: dict[Link, int] = {}
+        self.total = 0
+        self._slots: set[Link] = set()
+        self._queue: OrderedDict[Link, None] = OrderedDict()
+        self._newest_next = False
+        self._progress: dict[Link, int] = {}
+        """What each link under watch has received since the last review."""
+        self.admitted: list[Link] = []
+        """Links that were queueing and should ask again. The owner empties this."""
+
+    def is_contended(self) -> bool:
+        return bool(self._queue)
+
+    def request(self, link: Link) -> int:
+        """How much the link may read now. If nothing, it queues until it is `admitted`."""
+        own = ALLOWANCE - self._held.get(link, 0)
+        if (size := min(LARGEST_READ, max(own, self._capacity - self.total))) > 0:
+            return size
+        if link in self._slots or len(self._slots) < SLOTS:
+            self._slots.add(link)
+            return LARGEST_READ
+        self._queue[link] = None
+        self._progress.pop(link, None)
+        return 0
+
+    def received(self, link: Link, size: int) -> None:
+        self._held[link] = self._held.get(link, 0) + size
+        self.total += size
+        if link in self._progress:
+            self._progress[link] += size
+
+    def release(self, link: Link, still_held: int = 0) -> None:
+        """The link's whole messages have been dealt with, or it is gone."""
+        self.total += still_held - self._held.pop(link, 0)
+        if still_held:
+            self._held[link] = still_held
+        self._progress.pop(link, None)
+        self._queue.pop(link, None)
+        self._slots.discard(link)
+        while self._queue and len(self._slots) < SLOTS:
+            # From both ends in turn: a newcomer gets past a crowd, and nobody waits for ever.
+            self._newest_next = not self._newest_next
+            admitted, _ = self._queue.popitem(last=self._newest_next)
+            self._slots.add(admitted)
+            self.admitted.append(admitted)
+
+    def review(self, least_progress: int, excused: set[Link]) -> list[Link]:
+        """The links to drop. Call it at intervals for as long as the budget is contended."""
+        if self.total < self._capacity:
+            self.admitted += self._queue
+            self._queue.clear()
+        stalled = [
+            link
+            for link, progress in self._progress.items()
+            if progress < least_progress and link not in excused and self._queue
+        ]
+        dropped, excess = [], self.total - self._capacity
+        for link in sorted(stalled, key=lambda link: -self._held.get(link, 0)):
+            if excess >= 0:
+                dropped.append(link)
+                excess -= self._held.get(link, 0)
+        self._progress = {
+            link: 0
+            for link, size in self._held.items()
+            if self._queue and size >= ALLOWANCE and link not in self._queue and link not in excused
+        }
+        return dropped

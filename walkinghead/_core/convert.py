@@ -1,0 +1,92 @@
+"""Turns plain data into attrs classes and back, trusting nothing that it is given.
+
+Stock cattrs coerces: it would turn the integer 10**9 in a `bytes` field into a gigabyte of zeros.
+Here a value must already have the field's exact type. Unknown fields are ignored, so that
+neighbouring releases can talk.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, get_args, get_origin
+
+import cattrs
+import msgpack
+
+from .errors import ProtocolError, StorageError
+
+T = TypeVar("T")
+
+# Leaves room to count on from any number that a peer names, and still fit SQLite and msgpack.
+LARGEST_NUMBER = 2**62
+
+
+def _exactly(kind: type, name: str) -> Callable[[object, object], Any]:
+    def check(value: object, _: object) -> object:
+        if type(value) is not kind:
+            raise TypeError(f"must be {name}")
+        return value
+
+    return check
+
+
+def _structure_number(value: object, _: object) -> int:
+    if type(value) is not int or not 0 <= value <= LARGEST_NUMBER:
+        raise TypeError("must be a whole number from 0 to 2**62")
+    return value
+
+
+def _is_sequence(kind: object) -> bool:
+    return get_origin(kind) is tuple and get_args(kind)[-1] is ...
+
+
+def strict_converter() -> cattrs.Converter:
+    converter = cattrs.Converter()
+    converter.register_structure_hook(int, _structure_number)
+    for kind, name in ((str, "a string"), (bytes, "bytes"), (bool, "true or false")):
+        converter.register_structure_hook(kind, _exactly(kind, name))
+
+    def sequence_hook(kind: Any) -> Callable[[object, object], tuple[Any, ...]]:
+        item_kind = get_args(kind)[0]
+        structure_item = converter.get_structure_hook(item_kind)
+
+        def structure(value: object, _: object) -> tuple[Any, ...]:
+            if type(value) is not list:
+                raise TypeError("must be a list")
+            return tuple([structure_item(item, item_kind) for item in value])
+
+        return structure
+
+    converter.register_structure_hook_factory(_is_sequence, sequence_hook)
+    return converter
+
+
+def _describe(error: BaseException, _: object) -> str:
+    # Never the value itself, which may be a secret.
+    if isinstance(error, KeyError):
+        return "is missing"
+    return str(error) if str(error).startswith("must ") else "is not valid"
+
+
+def structure(converter: cattrs.Converter, data: object, kind: type[T]) -> T:
+    """Raises `ProtocolError`, naming the first field that does not fit."""
+    try:
+        return converter.structure(data, kind)
+    except (cattrs.BaseValidationError, TypeError, ValueError, KeyError, AttributeError) as error:
+        complaint = cattrs.transform_error(error, format_exception=_describe)[0]
+        problem, _, path = complaint.partition(" @ $")
+        subject = f"the field {path.lstrip('.'):.80}" if path else "a field"
+        raise ProtocolError(f"{subject} {problem}") from None
+
+
+_RECORDS = strict_converter()
+
+
+def pack_record(record: object) -> bytes:
+    packed: bytes = msgpack.packb(_RECORDS.unstructure(record), unicode_errors="surrogatepass")
+    return packed
+
+
+def unpack_record(packed: bytes, kind: type[T]) -> T:
+    try:
+        return structure(_RECORDS, msgpack.unpackb(packed, unicode_errors="surrogatepass"), kind)
+    except (ProtocolError, ValueError) as error:
+        raise StorageError(f"a record is unreadable: {error}") from None

@@ -1,0 +1,41 @@
+"""The library's errors. Each says whether the operation did not happen or may have."""
+
+
+class WalkingheadError(Exception):
+    """The base of every error that this library defines."""
+
+
+class NotDoneError(WalkingheadError):
+    """The operation did not happen, so it is safe to try again."""
+
+
+class OutcomeUnknownError(WalkingheadError):
+    """The operation may have happened, or may yet happen."""
+
+
+class RefusedError(NotDoneError):
+    """The other side answered, and said no."""
+
+
+class AuthenticationError(RefusedError):
+    """A secret or a name was not accepted."""
+
+
+class LimitError(NotDoneError):
+    """Something was past a limit, which the message names."""
+
+
+class UnreachableError(NotDoneError):
+    """Nobody answered in time."""
+
+
+class ListenError(NotDoneError):
+    """The address could not be listened on."""
+
+
+class StorageError(WalkingheadError):
+    """The data folder cannot be used, or a write to it failed."""
+
+
+class ProtocolError(WalkingheadError):
+    """A peer broke the protocol. That costs the peer its connection, and nobody else anything."""

@@ -1,0 +1,46 @@
+"""The bounds that all protocols share."""
+
+from typing import Any
+
+import attrs
+from attrs.validators import gt, le
+
+KIB = 1024
+MIB = 1024 * KIB
+
+# No setting goes past these, so that peers with different settings can still read each other.
+MESSAGE_CEILING = 8 * MIB
+NESTING_CEILING = 400
+
+
+def positive(default: float, at_most: float = float("inf")) -> Any:
+    """A setting that must be above zero."""
+    return attrs.field(default=default, validator=[gt(0), le(at_most)])
+
+
+@attrs.frozen(kw_only=True)
+class Limits:
+    """Past one of these comes a refusal that names it, and other connections carry on."""
+
+    message_bytes: int = positive(MIB, MESSAGE_CEILING)
+    name_bytes: int = positive(255, 4 * KIB)
+    nesting: int = positive(100, NESTING_CEILING)
+    connections: int = positive(10_000)
+
+    input_bytes: int = positive(8 * MIB)
+    """Unfinished input that all of a listener's connections may hold before they take turns."""
+
+    buffer_messages: int = positive(10_000)
+    buffer_bytes: int = positive(4 * MIB)
+    """A receiver that is this far behind, in messages or in bytes, slows the senders."""
+
+    stuck_bytes: int = positive(256 * KIB)
+    stuck_seconds: float = positive(2.0)
+    """A receiver is stuck if it takes less than this while the senders wait this long."""
+
+
+def describe_size(size: int) -> str:
+    for unit, name in ((MIB, "MiB"), (KIB, "KiB")):
+        if size % unit == 0:
+            return f"{size // unit} {name}"
+    return f"{size} bytes"
