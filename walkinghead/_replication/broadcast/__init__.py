@@ -1,0 +1,1 @@
+"""The per-origin broadcast log. `log.py` has the theory of operation."""

@@ -1,0 +1,78 @@
+"""What the members of a broadcast log say to each other."""
+
+from typing import TypeAlias
+
+import attrs
+
+Position: TypeAlias = dict[str, int]
+"""For each origin, the number of the last message taken. An absent origin stands at 0."""
+
+
+@attrs.frozen
+class Run:
+    """Consecutive messages of one origin, which travel, are kept and are delivered as one."""
+
+    origin: str
+    first: int
+    count: int
+    payload: bytes
+    after: Position | None = None
+    """The run is not delivered before these."""
+    author: str | None = None
+    author_first: int = 0
+    """For the owner's use: who handed the messages to the origin, and their own numbering."""
+
+    @property
+    def last(self) -> int:
+        return self.first + self.count - 1
+
+
+@attrs.frozen
+class Skipped:
+    """The origin's messages from `first` to `last` will never come: nobody has them."""
+
+    origin: str
+    first: int
+    last: int
+
+
+@attrs.frozen
+class Span:
+    """A member has delivered up to `top`, and can still serve what is above `floor`."""
+
+    floor: int
+    top: int
+
+
+@attrs.frozen
+class StreamState:
+    epoch: int
+    sent: int
+
+
+@attrs.frozen
+class Holdings:
+    """All that the sender has, and how far it has got with what the receiver asked for."""
+
+    spans: dict[str, Span]
+    streams: dict[str, StreamState]
+
+
+@attrs.frozen
+class Want:
+    """Send me this origin's runs above `received`. Asking again in one epoch changes nothing."""
+
+    origin: str
+    received: int
+    delivered: int
+    epoch: int
+
+
+@attrs.frozen
+class Taken:
+    """The acknowledgement, which is also the credit: the sender has delivered this much."""
+
+    position: Position
+
+
+BroadcastMessage: TypeAlias = Run | Holdings | Want | Taken

@@ -1,0 +1,1 @@
+"""The replicated log, which is Raft. `log.py` has the theory of operation."""

@@ -1,0 +1,22 @@
+"""A replicated log's settings."""
+
+import attrs
+
+from ..._core.limits import KIB, positive
+
+
+@attrs.frozen(kw_only=True)
+class LogConfig:
+    heartbeat_interval: float = positive(0.25)
+    election_timeout: float = positive(1.0)
+    """A follower campaigns after one to two times this much silence."""
+
+    message_bytes: int = positive(64 * KIB)
+    """The most that one message carries, unless a single entry or part is larger."""
+    entries_in_flight: int = positive(1024)
+    uncommitted_entries: int = positive(4096)
+
+    compact_after: int = positive(1024)
+    """Entries between snapshots; more for a large snapshot, so that its cost is spread."""
+    entries_kept: int = 256
+    """What stays in memory behind a snapshot, for followers that are only a little behind."""

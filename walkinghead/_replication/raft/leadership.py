@@ -1,0 +1,208 @@
+"""What a member does only while it leads: replicate, commit, confirm reads, change the voters."""
+
+from collections.abc import Callable
+
+import attrs
+
+from ..detector import FailureDetector
+from .config import LogConfig
+from .messages import Append, AppendAccepted, AppendRefused, Entry, LogMessage, ReadReply, TakeOver
+from .storage import LogStorage
+from .voters import Membership, is_majority, next_voters
+
+
+@attrs.define
+class _Follower:
+    next: int
+    match: int = 0
+    probing: bool = True
+    """Where the logs agree is not known yet, so send no entries ahead."""
+    round: int = 0
+    commit_sent: int = 0
+
+
+@attrs.frozen
+class _Read:
+    number: int
+    index: int
+    round: int
+
+
+class Leadership:
+    def __init__(
+        self,
+        *,
+        me: str,
+        config: LogConfig,
+        storage: LogStorage,
+        send: Callable[[str, LogMessage], None],
+        now: float,
+    ) -> None:
+        self._me = me
+        self._config = config
+        self._storage = storage
+        self._send = send
+        self._followers: dict[str, _Follower] = {}
+        self._detector = FailureDetector[str](config.election_timeout)
+        self._round = 1
+        self._reads: dict[str, _Read] = {}
+        self._opening_index = storage.last_index + 1
+        self._grace_until = now + config.election_timeout
+        self._handing_over_until = now
+        self._heartbeat_due = now
+        # Under load a healthy learner always trails the commit, so it is held to an older one.
+        self._catch_up_mark = self._commit_at_heartbeat = self._opening_index
+        storage.append(Entry(storage.term))
+
+    @property
+    def deadline(self) -> float:
+        return min(self._heartbeat_due, self._detector.deadline)
+
+    def has_room(self, now: float) -> bool:
+        uncommitted = self._storage.last_index - self._storage.commit
+        return uncommitted < self._config.uncommitted_entries and now >= self._handing_over_until
+
+    def has_quorum(self, now: float) -> bool:
+        return now < self._grace_until or is_majority(self._responsive(), self._storage.voters)
+
+    def _responsive(self) -> set[str]:
+        return {self._me, *self._detector}
+
+    def handle_deadline(self, now: float) -> None:
+        self._detector.take_silent(now)
+        if now >= self._heartbeat_due:
+            self._heartbeat_due = now + self._config.heartbeat_interval
+            self._catch_up_mark = self._commit_at_heartbeat
+            self._commit_at_heartbeat = max(self._opening_index, self._storage.commit)
+            self._send_to_all()
+
+    def handle_reply(self, peer: str, reply: AppendAccepted | AppendRefused, now: float) -> None:
+        if not (follower := self._followers.get(peer)):
+            return
+        self._detector.heard(peer, now)
+        follower.round = max(follower.round, min(reply.round, self._round))
+        if isinstance(reply, AppendAccepted):
+            follower.match = max(follower.match, min(reply.stored, self._storage.last_index))
+            follower.next = max(follower.next, follower.match + 1)
+            follower.probing = False
+        elif not follower.probing or reply.previous_index == follower.next - 1:
+            follower.probing = True
+            retry_from = max(follower.match, self._storage.compacted, reply.hint) + 1
+            if retry_from < follower.next:
+                follower.next = retry_from
+                self._send_append(peer, follower, with_entries=False)
+
+    def lose(self, peer: str) -> None:
+        self._detector.forget(peer)
+
+    def confirm_read(self, peer: str, number: int) -> None:
+        """Answer once a majority shows that we still lead. A later read covers an earlier."""
+        if (waiting := self._reads.get(peer)) and waiting.round > self._confirmed_round():
+            return  # The peer asks again when that one is answered.
+        self._round += 1
+        index = max(self._storage.commit, self._opening_index)
+        self._reads[peer] = _Read(number, index, self._round)
+        self._send_to_all()
+
+    def committable(self) -> int:
+        """The highest index that a majority has stored, if it is of our own term; else 0."""
+        index = self._majority_value(self._storage.stored, lambda follower: follower.match)
+        return index if index >= self._opening_index else 0
+
+    def _confirmed_round(self) -> int:
+        return self._majority_value(self._round, lambda follower: follower.round)
+
+    def _majority_value(self, own: int, value_of: Callable[[_Follower], int]) -> int:
+        values = sorted(
+            own if voter == self._me else value_of(self._followers.get(voter) or _Follower(0))
+            for voter in self._storage.voters
+        )
+        return values[(len(values) - 1) // 2]
+
+    def advance(self, membership: Membership, now: float) -> None:
+        """Do whatever the last input has made possible."""
+        self._track(membership)
+        self._change_voters(membership, now)
+        for peer, follower in self._followers.items():
+            if follower.probing:
+                continue
+            while self._may_send_entries(follower):
+                self._send_append(peer, follower, with_entries=True)
+            if follower.commit_sent < self._storage.commit:
+                self._send_append(peer, follower, with_entries=False)
+        if self._reads:
+            confirmed = self._confirmed_round()
+            for peer in [peer for peer, read in self._reads.items() if read.round <= confirmed]:
+                read = self._reads.pop(peer)
+                self._send(peer, ReadReply(self._storage.term, read.number, read.index))
+
+    def _track(self, membership: Membership) -> None:
+        wanted = membership.present.union(self._storage.voters) - {self._me}
+        if wanted == self._followers.keys():
+            return
+        for peer in self._followers.keys() - wanted:
+            del self._followers[peer]
+            self._detector.forget(peer)
+        for peer in sorted(wanted - self._followers.keys()):
+            self._followers[peer] = follower = _Follower(next=self._storage.last_index + 1)
+            self._send_append(peer, follower, with_entries=False)
+
+    def _change_voters(self, membership: Membership, now: float) -> None:
+        storage = self._storage
+        # Until it commits an entry of its own, a leader cannot know that no other change is open.
+        if storage.commit < self._opening_index or not storage.voters_are_committed:
+            return
+        responsive = self._responsive()
+        caught_up = {
+            peer
+            for peer, follower in self._followers.items()
+            if peer in responsive and follower.match >= self._catch_up_mark
+        }
+        voters = next_voters(storage.voters, self._me, membership, responsive, caught_up)
+        if self._me not in (voters or storage.voters):
+            self._hand_over(caught_up - membership.leaving or caught_up, now)
+        elif voters and self.has_room(now):
+            storage.append(Entry(storage.term, voters=voters))
+
+    def _hand_over(self, fit: set[str], now: float) -> None:
+        heirs = [voter for voter in self._storage.voters if voter in fit]
+        if not heirs:
+            return
+        # Take no more proposals, so that an heir can have the whole log.
+        self._handing_over_until = now + self._config.election_timeout
+        heir = max(heirs, key=lambda voter: self._followers[voter].match)
+        if self._followers[heir].match == self._storage.last_index:
+            self._send(heir, TakeOver(self._storage.term))
+
+    def _may_send_entries(self, follower: _Follower) -> bool:
+        in_flight = follower.next - 1 - follower.match
+        behind = self._storage.compacted < follower.next <= self._storage.last_index
+        return behind and in_flight < self._config.entries_in_flight
+
+    def _send_to_all(self) -> None:
+        for peer, follower in self._followers.items():
+            self._send_append(peer, follower, with_entries=False)
+
+    def _send_append(self, peer: str, follower: _Follower, *, with_entries: bool) -> None:
+        storage = self._storage
+        if follower.next <= storage.compacted:
+            follower.next, follower.probing = storage.compacted + 1, True
+        previous = follower.next - 1
+        previous_term = storage.term_at(previous)
+        assert previous_term is not None
+        budget = self._config.message_bytes
+        entries = storage.entries_from(follower.next, budget) if with_entries else ()
+        follower.next += len(entries)
+        follower.commit_sent = storage.commit
+        self._send(
+            peer,
+            Append(
+                storage.term,
+                previous,
+                previous_term,
+                entries,
+                storage.commit,
+                storage.compacted,
+                self._round,
+            ),
+        )

@@ -1,0 +1,518 @@
+"""The replicated log: Raft, as in Ongaro's thesis.
+
+Members are named by their lasting id. Messages may be lost, repeated and reordered.
+
+Elections begin with a trial that changes no term, so a member that was cut off disturbs nobody on
+its return. A leader that stops hearing a majority steps down. Only the voters are in the log: the
+owner says who else is present, and the leader sends them the log and makes them voters, one at a
+time, once they have caught up.
+
+A member says nothing while its term, its vote or an installed snapshot is on the way to the disk.
+Entries hold nothing up: a reply tells how far the disk has got, and another follows the write.
+
+When a majority is gone for good, `recover` has all the survivors elect the one with the best log.
+It starts a new *era*, a jump in the term's upper bits. Raft's promises hold within an era. A member
+of an older one may have committed what the survivors never saw, so it takes the new era's snapshot
+in place of its whole log, and cannot campaign until it has.
+"""
+
+import math
+from collections.abc import Iterable
+from random import Random
+
+import attrs
+
+from ..._core.outbox import Outbox
+from ..._core.records import Recovered
+from . import transfer
+from .config import LogConfig
+from .leadership import Leadership
+from .messages import (
+    Append,
+    AppendAccepted,
+    AppendRefused,
+    CaughtUp,
+    Committed,
+    Entry,
+    LeaderChanged,
+    LogMessage,
+    ReadReply,
+    ReadRequest,
+    Restored,
+    SnapshotChunk,
+    SnapshotRequest,
+    SnapshotWanted,
+    TakeOver,
+    VoteReply,
+    VoteRequest,
+)
+from .storage import LogStorage, Snapshot
+from .voters import Membership, is_majority
+
+_ERA_SHIFT = 32
+_MOST_HELD_MESSAGES = 1024
+
+
+def era_of(term: int) -> int:
+    return term >> _ERA_SHIFT
+
+
+@attrs.frozen
+class LogStatistics:
+    term: int
+    leader: str | None
+    voters: tuple[str, ...]
+    commit: int
+    last_index: int
+    snapshot_index: int
+
+
+@attrs.define
+class _Campaign:
+    trial: bool
+    electorate: tuple[str, ...]
+    unanimous: bool
+    votes: set[str]
+
+    def is_won(self) -> bool:
+        if self.unanimous:
+            return self.votes.issuperset(self.electorate)
+        return is_majority(self.votes, self.electorate)
+
+
+class ReplicatedLog:
+    def __init__(
+        self,
+        *,
+        me: str,
+        config: LogConfig,
+        rng: Random,
+        out: Outbox[str],
+        recovered: Recovered,
+        now: float,
+    ) -> None:
+        self._me = me
+        self._config = config
+        self._rng = rng
+        self._out = out
+        self._storage = LogStorage(out.journal, recovered)
+        self._membership = Membership()
+        self._held: list[tuple[str, LogMessage]] = []
+
+        self.leader: str | None = None
+        self._leadership: Leadership | None = None
+        self._campaign: _Campaign | None = None
+        self._survivors: tuple[str, ...] = ()
+        self._recovering_until = -math.inf
+        self._leader_heard_at = -math.inf
+        self._election_due = now + self._short_delay()
+
+        # How far our log agrees with this term's leader's, and what we last told it.
+        self._matched = self._reported = self._leaders_round = 0
+        self._download: transfer.Download | None = None
+        self._snapshot_wanted_at = 0
+        self._snapshot_askers: dict[str, SnapshotRequest] = {}
+
+        # A random start keeps a reply to an earlier incarnation from answering this one.
+        self._read_wanted = self._read_done = rng.getrandbits(48)
+        self._read_reply: ReadReply | None = None
+        self._read_due = math.inf
+
+        self._applied = self._storage.snapshot.index
+        if self._applied:
+            out.emit(Restored(self._applied, self._storage.snapshot.parts))
+        self._apply()
+
+    # What the owner sees.
+
+    @property
+    def deadline(self) -> float:
+        own = self._leadership.deadline if self._leadership else self._election_due
+        return min(own, self._read_due)
+
+    @property
+    def voters(self) -> tuple[str, ...]:
+        return self._storage.voters
+
+    @property
+    def era(self) -> int:
+        return era_of(self._storage.term)
+
+    @property
+    def progress(self) -> tuple[int, int]:
+        """The era and index of the last commit. A greater one has more of the history."""
+        return era_of(self._storage.last_term), self._storage.commit
+
+    def has_a_say(self, member: str) -> bool:
+        """Whether `member` votes, or its removal is not yet known to be committed."""
+        storage = self._storage
+        return member in storage.voters or member in storage.voters_at(storage.commit)
+
+    def has_room(self, now: float) -> bool:
+        """Whether `propose` may be called."""
+        return self._leadership is not None and self._leadership.has_room(now)
+
+    def statistics(self) -> LogStatistics:
+        log = self._storage
+        return LogStatistics(
+            log.term, self.leader, log.voters, log.commit, log.last_index, log.snapshot.index
+        )
+
+    def check_invariants(self) -> None:
+        self._storage.check_invariants()
+        assert self._applied == self._storage.commit
+        assert (self.leader == self._me) == (self._leadership is not None)
+
+    # The owner's verbs.
+
+    def found(self, now: float) -> None:
+        """Start a new log, with this member as its one voter."""
+        if self._storage.last_index:
+            raise RuntimeError("this member already has a log")
+        self._storage.set_vote(1, None)
+        self._install(Snapshot(index=1, term=1, voters=(self._me,)))
+        self._start_campaign(now, trial=False)
+        self._advance(now)
+
+    def propose(self, command: bytes, now: float) -> None:
+        """Append a command. It is committed in time, unless leadership is lost first."""
+        if not self.has_room(now):
+            raise RuntimeError("only a leader with room takes proposals")
+        self._storage.append(Entry(self._storage.term, command))
+        self._advance(now)
+
+    def read(self, now: float) -> int:
+        """Ask to catch up with the leader. A `CaughtUp` of this number or more will say so."""
+        self._read_wanted += 1
+        if self._read_due == math.inf:
+            self._read_due = now
+        self._advance(now)
+        return self._read_wanted
+
+    def set_membership(self, membership: Membership, now: float) -> None:
+        lost = self._membership.present - membership.present
+        self._membership = membership
+        if self._leadership:
+            for peer in lost:
+                self._leadership.lose(peer)
+        elif self.leader in lost:
+            self._follow(None)
+            self._election_due = now + self._short_delay()
+        self._advance(now)
+
+    def catch_up_from(self, peer: str, at_least: int, now: float) -> None:
+        """Fetch the state of a member that is ahead. Call again until `progress` has moved."""
+        download = self._download
+        if download and now < download.asked_at + self._config.election_timeout:
+            return
+        if download is None or download.source != peer:
+            download = self._download = transfer.Download(peer, at_least, now)
+        self._send(peer, download.request(self._storage.term, now))
+
+    def compact(self, index: int, parts: Iterable[bytes]) -> None:
+        """The answer to `SnapshotWanted`."""
+        if index == self._snapshot_wanted_at and index > self._storage.snapshot.index:
+            self._storage.compact(index, tuple(parts), self._config.entries_kept)
+            askers, self._snapshot_askers = self._snapshot_askers, {}
+            for peer, request in askers.items():
+                self._handle_snapshot_request(peer, request)
+
+    def recover(self, survivors: Iterable[str], until: float, now: float) -> None:
+        """Go on without a majority. Call this on every survivor: all of them must agree."""
+        self._survivors = tuple(sorted({self._me, *survivors}))
+        self._recovering_until = until
+        self._election_due = min(self._election_due, now + self._short_delay())
+
+    # Inputs.
+
+    def handle_deadline(self, now: float) -> None:
+        if self._leadership:
+            self._leadership.handle_deadline(now)
+            if not self._leadership.has_quorum(now):
+                self._follow(None)
+                self._reset_election_timer(now)
+        elif now >= self._election_due:
+            self._follow(None)
+            self._start_campaign(now, trial=True)
+        self._advance(now)
+
+    def handle_stored(self, now: float) -> None:
+        if self._out.journal.stored >= self._storage.promise_ticket:
+            held, self._held = self._held, []
+            for peer, message in held:
+                self._out.send(peer, message)
+        if self.leader and not self._leadership and self._durably_matched() > self._reported:
+            self._report_match(self.leader)
+        self._advance(now)
+
+    def handle_message(self, peer: str, message: LogMessage, now: float) -> None:
+        if message.term > self._storage.term:
+            self._enter_term(message.term, vote=None)
+        current = message.term == self._storage.term
+        match message:
+            case Append() if current:
+                self._handle_append(peer, message, now)
+            case Append():
+                self._send(peer, AppendRefused(self._storage.term, message.previous_index, 0, 0))
+            case AppendAccepted() | AppendRefused() if current and self._leadership:
+                self._leadership.handle_reply(peer, message, now)
+            case VoteRequest():
+                self._handle_vote_request(peer, message, now)
+            case VoteReply() if current:
+                self._handle_vote_reply(peer, message, now)
+            case TakeOver() if current and peer == self.leader:
+                self._start_campaign(now, trial=False)
+            case SnapshotRequest():
+                self._handle_snapshot_request(peer, message)
+            case SnapshotChunk():
+                self._handle_snapshot_chunk(peer, message, now)
+            case ReadRequest() if self._leadership:
+                self._leadership.confirm_read(peer, message.number)
+            case ReadReply():
+                self._handle_read_reply(message)
+        self._advance(now)
+
+    # Elections.
+
+    def _short_delay(self) -> float:
+        return self._rng.uniform(0.02, 0.25) * self._config.election_timeout
+
+    def _reset_election_timer(self, now: float) -> None:
+        self._election_due = now + self._rng.uniform(1, 2) * self._config.election_timeout
+
+    def _enter_term(self, term: int, vote: str | None) -> None:
+        if era_of(term) > era_of(self._storage.term):
+            self._recovering_until = -math.inf
+            self._download = self._read_reply = None
+        self._storage.set_vote(term, vote)
+        self._matched = self._reported = self._leaders_round = 0
+        self._follow(None)
+
+    def _follow(self, leader: str | None) -> None:
+        self._leadership = self._campaign = None
+        self._set_leader(leader)
+
+    def _set_leader(self, leader: str | None) -> None:
+        if leader != self.leader:
+            self.leader = leader
+            self._out.emit(LeaderChanged(self._storage.term, leader))
+            if self._read_due != math.inf:
+                self._read_due = -math.inf
+
+    def _is_superseded(self) -> bool:
+        return era_of(self._storage.term) > era_of(self._storage.last_term)
+
+    def _start_campaign(self, now: float, *, trial: bool) -> None:
+        storage = self._storage
+        self._reset_election_timer(now)
+        recovering = now < self._recovering_until
+        if not recovering and (self._is_superseded() or not self.has_a_say(self._me)):
+            return
+        if trial:
+            # A trial costs nothing, and the others may be about to notice the same silence.
+            self._election_due = now + self._config.heartbeat_interval + self._short_delay()
+        else:
+            self._enter_term(storage.term + 1, vote=self._me)
+        electorate = self._survivors if recovering else storage.voters
+        self._campaign = _Campaign(trial, electorate, unanimous=recovering, votes={self._me})
+        request = VoteRequest(storage.term, storage.last_index, storage.last_term, trial)
+        for voter in electorate:
+            if voter != self._me:
+                self._send(voter, request)
+        self._count_votes(self._campaign, now)
+
+    def _handle_vote_request(self, peer: str, request: VoteRequest, now: float) -> None:
+        storage = self._storage
+        their_log = (request.last_term, request.last_index)
+        granted = request.term == storage.term and their_log >= (
+            storage.last_term,
+            storage.last_index,
+        )
+        if request.trial:
+            recently_led = now < self._leader_heard_at + self._config.election_timeout
+            granted &= not (self._leadership or (self.leader and recently_led))
+        else:
+            granted &= storage.voted_for in (None, peer)
+            if granted:
+                storage.set_vote(storage.term, peer)
+        if granted and not request.trial:
+            self._campaign = None
+            self._reset_election_timer(now)
+        self._send(peer, VoteReply(storage.term, granted, request.trial))
+
+    def _handle_vote_reply(self, peer: str, reply: VoteReply, now: float) -> None:
+        if self._campaign and self._campaign.trial == reply.trial and reply.granted:
+            self._campaign.votes.add(peer)
+            self._count_votes(self._campaign, now)
+
+    def _count_votes(self, campaign: _Campaign, now: float) -> None:
+        if not campaign.is_won():
+            return
+        if campaign.trial:
+            self._start_campaign(now, trial=False)
+            return
+        if campaign.unanimous:
+            self._open_era()
+        self._campaign = self._download = None
+        self._leadership = Leadership(
+            me=self._me, config=self._config, storage=self._storage, send=self._send, now=now
+        )
+        self._set_leader(self._me)
+
+    def _open_era(self) -> None:
+        storage = self._storage
+        # A random jump keeps apart two sides that were both told to recover.
+        era = era_of(storage.term) + self._rng.randint(1, 2**16)
+        self._enter_term(era << _ERA_SHIFT, vote=self._me)
+        storage.append(Entry(storage.term, voters=(self._me,)))
+        storage.set_commit(storage.last_index)
+        storage.promise_ticket = self._out.journal.issued
+
+    # Following.
+
+    def _handle_append(self, peer: str, append: Append, now: float) -> None:
+        storage = self._storage
+        self._follow(peer)
+        self._leader_heard_at = now
+        self._reset_election_timer(now)
+        self._leaders_round = max(self._leaders_round, append.round)
+        index = append.previous_index
+        if self._is_superseded():
+            self.catch_up_from(peer, append.commit, now)
+            self._send(peer, AppendRefused(storage.term, index, index, append.round))
+            return
+        if index > storage.commit and storage.term_at(index) != append.previous_term:
+            hint = self._possible_match_before(index)
+            if hint < append.compacted:
+                self.catch_up_from(peer, append.compacted, now)
+            self._send(peer, AppendRefused(storage.term, index, hint, append.round))
+            return
+        for entry in append.entries:
+            index += 1
+            if index > storage.commit and storage.term_at(index) != entry.term:
+                if index <= storage.last_index:
+                    storage.truncate_from(index)
+                storage.append(entry)
+        self._matched = max(self._matched, index)
+        if (commit := min(append.commit, self._matched)) > storage.commit:
+            storage.set_commit(commit)
+        self._report_match(peer)
+
+    def _possible_match_before(self, index: int) -> int:
+        storage = self._storage
+        if index > storage.last_index:
+            return storage.last_index
+        conflicting_term = storage.term_at(index)
+        while index > storage.commit and storage.term_at(index) == conflicting_term:
+            index -= 1
+        return index
+
+    def _durably_matched(self) -> int:
+        return min(self._matched, self._storage.stored)
+
+    def _report_match(self, leader: str) -> None:
+        self._reported = self._durably_matched()
+        self._send(leader, AppendAccepted(self._storage.term, self._reported, self._leaders_round))
+
+    # Snapshots.
+
+    def _handle_snapshot_request(self, peer: str, request: SnapshotRequest) -> None:
+        storage = self._storage
+        if self._is_superseded():
+            return
+        snapshot = storage.snapshot
+        outdated = era_of(snapshot.term) < era_of(storage.term) or snapshot.index < min(
+            request.at_least, storage.commit
+        )
+        if outdated:
+            self._want_snapshot()
+            self._snapshot_askers[peer] = request
+        else:
+            chunk = transfer.answer(request, snapshot, storage.term, self._config.message_bytes)
+            self._send(peer, chunk)
+
+    def _want_snapshot(self) -> None:
+        if self._snapshot_wanted_at != self._applied:
+            self._snapshot_wanted_at = self._applied
+            self._out.emit(SnapshotWanted(self._applied))
+
+    def _handle_snapshot_chunk(self, peer: str, chunk: SnapshotChunk, now: float) -> None:
+        storage, download = self._storage, self._download
+        if not download or peer != download.source or self._leadership:
+            return
+        if era_of(chunk.last_term) != era_of(storage.term) or not download.accept(chunk):
+            return
+        if not (snapshot := download.result(chunk)):
+            self._send(peer, download.request(storage.term, now))
+            return
+        self._download = None
+        if not self._is_superseded() and snapshot.index <= storage.commit:
+            return
+        if storage.term_at(snapshot.index) == snapshot.term:
+            storage.set_commit(snapshot.index)
+        else:
+            self._install(snapshot)
+        if self.leader:
+            self._matched = max(self._matched, snapshot.index)
+
+    def _install(self, snapshot: Snapshot) -> None:
+        self._storage.install(snapshot)
+        self._campaign = None
+        self._applied = snapshot.index
+        self._matched = self._reported = self._snapshot_wanted_at = 0
+        self._out.emit(Restored(snapshot.index, snapshot.parts))
+
+    # Reads.
+
+    def _handle_read_reply(self, reply: ReadReply) -> None:
+        same_era = era_of(reply.term) == era_of(self._storage.term)
+        # Keep the nearer goal: one that kept moving with the leader might never be reached.
+        nearer = self._read_reply is None or reply.index <= self._read_reply.index
+        if same_era and nearer and self._read_done < reply.number <= self._read_wanted:
+            self._read_reply = reply
+
+    def _ask_for_read(self, now: float) -> None:
+        self._read_due = now + self._config.heartbeat_interval
+        if self._leadership:
+            self._leadership.confirm_read(self._me, self._read_wanted)
+        elif self.leader:
+            self._send(self.leader, ReadRequest(self._storage.term, self._read_wanted))
+
+    def _finish_read(self, now: float) -> None:
+        reply = self._read_reply
+        if reply and reply.index <= self._applied and not self._is_superseded():
+            self._read_done, self._read_reply = reply.number, None
+            self._read_due = now if self._read_done < self._read_wanted else math.inf
+            self._out.emit(CaughtUp(reply.number))
+
+    # After every input.
+
+    def _advance(self, now: float) -> None:
+        if now >= self._read_due:
+            self._ask_for_read(now)
+        if self._leadership:
+            if (index := self._leadership.committable()) > self._storage.commit:
+                self._storage.set_commit(index)
+            self._leadership.advance(self._membership, now)
+        self._apply()
+        self._finish_read(now)
+
+    def _apply(self) -> None:
+        storage = self._storage
+        if self._applied == storage.commit:
+            return
+        while self._applied < storage.commit:
+            self._applied += 1
+            self._out.emit(Committed(self._applied, storage.entry(self._applied)))
+        interval = max(self._config.compact_after, len(storage.snapshot.parts))
+        if self._applied >= storage.snapshot.index + interval:
+            self._want_snapshot()
+
+    def _send(self, peer: str, message: LogMessage) -> None:
+        if peer == self._me:
+            assert isinstance(message, ReadReply)
+            self._handle_read_reply(message)
+        elif self._out.journal.stored >= self._storage.promise_ticket:
+            self._out.send(peer, message)
+        elif len(self._held) < _MOST_HELD_MESSAGES:  # Raft makes up for any that are dropped.
+            self._held.append((peer, message))
