@@ -1,0 +1,1 @@
+"""The trio driver: links, the SQLite store, threads and task lifetime."""

@@ -1,0 +1,253 @@
+"""One link's socket, with a task that reads it and a task that writes it.
+
+A link that is closed with `flush` *lingers*: it sends what is left, ends its output, and discards
+input until the other end closes too. Closing at once, with input unread, would make the kernel
+reset the connection, and the other end could lose our last line.
+"""
+
+import enum
+import socket
+import ssl
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+import trio
+
+from .._core.budget import LARGEST_READ
+from .._core.errors import ProtocolError
+from .._core.limits import KIB
+from .._core.machine import (
+    BUSY,
+    Closed,
+    Connected,
+    Decoder,
+    Finished,
+    LinkState,
+    Machine,
+    Receiving,
+    Rejected,
+    Sent,
+)
+from .._core.outbox import Link, LinkOutbox
+from .intake import Intake
+from .sockets import SocketStream, describe
+
+LINGER = 10.0
+MESSAGES_IN_A_TURN = 32
+WRITE_BYTES = 64 * KIB
+TLS_WRITE_BYTES = 16 * KIB  # What is encrypted is a copy, which each slow link holds for itself.
+
+_BROKEN = (trio.BrokenResourceError, trio.ClosedResourceError)
+
+
+class Owner(Protocol):
+    @property
+    def machine(self) -> Machine: ...
+
+    out: LinkOutbox
+    intake: Intake
+
+    def settle(self) -> None: ...
+
+
+class _Turn(enum.Enum):
+    """Why a reader stopped handing messages to the machine."""
+
+    DRAINED = enum.auto()
+    PAUSED = enum.auto()
+    BUSY = enum.auto()
+    USED_UP = enum.auto()
+
+
+class Connection:
+    def __init__(self, link: Link, decoder: Decoder, owner: Owner) -> None:
+        self._link = link
+        self._decoder = decoder
+        self._owner = owner
+        self.scope = trio.CancelScope()
+        self._queue: deque[bytes | memoryview] = deque()
+        self.backlog = 0
+        """Bytes that the kernel has not taken yet."""
+        self._writer = trio.lowlevel.ParkingLot()
+        self._reader = trio.lowlevel.ParkingLot()
+        self._released = False
+        """The machine is done with the link, and hears no more of it."""
+        self._completed_a_message = False
+
+    def write(self, pieces: Iterable[bytes]) -> None:
+        for piece in pieces:
+            self._queue.append(piece)
+            self.backlog += len(piece)
+        if self._writer:
+            self._writer.unpark()
+
+    def resume(self) -> None:
+        self._reader.unpark()
+
+    def close(self, *, flush: bool) -> None:
+        self._released = True
+        self._owner.intake.release(self._link)
+        self._decoder = _DISCARD
+        if flush:
+            self.scope.deadline = min(self.scope.deadline, trio.current_time() + LINGER)
+            self._writer.unpark()
+            self._reader.unpark()
+        else:
+            self.scope.cancel()
+
+    def report(self, state: LinkState) -> None:
+        if not self._released:
+            if isinstance(state, Closed):
+                self.close(flush=False)
+            self._owner.machine.handle_link(self._link, state, trio.current_time())
+            self._owner.settle()
+
+    async def run(
+        self, sock: socket.socket, tls: ssl.SSLContext | None, dialled_host: str | None
+    ) -> None:
+        plain = SocketStream(sock, self._metered)
+        stream: trio.abc.Stream = plain
+        try:
+            if tls:
+                stream = trio.SSLStream(
+                    plain,
+                    tls,
+                    server_hostname=dialled_host,
+                    server_side=dialled_host is None,
+                    https_compatible=True,  # Messages show where they end, so a bare EOF is fine.
+                )
+            if dialled_host:
+                if isinstance(stream, trio.SSLStream):
+                    await stream.do_handshake()
+                self.scope.deadline = self.scope.deadline if self._released else float("inf")
+                self.report(Connected())
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._write_all, stream, plain)
+                await self._read_all(stream)
+        except _BROKEN as error:
+            self.report(Closed(describe(error)))
+        finally:
+            plain.close(reset=self.backlog > 0)  # Or a torn last message would look like the end.
+
+    # Writing.
+
+    async def _write_all(self, stream: trio.abc.Stream, plain: SocketStream) -> None:
+        most = WRITE_BYTES if stream is plain else TLS_WRITE_BYTES
+        broken = False
+        while self._queue or not self._released:
+            if not self._queue:
+                await self._writer.park()
+                continue
+            size = len(data := self._next_write(most))
+            try:
+                if not broken:
+                    await stream.send_all(data)
+            except _BROKEN:
+                broken = True  # The reader goes on: what the other end sent first still counts.
+            del data
+            self.backlog -= size
+            self.report(Sent(size, idle=not self._queue))
+            if self._queue:
+                await trio.lowlevel.checkpoint()
+        plain.send_eof()
+
+    def _next_write(self, room: int) -> bytes | memoryview:
+        """Joins small pieces. A large one goes by reference, since many links may share it."""
+        queue, pieces = self._queue, list[bytes | memoryview]()
+        if len(queue[0]) >= room:
+            whole = memoryview(queue.popleft())
+            if len(whole) > room:
+                queue.appendleft(whole[room:])
+            return whole[:room]
+        while queue and (room := room - len(queue[0])) >= 0:
+            pieces.append(queue.popleft())
+        return pieces[0] if len(pieces) == 1 else b"".join(pieces)
+
+    # Reading.
+
+    async def _metered(self, receive: Callable[[int], bytes]) -> bytes:
+        while not self._decoder.trusted:
+            if (data := await self._owner.intake.read(self._link, receive)) is not None:
+                return data
+        return receive(LARGEST_READ)
+
+    async def _read_all(self, stream: trio.abc.Stream) -> None:
+        intake, more = self._owner.intake, True
+        while more:
+            try:
+                data = bytes(await stream.receive_some())
+            except _BROKEN as error:
+                self.report(Closed(describe(error)))
+                return
+            more, metered = bool(data), not self._decoder.trusted
+            self._decoder.feed(data)
+            del data
+            fed = self._decoder.buffered
+            if (turn := self._take_turn()) is not _Turn.DRAINED:
+                intake.excused.add(self._link)
+                try:
+                    await self._catch_up(turn)
+                finally:
+                    intake.excused.discard(self._link)
+            if metered and (held := self._decoder.buffered) < fed:
+                intake.release(self._link, 0 if self._decoder.trusted else held)
+        self.report(Finished())
+
+    async def _catch_up(self, turn: _Turn) -> None:
+        intake = self._owner.intake
+        while turn is not _Turn.DRAINED:
+            if turn is _Turn.PAUSED:
+                while self._link in self._owner.out.unread and not self._released:
+                    await self._reader.park()
+                turn = self._take_turn()
+            elif self._decoder.trusted:
+                await trio.lowlevel.checkpoint()
+                turn = self._take_turn()
+            elif turn is _Turn.USED_UP:
+                async with intake.extra_turn:
+                    turn = self._take_turn()
+            else:
+                async with intake.long_job:
+                    self._completed_a_message = False
+                    while turn is _Turn.BUSY and not self._completed_a_message:
+                        await trio.lowlevel.checkpoint()
+                        turn = self._take_turn()
+
+    def _take_turn(self) -> _Turn:
+        if self._released:
+            return _Turn.DRAINED
+        link, machine, unread = self._link, self._owner.machine, self._owner.out.unread
+        now, turn = trio.current_time(), _Turn.USED_UP
+        try:
+            for count in range(MESSAGES_IN_A_TURN):
+                if link in unread:
+                    turn = _Turn.PAUSED
+                    break
+                if (message := self._decoder.next_message()) is None or message is BUSY:
+                    turn = _Turn.BUSY if message else _Turn.DRAINED
+                    if count == 0:
+                        machine.handle_link(link, Receiving(), now)
+                    break
+                self._completed_a_message = True
+                machine.handle_message(link, message, now)
+        except ProtocolError as fault:
+            machine.handle_link(link, Rejected(str(fault)), now)
+        self._owner.settle()
+        return turn
+
+
+class _Discard:
+    """The decoder of a lingering link."""
+
+    buffered = 0
+    trusted = True
+
+    def feed(self, data: bytes) -> None:
+        pass
+
+    def next_message(self) -> None:
+        return None
+
+
+_DISCARD = _Discard()

@@ -1,0 +1,215 @@
+"""Runs a machine under trio: gives it its inputs, and carries out its outbox.
+
+Whoever gives the machine an input calls `settle` next. That never waits: it queues bytes for the
+links' writers, and records for the task that stores them.
+"""
+
+import math
+import socket
+from collections.abc import Callable
+from typing import NoReturn
+
+import trio
+
+from .._core.address import Address
+from .._core.limits import MIB, Limits, describe_size
+from .._core.machine import Accepted, Closed, Codec, Machine, Rejected
+from .._core.outbox import Link, LinkOutbox
+from . import sockets
+from .connection import Connection
+from .intake import Intake
+from .store import Store
+from .tls import Tls
+
+DIAL_TIMEOUT = 5.0
+BACKLOG_BYTES = 32 * MIB
+MOST_LINGERING = 1024
+LINGERING_BYTES = 8 * MIB
+PARTING_PATIENCE = 0.5
+
+
+class Driver:
+    def __init__(
+        self,
+        *,
+        machine: Machine,
+        out: LinkOutbox,
+        codec: Codec,
+        limits: Limits,
+        on_event: Callable[[object], None],
+        nursery: trio.Nursery,
+        tls: Tls | None = None,
+        store: Store | None = None,
+        backlog_bytes: int = BACKLOG_BYTES,
+    ) -> None:
+        """`backlog_bytes` is a last guard on one link's output. Machines keep well below it."""
+        self.machine = machine
+        self.out = out
+        self.intake = Intake(limits)
+        self._codec = codec
+        self._limits = limits
+        self._on_event = on_event
+        self._nursery = nursery
+        self._tls = tls
+        self._store = store
+        self._backlog_bytes = backlog_bytes
+        self._connections: dict[Link, Connection] = {}
+        self._lingering: dict[Link, tuple[Connection, int]] = {}
+        self._lingering_bytes = 0
+        self._timer = trio.CancelScope()
+        self._armed_for = -math.inf
+        self._storer = trio.lowlevel.ParkingLot()
+        self._waiters: dict[trio.Event, Callable[[], object]] = {}
+        nursery.start_soon(self._keep_time)
+        if store:
+            nursery.start_soon(self._store_records, store)
+
+    def listen(self, listener: sockets.Listener) -> None:
+        self._nursery.start_soon(self.intake.drop_stalled, self._drop_stalled)
+        for listening in listener.sockets:
+            self._nursery.start_soon(self._accept_all, listening)
+
+    async def wait_until(self, condition: Callable[[], object]) -> None:
+        """`condition` is looked at whenever the machine has had an input. A full checkpoint."""
+        await trio.lowlevel.checkpoint()
+        while not condition():
+            self._waiters[met := trio.Event()] = condition
+            try:
+                await met.wait()
+            finally:
+                self._waiters.pop(met, None)
+
+    async def wait_stored(self) -> None:
+        """Wait until all that has been persisted so far is on disk."""
+        journal, ticket = self.out.journal, self.out.journal.issued
+        await self.wait_until(lambda: journal.stored >= ticket)
+
+    async def wait_parted(self) -> None:
+        """Give the machine's last words a moment to arrive."""
+        with trio.move_on_after(PARTING_PATIENCE):
+            await self.wait_until(lambda: not self._lingering)
+
+    def settle(self) -> None:
+        out = self.out
+        while out.dials or out.sends or out.disconnects or out.events or out.resumes:
+            self._carry_out()
+        if out.journal.waiting and self._store:
+            self._storer.unpark()
+        elif out.journal.waiting:
+            out.journal.stored = out.journal.take_batch()[1]
+            self.machine.handle_stored(trio.current_time())
+            self.settle()
+        # A deadline that has moved away is left armed: waking early is harmless, and cheaper.
+        if (deadline := self.machine.deadline) < self._armed_for:
+            self._timer.deadline = self._armed_for = deadline
+        for met, condition in self._waiters.items():
+            if condition():
+                met.set()
+
+    def _carry_out(self) -> None:
+        out, connections, encode = self.out, self._connections, self._codec.encode
+        dials, out.dials = out.dials, []
+        for link, address in dials:
+            self._nursery.start_soon(self._dial, link, self._add(link), address)
+        swamped = set()
+        for link, message in out.take_sends():
+            if connection := connections.get(link):
+                connection.write(encode(message))
+                if connection.backlog > self._backlog_bytes:
+                    swamped.add(link)
+        disconnects, out.disconnects = out.disconnects, []
+        for link, flush in disconnects:
+            self._disconnect(link, flush=flush)
+        resumes, out.resumes = out.resumes, []
+        for link in resumes:
+            if connection := connections.get(link):
+                connection.resume()
+        for event in out.take_events():
+            self._on_event(event)
+        for link in sorted(swamped):
+            if connection := connections.get(link):
+                limit = describe_size(self._backlog_bytes)
+                connection.report(Closed(f"its unsent output is past the limit of {limit}"))
+
+    def _add(self, link: Link) -> Connection:
+        connection = self._connections[link] = Connection(link, self._codec.decoder(), self)
+        return connection
+
+    def _disconnect(self, link: Link, *, flush: bool) -> None:
+        self.out.unread.discard(link)
+        if (connection := self._connections.pop(link, None)) is None:
+            return
+        connection.close(flush=flush)
+        if flush:
+            self._lingering[link] = (connection, connection.backlog)
+            self._lingering_bytes += connection.backlog
+        while len(self._lingering) > MOST_LINGERING or (
+            self._lingering_bytes > LINGERING_BYTES and len(self._lingering) > 1
+        ):
+            oldest = next(iter(self._lingering))
+            self._lingering[oldest][0].close(flush=False)
+            self._forget(oldest)
+
+    def _forget(self, link: Link) -> None:
+        self._connections.pop(link, None)
+        self.out.unread.discard(link)
+        if lingering := self._lingering.pop(link, None):
+            self._lingering_bytes -= lingering[1]
+
+    def _drop_stalled(self, link: Link) -> None:
+        if connection := self._connections.get(link):
+            limit = describe_size(self._limits.input_bytes)
+            reason = f"the message stalled while unfinished input was at its limit of {limit}"
+            connection.report(Rejected(reason, passing=True))
+
+    async def _accept_all(self, listening: socket.socket) -> NoReturn:
+        while True:
+            # In bursts: with a thousand busy links, one for each round of the loop is too few.
+            for _ in range(64):
+                sock = await sockets.accept(listening)
+                connection = self._add(link := self.out.new_link())
+                self._nursery.start_soon(self._serve, link, connection, sock)
+                connection.report(Accepted())
+            await trio.lowlevel.checkpoint()
+
+    async def _serve(self, link: Link, connection: Connection, sock: socket.socket) -> None:
+        with connection.scope:
+            await connection.run(sock, self._tls.server if self._tls else None, None)
+        self._forget(link)
+        self.settle()
+
+    async def _dial(self, link: Link, connection: Connection, address: Address) -> None:
+        reason = f"no answer within {DIAL_TIMEOUT:g} s"
+        with connection.scope as scope:
+            scope.deadline = trio.current_time() + DIAL_TIMEOUT
+            try:
+                sock = await sockets.connect(address)
+            except OSError as error:
+                reason = sockets.describe(error)
+            else:
+                await connection.run(sock, self._tls.client if self._tls else None, address.host)
+        connection.report(Closed(reason))
+        self._forget(link)
+        self.settle()
+
+    async def _keep_time(self) -> NoReturn:
+        while True:
+            self._armed_for = self.machine.deadline
+            with trio.CancelScope(deadline=self._armed_for) as self._timer:
+                await trio.sleep_forever()
+            self._armed_for = -math.inf
+            self.machine.handle_deadline(trio.current_time())
+            self.settle()
+
+    async def _store_records(self, store: Store) -> NoReturn:
+        journal = self.out.journal
+        while True:
+            while not journal.waiting:
+                await self._storer.park()
+            # What arrives during this write forms the next one, which is the group commit.
+            batch, ticket = journal.take_batch()
+            await store.write(batch)
+            del batch
+            journal.stored = ticket
+            self.machine.handle_stored(trio.current_time())
+            self.settle()

@@ -1,0 +1,62 @@
+"""What a driver's readers share, so that no connection can take all the memory or all the time."""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import trio
+
+from .._core.budget import InputBudget
+from .._core.limits import Limits
+from .._core.outbox import Link
+
+REVIEW_INTERVAL = 0.25
+_TURNS_IN_A_REVIEW = 5
+
+
+class Intake:
+    def __init__(self, limits: Limits) -> None:
+        self._least_progress = int(limits.stuck_bytes * REVIEW_INTERVAL / limits.stuck_seconds)
+        self._budget = InputBudget(limits.input_bytes)
+        self._queueing: dict[Link, trio.Event] = {}
+        self._contended = trio.lowlevel.ParkingLot()
+        self.excused: set[Link] = set()
+        """Links that hold input through no fault of their own: we are not reading them."""
+        self.long_job = trio.StrictFIFOLock()
+        """Held while a long message is decoded, which takes several times its size in memory."""
+        self.extra_turn = trio.StrictFIFOLock()
+        """Lets one link in each round of the event loop go on past its share of messages."""
+
+    async def read(self, link: Link, receive: Callable[[int], bytes]) -> bytes | None:
+        """`None` if the link had to queue, and should ask again."""
+        if size := self._budget.request(link):
+            data = receive(size)
+            self._budget.received(link, len(data))
+            return data
+        self._queueing[link] = admitted = trio.Event()
+        self._contended.unpark()
+        await admitted.wait()
+        return None
+
+    def release(self, link: Link, still_held: int = 0) -> None:
+        self._budget.release(link, still_held)
+        if self._queueing:
+            self._budget.admitted.append(link)
+            self._wake_admitted()
+
+    def _wake_admitted(self) -> None:
+        for link in self._budget.admitted:
+            if admitted := self._queueing.pop(link, None):
+                admitted.set()
+        self._budget.admitted.clear()
+
+    async def drop_stalled(self, drop: Callable[[Link], None]) -> NoReturn:
+        while True:
+            for link in self._budget.review(self._least_progress, self.excused):
+                drop(link)
+            self._wake_admitted()
+            if not self._budget.is_contended():
+                await self._contended.park()
+                continue
+            # However busy the loop is, each link has had several chances to read by the review.
+            for _ in range(_TURNS_IN_A_REVIEW):
+                await trio.sleep(REVIEW_INTERVAL / _TURNS_IN_A_REVIEW)

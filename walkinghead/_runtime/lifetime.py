@@ -1,0 +1,55 @@
+"""How every component lives: its nursery, and the manners of its per-message verbs."""
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import trio
+
+CALLS_BETWEEN_YIELDS = 64
+SECONDS_BETWEEN_YIELDS = 0.001
+
+
+@asynccontextmanager
+async def open_tasks() -> AsyncIterator[trio.Nursery]:
+    """A nursery from which a lone exception comes as itself, and not inside a group."""
+    try:
+        async with trio.open_nursery(strict_exception_groups=True) as nursery:
+            yield nursery
+    except BaseExceptionGroup as group:
+        errors = [error for error in group.exceptions if not isinstance(error, trio.Cancelled)]
+        if len(errors) > 1:
+            raise
+        error = (errors or group.exceptions)[0]
+        context = error.__context__
+        try:
+            raise error
+        finally:
+            error.__context__ = context  # Raising it here would name the group as its context.
+
+
+@asynccontextmanager
+async def open_background() -> AsyncIterator[trio.Nursery]:
+    """As `open_tasks`, for tasks that end when the body does."""
+    async with open_tasks() as nursery:
+        yield nursery
+        nursery.cancel_scope.cancel()
+
+
+class Pace:
+    """Lets a hot loop skip most checkpoints, which cost more than a message does."""
+
+    def __init__(self) -> None:
+        self._calls_left = 0
+        self._due = 0.0
+
+    async def checkpoint(self) -> None:
+        """Always honours cancellation, and yields to other tasks when that is due."""
+        self._calls_left -= 1
+        # The real clock: under a mock one, a loop that never yielded would stop time.
+        if self._calls_left > 0 and time.perf_counter() < self._due:
+            await trio.lowlevel.checkpoint_if_cancelled()
+        else:
+            await trio.lowlevel.checkpoint()
+            self._calls_left = CALLS_BETWEEN_YIELDS
+            self._due = time.perf_counter() + SECONDS_BETWEEN_YIELDS

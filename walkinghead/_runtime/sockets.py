@@ -1,0 +1,194 @@
+"""Listening, dialling, and a stream over a socket whose reads can be metered."""
+
+import errno
+import os
+import socket
+import ssl
+import struct
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import ExitStack, asynccontextmanager, suppress
+
+import attrs
+import trio
+
+from .._core.address import Address, is_wildcard
+from .._core.errors import ListenError
+from .._core.limits import KIB
+
+_BACKLOG = 4096
+_ACCEPT_RETRY_DELAY = 0.1
+_NO_SUCH_INTERFACE = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
+
+_TCP_OPTIONS = {
+    "TCP_NODELAY": 1,
+    # The kernel would take megabytes at once, and hide whether the other end is reading.
+    "TCP_NOTSENT_LOWAT": 64 * KIB,
+    # Plain clients get no heartbeats, so only the kernel can find those whose host has gone.
+    "TCP_KEEPIDLE": 60,
+    "TCP_KEEPINTVL": 10,
+}
+
+
+def describe(error: BaseException) -> str:
+    """The root of a network error, in a few words."""
+    if isinstance(error, BaseExceptionGroup):
+        return describe(error.exceptions[0])
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its TLS certificate is not trusted: {error.verify_message.rstrip('.')}"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed: {str(error.reason or 'cut short').lower().replace('_', ' ')}"
+    if error.__cause__:
+        return describe(error.__cause__)
+    if isinstance(error, OSError) and error.errno:
+        return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
+    return str(error) or type(error).__name__
+
+
+class SocketStream(trio.abc.Stream):
+    """Asks how much it may read only once there is input, so an idle link reserves nothing."""
+
+    def __init__(
+        self, sock: socket.socket, meter: Callable[[Callable[[int], bytes]], Awaitable[bytes]]
+    ) -> None:
+        self._socket = sock
+        self._meter = meter
+        sock.setblocking(False)
+        with suppress(OSError):  # The connection may be gone already, which the first read tells.
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            for name, value in _TCP_OPTIONS.items():
+                if hasattr(socket, name):
+                    sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+    async def receive_some(self, max_bytes: int | None = None) -> bytes:
+        while True:
+            await trio.lowlevel.wait_readable(self._socket)
+            try:
+                return await self._meter(self._socket.recv)
+            except BlockingIOError:
+                pass
+            except OSError as error:
+                raise trio.BrokenResourceError from error
+
+    async def send_all(self, data: bytes | bytearray | memoryview) -> None:
+        """Not a checkpoint if the kernel takes everything at once."""
+        while data:
+            try:
+                data = memoryview(data)[self._socket.send(data) :]
+            except BlockingIOError:
+                await self.wait_send_all_might_not_block()
+            except OSError as error:
+                raise trio.BrokenResourceError from error
+
+    async def wait_send_all_might_not_block(self) -> None:
+        await trio.lowlevel.wait_writable(self._socket)
+
+    def send_eof(self) -> None:
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+
+    def close(self, *, reset: bool = False) -> None:
+        if reset:
+            with suppress(OSError):
+                self._socket.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                )
+        _close(self._socket)
+
+    async def aclose(self) -> None:
+        self.close()
+        await trio.lowlevel.checkpoint()
+
+
+def _close(sock: socket.socket) -> None:
+    if sock.fileno() >= 0:
+        trio.lowlevel.notify_closing(sock)
+        sock.close()
+
+
+async def connect(address: Address) -> socket.socket:
+    """Raises `OSError`."""
+    try:
+        stream = await trio.open_tcp_stream(address.host, address.port)
+    except UnicodeError:
+        raise OSError("that is no usable host name") from None
+    # With nobody listening on a local port, TCP may connect a socket to itself, and hold the port.
+    sock = socket.socket(fileno=stream.socket.detach())
+    with ExitStack() as on_failure:
+        on_failure.callback(sock.close)
+        if sock.getsockname() == sock.getpeername():
+            raise ConnectionRefusedError(errno.ECONNREFUSED, "refused")
+        on_failure.pop_all()
+    return sock
+
+
+@attrs.frozen
+class Listener:
+    sockets: Sequence[socket.socket]
+    address: Address
+
+
+async def accept(listening: socket.socket) -> socket.socket:
+    while True:
+        try:
+            return listening.accept()[0]
+        except (BlockingIOError, ConnectionError):
+            await trio.lowlevel.wait_readable(listening)
+        except OSError:  # Mostly a lack of descriptors, which passes.
+            await trio.sleep(_ACCEPT_RETRY_DELAY)
+
+
+@asynccontextmanager
+async def open_listener(address: Address) -> AsyncIterator[Listener]:
+    """Listen on one port at each of the host's addresses."""
+    with ExitStack() as stack:
+        sockets: list[socket.socket] = []
+        port = address.port
+        try:
+            found = await trio.socket.getaddrinfo(address.host, port, type=socket.SOCK_STREAM)
+            places = list(dict.fromkeys((family, where) for family, *_, where in found))
+            for place in places:
+                try:
+                    sock = _listen(place[0], (place[1][0], port, *place[1][2:]))
+                except OSError as error:
+                    if error.errno in _NO_SUCH_INTERFACE and (sockets or place != places[-1]):
+                        continue
+                    raise
+                stack.callback(_close, sock)
+                sockets.append(sock)
+                port = sock.getsockname()[1]
+        except (OSError, UnicodeError) as error:
+            raise ListenError(f"cannot listen on {address}: {describe(error)}") from error
+        yield Listener(sockets, Address(address.host, port))
+
+
+def _listen(family: int, where: tuple[object, ...]) -> socket.socket:
+    with ExitStack() as on_failure:
+        sock = on_failure.enter_context(socket.socket(family))
+        if os.name == "posix":
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind(where)
+        sock.listen(_BACKLOG)
+        sock.setblocking(False)
+        on_failure.pop_all()
+    return sock
+
+
+async def address_to_advertise(listening: Address, peers: Sequence[Address]) -> Address:
+    """For a wildcard, the address of the interface that leads to the peers, or to the world."""
+    if not is_wildcard(listening.host):
+        await trio.lowlevel.checkpoint()
+        return listening
+    # Connecting a datagram socket only consults the routing table: nothing is sent.
+    family, reserved, loopback = (
+        (socket.AF_INET6, "2001:db8::1", "::1")
+        if ":" in listening.host
+        else (socket.AF_INET, "192.0.2.1", "127.0.0.1")
+    )
+    for host in (*(peer.host for peer in peers), reserved, socket.gethostname()):
+        with (
+            suppress(OSError, UnicodeError),
+            trio.socket.socket(family, socket.SOCK_DGRAM) as probe,
+        ):
+            await probe.connect((host, listening.port))
+            return Address(probe.getsockname()[0], listening.port)
+    return Address(loopback, listening.port)

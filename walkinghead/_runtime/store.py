@@ -1,0 +1,39 @@
+"""A database's async face. All of its work is done on one thread."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import attrs
+import trio
+
+from .._core.records import Record, Recovered
+from .database import Database
+from .threads import Threads
+
+
+@attrs.define
+class Store:
+    database: Database
+    _thread: Threads
+    _recovered: Recovered
+
+    def take_recovered(self) -> Recovered:
+        """What was on disk at the start. It is given once, so that its memory can be freed."""
+        recovered, self._recovered = self._recovered, {}
+        return recovered
+
+    async def write(self, records: Sequence[Record]) -> None:
+        await self._thread.run(lambda: self.database.write(records))
+
+
+@asynccontextmanager
+async def open_store(path: Path) -> AsyncIterator[Store]:
+    database = Database(path)
+    with Threads(1, "store") as thread:
+        try:
+            yield Store(database, thread, await thread.run(database.open))
+        finally:
+            # The folder must be free when we return. This waits for one write at most.
+            with trio.CancelScope(shield=True):
+                await thread.run(database.close)

@@ -1,0 +1,58 @@
+"""TLS settings."""
+
+import os
+import ssl
+from typing import Self, TypeAlias
+
+import attrs
+
+_File: TypeAlias = str | os.PathLike[str]
+
+
+@attrs.frozen(kw_only=True)
+class Tls:
+    """One object for both listening and dialling. What only dials needs no `server` context."""
+
+    client: ssl.SSLContext
+    server: ssl.SSLContext | None = None
+
+    @classmethod
+    def from_files(
+        cls,
+        *,
+        cert: _File | None = None,
+        key: _File | None = None,
+        ca: _File | None = None,
+        mutual: bool = False,
+    ) -> Self:
+        """Read PEM files. Raises `ValueError`, naming the file that cannot be used.
+
+        Whatever listens needs `cert`, valid for the host that it advertises. `key` may be left out
+        if `cert` holds it. `ca` is whom to trust, in place of the system's authorities. With
+        `mutual`, whoever connects must show a certificate from `ca` too.
+        """
+        if (key and not cert) or (mutual and not (cert and ca)):
+            raise ValueError("a TLS key needs a certificate, and mutual TLS needs a CA as well")
+        try:
+            client = ssl.create_default_context(cafile=ca and os.fspath(ca))
+        except OSError as error:
+            raise ValueError(f"cannot use the TLS CA {ca}: {_why(error)}") from error
+        if not cert:
+            return cls(client=client)
+        server = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=ca and os.fspath(ca))
+        server.verify_mode = ssl.CERT_REQUIRED if mutual else ssl.CERT_NONE
+        try:
+            for context in (client, server):
+                context.load_cert_chain(cert, key, password="")  # Or OpenSSL would prompt for one.
+        except OSError as error:
+            files = f"certificate {cert}" + (f" with the key {key}" if key else "")
+            raise ValueError(f"cannot use the TLS {files}: {_why(error)}") from error
+        return cls(client=client, server=server)
+
+
+def _why(error: OSError) -> str:
+    if not isinstance(error, ssl.SSLError):
+        return str(error.strerror)
+    if error.reason == "KEY_VALUES_MISMATCH":
+        return "they do not belong together"
+    return "it is not unencrypted PEM of that kind"
