@@ -1,0 +1,301 @@
+"""The mesh client's async face."""
+
+import secrets
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from contextlib import asynccontextmanager
+from random import Random
+from typing import Any, Generic, TypeVar
+
+import trio
+
+from .._core import jsontext
+from .._core.address import Address, parse_addresses
+from .._core.errors import OutcomeUnknownError, WalkingheadError
+from .._core.limits import Limits
+from .._core.outbox import LinkOutbox
+from .._runtime.driver import Driver
+from .._runtime.lifetime import Pace, open_background
+from .._runtime.tls import Tls
+from ._machines.client import ClientConfig, ClientMachine, MeshClientStatistics
+from ._machines.events import Failed, Notice, Ready, Registered
+from ._machines.messages import ANONYMOUS
+from ._reporting import log_notice, logger
+from ._wire.activities import ActivityWriter
+from ._wire.codec import MeshCodec, post_opening
+
+In = TypeVar("In")
+Out = TypeVar("Out")
+
+
+def warn_of_gap(missed: int | None) -> None:
+    logger.warning("missed %s activities, which no server in reach has any more", missed)
+
+
+class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):
+    """All of a client but the form that its activities take."""
+
+    def __init__(
+        self,
+        config: ClientConfig,
+        tls: Tls | None,
+        on_gap: Callable[[int | None], object],
+        nursery: trio.Nursery,
+    ) -> None:
+        self._config = config
+        self._on_gap = on_gap
+        envelope_bytes = len(post_opening(config.username, config.secret) + b"}")
+        self._writer = ActivityWriter(config.limits, envelope_bytes)
+        self._out = out = LinkOutbox()
+        self._machine = ClientMachine(config=config, rng=Random(), out=out, now=trio.current_time())
+        self._outgoing, self._inbox = self._machine.outgoing, self._machine.incoming.items
+        self._driver = Driver(
+            machine=self._machine,
+            out=out,
+            codec=MeshCodec(config.limits, dials_servers_only=True),
+            limits=config.limits,
+            on_event=self._handle_event,
+            nursery=nursery,
+            tls=tls,
+        )
+        self._pace = Pace()
+        self._ready = self._closed = self._logged_out = False
+        self._error: WalkingheadError | None = None
+
+    def _encode(self, activity: In) -> bytes:
+        raise NotImplementedError
+
+    def _decode(self, text: bytes) -> Out:
+        raise NotImplementedError
+
+    def _handle_registered(self) -> None:
+        pass
+
+    async def _wait_ready(self) -> None:
+        await self._wait_until(lambda: self._ready)
+
+    @property
+    def address(self) -> Address:
+        """The server that the client is logged in at, or is trying."""
+        return self._machine.address
+
+    @property
+    def username(self) -> str:
+        return self._config.username
+
+    @property
+    def user_secret(self) -> str | None:
+        """The user's secret, whether given or made up."""
+        return None if self.username == ANONYMOUS else self._config.secret
+
+    def statistics(self) -> MeshClientStatistics:
+        return self._machine.statistics()
+
+    async def send(self, activity: In) -> None:
+        """Queue an activity, waiting only for room. If this is cancelled, it was not sent.
+
+        Raises `LimitError` past a limit, and `TypeError` or `ValueError` for what is not JSON.
+        """
+        await self._pace.checkpoint()
+        text = self._encode(activity)
+        if not self._outgoing.has_room():
+            await self._wait_until(self._outgoing.has_room)
+        self._post(text)
+
+    def send_nowait(self, activity: In) -> None:
+        """As `send`, but raises `trio.WouldBlock` if there is no room."""
+        text = self._encode(activity)
+        if not self._outgoing.has_room():
+            self._check_open()
+            raise trio.WouldBlock
+        self._post(text)
+
+    async def send_many(self, activities: Iterable[In]) -> None:
+        """If one is refused, none is sent. If this is cancelled, the first few may have been."""
+        await self._pace.checkpoint()
+        for text in [self._encode(activity) for activity in activities]:
+            if not self._outgoing.has_room():
+                await self._wait_until(self._outgoing.has_room)
+            self._post(text)
+
+    async def flush(self) -> None:
+        """Wait until every server in reach has all that was sent before this call.
+
+        Cancelling the wait recalls nothing. Raises `OutcomeUnknownError` if the mesh is lost first.
+        """
+        sent = self._outgoing.posted
+        await self._wait_until(lambda: self._machine.is_confirmed(sent))
+
+    async def receive(self) -> Out:
+        """The next activity. If this is cancelled, none was taken."""
+        await self._pace.checkpoint()
+        while True:
+            try:
+                return self.receive_nowait()
+            except trio.WouldBlock:
+                await self._driver.wait_until(lambda: self._inbox or self._has_ended())
+
+    def receive_nowait(self) -> Out:
+        """As `receive`, but raises `trio.WouldBlock` if there is none."""
+        while self._inbox and not self._closed:
+            item = self._machine.take()
+            if self._machine.is_held_up():
+                self._driver.settle()
+            if isinstance(item, bytes):
+                return self._decode(item)
+            self._on_gap(item.count)
+        if self._logged_out and not self._closed:
+            raise trio.EndOfChannel
+        self._check_open()
+        if not self._config.receive:
+            raise RuntimeError("this client was opened with receive=False")
+        raise trio.WouldBlock
+
+    async def receive_many(self, limit: int = 1000) -> list[Out]:
+        """Wait for an activity, and take with it those that have arrived, up to `limit` in all."""
+        if limit < 1:
+            raise ValueError("the limit must be at least 1")
+        activities = [await self.receive()]
+        # A gap ends the batch, so that `on_gap` is called at its place.
+        while len(activities) < limit and self._inbox and isinstance(text := self._inbox[0], bytes):
+            activities.append(self._decode(text))
+            self._machine.take()
+        self._driver.settle()
+        return activities
+
+    async def aclose(self) -> None:
+        """Flush and log out, as leaving the block does."""
+        try:
+            await trio.lowlevel.checkpoint()
+            if not self._closed:
+                self._closed = True
+                await self._flush_unread()
+        finally:
+            self._close()
+        await self._driver.wait_parted()
+
+    async def _flush_unread(self) -> None:
+        outgoing, patience = self._outgoing, self._config.connect_timeout
+        with trio.move_on_after(patience) as scope:
+            while (confirmed := outgoing.confirmed) < outgoing.posted:
+                if self._error:
+                    raise self._error
+                while self._inbox:  # Nobody will read these, and confirmations wait behind them.
+                    self._machine.take()
+                self._driver.settle()
+                await self._driver.wait_until(
+                    lambda: outgoing.confirmed != confirmed or self._inbox or self._error
+                )
+                if outgoing.confirmed > confirmed:
+                    scope.deadline = trio.current_time() + patience
+        if unconfirmed := outgoing.posted - outgoing.confirmed:
+            raise OutcomeUnknownError(
+                f"{unconfirmed} activities were still unconfirmed after {patience:g} s"
+            )
+
+    def _close(self) -> None:
+        self._closed = True
+        self._log_out()
+
+    def _log_out(self) -> None:
+        """What has arrived can still be received, and then the channel ends."""
+        self._logged_out = True
+        self._machine.close()
+        self._driver.settle()
+
+    def _post(self, text: bytes) -> None:
+        if self._logged_out or self._closed or self._error:
+            self._check_open()
+        self._machine.post(text)
+        if self._out.sends:
+            self._driver.settle()
+
+    def _has_ended(self) -> bool:
+        return self._closed or self._logged_out or self._error is not None
+
+    def _check_open(self) -> None:
+        if self._closed or self._logged_out:
+            raise trio.ClosedResourceError("the client is closed")
+        if self._error:
+            raise self._error.with_traceback(None)
+
+    async def _wait_until(self, condition: Callable[[], bool]) -> None:
+        await self._driver.wait_until(lambda: condition() or self._has_ended())
+        if not condition():
+            self._check_open()
+
+    def _handle_event(self, event: object) -> None:
+        match event:
+            case Ready():
+                self._ready = True
+            case Registered():
+                self._handle_registered()
+            case Notice():
+                log_notice(event)
+            case Failed(error):
+                self._error = error
+
+
+class MeshClient(Client[Mapping[str, Any], dict[str, Any]]):
+    """A logged-in client, made by `open_mesh_client`. It is a `trio.abc.ReceiveChannel` of dicts.
+
+    `send` and `receive` always honour cancellation, but yield to other tasks only every 64 calls
+    or every millisecond. Once no server has taken a login for `connect_timeout`, every call raises
+    `UnreachableError`, or `OutcomeUnknownError` if some activities were unconfirmed.
+    """
+
+    def _encode(self, activity: Mapping[str, Any]) -> bytes:
+        return self._writer.write(activity)
+
+    def _decode(self, text: bytes) -> dict[str, Any]:
+        activity: dict[str, Any] = jsontext.parse_checked(text.decode())
+        return activity
+
+
+def make_up_secret() -> str:
+    return secrets.token_hex(13)
+
+
+@asynccontextmanager
+async def open_mesh_client(
+    server: str | Address | Iterable[str | Address] = "127.0.0.1:3780",
+    *,
+    username: str | None = None,
+    user_secret: str | None = None,
+    register: bool = False,
+    receive: bool = True,
+    on_gap: Callable[[int | None], object] = warn_of_gap,
+    tls: Tls | None = None,
+    connect_timeout: float = 30.0,
+    limits: Limits = Limits(),
+) -> AsyncIterator[MeshClient]:
+    """Log in at any of the servers named. The block is entered once the login is in effect.
+
+    With no `username` the client is anonymous. With `register` it registers the name first, with a
+    made-up `user_secret` if it was given none. `receive=False` is for an app that only sends.
+    `on_gap` is called, in the receiving task, with the number of activities that are lost there.
+
+    A normal exit flushes, and raises `OutcomeUnknownError` if that stalls for `connect_timeout`.
+    Entering raises `AuthenticationError` for a refused login, `RefusedError` for a refused
+    registration, `OutcomeUnknownError` for one that may yet commit, and `UnreachableError`.
+    """
+    if username is None and (register or user_secret is not None):
+        raise ValueError("register and user_secret need a username")
+    if user_secret is None and not register and username not in (None, ANONYMOUS):
+        raise ValueError("a username needs its user_secret, or register=True")
+    config = ClientConfig(
+        servers=parse_addresses(server, "server"),
+        username=ANONYMOUS if username is None else username,
+        secret=make_up_secret() if register and user_secret is None else user_secret or "",
+        register=register,
+        receive=receive,
+        connect_timeout=connect_timeout,
+        limits=limits,
+    )
+    async with open_background() as nursery:
+        client = MeshClient(config, tls, on_gap, nursery)
+        try:
+            await client._wait_ready()
+            yield client
+            await client.aclose()
+        finally:
+            client._close()

@@ -1,0 +1,1 @@
+"""The mesh's pure machines. `server.py` and `client.py` are the two that a driver runs."""

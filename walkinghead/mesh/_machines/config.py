@@ -1,0 +1,28 @@
+"""The mesh's settings."""
+
+import attrs
+
+from ..._core.limits import MIB, Limits, positive
+
+
+@attrs.frozen(kw_only=True)
+class MeshSettings:
+    """A mesh server's settings. Times are in seconds."""
+
+    limits: Limits = attrs.Factory(Limits)
+
+    redirect: bool = True
+    """Send a client that logs in on to a server with at least two clients fewer."""
+    allow_cut: bool = False
+    """Obey `CUT` from anybody, to try out repair."""
+
+    log_bytes: int = positive(64 * MIB)
+    """The recent activities of all origins, from which gaps are filled and clients resume."""
+    max_users: int = positive(100_000)
+
+    announce_interval: float = positive(5.0)
+    link_timeout: float = positive(2.5)
+    """A link that is silent for this long is closed, relayed round and redialled."""
+    grace_period: float = positive(20.0)
+    """A server that nobody has heard for this long is eliminated."""
+    login_timeout: float = positive(120.0)

@@ -1,0 +1,383 @@
+"""The clients' side of the protocol: who may do what on a connection, and what it is answered.
+
+A connection is not read while its `REGISTER` or `LOGIN` is being decided, so that commands which
+a client sent ahead are taken in order.
+
+After `REGISTER_SUCCESS` most clients send `LOGIN`, and must get its answer before any broadcast.
+Some never do, and expect broadcasts all the same. So those are kept for the connection, and start
+to flow at its next command or after a second.
+"""
+
+import hmac
+import math
+from collections.abc import Callable
+
+import attrs
+
+from ..._core.errors import ProtocolError
+from ..._core.limits import KIB
+from ..._core.machine import Accepted, Closed, Finished, LinkState, Rejected, Sent
+from ..._core.outbox import Link, LinkOutbox
+from ..._replication.detector import FailureDetector
+from .balancer import Balancer
+from .config import MeshSettings
+from .events import Notice
+from .exchange import Exchange
+from .hashing import HashQueue
+from .messages import (
+    ANONYMOUS,
+    AuthenticationFail,
+    Invalid,
+    Located,
+    LockRequest,
+    Login,
+    LoginFailed,
+    LoginSuccess,
+    Logout,
+    Post,
+    Progress,
+    Redirect,
+    Register,
+    RegisterFailed,
+    RegisterSuccess,
+    Session,
+)
+from .registry import REQUEST_PATIENCE, RETRY_INTERVAL, LookedUp, Registry, Verdict, name_taken
+
+SECRET_BYTES = KIB
+LOGIN_EXPECTED_WITHIN = 1.0
+PROGRESS_INTERVAL = 1.0
+MOST_UNREAD_ANSWERS = 64
+
+_BAD_LOGIN = "the username is not registered, or the secret is wrong"
+
+
+@attrs.define
+class _Client:
+    link: Link
+    request: Register | Login | None = None
+    username: str | None = None
+    secret: bytes = attrs.field(default=b"", repr=False)
+    logged_in: bool = False
+    """It has sent `LOGIN` or a post, and may no longer register."""
+    unread_answers: int = 0
+    progress_owed: bool = False
+
+
+def _encoded(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
+
+
+class Desk:
+    def __init__(
+        self,
+        *,
+        settings: MeshSettings,
+        registry: Registry,
+        exchange: Exchange,
+        hears_majority: Callable[[], bool],
+        out: LinkOutbox,
+    ) -> None:
+        self._settings = settings
+        self._registry = registry
+        self._exchange = exchange
+        self._feed = exchange.feed
+        self._hears_majority = hears_majority
+        self._out = out
+        self.balancer = Balancer()
+        self._hashing = HashQueue(out)
+        self._clients: dict[Link, _Client] = {}
+        self._present: set[Link] = set()
+        self._sessions: dict[Link, _Client] = {}
+        self._strangers = FailureDetector[Link](settings.login_timeout)
+        self._just_registered = FailureDetector[Link](LOGIN_EXPECTED_WITHIN)
+        self._registering = FailureDetector[Link](REQUEST_PATIENCE)
+        self._overdue: dict[Link, None] = {}
+        self._progress_due = self._overdue_check = math.inf
+        self.servers: tuple[Located, ...] = ()
+        self.is_open = False
+        self.arrivals = self.redirects = self.stuck = 0
+
+    def __contains__(self, link: Link) -> bool:
+        return link in self._clients
+
+    def __len__(self) -> int:
+        return len(self._clients)
+
+    @property
+    def load(self) -> int:
+        return len(self._present)
+
+    @property
+    def deadline(self) -> float:
+        return min(
+            self._strangers.deadline,
+            self._just_registered.deadline,
+            self._registering.deadline,
+            self._progress_due,
+            self._overdue_check,
+            self._feed.deadline,
+        )
+
+    def open(self, now: float) -> None:
+        self.is_open = True
+        for client in list(self._clients.values()):
+            if client.request:
+                self._decide(client, client.request, now)
+
+    def close_all(self) -> None:
+        for link in list(self._clients):
+            self._close(link)
+
+    def release(self, link: Link) -> None:
+        """The connection turns out to be a server's."""
+        if self._clients[link].username is not None:
+            raise ProtocolError("AUTHENTICATE must be a connection's first message")
+        self._forget(link)
+
+    def handle_link(self, link: Link, state: LinkState, now: float) -> None:
+        match state:
+            case Sent(size, idle):
+                self._handle_sent(self._clients[link], size, idle=idle)
+            case Accepted() if len(self._clients) >= (limit := self._settings.limits.connections):
+                info = f"this server is at its limit of {limit} connections"
+                self._out.send(link, Invalid(info, retry=True))
+                self._out.disconnect(link)
+            case Accepted():
+                self._clients[link] = _Client(link)
+                self._strangers.heard(link, now)
+            case Rejected(reason, passing):
+                self._close(link, Invalid(reason, retry=passing))
+            case Finished():
+                self._close(link)
+            case Closed():
+                self._forget(link)
+
+    def handle_message(self, link: Link, message: object, now: float) -> None:
+        client = self._clients[link]
+        match message:
+            case Post():
+                self._handle_post(client, message)
+            case Register() if client.logged_in:
+                raise ProtocolError("REGISTER is not allowed after a login on this connection")
+            case Login() if link in self._sessions or (message.resume and client.logged_in):
+                raise ProtocolError("a session has one LOGIN, which is its connection's first")
+            case Register() | Login():
+                client.request = message
+                self._out.pause(link)
+                if self.is_open:
+                    self._decide(client, message, now)
+            case Logout() | Invalid():
+                self._close(link)
+            case _:
+                raise ProtocolError("that command is not one that a client sends")
+
+    def handle_hashed(self, link: Link, result: str | None, now: float) -> None:
+        """`result` is the new hash, or the stored one if the secret matched it."""
+        self._hashing.finish(link)
+        match client := self._clients.get(link):
+            case _Client(request=Register(username)) if result:
+                self._registry.register(link, LockRequest(username, result), now)
+            case _Client(request=Login() as login) if result:
+                self._admit(client, login, now)
+            case _Client():
+                self._close(link, LoginFailed(_BAD_LOGIN))
+
+    def handle_registry(self, event: LookedUp | Verdict, now: float) -> None:
+        match event, client := self._clients.get(event.link):
+            case LookedUp(), _Client(request=Login() as login) if client:
+                if stored := self._registry.hash_of(login.username):
+                    self._hashing.submit(client.link, login.secret, stored)
+                else:
+                    self._close(client.link, LoginFailed(_BAD_LOGIN))
+            case Verdict(_, None), _Client(request=Register() as register) if client:
+                self._welcome(client, register, now)
+            case Verdict(link, failure), _Client():
+                self._close(link, failure)
+
+    def handle_deadline(self, now: float) -> None:
+        for link in self._strangers.take_silent(now):
+            info = f"no login within the limit of {self._settings.login_timeout:g} s"
+            self._close(link, Invalid(info, retry=True))
+        for link in self._just_registered.take_silent(now):
+            if self._clients[link].request:
+                self._just_registered.heard(link, now)
+            else:
+                self._seat(link)
+        self._fail_overdue_registrations(now)
+        if now >= self._progress_due:
+            self._progress_due = now + PROGRESS_INTERVAL if self._sessions else math.inf
+            for client in self._sessions.values():
+                self._send_progress(client, self.servers)
+        while now >= self._feed.deadline and (stuck := self._feed.take_stuck(now)):
+            for link in stuck:
+                self._drop_stuck(link)
+
+    def advance(self) -> None:
+        if confirmed := self._exchange.newly_confirmed:
+            for link in confirmed:
+                self._send_progress(self._clients[link])
+            confirmed.clear()
+
+    # Registering and logging in.
+
+    def _decide(self, client: _Client, request: Register | Login, now: float) -> None:
+        link, username = client.link, request.username
+        stored = self._registry.hash_of(username)
+        if isinstance(request, Register):
+            if complaint := self._complaint(request) or (stored and name_taken(username)):
+                self._close(link, RegisterFailed(complaint))
+            else:
+                self._registering.heard(link, now)
+                self._hashing.submit(link, request.secret, None)
+        elif username == ANONYMOUS or self._is_own(client, username, request.secret):
+            self._admit(client, request, now)
+        elif not stored and (complaint := self._complaint(request)):
+            self._close(link, LoginFailed(complaint))
+        elif stored:
+            self._hashing.submit(link, request.secret, stored)
+        else:
+            self._registry.look_up(link, now)
+
+    def _complaint(self, request: Register | Login) -> str | None:
+        limit = self._settings.limits.name_bytes
+        if request.username in ("", ANONYMOUS):
+            return f"a username cannot be empty or {ANONYMOUS}"
+        if len(_encoded(request.username)) > limit:
+            return f"the username is past the limit of {limit} bytes"
+        if len(_encoded(request.secret)) > SECRET_BYTES:
+            return f"the secret is past the limit of {SECRET_BYTES} bytes"
+        return None
+
+    def _fail_overdue_registrations(self, now: float) -> None:
+        # With a majority in reach a long wait is only the queue for hashing, and is worth it.
+        self._overdue.update(dict.fromkeys(self._registering.take_silent(now)))
+        if self._overdue and not self._hears_majority():
+            for link in list(self._overdue):
+                self._close(link, self._registry.give_up(link))
+        self._overdue_check = now + RETRY_INTERVAL if self._overdue else math.inf
+
+    @staticmethod
+    def _is_own(client: _Client, username: str, secret: str) -> bool:
+        return username == client.username and hmac.compare_digest(client.secret, _encoded(secret))
+
+    def _identify(self, client: _Client, request: Register | Login) -> None:
+        client.request = None
+        client.username, client.secret = request.username, _encoded(request.secret)
+        self._strangers.forget(client.link)
+        self._registering.forget(client.link)
+        self._overdue.pop(client.link, None)
+        self._out.resume(client.link)
+
+    def _welcome(self, client: _Client, register: Register, now: float) -> None:
+        self._identify(client, register)
+        if client.link not in self._feed:
+            self._feed.add(client.link)
+            self._just_registered.heard(client.link, now)
+        self._answer(client, RegisterSuccess(f"register success for {register.username}"))
+
+    def _admit(self, client: _Client, login: Login, now: float) -> None:
+        link, resume = client.link, login.resume
+        info = f"logged in as user {login.username}"
+        may_redirect = self._settings.redirect and not client.logged_in
+        if may_redirect and not (resume and resume.stay):
+            own_load = self.load - (link in self._present)
+            if target := self.balancer.redirect(own_load, now):
+                self.redirects += 1
+                self._feed.remove(link)
+                self._out.send(link, LoginSuccess(info, redirecting=resume is not None))
+                self._close(link, Redirect(target.host, target.port))
+                return
+        self._identify(client, login)
+        client.logged_in = True
+        session = None
+        if resume:
+            self._feed.remove(link)
+            self._present.discard(link)
+            author, start = self._exchange.begin_session(link, login.username, resume)
+            session = Session(author.name, author.posted, start, self.servers)
+            self._sessions[link] = client
+            self._progress_due = min(self._progress_due, now + PROGRESS_INTERVAL)
+        elif link not in self._feed:
+            self._feed.add(link)
+        self._answer(client, LoginSuccess(info, session))
+        if link in self._clients:
+            self._seat(link)
+
+    def _seat(self, link: Link) -> None:
+        """The connection counts as load from now on, and its broadcasts flow."""
+        self._just_registered.forget(link)
+        if link not in self._present:
+            self._present.add(link)
+            self.arrivals += 1
+            if link in self._feed:
+                self._feed.start(link)
+
+    # Activities.
+
+    def _handle_post(self, client: _Client, post: Post) -> None:
+        if client.username is None:
+            self._close(client.link, AuthenticationFail("log in before you send an activity"))
+        elif post.username != ANONYMOUS and not self._is_own(client, post.username, post.secret):
+            info = "the username and secret are not those of this connection's login"
+            self._close(client.link, AuthenticationFail(info))
+        elif not self.is_open:
+            self._out.pause(client.link)  # The server is leaving, and will close the connection.
+        else:
+            if not client.logged_in:
+                client.logged_in = True
+                self._seat(client.link)
+            self._exchange.post(client.link, post)
+
+    def _handle_sent(self, client: _Client, size: int, *, idle: bool) -> None:
+        if idle:
+            client.unread_answers = 0
+            if client.progress_owed:
+                self._send_progress(client)
+        if client.link in self._present:
+            self._feed.handle_sent(client.link, size, idle=idle)
+
+    def _send_progress(self, client: _Client, servers: tuple[Located, ...] = ()) -> None:
+        # Each stands for all before it, so a client that is not reading needs only the last.
+        client.progress_owed = client.unread_answers > 2
+        if not client.progress_owed and (author := self._exchange.author_at(client.link)):
+            self._answer(client, Progress(author.confirmed, servers))
+
+    def _drop_stuck(self, link: Link) -> None:
+        self.stuck += 1
+        self._feed.remove(link)
+        self._out.emit(Notice("disconnected a client that had stopped reading", warning=True))
+        self._close(
+            link, Invalid("this client read too slowly, and held up the others", retry=True)
+        )
+
+    # Answering and closing.
+
+    def _answer(self, client: _Client, message: object) -> None:
+        client.unread_answers += 1
+        if client.unread_answers <= MOST_UNREAD_ANSWERS:
+            self._out.send(client.link, message)
+        else:
+            self._close(
+                client.link, Invalid(f"past the limit of {MOST_UNREAD_ANSWERS} unread answers")
+            )
+
+    def _close(self, link: Link, last_words: object | None = None) -> None:
+        self._forget(link, last_batch=link in self._present)
+        if last_words:
+            self._out.send(link, last_words)
+        self._out.disconnect(link)
+
+    def _forget(self, link: Link, *, last_batch: bool = False) -> None:
+        for table in (self._clients, self._sessions, self._overdue):
+            table.pop(link, None)
+        for detector in (self._strangers, self._just_registered, self._registering):
+            detector.forget(link)
+        self._present.discard(link)
+        self._hashing.cancel(link)
+        self._registry.give_up(link)
+        self._exchange.forget(link, last_batch=last_batch)
+
+    def check_invariants(self) -> None:
+        assert self._present <= self._clients.keys()
+        assert len(self._clients) <= self._settings.limits.connections

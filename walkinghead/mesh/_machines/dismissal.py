@@ -1,0 +1,101 @@
+"""An operator's `mesh eliminate`: takes the votes of servers that will not return."""
+
+import math
+
+import attrs
+
+from ..._core.errors import ProtocolError
+from ..._core.outbox import Link, LinkOutbox
+from ..._replication.raft.log import ReplicatedLog
+from .messages import Eliminate, EliminateFailed, EliminateSuccess, Recover
+from .overlay import Overlay
+
+PATIENCE = 8.0
+RETRY_INTERVAL = 0.5
+RECOVERY_WINDOW = 2.0
+
+
+@attrs.frozen
+class _Order:
+    members: tuple[str, ...]
+    recover_from_era: int | None
+    expires: float
+
+
+class Dismissals:
+    def __init__(self, *, overlay: Overlay, log: ReplicatedLog, out: LinkOutbox) -> None:
+        self._overlay = overlay
+        self._log = log
+        self._out = out
+        self._orders: dict[Link, _Order] = {}
+        self.deadline = math.inf
+
+    def handle_order(self, link: Link, order: Eliminate, now: float) -> None:
+        if link in self._orders or not order.servers:
+            raise ProtocolError("ELIMINATE names at least one server, and waits for its answer")
+        found = {server: self._members_called(server) for server in order.servers}
+        members = [m for called in found.values() for m in called if not self._overlay.hears(m)]
+        if complaint := self._complaint(found, members, force=order.force):
+            self._out.send(link, EliminateFailed(complaint))
+            return
+        era = None if self._overlay.hears_majority() else self._log.era
+        self._orders[link] = _Order(tuple(members), era, now + PATIENCE)
+        self.deadline = now
+
+    def handle_recover(self, recover: Recover, now: float) -> None:
+        if recover.era == self._log.era:
+            self._log.recover(recover.survivors, now + RECOVERY_WINDOW, now)
+
+    def _members_called(self, server: str) -> list[str]:
+        own = self._overlay.topology.own
+        addresses = {own.sender_id: own.address, **self._overlay.roster.addresses}
+        known = dict.fromkeys((*addresses, *self._log.voters))
+        return [member for member in known if server in (member, str(addresses.get(member)))]
+
+    def _complaint(self, found: dict[str, list[str]], members: list[str], *, force: bool) -> str:
+        silent = [voter for voter in self._log.voters if not self._overlay.hears(voter)]
+        for server, called in found.items():
+            if not called:
+                hint = f"; the silent voters are {self._describe(silent)}" if silent else ""
+                return f"the mesh knows no server {server:.300}{hint}"
+            if all(map(self._overlay.hears, called)):
+                return f"the server {server} is alive: stop it, and it gives up its vote by itself"
+        if self._overlay.hears_majority():
+            return ""
+        if unnamed := [voter for voter in silent if voter not in members]:
+            missing = self._describe(unnamed)
+            return f"no majority is in reach, so name every silent voter: add {missing}"
+        if not force:
+            return (
+                "no majority is in reach; if those servers are gone for good, and not just cut "
+                "off, force it, which loses any registration that only they held"
+            )
+        return ""
+
+    def _describe(self, members: list[str]) -> str:
+        return ", ".join(str(self._overlay.roster.addresses.get(m, m)) for m in members)
+
+    def handle_deadline(self, now: float) -> None:
+        if now < self.deadline:
+            return
+        for link, order in list(self._orders.items()):
+            if order.recover_from_era is not None:
+                own = self._overlay.topology.own.sender_id
+                recover = Recover(order.recover_from_era, (own, *self._overlay.topology.next_hops))
+                self._overlay.send_to_all(recover)
+                self.handle_recover(recover, now)
+            for member in order.members:
+                self._overlay.dismiss(member)
+            if answer := self._answer(order, now):
+                del self._orders[link]
+                if link in self._overlay.links.guests:
+                    self._out.send(link, answer)
+        self.deadline = now + RETRY_INTERVAL if self._orders else math.inf
+
+    def _answer(self, order: _Order, now: float) -> EliminateSuccess | EliminateFailed | None:
+        if not any(map(self._log.has_a_say, order.members)):
+            return EliminateSuccess(f"eliminated {len(order.members)} of the mesh's servers")
+        if now >= order.expires:
+            info = f"the voters did not change within {PATIENCE:g} s, but still may"
+            return EliminateFailed(info, uncertain=True)
+        return None

@@ -1,0 +1,56 @@
+"""What the mesh's machines tell the components that run them."""
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.errors import WalkingheadError
+
+
+@attrs.frozen
+class Ready:
+    """A server takes logins, or a client is logged in."""
+
+
+@attrs.frozen
+class Failed:
+    """The machine cannot go on."""
+
+    error: WalkingheadError
+
+
+@attrs.frozen
+class Notice:
+    """Something for the log."""
+
+    text: str
+    warning: bool = False
+
+
+@attrs.frozen
+class ServersChanged:
+    servers: tuple[Address, ...]
+
+
+@attrs.frozen
+class ActivitiesLost:
+    count: int
+
+
+@attrs.frozen
+class HashWanted:
+    """Hash the secret, or check it against `hash`, and call `handle_hashed` with the job."""
+
+    job: int
+    secret: str = attrs.field(repr=False)
+    hash: str | None = attrs.field(repr=False)
+
+
+@attrs.frozen
+class Left:
+    abandoned: bool
+    """Some server in reach had not yet taken all our activities."""
+
+
+@attrs.frozen
+class Registered:
+    pass

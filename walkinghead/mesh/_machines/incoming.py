@@ -1,0 +1,54 @@
+"""The activities that a client has received and its application has not yet taken."""
+
+from collections import deque
+
+from ..._core.limits import Limits
+from ..._replication.broadcast.messages import Position, Run, Skipped
+from .authors import Authors
+from .events import ActivitiesLost
+from .messages import SEPARATOR
+
+MOST_ORIGINS = 2048
+
+
+class Incoming:
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self._authors = Authors()
+        self.items: deque[bytes | ActivitiesLost] = deque()
+        self._bytes = 0
+        self.position: Position | None = None
+        self.lost = 0
+
+    def is_full(self, share: float = 1) -> bool:
+        return (
+            len(self.items) >= share * self._limits.buffer_messages
+            or self._bytes >= share * self._limits.buffer_bytes
+        )
+
+    def take(self) -> bytes | ActivitiesLost:
+        item = self.items.popleft()
+        if isinstance(item, bytes):
+            self._bytes -= len(item)
+        return item
+
+    def add(self, activities: list[bytes]) -> None:
+        self.items.extend(activities)
+        self._bytes += sum(map(len, activities))
+
+    def add_numbered(self, item: Run | Skipped) -> None:
+        position = self.position
+        assert position is not None
+        taken = position.get(item.origin, 0)
+        if item.last <= taken:
+            return
+        # Put last, so that the first in the table is the origin that has been idle for longest.
+        position.pop(item.origin, None)
+        position[item.origin] = item.last
+        if len(position) > MOST_ORIGINS:
+            del position[next(iter(position))]
+        if (missed := (item.first - 1 if isinstance(item, Run) else item.last) - taken) > 0:
+            self.lost += missed
+            self.items.append(ActivitiesLost(missed))
+        if isinstance(item, Run):
+            self.add(item.payload.split(SEPARATOR)[self._authors.count_repeats(item) :])

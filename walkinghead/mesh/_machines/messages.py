@@ -1,0 +1,289 @@
+"""The mesh's own commands. `_wire/commands.py` gives each its name on the wire."""
+
+import re
+from typing import Final
+
+import attrs
+
+from ..._core.address import Address
+from ..._replication.broadcast.messages import Position
+
+ANONYMOUS: Final = "anonymous"
+PROTOCOL_VERSION: Final = 1
+
+SEPARATOR: Final = b",\t"
+"""Joins a run's activities, which hold no raw tab. The result is the inside of a JSON array."""
+
+# The bounds on memory and passes keep a peer from making our logins as costly as it likes.
+_HASH = re.compile(
+    r"\$argon2id\$v=19\$m=[0-9]{1,5},t=[0-9],p=[1-8]\$[\w+/]{1,90}\$[\w+/]{1,90}", re.A
+)
+
+
+def _is_hash(_: object, __: object, value: str) -> None:
+    if not _HASH.fullmatch(value):
+        raise ValueError("must be an argon2id hash")
+
+
+def _is_id(_: object, __: object, value: str) -> None:
+    if not 0 < len(value) <= 255:
+        raise ValueError("must have 1 to 255 characters")
+
+
+@attrs.frozen
+class Located:
+    hostname: str
+    port: int
+
+    def __attrs_post_init__(self) -> None:
+        try:
+            Address(self.hostname, self.port)
+        except ValueError:
+            raise ValueError("must give a usable hostname and port") from None
+
+    @property
+    def address(self) -> Address:
+        return Address(self.hostname, self.port)
+
+
+# From a client.
+
+
+@attrs.frozen
+class Register:
+    username: str
+    secret: str = attrs.field(repr=False)
+
+
+@attrs.frozen
+class Mark:
+    """A session's post number `posted` is, or lies before, the activity `last` of `origin`."""
+
+    posted: int
+    origin: str
+    last: int
+
+
+@attrs.frozen
+class Resume:
+    """Asks for a session, which can go on at any server."""
+
+    token: str = attrs.field(repr=False, validator=_is_id)
+    position: Position | None = None
+    confirmed: Mark | None = None
+    receive: bool = True
+    stay: bool = False
+    """Do not redirect."""
+
+
+@attrs.frozen
+class Login:
+    username: str
+    secret: str = attrs.field(repr=False)
+    resume: Resume | None = None
+
+
+@attrs.frozen
+class Post:
+    """Consecutive `ACTIVITY_MESSAGE` lines with the same name and secret."""
+
+    username: str
+    secret: str = attrs.field(repr=False)
+    payload: bytes
+    count: int
+
+
+@attrs.frozen
+class Logout:
+    pass
+
+
+@attrs.frozen
+class Cut:
+    n: int
+
+
+# To a client.
+
+
+@attrs.frozen
+class Invalid:
+    info: str = ""
+    retry: bool = False
+
+
+@attrs.frozen
+class RegisterSuccess:
+    info: str = ""
+
+
+@attrs.frozen
+class RegisterFailed:
+    info: str = ""
+    uncertain: bool = False
+
+
+@attrs.frozen
+class Session:
+    author: str
+    posted: int
+    """How many of the session's posts this server has. Those that follow are numbered on."""
+    position: Position
+    """Where a client that has no position yet starts."""
+    servers: tuple[Located, ...]
+
+
+@attrs.frozen
+class LoginSuccess:
+    info: str = ""
+    session: Session | None = None
+    redirecting: bool = False
+
+
+@attrs.frozen
+class LoginFailed:
+    info: str = ""
+
+
+@attrs.frozen
+class Redirect(Located):
+    pass
+
+
+@attrs.frozen
+class Progress:
+    """A session's heartbeat. Every server in reach has its posts up to `confirmed`."""
+
+    confirmed: Mark | None = None
+    servers: tuple[Located, ...] = ()
+
+
+# Between servers.
+
+
+@attrs.frozen
+class Authenticate:
+    """Without an incarnation the caller is a guest, such as an operator, and not a member."""
+
+    secret: str = attrs.field(repr=False)
+    sender_id: str = attrs.field(default="guest", validator=_is_id)
+    incarnation: str = ""
+    mesh_id: str = ""
+    version: int = 0
+
+
+@attrs.frozen
+class AuthenticationSuccess:
+    info: str = ""
+    sender_id: str = ""
+    incarnation: str = ""
+    mesh_id: str = ""
+
+
+@attrs.frozen
+class AuthenticationFail:
+    info: str = ""
+    reason: str = ""
+
+
+@attrs.frozen
+class Heartbeat:
+    pass
+
+
+@attrs.frozen
+class Announce(Located):
+    sender_id: str = attrs.field(validator=_is_id)
+    sequence_number: int
+    load: int
+    incarnation: str = ""
+    links: tuple[str, ...] = ()
+    """The names of the servers that it is linked to."""
+    arrivals: int = 0
+    """How many clients it has ever taken, which tells a redirector that its own have arrived."""
+    serving: bool = False
+    leaving: bool = False
+    era: int = 0
+    commit: int = 0
+
+
+@attrs.frozen
+class AddServer(Located):
+    id: str = attrs.field(validator=_is_id)
+
+
+@attrs.frozen
+class ConnectLoss:
+    loss_id: str
+
+
+@attrs.frozen
+class ConnectFound:
+    loss_id: str
+
+
+@attrs.frozen
+class ServerEliminate:
+    loss_id: str
+    for_good: bool = False
+
+
+@attrs.frozen
+class Relayed:
+    """Any message between two servers that have no link of their own."""
+
+    sender: str
+    receiver: str
+    hops_left: int
+    message: object
+
+
+@attrs.frozen
+class LockRequest:
+    username: str
+    hash: str = attrs.field(repr=False, validator=_is_hash)
+
+
+@attrs.frozen
+class CancelLock:
+    username: str
+    hash: str = attrs.field(repr=False)
+
+
+@attrs.frozen
+class LockAllowed:
+    username: str
+    hash: str = attrs.field(repr=False)
+
+
+@attrs.frozen
+class LockDenied:
+    username: str
+    hash: str = attrs.field(repr=False)
+    info: str = ""
+
+
+@attrs.frozen
+class Recover:
+    era: int
+    survivors: tuple[str, ...]
+
+
+# With an operator.
+
+
+@attrs.frozen
+class Eliminate:
+    servers: tuple[str, ...]
+    force: bool = False
+
+
+@attrs.frozen
+class EliminateSuccess:
+    info: str
+
+
+@attrs.frozen
+class EliminateFailed:
+    info: str
+    uncertain: bool = False

@@ -1,0 +1,117 @@
+"""An operator's errand: reach one server, give it an order, and bring back the answer."""
+
+import math
+from random import Random
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.dialler import Dialler
+from ..._core.errors import (
+    AuthenticationError,
+    OutcomeUnknownError,
+    RefusedError,
+    UnreachableError,
+    WalkingheadError,
+)
+from ..._core.machine import Closed, Connected, Finished, LinkState, Rejected
+from ..._core.outbox import Link, LinkOutbox
+from .dismissal import PATIENCE
+from .events import Failed, Notice
+from .messages import (
+    Authenticate,
+    AuthenticationFail,
+    AuthenticationSuccess,
+    Eliminate,
+    EliminateFailed,
+    EliminateSuccess,
+    Invalid,
+)
+
+
+@attrs.frozen(kw_only=True)
+class OperatorConfig:
+    server: Address
+    secret: str = attrs.field(repr=False)
+    order: Eliminate
+    connect_timeout: float = 30.0
+
+
+class OperatorMachine:
+    """Ends by emitting `EliminateSuccess` or `Failed`."""
+
+    def __init__(self, *, config: OperatorConfig, rng: Random, out: LinkOutbox, now: float) -> None:
+        self._config = config
+        self._out = out
+        self._dialler = Dialler(rng=rng, out=out)
+        self._dialler.want([config.server], now)
+        self._give_up_at = now + config.connect_timeout
+        self._ordered = False
+        self._trouble = "it did not answer"
+
+    @property
+    def deadline(self) -> float:
+        return min(self._dialler.deadline, self._give_up_at)
+
+    def handle_deadline(self, now: float) -> None:
+        if now >= self._give_up_at:
+            self._end(Failed(self._no_answer()), now)
+        self._dialler.handle_deadline(now)
+
+    def handle_link(self, link: Link, state: LinkState, now: float) -> None:
+        match state:
+            case Connected():
+                self._out.send(link, Authenticate(self._config.secret))
+            case Closed(reason) | Rejected(reason):
+                self._lose(link, reason, now)
+            case Finished():
+                self._lose(link, "it closed the connection", now)
+
+    def handle_message(self, link: Link, message: object, now: float) -> None:
+        match message:
+            case AuthenticationSuccess():
+                self._out.send(link, self._config.order)
+                self._ordered, self._give_up_at = True, now + 2 * PATIENCE
+            case AuthenticationFail(info):
+                complaint = f"the server at {self._config.server} refused us: {info}"
+                self._end(Failed(AuthenticationError(complaint)), now)
+            case EliminateSuccess():
+                self._end(message, now)
+            case EliminateFailed(info, uncertain=True):
+                self._end(Failed(OutcomeUnknownError(info)), now)
+            case EliminateFailed(info) | Invalid(info):
+                self._end(Failed(RefusedError(info)), now)
+
+    def _lose(self, link: Link, reason: str, now: float) -> None:
+        news, self._trouble = reason != self._trouble, reason
+        if self._ordered:
+            self._end(Failed(self._no_answer()), now)
+            return
+        self._out.disconnect(link, flush=False)
+        self._dialler.end_attempt(link, now)
+        if news:
+            note = f"trouble with {self._config.server}: {reason}; trying again"
+            self._out.emit(Notice(note, warning=True))
+
+    def _no_answer(self) -> WalkingheadError:
+        cause = f"the server at {self._config.server}: {self._trouble}"
+        if self._ordered:
+            return OutcomeUnknownError(f"the order may have been carried out, but we lost {cause}")
+        return UnreachableError(f"cannot reach {cause}")
+
+    def _end(self, event: object, now: float) -> None:
+        self._dialler.want([], now)
+        for link in list(self._dialler.attempts):
+            self._dialler.end_attempt(link, now)
+            self._out.disconnect(link, flush=False)
+        self._give_up_at = math.inf
+        self._out.emit(event)
+
+    def handle_stored(self, now: float) -> None:
+        """An operator stores nothing."""
+
+    def statistics(self) -> bool:
+        return self._ordered
+
+    def check_invariants(self) -> None:
+        assert len(self._dialler.attempts) <= 1

@@ -1,0 +1,217 @@
+"""The servers' network: gets a message to any server that can be heard, by a relay if need be.
+
+Delivery is best effort. A message is lost with a link, and may be overtaken when a route changes.
+"""
+
+from collections.abc import Sequence
+from random import Random
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.errors import ProtocolError
+from ..._core.identity import id_of
+from ..._core.outbox import Link, LinkOutbox, Outbox
+from ..._core.records import Recovered
+from ..._replication.raft.voters import is_majority
+from .config import MeshSettings
+from .events import Notice
+from .links import DialFailed, Linked, Links, Unlinked
+from .messages import (
+    AddServer,
+    Announce,
+    ConnectFound,
+    ConnectLoss,
+    Relayed,
+    ServerEliminate,
+)
+from .roster import Roster
+from .topology import Topology, name_in
+
+MOST_HOPS = 32
+
+
+@attrs.frozen
+class Delivery:
+    sender: str | None
+    """A member's name, or `None` for a guest."""
+    message: object
+
+
+class Overlay:
+    def __init__(
+        self,
+        *,
+        own: Announce,
+        mesh_id: str,
+        secret: str,
+        seeds: Sequence[Address],
+        settings: MeshSettings,
+        rng: Random,
+        out: LinkOutbox,
+        recovered: Recovered,
+        now: float,
+    ) -> None:
+        self._out = out
+        self._gossip = Outbox[str]()
+        self.links = Links(
+            member=own.sender_id,
+            incarnation=own.incarnation,
+            mesh_id=mesh_id,
+            secret=secret,
+            settings=settings,
+            rng=rng,
+            out=out,
+        )
+        self.topology = Topology(
+            own=own, interval=settings.announce_interval, out=self._gossip, now=now
+        )
+        self.roster = Roster(
+            me=own.sender_id,
+            grace_period=settings.grace_period,
+            journal=out.journal,
+            recovered=recovered,
+        )
+        self.seeds = list(dict.fromkeys(seeds))
+        """The addresses to join through that have not answered yet."""
+        self.failures: dict[Address, DialFailed] = {}
+        """Why the last dial of each wanted address failed."""
+        self._voters: tuple[str, ...] = ()
+        self._stale = True
+        self.messages_relayed = 0
+
+    @property
+    def deadline(self) -> float:
+        return min(self.links.deadline, self.topology.deadline, self.roster.deadline)
+
+    def hears(self, member: str) -> bool:
+        return member in self.topology.next_hops or member == self.topology.own.sender_id
+
+    def hears_majority(self) -> bool:
+        return is_majority(list(filter(self.hears, self._voters)), self._voters)
+
+    def send(self, member: str, message: object) -> None:
+        if member not in self.links.neighbours and (hop := self.topology.next_hops.get(member)):
+            self.links.send(hop, Relayed(name_in(self.topology.own), member, MOST_HOPS, message))
+        else:
+            self.links.send(member, message)
+
+    def send_to_all(self, message: object) -> None:
+        for member in self.topology.next_hops:
+            self.send(member, message)
+
+    def set_voters(self, voters: tuple[str, ...]) -> None:
+        self._stale |= voters != self._voters
+        self._voters = voters
+
+    def dismiss(self, member: str) -> None:
+        """An operator says that this server will not return."""
+        self._eliminate(member, for_good=True)
+        self.send_to_all(ServerEliminate(member, for_good=True))
+
+    def handle_message(self, link: Link, message: object, now: float) -> Delivery | None:
+        """Returns the message if it is for the owner."""
+        if not self.links.handle_message(link, message, now):
+            return None
+        if (via := self.links.member_at(link)) is None:
+            return Delivery(None, message)
+        sender = self.links.neighbours[via].name
+        if isinstance(message, Relayed):
+            if message.receiver != self.topology.own.sender_id:
+                self._relay(message)
+                return None
+            if id_of(message.sender) == message.receiver:
+                raise ProtocolError("a relayed message claims to come from its receiver")
+            sender, message = message.sender, message.message
+        match message:
+            case Announce():
+                self._stale |= self.topology.handle_announce(via, message, now)
+            case AddServer():
+                self.roster.introduce(message)
+                self._stale = True
+            case ConnectLoss(member) | ServerEliminate(member, False) if self._vouches_for(member):
+                self.send(id_of(sender), ConnectFound(member))
+            case ConnectLoss():
+                pass
+            case ConnectFound(member):
+                if address := self.roster.addresses.get(member):
+                    self.links.hurry(address, now)
+            case ServerEliminate(member, for_good):
+                self._eliminate(member, for_good=for_good)
+            case _:
+                return Delivery(sender, message)
+        return None
+
+    def _vouches_for(self, member: str) -> bool:
+        return member in self.links.neighbours
+
+    def _eliminate(self, member: str, *, for_good: bool) -> None:
+        known = member in self.roster.addresses or member in self._voters
+        if known and not self.hears(member):
+            self.roster.eliminate(member, for_good=for_good)
+            self._stale = True
+
+    def _relay(self, relayed: Relayed) -> None:
+        # While announcements spread, routes may disagree and form a loop.
+        if relayed.hops_left > 0 and (hop := self.topology.next_hops.get(relayed.receiver)):
+            self.messages_relayed += 1
+            hops_left = min(relayed.hops_left, MOST_HOPS) - 1
+            self.links.send(hop, attrs.evolve(relayed, hops_left=hops_left))
+
+    def handle_deadline(self, now: float) -> None:
+        self.links.handle_deadline(now)
+        if now >= self.topology.deadline:
+            self.topology.announce(now)
+        for member in self.roster.take_overdue(now):
+            self._stale = True
+            self._out.emit(Notice(f"{self._describe(member)} is eliminated until it returns"))
+            self.send_to_all(ServerEliminate(member))
+
+    def _describe(self, member: str) -> str:
+        address = self.roster.addresses.get(member)
+        return f"the server at {address}" if address else f"the server {member}"
+
+    def advance(self, now: float) -> bool:
+        """Act on what the last input changed. Returns whether the owner should look again."""
+        if self.links.events:
+            self._stale = True
+            events, self.links.events = self.links.events, []
+            names = {member: each.name for member, each in self.links.neighbours.items()}
+            self.topology.set_neighbours(names, now)
+            for event in events:
+                self._handle_link_event(event)
+        if self._gossip.sends:
+            for member, message in self._gossip.take_sends():
+                self.links.send(member, message)
+        if not self._stale:
+            return False
+        self._stale = False
+        self.roster.review(self.topology.heard(), self.topology.own, self._voters, now)
+        wanted = self._addresses_to_dial()
+        self.links.want(wanted, now)
+        self.failures = {at: why for at, why in self.failures.items() if at in wanted}
+        return True
+
+    def _addresses_to_dial(self) -> list[Address]:
+        known, neighbours = self.roster.addresses, self.links.neighbours
+        linked = {address for member, address in known.items() if member in neighbours}
+        self.seeds = [seed for seed in self.seeds if seed not in linked]
+        linked.add(self.topology.own.address)
+        return [*self.seeds, *(address for address in known.values() if address not in linked)]
+
+    def _handle_link_event(self, event: Linked | Unlinked | DialFailed) -> None:
+        match event:
+            case Linked(link, member, dialled):
+                if dialled in self.seeds:
+                    self.seeds.remove(dialled)
+                for announce in (self.topology.own, *self.topology.announcements.values()):
+                    self._out.send(link, announce)
+                for introduction in self.roster.introductions() if member else ():
+                    self._out.send(link, introduction)
+            case Unlinked(member, reason):
+                self._out.emit(Notice(f"lost the link to {self._describe(member)}: {reason}"))
+                for neighbour in self.links.neighbours:
+                    self.links.send(neighbour, ConnectLoss(member))
+            case DialFailed(address) if self.failures.get(address) != event:
+                self.failures[address] = event
+                self._out.emit(event)

@@ -1,0 +1,424 @@
+"""One mesh server. It owns the other machines, and passes what each says to the one it concerns.
+
+    Desk ──── Exchange ─── BroadcastLog ──┐
+      │          └──────── Feed           ├── Overlay ── Links, Topology, Roster
+      └────── Registry ─── ReplicatedLog ─┘
+
+The two halves need different things. Activities need no agreement, so they flow on every side of
+a partition and never touch the disk. Names need a majority.
+"""
+
+import enum
+import math
+from collections.abc import Sequence
+from random import Random
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.convert import pack_record, unpack_record
+from ..._core.errors import AuthenticationError, ProtocolError, RefusedError, UnreachableError
+from ..._core.identity import id_of, name_of, random_token
+from ..._core.machine import Accepted, LinkState, Rejected
+from ..._core.outbox import Link, LinkOutbox, Outbox
+from ..._core.records import Put, Recovered
+from ..._replication.broadcast.messages import BroadcastMessage, Run
+from ..._replication.raft.config import LogConfig
+from ..._replication.raft.messages import LeaderChanged, LogMessage
+from ..._replication.raft.voters import Membership
+from .config import MeshSettings
+from .desk import Desk
+from .dismissal import Dismissals
+from .events import Failed, Left, Notice, Ready, ServersChanged
+from .exchange import Exchange
+from .messages import (
+    Announce,
+    Authenticate,
+    CancelLock,
+    Cut,
+    Eliminate,
+    Located,
+    LockAllowed,
+    LockDenied,
+    LockRequest,
+    Recover,
+)
+from .overlay import Overlay
+from .registry import LookedUp, Registry, Verdict
+from .topology import name_in
+
+RESTART_PATIENCE = 1.0
+"""How long a server that has data waits for news from its peers before it serves."""
+LEAVE_PATIENCE = 3.0
+CATCH_UP_INTERVAL = 0.25
+_SPACE = "mesh.identity"
+
+
+class Phase(enum.Enum):
+    STARTING = enum.auto()
+    SERVING = enum.auto()
+    LEAVING = enum.auto()
+    ENDED = enum.auto()
+
+
+@attrs.frozen(kw_only=True)
+class ServerConfig:
+    address: Address
+    secret: str = attrs.field(repr=False)
+    join: Sequence[Address] = ()
+    connect_timeout: float = 30.0
+    settings: MeshSettings = attrs.Factory(MeshSettings)
+    log: LogConfig = attrs.Factory(LogConfig)
+
+
+@attrs.frozen(kw_only=True)
+class MeshServerStatistics:
+    """Counts start from zero with the process."""
+
+    id: str
+    servers: tuple[Address, ...]
+    """Those that this server hears, directly or by relay, itself included."""
+    voters: tuple[str, ...]
+    leader: str | None
+    eliminated: tuple[str, ...]
+    links: int
+    connections: int
+    clients: int
+    users: int
+    activities_delivered: int
+    activities_lost: int
+    """Those that no server had any more when this one came to fetch them."""
+    log_bytes: int
+    redirects: int
+    stuck_clients: int
+    messages_relayed: int
+
+
+@attrs.frozen
+class _Identity:
+    member: str
+    mesh_id: str
+
+
+class ServerMachine:
+    def __init__(
+        self,
+        *,
+        config: ServerConfig,
+        rng: Random,
+        out: LinkOutbox,
+        recovered: Recovered,
+        now: float,
+    ) -> None:
+        self._config = config
+        self._out = out
+        stored = recovered.get(_SPACE, {}).get(0)
+        self._identity = (
+            unpack_record(stored, _Identity) if stored else _Identity(random_token(rng), "")
+        )
+        self._me, incarnation = self._identity.member, random_token(rng, 8)
+        founding = not self._identity.mesh_id and not config.join
+        settings, address = config.settings, config.address
+
+        self._overlay = Overlay(
+            own=Announce(address.host, address.port, self._me, 0, 0, incarnation),
+            mesh_id=random_token(rng) if founding else self._identity.mesh_id,
+            secret=config.secret,
+            seeds=config.join,
+            settings=settings,
+            rng=rng,
+            out=out,
+            recovered=recovered,
+            now=now,
+        )
+        self._by_id, self._by_name = Outbox[str](out.journal), Outbox[str](out.journal)
+        self._registry = Registry(
+            me=self._me,
+            max_users=settings.max_users,
+            config=config.log,
+            rng=rng,
+            out=self._by_id,
+            recovered=recovered,
+            now=now,
+        )
+        self._log = self._registry.log
+        self._exchange = Exchange(
+            me=name_of(self._me, incarnation),
+            settings=settings,
+            out=out,
+            peers_out=self._by_name,
+            recovered=recovered,
+        )
+        self._dismissals = Dismissals(overlay=self._overlay, log=self._log, out=out)
+        self._desk = Desk(
+            settings=settings,
+            registry=self._registry,
+            exchange=self._exchange,
+            hears_majority=self._overlay.hears_majority,
+            out=out,
+        )
+        if founding:
+            self._log.found(now)
+        self._is_new = self._log.progress == (0, 0)
+        self.phase = Phase.STARTING
+        self._phase_ends = now + (config.connect_timeout if self._is_new else RESTART_PATIENCE)
+        self._catch_up_due = math.inf
+        self._routes: dict[str, str] = {}
+        self._status: tuple[object, ...] = ()
+        self.servers: tuple[Address, ...] = ()
+        self._advance(now)
+
+    @property
+    def deadline(self) -> float:
+        if self.phase is Phase.ENDED:
+            return math.inf
+        return min(
+            self._overlay.deadline,
+            self._registry.deadline,
+            self._exchange.deadline,
+            self._desk.deadline,
+            self._dismissals.deadline,
+            self._catch_up_due,
+            self._phase_ends,
+        )
+
+    def leave(self, now: float) -> None:
+        """Pass on our vote and our activities, as far as that can be done soon. `Left` follows."""
+        if self.phase in (Phase.STARTING, Phase.SERVING):
+            self.phase, self._phase_ends = Phase.LEAVING, now + LEAVE_PATIENCE
+            self._desk.is_open = False
+            self._describe_self(now)
+            self._overlay.topology.announce(now)
+            self._review_servers(now)
+            self._advance(now)
+
+    def handle_message(self, link: Link, message: object, now: float) -> None:
+        try:
+            if isinstance(message, Cut):
+                self._handle_cut(message, now)
+            elif link not in self._desk:
+                if delivery := self._overlay.handle_message(link, message, now):
+                    self._handle_peer_message(link, delivery.sender, delivery.message, now)
+            elif isinstance(message, Authenticate):
+                self._desk.release(link)
+                self._overlay.links.accept(link, message, now)
+            else:
+                self._desk.handle_message(link, message, now)
+        except ProtocolError as fault:
+            self.handle_link(link, Rejected(str(fault)), now)
+        else:
+            self._advance(now)
+
+    def _handle_cut(self, cut: Cut, now: float) -> None:
+        if not self._config.settings.allow_cut:
+            raise ProtocolError("this server was not started to allow CUT")
+        self._overlay.links.cut(cut.n, now)
+
+    def _handle_peer_message(
+        self, link: Link, sender: str | None, message: object, now: float
+    ) -> None:
+        if isinstance(message, Run) or (sender and isinstance(message, BroadcastMessage)):
+            self._exchange.log.handle_message(sender or "", message, now)
+        elif sender and isinstance(message, LogMessage):
+            self._log.handle_message(id_of(sender), message, now)
+        elif sender and isinstance(message, LockRequest | CancelLock | LockAllowed | LockDenied):
+            self._registry.handle_message(id_of(sender), message, now)
+        elif sender and isinstance(message, Recover):
+            self._dismissals.handle_recover(message, now)
+        elif isinstance(message, Eliminate):
+            self._dismissals.handle_order(link, message, now)
+        elif not isinstance(message, Announce):
+            raise ProtocolError("that command is not expected on this link")
+
+    def handle_link(self, link: Link, state: LinkState, now: float) -> None:
+        if isinstance(state, Accepted) and self.phase in (Phase.LEAVING, Phase.ENDED):
+            self._out.disconnect(link)
+        elif isinstance(state, Accepted) or link in self._desk:
+            self._desk.handle_link(link, state, now)
+        else:
+            self._overlay.links.handle_link(link, state, now)
+        self._advance(now)
+
+    def handle_hashed(self, job: int, result: str | None, now: float) -> None:
+        """The answer to `HashWanted`: the hash, or `None` if the secret does not match."""
+        self._desk.handle_hashed(job, result, now)
+        self._advance(now)
+
+    def handle_stored(self, now: float) -> None:
+        self._log.handle_stored(now)
+        self._advance(now)
+
+    def handle_deadline(self, now: float) -> None:
+        if self.phase is Phase.ENDED:
+            return
+        for part in (self._overlay, self._registry, self._exchange, self._desk, self._dismissals):
+            if now >= part.deadline:
+                part.handle_deadline(now)
+        if now >= self._catch_up_due:
+            self._catch_up(now)
+        self._advance(now)
+
+    def _advance(self, now: float) -> None:
+        if self.phase is Phase.ENDED:
+            return
+        self._overlay.set_voters(self._log.voters)
+        if self._overlay.advance(now):
+            self._review_servers(now)
+        self._advance_registry(now)
+        self._exchange.advance(now)
+        self._desk.advance()
+        if self._by_name.sends:
+            for name, message in self._by_name.take_sends():
+                self._overlay.send(id_of(name), message)
+        self._describe_self(now)
+        if self.phase is Phase.STARTING:
+            self._try_to_start(now)
+        elif self.phase is Phase.LEAVING:
+            self._try_to_leave(now)
+
+    def _advance_registry(self, now: float) -> None:
+        self._registry.advance(now)
+        while self._by_id.events:
+            for event in self._by_id.take_events():
+                if isinstance(event, LookedUp | Verdict):
+                    self._desk.handle_registry(event, now)
+                elif isinstance(event, LeaderChanged):
+                    self._catch_up_due = now
+                    self._out.emit(Notice(f"the leader in term {event.term} is {event.leader}"))
+            self._registry.advance(now)
+        if self._by_id.sends:
+            for member, message in self._by_id.take_sends():
+                self._overlay.send(member, message)
+
+    def _describe_self(self, now: float) -> None:
+        status = (self._desk.load, self._desk.arrivals, self.phase, self._log.progress)
+        if status == self._status:
+            return
+        self._status = status
+        era, commit = self._log.progress
+        own = attrs.evolve(
+            self._overlay.topology.own,
+            load=self._desk.load,
+            arrivals=self._desk.arrivals,
+            serving=self.phase is Phase.SERVING,
+            leaving=self.phase is Phase.LEAVING,
+            era=era,
+            commit=commit,
+        )
+        self._overlay.topology.update(own, now)
+
+    def _review_servers(self, now: float) -> None:
+        topology, roster = self._overlay.topology, self._overlay.roster
+        heard = topology.heard()
+        if (mesh_id := self._overlay.links.mesh_id) != self._identity.mesh_id:
+            self._identity = _Identity(self._me, mesh_id)
+            self._out.persist(Put(_SPACE, 0, pack_record(self._identity)))
+        leaving = roster.departed | ({self._me} if self.phase is Phase.LEAVING else set())
+        self._log.set_membership(
+            Membership(
+                frozenset(topology.next_hops), frozenset(roster.eliminated), frozenset(leaving)
+            ),
+            now,
+        )
+        routes = {name_in(each): topology.next_hops[each.sender_id] for each in heard}
+        if routes != self._routes:
+            self._routes = routes
+            self._exchange.log.set_peers(list(routes), now)
+        self._desk.balancer.update(heard)
+        self._catch_up(now)
+        servers = tuple(sorted({each.address for each in (topology.own, *heard)}))
+        if servers != self.servers:
+            self.servers = servers
+            self._desk.servers = tuple(Located(each.host, each.port) for each in servers)
+            self._out.emit(ServersChanged(servers))
+
+    def _furthest(self) -> tuple[tuple[int, int], str]:
+        """The most that any server in reach has of the users, and who has it."""
+        heard = self._overlay.topology.heard()
+        return max((((a.era, a.commit), a.sender_id) for a in heard), default=((0, 0), ""))
+
+    def _catch_up(self, now: float) -> None:
+        """With no leader to send it the log, a server takes the users from one that has more."""
+        self._catch_up_due = math.inf
+        progress, member = self._furthest()
+        if self._log.leader is None and progress > self._log.progress:
+            self._catch_up_due = now + CATCH_UP_INTERVAL
+            self._log.catch_up_from(member, progress[1], now)
+
+    # Starting and leaving.
+
+    def _try_to_start(self, now: float) -> None:
+        overlay = self._overlay
+        informed = self._exchange.log.has_holdings() and self._log.progress > (0, 0)
+        informed = informed and self._log.progress >= self._furthest()[0]
+        alone = not (self._is_new or overlay.seeds or overlay.roster.addresses)
+        if error := self._refusal_to_join():
+            self._end(Failed(error), now)
+        elif informed or alone or (now >= self._phase_ends and self._log.progress > (0, 0)):
+            self.phase, self._phase_ends = Phase.SERVING, math.inf
+            self._exchange.open()
+            self._desk.open(now)
+            self._out.emit(Ready())
+            self._advance(now)
+        elif now >= self._phase_ends:
+            self._end(Failed(self._timed_out()), now)
+
+    def _refusal_to_join(self) -> RefusedError | None:
+        seeds, failures = self._overlay.seeds, self._overlay.failures
+        refusals = [failures[seed] for seed in seeds if seed in failures]
+        # Servers that share one list of seeds find themselves in it, which is no fault.
+        only_self = self._is_new and [each.refusal for each in refusals] == ["self"] * len(
+            self._config.join
+        )
+        for failure in refusals:
+            if only_self or failure.refusal in ("secret", "version", "mesh", "twin"):
+                kind = AuthenticationError if failure.refusal == "secret" else RefusedError
+                return kind(f"cannot join: the server at {failure.address} {failure.complaint}")
+        return None
+
+    def _timed_out(self) -> UnreachableError:
+        overlay = self._overlay
+        causes = [f"the server at {at} {why.complaint}" for at, why in overlay.failures.items()]
+        asked = ", ".join(map(str, self._config.join or overlay.roster.addresses.values()))
+        cause = "; ".join(causes) or f"no answer from {asked}"
+        return UnreachableError(f"cannot join within {self._config.connect_timeout:g} s: {cause}")
+
+    def _try_to_leave(self, now: float) -> None:
+        staying = any(not each.leaving for each in self._overlay.topology.heard())
+        vote_can_pass = staying and self._log.has_a_say(self._me) and self._overlay.hears_majority()
+        spread = self._exchange.has_spread()
+        drained = self._exchange.feed.is_drained()
+        if now >= self._phase_ends or (spread and drained and not vote_can_pass):
+            self._exchange.save_baseline()
+            self._end(Left(abandoned=not spread), now)
+
+    def _end(self, event: Failed | Left, now: float) -> None:
+        self.phase = Phase.ENDED
+        self._desk.close_all()
+        self._overlay.links.close_all(now)
+        self._out.emit(event)
+
+    # Inspection.
+
+    def statistics(self) -> MeshServerStatistics:
+        return MeshServerStatistics(
+            id=self._me,
+            servers=self.servers,
+            voters=self._log.voters,
+            leader=self._log.leader,
+            eliminated=tuple(sorted(self._overlay.roster.eliminated)),
+            links=len(self._overlay.links.neighbours),
+            connections=len(self._desk),
+            clients=self._desk.load,
+            users=len(self._registry),
+            activities_delivered=self._exchange.delivered,
+            activities_lost=self._exchange.lost,
+            log_bytes=self._exchange.log.history.weight,
+            redirects=self._desk.redirects,
+            stuck_clients=self._desk.stuck,
+            messages_relayed=self._overlay.messages_relayed,
+        )
+
+    def check_invariants(self) -> None:
+        for part in (self._log, self._exchange.log, self._exchange.feed, self._desk):
+            part.check_invariants()

@@ -1,0 +1,40 @@
+"""Gives a running server an operator's order."""
+
+from random import Random
+
+import trio
+
+from .._core.limits import Limits
+from .._core.outbox import LinkOutbox
+from .._runtime.driver import Driver
+from .._runtime.lifetime import open_background
+from .._runtime.tls import Tls
+from ._machines.events import Failed, Notice
+from ._machines.operator import OperatorConfig, OperatorMachine
+from ._reporting import log_notice
+from ._wire.codec import MeshCodec
+
+
+async def give_order(config: OperatorConfig, tls: Tls | None) -> None:
+    outcomes: list[object] = []
+
+    def handle_event(event: object) -> None:
+        if isinstance(event, Notice):
+            log_notice(event)
+        else:
+            outcomes.append(event)
+
+    out = LinkOutbox()
+    async with open_background() as nursery:
+        driver = Driver(
+            machine=OperatorMachine(config=config, rng=Random(), out=out, now=trio.current_time()),
+            out=out,
+            codec=MeshCodec(Limits(), dials_servers_only=True),
+            limits=Limits(),
+            on_event=handle_event,
+            nursery=nursery,
+            tls=tls,
+        )
+        await driver.wait_until(lambda: outcomes)
+    if isinstance(outcomes[0], Failed):
+        raise outcomes[0].error

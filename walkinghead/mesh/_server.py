@@ -1,0 +1,235 @@
+"""The mesh server's async face."""
+
+import os
+import secrets
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+from random import Random
+
+import attrs
+import trio
+
+from .._core.address import Address, is_loopback, is_wildcard, parse_addresses
+from .._core.errors import OutcomeUnknownError, StorageError, WalkingheadError
+from .._core.outbox import LinkOutbox
+from .._core.records import Put, Recovered
+from .._runtime.driver import BACKLOG_BYTES, Driver
+from .._runtime.lifetime import open_background
+from .._runtime.sockets import address_to_advertise, open_listener
+from .._runtime.store import Store, open_store
+from .._runtime.threads import Threads
+from .._runtime.tls import Tls
+from ._machines import hashing
+from ._machines.config import MeshSettings
+from ._machines.events import ActivitiesLost, Failed, HashWanted, Left, Notice
+from ._machines.links import DialFailed
+from ._machines.server import MeshServerStatistics, Phase, ServerConfig, ServerMachine
+from ._reporting import log_notice, logger
+from ._secrets import hash_or_check
+from ._wire.codec import MeshCodec
+
+DATA_FILE = "mesh.sqlite3"
+_SECRET_SPACE = "mesh.secret"
+
+
+class MeshServer:
+    """A running server, made by `open_mesh_server`."""
+
+    def __init__(
+        self,
+        config: ServerConfig,
+        out: LinkOutbox,
+        recovered: Recovered,
+        tls: Tls | None,
+        store: Store | None,
+        hashers: Threads,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._config = config
+        self._hashers = hashers
+        self._nursery = nursery
+        self._error: WalkingheadError | None = None
+        self._machine = ServerMachine(
+            config=config, rng=Random(), out=out, recovered=recovered, now=trio.current_time()
+        )
+        self._driver = Driver(
+            machine=self._machine,
+            out=out,
+            codec=MeshCodec(config.settings.limits),
+            limits=config.settings.limits,
+            on_event=self._handle_event,
+            nursery=nursery,
+            tls=tls,
+            store=store,
+            backlog_bytes=BACKLOG_BYTES + config.settings.log_bytes,
+        )
+
+    @property
+    def address(self) -> Address:
+        """The advertised address."""
+        return self._config.address
+
+    @property
+    def secret(self) -> str | None:
+        """The mesh's shared secret, whether given or made up."""
+        return self._config.secret or None
+
+    @property
+    def servers(self) -> tuple[Address, ...]:
+        """The servers that this one hears, directly or by relay, itself included."""
+        return self._machine.servers
+
+    async def wait_servers(
+        self, condition: Callable[[tuple[Address, ...]], bool]
+    ) -> tuple[Address, ...]:
+        """Wait until `condition` holds of `servers`, and return them."""
+        await trio.lowlevel.checkpoint()
+        while not condition(seen := self.servers):
+            if self._machine.phase is Phase.ENDED:
+                raise trio.ClosedResourceError("the server has stopped")
+            await self._driver.wait_until(
+                lambda: self.servers != seen or self._machine.phase is Phase.ENDED
+            )
+        return seen
+
+    def statistics(self) -> MeshServerStatistics:
+        return self._machine.statistics()
+
+    async def _wait_for(self, phase: Phase) -> None:
+        self._driver.settle()
+        await self._driver.wait_until(lambda: self._machine.phase in (phase, Phase.ENDED))
+        # Our identity, and a made-up secret, must not be lost once anybody has been told of them.
+        await self._driver.wait_stored()
+        if self._machine.phase is Phase.ENDED:
+            await self._driver.wait_parted()
+        if self._error:
+            raise self._error
+
+    async def _leave(self) -> None:
+        self._machine.leave(trio.current_time())
+        await self._wait_for(Phase.ENDED)
+
+    def _handle_event(self, event: object) -> None:
+        match event:
+            case HashWanted():
+                self._nursery.start_soon(self._hash, event)
+            case Notice():
+                log_notice(event)
+            case DialFailed(address, complaint, refusal) if refusal != "self":
+                unusual = bool(refusal) or self._machine.phase is Phase.STARTING
+                log_notice(Notice(f"the server at {address} {complaint}", warning=unusual))
+            case ActivitiesLost(count):
+                logger.warning("lost %d activities, which no server in reach has any more", count)
+            case Failed(error):
+                self._error = error
+            case Left(abandoned=True):
+                self._error = OutcomeUnknownError(
+                    "the server stopped before every other had taken its last activities"
+                )
+
+    async def _hash(self, job: HashWanted) -> None:
+        result = await self._hashers.run(lambda: hash_or_check(job.secret, job.hash))
+        self._machine.handle_hashed(job.job, result, trio.current_time())
+        self._driver.settle()
+
+
+@asynccontextmanager
+async def open_mesh_server(
+    listen: str | Address = "127.0.0.1:3780",
+    *,
+    data: str | os.PathLike[str] | None,
+    secret: str | None = None,
+    join: str | Address | Iterable[str | Address] | None = None,
+    advertise: str | Address | None = None,
+    tls: Tls | None = None,
+    insecure: bool = False,
+    connect_timeout: float = 30.0,
+    settings: MeshSettings = MeshSettings(),
+) -> AsyncIterator[MeshServer]:
+    """Run a server for as long as the block lasts. It is entered once clients can log in.
+
+    `data` is the folder for the users and the server's identity; `None` keeps them in memory.
+    `join` names any members of a mesh. With it left out, a server that has no data founds one, and
+    makes up a `secret` if it was given none. `insecure` allows a mesh with no secret at all.
+
+    On a normal exit the server passes on its vote and its last activities, in about 3 s at most.
+    After an exception or a cancellation it stops at once, which the others take for a crash.
+
+    Raises `ListenError`, `StorageError`, `RefusedError` or `UnreachableError` if it cannot start.
+    A failed write stops it with `StorageError`. The exit raises `OutcomeUnknownError` if another
+    server in reach had not taken all of this one's activities.
+    """
+    async with open_server(
+        Address.parse(listen),
+        folder_for=lambda _: None if data is None else Path(data),
+        secret=secret,
+        join=() if join is None else parse_addresses(join, "join"),
+        advertise=None if advertise is None else Address.parse(advertise),
+        tls=tls,
+        insecure=insecure,
+        connect_timeout=connect_timeout,
+        settings=settings,
+    ) as server:
+        yield server
+
+
+@asynccontextmanager
+async def open_server(
+    listen: Address,
+    *,
+    folder_for: Callable[[int], Path | None],
+    secret: str | None,
+    join: tuple[Address, ...],
+    advertise: Address | None,
+    tls: Tls | None,
+    insecure: bool,
+    connect_timeout: float,
+    settings: MeshSettings,
+) -> AsyncIterator[MeshServer]:
+    """`folder_for` is given the port, which may not be known before it is listened on."""
+    if advertise and is_wildcard(advertise.host):
+        raise ValueError(f"{advertise} cannot be advertised: nobody can dial a wildcard")
+    if tls and not tls.server:
+        raise ValueError("a server needs a TLS certificate of its own")
+    async with AsyncExitStack() as stack:
+        listener = await stack.enter_async_context(open_listener(listen))
+        address = advertise or await address_to_advertise(listener.address, join)
+        address = attrs.evolve(address, port=address.port or listener.address.port)
+        folder = folder_for(listener.address.port)
+        store = await stack.enter_async_context(open_store(folder / DATA_FILE)) if folder else None
+        recovered = store.take_recovered() if store else {}
+        out = LinkOutbox()
+        secret = secret or _own_secret(recovered, out, make_up=not (join or insecure))
+        if not (secret or insecure or is_loopback(listen.host)):
+            raise ValueError(
+                f"listening on {listen} needs the mesh's secret, unless it is insecure"
+            )
+        config = ServerConfig(
+            address=address,
+            secret=secret,
+            join=join,
+            connect_timeout=connect_timeout,
+            settings=settings,
+        )
+        hashers = stack.enter_context(Threads(hashing.AT_ONCE, "hash"))
+        async with open_background() as nursery:
+            try:
+                server = MeshServer(config, out, recovered, tls, store, hashers, nursery)
+            except StorageError as error:
+                raise store.database.damaged(str(error)) if store else error from None
+            del recovered
+            server._driver.listen(listener)
+            await server._wait_for(Phase.SERVING)
+            yield server
+            await server._leave()
+
+
+def _own_secret(recovered: Recovered, out: LinkOutbox, *, make_up: bool) -> str:
+    if kept := recovered.get(_SECRET_SPACE, {}).get(0):
+        return kept.decode()
+    if not make_up:
+        return ""
+    secret = secrets.token_hex(16)
+    out.persist(Put(_SECRET_SPACE, 0, secret.encode()))
+    return secret

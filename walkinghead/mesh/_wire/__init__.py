@@ -1,0 +1,1 @@
+"""The mesh's wire: one JSON object on each line."""

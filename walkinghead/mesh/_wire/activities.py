@@ -1,0 +1,98 @@
+"""An activity travels as the text that its sender wrote, with only its user set."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from ..._core import jsontext
+from ..._core.errors import LimitError, ProtocolError
+from ..._core.limits import Limits, describe_size
+from .._machines.messages import SEPARATOR
+
+USER_FIELD = "authenticated_user"
+
+_encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
+
+
+def to_json(value: object) -> bytes:
+    # A lone surrogate has no UTF-8, and the escape that Python writes for it is JSON's own.
+    return _encode(value).encode(errors="backslashreplace")
+
+
+def on_one_line(text: str) -> str:
+    """In valid JSON these can only be white space. Java ends a line at CR, and runs use the tab."""
+    return text.replace("\t", " ").replace("\r", " ").replace("\n", " ")
+
+
+def join(activities: list[str]) -> bytes:
+    """A run's payload."""
+    # Valid JSON holds no NUL, so it can keep the activities apart while all are cleaned at once.
+    return on_one_line("\0".join(activities)).encode().replace(b"\0", SEPARATOR)
+
+
+def stamp_for(username: str) -> str:
+    return to_json({USER_FIELD: username}).decode()[1:]
+
+
+def stamped(activity: str, stamp: str, nesting: int) -> jsontext.Steps[str]:
+    """Set the user in a valid object, over whatever its sender put there."""
+    kept: list[list[int]] = []
+    broken = True
+
+    def visit(key: str, start: int, _: int, end: int) -> None:
+        nonlocal broken
+        if key != USER_FIELD and broken:
+            kept.append([start, end])
+        elif key != USER_FIELD:
+            kept[-1][1] = end
+        broken = key == USER_FIELD
+
+    yield from jsontext.visit_members(activity, nesting, visit)
+    return "{" + ",".join([*(activity[start:end] for start, end in kept), stamp])
+
+
+class ActivityWriter:
+    """Makes the text of a client's activities, and refuses those that a server would."""
+
+    def __init__(self, limits: Limits, envelope_bytes: int) -> None:
+        self._limits = limits
+        self._room = limits.message_bytes - envelope_bytes
+        self._nesting = limits.nesting - 1
+
+    def write(self, activity: Mapping[str, Any]) -> bytes:
+        if type(activity) is not dict:
+            if not isinstance(activity, Mapping):
+                raise TypeError(f"an activity is a dict, not {type(activity).__name__}")
+            activity = dict(activity)
+        try:
+            return self._checked(to_json(activity))
+        except RecursionError:
+            raise self._too_deep() from None
+
+    def write_line(self, line: str) -> bytes:
+        """A line that is a JSON object is that activity, and any other is `{"text": line}`."""
+        if line.lstrip(" \t\r\n").startswith("{"):
+            try:
+                # Walked, since an object that is too deep must be refused, and not sent as text.
+                steps = jsontext.walk(line, jsontext.skip_space(line, 0), nesting=len(line))
+                if jsontext.skip_space(line, jsontext.finish(steps)) == len(line):
+                    text = on_one_line(line).strip(" ")
+                    return self._checked(text.encode(errors="backslashreplace"))
+            except ProtocolError:
+                pass
+        return self.write({"text": line})
+
+    def _checked(self, text: bytes) -> bytes:
+        if len(text) > self._room:
+            limit = describe_size(self._limits.message_bytes)
+            raise LimitError(f"the activity's message is past the size limit of {limit}")
+        if len(text) > 2 * self._nesting and text.count(b"{") + text.count(b"[") > self._nesting:
+            try:
+                jsontext.check_object(text.decode(), self._nesting)
+            except ProtocolError:
+                raise self._too_deep() from None
+        return text
+
+    def _too_deep(self) -> LimitError:
+        limit = self._limits.nesting
+        return LimitError(f"the activity's message is past the nesting limit of {limit} levels")

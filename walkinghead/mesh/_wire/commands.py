@@ -1,0 +1,124 @@
+"""The commands' names on the wire, and their conversion to and from plain JSON values."""
+
+import base64
+from typing import Any
+
+import attrs
+from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn, override
+
+from ..._core.convert import strict_converter
+from ..._replication.broadcast import messages as broadcast
+from ..._replication.raft import messages as raft
+from .._machines import messages as mesh
+
+FROM_ANYBODY: dict[str, type] = {
+    "REGISTER": mesh.Register,
+    "LOGIN": mesh.Login,
+    "ACTIVITY_MESSAGE": mesh.Post,
+    "LOGOUT": mesh.Logout,
+    "INVALID_MESSAGE": mesh.Invalid,
+    "CUT": mesh.Cut,
+    "AUTHENTICATE": mesh.Authenticate,
+    "AUTHENTICATION_SUCCESS": mesh.AuthenticationSuccess,
+    "AUTHENTICATION_FAIL": mesh.AuthenticationFail,
+}
+
+FROM_SERVERS: dict[str, type] = {
+    "REGISTER_SUCCESS": mesh.RegisterSuccess,
+    "REGISTER_FAILED": mesh.RegisterFailed,
+    "LOGIN_SUCCESS": mesh.LoginSuccess,
+    "LOGIN_FAILED": mesh.LoginFailed,
+    "REDIRECT": mesh.Redirect,
+    "SESSION_PROGRESS": mesh.Progress,
+    "HEARTBEAT": mesh.Heartbeat,
+    "SERVER_ANNOUNCE": mesh.Announce,
+    "ADD_SERVER": mesh.AddServer,
+    "CONNECT_LOSS": mesh.ConnectLoss,
+    "CONNECT_FOUND": mesh.ConnectFound,
+    "SERVER_ELIMINATE": mesh.ServerEliminate,
+    "LOCK_REQUEST": mesh.LockRequest,
+    "LOCK_ALLOWED": mesh.LockAllowed,
+    "LOCK_DENIED": mesh.LockDenied,
+    "CANCEL_LOCK": mesh.CancelLock,
+    "ELIMINATE": mesh.Eliminate,
+    "ELIMINATE_SUCCESS": mesh.EliminateSuccess,
+    "ELIMINATE_FAILED": mesh.EliminateFailed,
+    "ACTIVITY_BROADCAST": broadcast.Run,
+    "ACTIVITY_LOST": broadcast.Skipped,
+    "ACTIVITY_HOLDINGS": broadcast.Holdings,
+    "ACTIVITY_WANT": broadcast.Want,
+    "ACTIVITY_TAKEN": broadcast.Taken,
+    "USER_LIST_REQUEST": raft.SnapshotRequest,
+    "USER_LIST": raft.SnapshotChunk,
+    "LOG_VOTE_REQUEST": raft.VoteRequest,
+    "LOG_VOTE": raft.VoteReply,
+    "LOG_APPEND": raft.Append,
+    "LOG_ACCEPTED": raft.AppendAccepted,
+    "LOG_REFUSED": raft.AppendRefused,
+    "LOG_TAKE_OVER": raft.TakeOver,
+    "LOG_READ_REQUEST": raft.ReadRequest,
+    "LOG_READ": raft.ReadReply,
+    "LOG_RECOVER": mesh.Recover,
+}
+
+KINDS = FROM_ANYBODY | FROM_SERVERS
+NAMES = {kind: name for name, kind in KINDS.items()}
+
+
+@attrs.frozen
+class RunHeader:
+    """An `ACTIVITY_BROADCAST` without its activities. A plain one has no sender."""
+
+    sender_id: str = ""
+    sequence_number: int = 0
+    after: broadcast.Position | None = None
+    author: str | None = None
+    author_number: int = 0
+
+
+@attrs.frozen
+class RelayHeader:
+    relay_from: str
+    relay_to: str
+    relay_hops: int
+
+
+@attrs.frozen
+class Credentials:
+    username: str
+    secret: str = attrs.field(repr=False)
+
+
+def camel_case(name: str) -> str:
+    first, *rest = name.split("_")
+    return first + "".join(word.title() for word in rest)
+
+
+def fields_of(kind: type) -> list[str]:
+    """The names of the fields that are converted, which an activity never is."""
+    fields = attrs.fields(Credentials if kind is mesh.Post else kind)
+    return [camel_case(field.name) for field in fields]
+
+
+def _renames(kind: type) -> dict[str, Any]:
+    return {field.name: override(rename=camel_case(field.name)) for field in attrs.fields(kind)}
+
+
+def _structure_bytes(value: object, _: object) -> bytes:
+    if type(value) is not str:
+        raise TypeError("must be a string")
+    return base64.b64decode(value, validate=True)
+
+
+CONVERTER = strict_converter()
+CONVERTER.register_structure_hook(bytes, _structure_bytes)
+CONVERTER.register_unstructure_hook(bytes, lambda value: base64.b64encode(value).decode())
+CONVERTER.register_structure_hook_factory(
+    attrs.has, lambda kind: make_dict_structure_fn(kind, CONVERTER, **_renames(kind))
+)
+CONVERTER.register_unstructure_hook_factory(
+    attrs.has,
+    lambda kind: make_dict_unstructure_fn(
+        kind, CONVERTER, _cattrs_omit_if_default=True, **_renames(kind)
+    ),
+)
