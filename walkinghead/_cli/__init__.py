@@ -1,0 +1,1 @@
+"""The `walkinghead` command: one file for each family of commands."""

@@ -1,0 +1,34 @@
+"""`walkinghead demo`: a short act for each protocol, on real processes."""
+
+import logging
+
+import click
+import trio
+
+from . import options
+from .output import Output
+from .running import Stop, run
+
+PATIENCE = 60.0
+
+
+@click.command()
+@options.json
+def demo(*, as_json: bool) -> None:
+    """Kill a server in mid-stream, and see that nothing is lost."""
+    # Only here, so that no server pays for loading rich.
+    from .demo_mesh import play_mesh
+    from .demo_stage import open_stage
+
+    async def work(stop: Stop) -> None:
+        try:
+            with trio.fail_after(PATIENCE):
+                async with open_stage(Output(as_json=as_json)) as stage:
+                    await play_mesh(stage)
+        except trio.TooSlowError:
+            raise ValueError(f"the demo did not finish within {PATIENCE:g} s") from None
+        finally:
+            if stop.requested:
+                raise ValueError("the demo was interrupted")
+
+    run(work, log_level=logging.ERROR)

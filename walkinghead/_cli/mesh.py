@@ -1,0 +1,235 @@
+"""`walkinghead mesh`."""
+
+import logging
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from .._core.address import Address
+from .._core.errors import OutcomeUnknownError
+from ..mesh._client import make_up_secret
+from ..mesh._machines.client import ClientConfig
+from ..mesh._machines.config import MeshSettings
+from ..mesh._machines.messages import ANONYMOUS, Eliminate
+from ..mesh._machines.operator import OperatorConfig
+from ..mesh._operator import give_order
+from ..mesh._reporting import logger
+from ..mesh._server import MeshServer, open_server
+from . import options
+from .mesh_console import run_console
+from .options import FILE, PORT, POSITIVE
+from .output import Output
+from .running import Stop, allow_many_connections, run
+
+DEFAULT_ADDRESS = Address("127.0.0.1", 3780)
+
+
+@click.group()
+def mesh() -> None:
+    """ActivityStreamer servers and clients."""
+
+
+@mesh.command()
+@options.address("--listen", help=f"Where to listen.  [default: {DEFAULT_ADDRESS}]")
+@options.address("--advertise", help="Where others reach this server, if elsewhere.")
+@options.address("--join", multiple=True, help="A member to join through. May repeat.")
+@click.option("--data", type=FILE, help="The data folder.  [default: walkinghead-mesh-PORT]")
+@click.option("--memory", is_flag=True, help="Keep nothing on disk.")
+@options.secret
+@click.option("--insecure", is_flag=True, help="Run with no secret, even beyond loopback.")
+@options.tls
+@click.option("--tls-mutual", is_flag=True, help="Whoever connects must show a certificate.")
+@options.connect_timeout
+@click.option("--no-redirect", is_flag=True, help="Keep every client that logs in here.")
+@click.option("--allow-cut", is_flag=True, help="Obey CUT from anybody, to try out repair.")
+@click.option(
+    "-a", "announce", type=POSITIVE, default=5000, metavar="MS", help="Announce this often."
+)
+@click.option("-lh", metavar="HOST", help="The host of --listen.")
+@click.option("-lp", type=PORT, metavar="PORT", help="The port of --listen.")
+@click.option("-rh", metavar="HOST", help="The host of --join.")
+@click.option("-rp", type=PORT, metavar="PORT", help="The port of --join.")
+@options.json
+def serve(
+    *,
+    listen: Address | None,
+    advertise: Address | None,
+    join: tuple[Address, ...],
+    data: Path | None,
+    memory: bool,
+    secret: str | None,
+    secret_file: Path | None,
+    insecure: bool,
+    tls_cert: Path | None,
+    tls_key: Path | None,
+    tls_ca: Path | None,
+    tls_mutual: bool,
+    connect_timeout: float,
+    no_redirect: bool,
+    allow_cut: bool,
+    announce: float,
+    lh: str | None,
+    lp: int | None,
+    rh: str | None,
+    rp: int | None,
+    as_json: bool,
+) -> None:
+    """Run a server, until SIGINT or SIGTERM.
+
+    With no --join and no data it founds a mesh, and makes up a secret if it was given none.
+    """
+    local = options.classic_address(lh, lp, DEFAULT_ADDRESS)
+    remote = options.classic_address(rh, rp, DEFAULT_ADDRESS)
+    if listen and local:
+        raise click.UsageError("give --listen, or -lh and -lp, not both")
+    if data and memory:
+        raise click.UsageError("give --data or --memory, not both")
+
+    async def work(stop: Stop) -> None:
+        given = options.read_secret(secret, secret_file, os.environ.get(options.SECRET_VARIABLE))
+        try:
+            async with open_server(
+                listen or local or DEFAULT_ADDRESS,
+                folder_for=lambda port: (
+                    None if memory else data or Path(f"walkinghead-mesh-{port}")
+                ),
+                secret=given,
+                join=(*join, remote) if remote else join,
+                advertise=advertise,
+                tls=options.read_tls(tls_cert, tls_key, tls_ca, mutual=tls_mutual),
+                insecure=insecure,
+                connect_timeout=connect_timeout,
+                settings=MeshSettings(
+                    redirect=not no_redirect, allow_cut=allow_cut, announce_interval=announce / 1000
+                ),
+            ) as server:
+                with stop.interruptible():
+                    await _report(server, Output(as_json=as_json), tell_secret=not given)
+        except OutcomeUnknownError as abandoned:
+            logger.warning("%s", abandoned)
+
+    allow_many_connections()
+    run(work)
+
+
+async def _report(server: MeshServer, output: Output, *, tell_secret: bool) -> None:
+    async def tell(event: str, sentence: str, **fields: object) -> None:
+        with suppress(ValueError):  # A server serves on when nobody reads its output any more.
+            await output.event(event, sentence, **fields)
+
+    address = str(server.address)
+    if tell_secret and server.secret:
+        sentence = f"serving on {address}; others join with the secret {server.secret}"
+        await tell("ready", sentence, address=address, secret=server.secret)
+    else:
+        await tell("ready", f"serving on {address}", address=address)
+    servers: tuple[Address, ...] = ()
+    while True:
+        servers = await server.wait_servers(servers.__ne__)
+        names = list(map(str, servers))
+        await tell("servers", ", ".join(names), servers=names)
+
+
+@mesh.command()
+@options.address(
+    "--server",
+    "servers",
+    multiple=True,
+    help=f"Where to log in. May repeat.  [default: {DEFAULT_ADDRESS}]",
+)
+@click.option("-u", "--username", help="With no secret, this name is registered.")
+@click.option("-s", "--secret", help="The user's secret, not the mesh's.")
+@click.option("--secret-file", type=FILE, help="A file that holds the user's secret.")
+@click.option("--register", is_flag=True, help="Register the name with the secret given.")
+@options.tls
+@options.connect_timeout
+@options.encoding
+@click.option("-rh", metavar="HOST", help="The host of --server.")
+@click.option("-rp", type=PORT, metavar="PORT", help="The port of --server.")
+@options.json
+def client(
+    *,
+    servers: tuple[Address, ...],
+    username: str | None,
+    secret: str | None,
+    secret_file: Path | None,
+    register: bool,
+    tls_cert: Path | None,
+    tls_key: Path | None,
+    tls_ca: Path | None,
+    connect_timeout: float,
+    encoding: str | None,
+    rh: str | None,
+    rp: int | None,
+    as_json: bool,
+) -> None:
+    """Send each line of the input as an activity, and print all that arrive.
+
+    A line that is a JSON object is that activity, and any other is {"text": line}. At the end of
+    the input the client waits for its own activities to come back, and exits.
+    """
+    remote = options.classic_address(rh, rp, DEFAULT_ADDRESS)
+    if username is None and (register or secret is not None or secret_file):
+        raise click.UsageError("a secret, or --register, needs a name: give -u")
+
+    async def work(stop: Stop) -> None:
+        given = options.read_secret(secret, secret_file, None)
+        is_new = given is None and username not in (None, ANONYMOUS)
+        config = ClientConfig(
+            servers=(*servers, remote) if remote else servers or (DEFAULT_ADDRESS,),
+            username=ANONYMOUS if username is None else username,
+            secret=make_up_secret() if is_new else given or "",
+            register=register or is_new,
+            connect_timeout=connect_timeout,
+        )
+        tls = options.read_tls(tls_cert, tls_key, tls_ca)
+        output = Output(as_json=as_json)
+        await run_console(config, tls, encoding, output, stop, secret_is_made_up=is_new)
+
+    run(work)
+
+
+@mesh.command()
+@click.argument("gone", metavar="ADDRESS...", nargs=-1, required=True)
+@options.address("--server", default=DEFAULT_ADDRESS, help="A live server to ask.")
+@click.option("--force", is_flag=True, help="Go on without a majority. Users may be lost.")
+@options.secret
+@options.tls
+@options.connect_timeout
+@options.json
+def eliminate(
+    *,
+    gone: tuple[str, ...],
+    server: Address,
+    force: bool,
+    secret: str | None,
+    secret_file: Path | None,
+    tls_cert: Path | None,
+    tls_key: Path | None,
+    tls_ca: Path | None,
+    connect_timeout: float,
+    as_json: bool,
+) -> None:
+    """Take the votes of servers that are gone for good.
+
+    Name each by the address that it advertised. If they were a majority, this takes --force.
+    """
+
+    async def work(stop: Stop) -> None:
+        given = options.read_secret(secret, secret_file, os.environ.get(options.SECRET_VARIABLE))
+        config = OperatorConfig(
+            server=server,
+            secret=given or "",
+            order=Eliminate(gone, force),
+            connect_timeout=connect_timeout,
+        )
+        try:
+            await give_order(config, options.read_tls(tls_cert, tls_key, tls_ca))
+        finally:
+            if stop.requested:
+                raise OutcomeUnknownError("interrupted; the order may have been carried out")
+        await Output(as_json=as_json).event("eliminated", ", ".join(gone), servers=gone)
+
+    run(work, log_level=logging.WARNING)

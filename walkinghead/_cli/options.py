@@ -1,0 +1,94 @@
+"""The flags that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from .._core.address import Address
+from .._runtime.tls import Tls
+from .lines import check_encoding
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+SECRET_VARIABLE = "WALKINGHEAD_SECRET"
+
+
+PORT = click.IntRange(0, 65535)
+POSITIVE = click.FloatRange(0, min_open=True)
+FILE = click.Path(path_type=Path)
+
+
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def address(*names: str, **settings: Any) -> Callable[[Command], Command]:
+    return click.option(*names, type=Address.parse, metavar="HOST:PORT", **settings)
+
+
+json = click.option("--json", "as_json", is_flag=True, help="Print events as JSON Lines.")
+encoding = click.option(
+    "--encoding",
+    type=check_encoding,
+    metavar="NAME",
+    help="Of standard input, if not UTF-8 or marked UTF-16.",
+)
+connect_timeout = click.option(
+    "--connect-timeout",
+    type=POSITIVE,
+    default=30.0,
+    metavar="SECONDS",
+    help="How long to retry an unreachable server.  [default: 30]",
+)
+secret = _together(
+    click.option("-s", "--secret", help=f"The mesh's shared secret. Or set {SECRET_VARIABLE}."),
+    click.option("--secret-file", type=FILE, help="A file that holds the secret."),
+)
+tls = _together(
+    click.option("--tls-cert", type=FILE, help="Our certificate, as PEM."),
+    click.option("--tls-key", type=FILE, help="Its key, if not in the same file."),
+    click.option("--tls-ca", type=FILE, help="The authority to trust, in place of the system's."),
+)
+
+
+def read_secret(given: str | None, file: Path | None, fallback: str | None) -> str | None:
+    if file is None:
+        return fallback if given is None else given
+    if given is not None:
+        raise click.UsageError("give --secret or --secret-file, not both")
+    try:
+        content = file.read_bytes()
+        encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+        secret = content.decode(encoding).rstrip("\r\n")
+    except OSError as error:
+        raise ValueError(f"cannot read the secret file {file}: {error.strerror}") from error
+    except UnicodeDecodeError:
+        raise ValueError(f"the secret file {file} is not UTF-8 text") from None
+    if not secret or "\n" in secret or "\0" in secret:
+        raise ValueError(f"the secret file {file} must hold one line of text, which is not empty")
+    return secret
+
+
+def read_tls(
+    cert: Path | None, key: Path | None, ca: Path | None, *, mutual: bool = False
+) -> Tls | None:
+    if not (cert or key or ca or mutual):
+        return None
+    return Tls.from_files(cert=cert, key=key, ca=ca, mutual=mutual)
+
+
+def classic_address(host: str | None, port: int | None, default: Address) -> Address | None:
+    """From a pair of flags such as `-rh` and `-rp`."""
+    if host is None and port is None:
+        return None
+    try:
+        return Address(host or default.host, default.port if port is None else port)
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None

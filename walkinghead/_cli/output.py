@@ -1,0 +1,33 @@
+"""Events on standard output: JSON Lines for programs, coloured sentences for people."""
+
+import json
+import os
+import sys
+
+import click
+
+from .stdio import STDOUT, harmless, write_output
+
+
+class Output:
+    def __init__(self, *, as_json: bool) -> None:
+        self.as_json = as_json
+        self.coloured = not as_json and os.isatty(STDOUT) and not os.environ.get("NO_COLOR")
+        self._encoding = getattr(sys.stdout, "encoding", "utf-8")
+
+    async def event(self, event: str, sentence: str, **fields: object) -> None:
+        await write_output(self.line(event, sentence, **fields))
+
+    def line(self, event: str, sentence: str, **fields: object) -> bytes:
+        if self.as_json:
+            return json.dumps({"event": event, **fields}).encode() + b"\n"
+        return self.labelled(event, sentence, "green")
+
+    def labelled(self, label: str, text: str, colour: str) -> bytes:
+        label = harmless(label)
+        if self.coloured:
+            label = click.style(label, fg=colour, bold=True)
+        return self.encode(f"{label}: {harmless(text)}\n")
+
+    def encode(self, text: str) -> bytes:
+        return text.encode(self._encoding, errors="backslashreplace")

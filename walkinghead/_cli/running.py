@@ -1,0 +1,81 @@
+"""What every command does around its work: logging, signals, and a failure as one sentence."""
+
+import logging
+import os
+import signal
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import click
+import trio
+
+from .._core.errors import WalkingheadError
+from .._runtime.lifetime import open_background
+from .stdio import LogWriter, harmless
+
+STOP_PATIENCE = 4.0
+
+
+class Stop:
+    """A request to stop, by SIGINT or SIGTERM."""
+
+    def __init__(self) -> None:
+        self.requested = False
+        self._everything = trio.CancelScope()
+        self._interruptible: trio.CancelScope | None = None
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """A signal cancels only this block, and what follows has a few seconds to leave in order.
+
+        Before the block, a signal cancels the whole command.
+        """
+        with trio.CancelScope() as self._interruptible:
+            yield
+
+    async def _watch(self, signals: AsyncIterator[int]) -> None:
+        await anext(signals)
+        self.requested = True
+        if self._interruptible:
+            self._interruptible.cancel()
+            await trio.sleep(STOP_PATIENCE)
+        self._everything.cancel()
+
+    async def run(self, work: Callable[["Stop"], Awaitable[None]]) -> None:
+        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+            async with open_background() as nursery:
+                nursery.start_soon(self._watch, signals)
+                with self._everything:
+                    await work(self)
+        # The command has done its work, and another signal must not spoil its exit.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
+
+
+def run(work: Callable[[Stop], Awaitable[None]], *, log_level: int = logging.INFO) -> None:
+    _fill_closed_streams()
+    log = LogWriter()
+    log.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    logging.basicConfig(level=log_level, handlers=[log])
+    try:
+        trio.run(Stop().run, work)
+    except (WalkingheadError, ValueError) as error:
+        raise click.ClickException(harmless(str(error))) from error
+    finally:
+        log.finish()
+
+
+def _fill_closed_streams() -> None:
+    """Or a socket would take a closed stream's descriptor, and be read or written in its place."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)
+
+
+def allow_many_connections() -> None:
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 65_536 if hard == resource.RLIM_INFINITY else hard
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

@@ -1,0 +1,89 @@
+"""The standard streams, used from threads so that a stalled pipe never stops the event loop.
+
+They are used by descriptor. A thread that is abandoned inside `sys.stdin` or `sys.stdout` would
+hold a lock that the interpreter needs in order to exit.
+"""
+
+import errno
+import logging
+import os
+import queue
+import re
+import select
+import threading
+
+import trio
+
+STDIN, STDOUT, STDERR = range(3)
+
+# Control characters, and those that break lines or reverse the direction of the text after them.
+_HARMFUL = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def harmless(text: str) -> str:
+    return _HARMFUL.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
+
+
+def write_all(descriptor: int, data: bytes) -> None:
+    view = memoryview(data)
+    while view:
+        try:
+            view = view[os.write(descriptor, view) :]
+        except BlockingIOError:  # Another program may have left the descriptor non-blocking.
+            select.select([], [descriptor], [])
+
+
+def _read_some() -> bytes:
+    while True:
+        try:
+            return os.read(STDIN, 64 * 1024)
+        except BlockingIOError:
+            select.select([STDIN], [], [])
+        except OSError as error:
+            if error.errno == errno.EBADF:
+                return b""
+            raise ValueError(f"cannot read standard input: {error.strerror}") from error
+
+
+async def read_input() -> bytes:
+    return await trio.to_thread.run_sync(_read_some, abandon_on_cancel=True)
+
+
+async def write_output(data: bytes) -> None:
+    try:
+        await trio.to_thread.run_sync(write_all, STDOUT, data, abandon_on_cancel=True)
+    except OSError as error:
+        raise ValueError(f"cannot write to standard output: {error.strerror}") from error
+
+
+class LogWriter(logging.Handler):
+    """Writes the log to standard error. If nobody reads that, it drops lines and counts them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._lines: queue.Queue[str | None] = queue.Queue(1000)
+        self._dropped = 0
+        self._thread = threading.Thread(target=self._write_lines, daemon=True)
+        self._thread.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note = f" ({self._dropped} lines before this were dropped)" if self._dropped else ""
+        try:
+            self._lines.put_nowait(harmless(self.format(record)) + note)
+            self._dropped = 0
+        except queue.Full:
+            self._dropped += 1
+
+    def finish(self) -> None:
+        try:
+            self._lines.put(None, timeout=0.2)
+        except queue.Full:
+            return
+        self._thread.join(0.5)
+
+    def _write_lines(self) -> None:
+        while (line := self._lines.get()) is not None:
+            try:
+                write_all(STDERR, f"{line}\n".encode())
+            except OSError:
+                return
