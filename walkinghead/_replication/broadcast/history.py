@@ -13,7 +13,7 @@ import attrs
 from .messages import Position, Run, Skipped
 
 # What Python spends on a kept run beside its payload, and on each item of its `after`.
-RUN_OVERHEAD = 480
+RUN_OVERHEAD = 560
 POSITION_OVERHEAD = 160
 
 MOST_ORIGINS = 256

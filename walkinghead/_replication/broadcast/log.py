@@ -26,6 +26,7 @@ from ..._core.outbox import Outbox
 from .history import History, OriginLog
 from .messages import (
     BroadcastMessage,
+    Byline,
     Holdings,
     Position,
     Run,
@@ -146,13 +147,12 @@ class BroadcastLog:
         count: int,
         *,
         after: Position | None = None,
-        author: str | None = None,
-        author_first: int = 0,
+        byline: Byline | None = None,
     ) -> Run:
         """Add a run of our own. It leaves for the peers when we `take` it ourselves."""
         if not self.has_room():
             raise RuntimeError("the broadcast log has no room")
-        run = Run(self._me, self._own.received + 1, count, payload, after, author, author_first)
+        run = Run(self._me, self._own.received + 1, count, payload, after, byline)
         self._keep(self._own, run)
         return run
 

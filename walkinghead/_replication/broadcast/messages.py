@@ -9,6 +9,16 @@ Position: TypeAlias = dict[str, int]
 
 
 @attrs.frozen
+class Byline:
+    """For the owner's use: who handed a run's messages to the origin, and their own numbering."""
+
+    author: str
+    first: int
+    settled: int = 0
+    """The author's messages up to here had reached every member before, if this repeats any."""
+
+
+@attrs.frozen
 class Run:
     """Consecutive messages of one origin, which travel, are kept and are delivered as one."""
 
@@ -18,9 +28,7 @@ class Run:
     payload: bytes
     after: Position | None = None
     """The run is not delivered before these."""
-    author: str | None = None
-    author_first: int = 0
-    """For the owner's use: who handed the messages to the origin, and their own numbering."""
+    byline: Byline | None = None
 
     @property
     def last(self) -> int:

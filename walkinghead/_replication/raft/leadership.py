@@ -18,6 +18,8 @@ class _Follower:
     probing: bool = True
     """Where the logs agree is not known yet, so send no entries ahead."""
     round: int = 0
+    rewound_in: int = 1
+    """Replies from earlier rounds are about what was sent before we last went back."""
     commit_sent: int = 0
 
 
@@ -81,15 +83,17 @@ class Leadership:
             return
         self._detector.heard(peer, now)
         follower.round = max(follower.round, min(reply.round, self._round))
+        current = reply.round >= follower.rewound_in
         if isinstance(reply, AppendAccepted):
             follower.match = max(follower.match, min(reply.stored, self._storage.last_index))
             follower.next = max(follower.next, follower.match + 1)
-            follower.probing = False
-        elif not follower.probing or reply.previous_index == follower.next - 1:
+            follower.probing &= not current
+        elif current:
             follower.probing = True
             retry_from = max(follower.match, self._storage.compacted, reply.hint) + 1
             if retry_from < follower.next:
-                follower.next = retry_from
+                self._round += 1
+                follower.next, follower.rewound_in = retry_from, self._round
                 self._send_append(peer, follower, with_entries=False)
 
     def lose(self, peer: str) -> None:

@@ -8,6 +8,11 @@ from .messages import Mark
 MOST_AUTHORS = 16_384
 
 
+def count_settled(run: Run) -> int:
+    """How many activities at the run's start every server had before, and some have lost."""
+    return min(run.count, max(0, run.byline.settled - run.byline.first + 1)) if run.byline else 0
+
+
 class Authors:
     """How far each session's posts have been delivered. The longest idle is forgotten first."""
 
@@ -17,16 +22,23 @@ class Authors:
     def mark_of(self, author: str) -> Mark | None:
         return self._marks.get(author)
 
+    def count_missed(self, run: Run) -> int:
+        """The posts before this run that its author could not send again, and we never had."""
+        if run.byline and run.after is not None and run.byline.first - 1 <= run.byline.settled:
+            mark = self._marks.get(run.byline.author)
+            return max(0, run.byline.first - 1 - mark.posted) if mark else 0
+        return 0
+
     def count_repeats(self, run: Run) -> int:
         """Note the run, and return how many activities at its start have been seen before."""
-        if run.author is None:
+        if (byline := run.byline) is None:
             return 0
-        mark = self._marks.get(run.author)
-        repeats = max(0, mark.posted - run.author_first + 1) if mark else 0
+        mark = self._marks.get(byline.author)
+        repeats = max(0, mark.posted - byline.first + 1) if mark else 0
         if repeats >= run.count:
             return run.count
-        self._marks[run.author] = Mark(run.author_first + run.count - 1, run.origin, run.last)
-        self._marks.move_to_end(run.author)
+        self._marks[byline.author] = Mark(byline.first + run.count - 1, run.origin, run.last)
+        self._marks.move_to_end(byline.author)
         if len(self._marks) > MOST_AUTHORS:
             self._marks.popitem(last=False)
         return repeats

@@ -118,7 +118,7 @@ class ClientMachine:
         self._trouble = f"no answer from {self.address}"
         self._must_register, self._may_have_registered = config.register, False
         self._receiving = config.receive
-        self._redirects = self._logins = 0
+        self._redirects = self._logins = self._settled = 0
         self._mark: Mark | None = None
 
     @property
@@ -212,12 +212,13 @@ class ClientMachine:
         greeting = self._state is _State.GREETING
         match message:
             case Run() | Skipped() if self._state is _State.SESSION:
-                self.incoming.add_numbered(message)
+                self.incoming.add_numbered(message, resumed=self._logins > 1)
                 self._pause_if_full(link, now)
             case Run() if self._state is _State.PLAIN:
                 self._handle_plain(message.payload.split(SEPARATOR))
                 self._pause_if_full(link, now)
-            case Progress(confirmed, servers):
+            case Progress(confirmed, servers, settled):
+                self._settled = max(self._settled, settled)
                 self._learn(servers)
                 if confirmed and confirmed.posted >= self.outgoing.confirmed:
                     self._mark = confirmed
@@ -251,6 +252,8 @@ class ClientMachine:
             self._mark,
             self._receiving,
             stay=self._redirects >= MOST_REDIRECTS,
+            settled=self._settled,
+            forgotten=self.outgoing.forgotten,
         )
         self._out.send(link, Login(self._config.username, self._config.secret, resume))
 

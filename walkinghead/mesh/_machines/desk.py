@@ -341,7 +341,7 @@ class Desk:
         # Each stands for all before it, so a client that is not reading needs only the last.
         client.progress_owed = client.unread_answers > 2
         if not client.progress_owed and (author := self._exchange.author_at(client.link)):
-            self._answer(client, Progress(author.confirmed, servers))
+            self._answer(client, Progress(author.confirmed, servers, author.settled))
 
     def _drop_stuck(self, link: Link) -> None:
         self.stuck += 1

@@ -5,6 +5,9 @@ another server, so they carry its own numbers, by which every server drops the r
 run after such a move waits, everywhere, for all that the new server had delivered: that keeps the
 client's order across two origins.
 
+Posts that every server of the mesh has had are *settled*. A server lacks those only if it started
+later, so when they are sent again they are for sessions that had fallen behind, and nobody else.
+
 A server fetches all the history that its peers have, so that it can fill gaps and resume sessions.
 What was sent before it started is the *baseline*, and is not news to its clients.
 """
@@ -19,8 +22,8 @@ from ..._core.convert import pack_record, unpack_record
 from ..._core.outbox import Link, LinkOutbox, Outbox
 from ..._core.records import Put, Recovered
 from ..._replication.broadcast.log import BroadcastConfig, BroadcastLog
-from ..._replication.broadcast.messages import Position, Run, Skipped
-from .authors import Authors
+from ..._replication.broadcast.messages import Byline, Position, Run, Skipped
+from .authors import Authors, count_settled
 from .config import MeshSettings
 from .events import ActivitiesLost
 from .feed import Feed
@@ -42,6 +45,7 @@ class Author:
     name: str
     posted: int
     moved: bool
+    settled: int
     confirmed: Mark | None = None
 
 
@@ -73,7 +77,7 @@ class Exchange:
         self.newly_confirmed: dict[Link, None] = {}
         stored = recovered.get(_SPACE, {}).get(0)
         self._baseline = unpack_record(stored, _Baseline).position if stored else {}
-        self._open = False
+        self._open = self.hears_everybody = False
         self._save_due = math.inf
         self.delivered = self.lost = self.repeats = 0
 
@@ -105,7 +109,8 @@ class Exchange:
         # The client's own mark helps when we have forgotten the session, or skipped its posts.
         if claimed and 0 < claimed.last <= history.delivered(claimed.origin):
             mark = mark if mark and mark.posted >= claimed.posted else claimed
-        author = self._authors[link] = Author(name, mark.posted if mark else 0, moved=bool(mark))
+        posted = max(mark.posted if mark else 0, min(resume.forgotten, resume.settled))
+        author = self._authors[link] = Author(name, posted, posted > 0, resume.settled)
         if mark:
             self._inherited[link] = mark
         start = history.position()
@@ -137,8 +142,11 @@ class Exchange:
             post.payload,
             post.count,
             after=self.log.history.position() if author.moved else None,
-            author=author.name,
-            author_first=author.posted + 1,
+            byline=Byline(
+                author.name,
+                author.posted + 1,
+                author.settled if author.settled >= author.posted else 0,
+            ),
         )
         author.posted += post.count
         author.moved = False
@@ -184,7 +192,7 @@ class Exchange:
             return
         repeats = self._delivered.count_repeats(item)
         self.repeats += repeats
-        spared = item.count if item.last <= old else repeats
+        spared = item.count if item.last <= old else max(repeats, count_settled(item))
         self.delivered += item.count - spared
         self.feed.append(item, spared)
 
@@ -201,4 +209,6 @@ class Exchange:
     def _note_confirmed(self, link: Link, mark: Mark) -> None:
         if author := self._authors.get(link):
             author.confirmed = mark
+            if self.hears_everybody:
+                author.settled = max(author.settled, mark.posted)
             self.newly_confirmed[link] = None

@@ -4,7 +4,7 @@ from collections import deque
 
 from ..._core.limits import Limits
 from ..._replication.broadcast.messages import Position, Run, Skipped
-from .authors import Authors
+from .authors import Authors, count_settled
 from .events import ActivitiesLost
 from .messages import SEPARATOR
 
@@ -36,7 +36,7 @@ class Incoming:
         self.items.extend(activities)
         self._bytes += sum(map(len, activities))
 
-    def add_numbered(self, item: Run | Skipped) -> None:
+    def add_numbered(self, item: Run | Skipped, *, resumed: bool) -> None:
         position = self.position
         assert position is not None
         taken = position.get(item.origin, 0)
@@ -47,8 +47,14 @@ class Incoming:
         position[item.origin] = item.last
         if len(position) > MOST_ORIGINS:
             del position[next(iter(position))]
-        if (missed := (item.first - 1 if isinstance(item, Run) else item.last) - taken) > 0:
-            self.lost += missed
-            self.items.append(ActivitiesLost(missed))
-        if isinstance(item, Run):
-            self.add(item.payload.split(SEPARATOR)[self._authors.count_repeats(item) :])
+        if isinstance(item, Skipped):
+            self._note_loss(item.last - taken)
+            return
+        self._note_loss(item.first - 1 - taken + self._authors.count_missed(item))
+        stale = max(self._authors.count_repeats(item), 0 if resumed else count_settled(item))
+        self.add(item.payload.split(SEPARATOR)[stale:])
+
+    def _note_loss(self, count: int) -> None:
+        if count > 0:
+            self.lost += count
+            self.items.append(ActivitiesLost(count))

@@ -74,6 +74,10 @@ class Resume:
     receive: bool = True
     stay: bool = False
     """Do not redirect."""
+    settled: int = 0
+    """How many of its posts have been at every server of the mesh."""
+    forgotten: int = 0
+    """How many of its posts it can no longer send again."""
 
 
 @attrs.frozen
@@ -156,6 +160,7 @@ class Progress:
 
     confirmed: Mark | None = None
     servers: tuple[Located, ...] = ()
+    settled: int = 0
 
 
 # Between servers.

@@ -34,6 +34,11 @@ class Outgoing:
         self._kept_bytes = self._unconfirmed_bytes = 0
         self.posted = self.handed_over = self.confirmed = 0
 
+    @property
+    def forgotten(self) -> int:
+        queues = (self._kept, self._sent, self._unsent)
+        return next((queue[0].first - 1 for queue in queues if queue), self.posted)
+
     def has_room(self) -> bool:
         return (
             self.posted - self.confirmed < self._limits.buffer_messages
@@ -76,8 +81,7 @@ class Outgoing:
 
     def rewind(self, number: int) -> bool:
         """Go on after post `number`. Returns false, and changes nothing, if that cannot be done."""
-        oldest = next((q[0].first for q in (self._kept, self._sent, self._unsent) if q), None)
-        if not (oldest or self.posted + 1) - 1 <= number <= self.posted:
+        if not self.forgotten <= number <= self.posted:
             return False
         self._unsent.extendleft(reversed(self._sent))
         self._sent.clear()

@@ -324,6 +324,7 @@ class ServerMachine:
         if routes != self._routes:
             self._routes = routes
             self._exchange.log.set_peers(list(routes), now)
+        self._exchange.hears_everybody = self._overlay.hears_everybody()
         self._desk.balancer.update(heard)
         self._catch_up(now)
         servers = tuple(sorted({each.address for each in (topology.own, *heard)}))

@@ -52,7 +52,7 @@ def _encode(message: object, extra: dict[str, Any]) -> Sequence[bytes]:
     if not isinstance(message, Run):
         return (to_json(fields | CONVERTER.unstructure(message)) + b"\n",)
     run = message
-    header = RunHeader(run.origin, run.first, run.after, run.author, run.author_first)
+    header = RunHeader(run.origin, run.first, run.after, run.byline)
     opening = to_json(fields | CONVERTER.unstructure(header))[:-1]
     if run.count == 1:
         return (opening + b',"activity":', run.payload, b"}\n")

@@ -72,8 +72,7 @@ class RunHeader:
     sender_id: str = ""
     sequence_number: int = 0
     after: broadcast.Position | None = None
-    author: str | None = None
-    author_number: int = 0
+    byline: broadcast.Byline | None = None
 
 
 @attrs.frozen

@@ -271,6 +271,5 @@ def _build_run(fields: dict[str, Any], texts: list[str] | None) -> Run:
         len(texts),
         payload,
         header.after,
-        header.author and sys.intern(header.author),
-        header.author_number,
+        header.byline,
     )
