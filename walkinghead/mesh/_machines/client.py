@@ -112,6 +112,7 @@ class ClientMachine:
         self._writing = self._register_sent = False
         self._silence = FailureDetector[Link](SILENCE)
         self._step_due = now
+        self._greeting_patience = GREETING_PATIENCE
         self._stalled_due = math.inf
         self._taken_lately = False
         self._give_up_at = now + config.connect_timeout
@@ -183,8 +184,10 @@ class ClientMachine:
         elif now >= self._step_due and self._state is _State.WAITING:
             self.address = self._servers[0]
             self._state, self._link = _State.GREETING, self._out.dial(self.address)
-            self._step_due = now + GREETING_PATIENCE if len(self._servers) > 1 else math.inf
+            self._step_due = now + self._greeting_patience
         elif now >= self._step_due:
+            # A named user may be far back in the queue for hashing, and must get through some day.
+            self._greeting_patience *= 1 if self._config.username == ANONYMOUS else 2
             self._lose("it did not answer", now)
 
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
@@ -284,6 +287,7 @@ class ClientMachine:
             self._silence.heard(link, now)
             self._redirects = 0
         self._step_due = self._give_up_at = math.inf
+        self._greeting_patience = GREETING_PATIENCE
         self._backoff.reset()
         self._logins += 1
         if self._may_have_registered:
