@@ -45,8 +45,8 @@ class Intake:
 
     def _wake_admitted(self) -> None:
         for link in self._budget.admitted:
-            if admitted := self._queueing.pop(link, None):
-                admitted.set()
+            if link in self._queueing:
+                self._queueing.pop(link).set()
         self._budget.admitted.clear()
 
     async def drop_stalled(self, drop: Callable[[Link], None]) -> NoReturn:

@@ -13,14 +13,19 @@ SECONDS_BETWEEN_YIELDS = 0.001
 @asynccontextmanager
 async def open_tasks() -> AsyncIterator[trio.Nursery]:
     """A nursery from which a lone exception comes as itself, and not inside a group."""
+    bodys_own: list[BaseException] = []
     try:
         async with trio.open_nursery(strict_exception_groups=True) as nursery:
-            yield nursery
+            try:
+                yield nursery
+            except ExceptionGroup as group:
+                bodys_own.append(group)  # The nursery passes on only a copy of it.
+                raise
     except BaseExceptionGroup as group:
         errors = [error for error in group.exceptions if not isinstance(error, trio.Cancelled)]
         if len(errors) > 1:
             raise
-        error = (errors or group.exceptions)[0]
+        error = (bodys_own or errors or group.exceptions)[0]
         context = error.__context__
         try:
             raise error

@@ -57,6 +57,7 @@ class LogMember(PeerProcess):
             match event:
                 case Committed(index, entry):
                     self._checker.applied(self.name, index, entry)
+                    self.world.counts["entry applied"] += 1
                     self.commands += [entry.command] if entry.command else []
                 case Restored(index, parts):
                     self._checker.restored(self.name, index, parts)
@@ -83,7 +84,7 @@ class LogCluster:
             entries_kept=world.rng.choice((0, 3, 50)),
         )
         self.members: dict[str, LogMember] = {}
-        self._leaving: set[str] = set()
+        self.leaving: set[str] = set()
         self._destroyed: set[str] = set()
         self._names, self._serials = itertools.count(1), itertools.count(1)
         founder = self.add()
@@ -115,7 +116,7 @@ class LogCluster:
         for member in list(self.members.values()):
             if member.alive and self.world.chance(0.5):
                 self._inform(member)
-            if member.name in self._leaving and not any(
+            if member.name in self.leaving and not any(
                 other.log.has_a_say(member.name) for other in self.members.values()
             ):
                 self.destroy(member)
@@ -129,7 +130,7 @@ class LogCluster:
         )
         absent = self.members.keys() - present - {member.name}
         eliminated = self._destroyed | (absent if self.world.chance(0.5) else set())
-        membership = Membership(present, frozenset(eliminated), frozenset(self._leaving))
+        membership = Membership(present, frozenset(eliminated), frozenset(self.leaving))
         member.step(lambda now: member.log.set_membership(membership, now))
 
     def work(self) -> None:
@@ -156,11 +157,11 @@ class LogCluster:
 
     def _leave(self) -> bool:
         if len(staying := self._staying()) > 1:
-            self._leaving.add(self.world.rng.choice(staying))
+            self.leaving.add(self.world.rng.choice(staying))
         return len(staying) > 1
 
     def _staying(self) -> list[str]:
-        return [name for name in self.members if name not in self._leaving]
+        return [name for name in self.members if name not in self.leaving]
 
     def _lose_disk(self) -> bool:
         # A majority that is gone for good needs an operator, so leave every one a voter to spare.

@@ -77,7 +77,11 @@ class Streaming:
 
     def expect_delivered(self, *, may_lose: bool) -> None:
         """A plain sender that lost its connection is owed only what some live server has."""
-        staying = {name for name, client in self.plain.items() if not client.is_closed}
+        staying = {
+            name
+            for name, client in self.plain.items()
+            if client.is_logged_in and not client.is_closed
+        }
         due = {name: self.checker.count_sent(name) for name in (*staying, *self.sessions)}
         for name in sorted(staying):
             for sender, number in self.checker.last_received(name).items():

@@ -49,7 +49,7 @@ class Datagrams:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._world = world = network.world
+        self.world = world = network.world
         self.processes: dict[str, PeerProcess] = {}
         self.stormy = True
         self._loss, self._repeat, self._straggle = (
@@ -63,19 +63,17 @@ class Datagrams:
                 target.receive(sender.name, message)
 
         if not self.stormy:
-            self._world.after(self._network.longest_delay, arrive)
+            self.world.after(self._network.longest_delay, arrive)
             return
         if self._strikes("datagram lost", self._loss):
             return
         for _ in range(1 + self._strikes("datagram repeated", self._repeat)):
             late = self._strikes("datagram held back", self._straggle)
-            self._world.after(
-                self._world.spread(0.05, 5) if late else self._network.delay(), arrive
-            )
+            self.world.after(self.world.spread(0.05, 5) if late else self._network.delay(), arrive)
 
     def _strikes(self, fault: str, probability: float) -> bool:
-        struck = self._world.chance(probability)
-        self._world.counts[fault] += struck
+        struck = self.world.chance(probability)
+        self.world.counts[fault] += struck
         return struck
 
 

@@ -44,7 +44,12 @@ def unleash(network: Network, faults: Mapping[str, Fault], duration: float) -> N
         [name] = world.rng.choices(list(faults), weights)
         world.counts[name] += bool(faults[name]())
 
+    # Faults that keep coming also keep ending each other, so some runs close with one that lasts.
+    lasting = duration * world.rng.uniform(0.4, 0.8) if world.chance(0.25) else 0
     if any(weights):
-        world.repeat(world.spread(0.3, 8), world.now + duration, strike)
-    world.run(duration)
+        world.repeat(world.spread(0.3, 8), world.now + duration - lasting, strike)
+    world.run(duration - lasting)
+    if lasting:
+        world.counts["long partition"] += bool(faults["partition"]())
+        world.run(lasting)
     network.heal()

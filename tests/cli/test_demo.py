@@ -1,0 +1,20 @@
+from walkinghead._cli.demo_mesh import EACH_SENDS, judge
+
+
+def test_the_demo_kills_a_server_and_loses_nothing(start, tmp_path):
+    demo = start("demo")
+    assert demo.wait() == 0
+    results = demo.all("result")
+    assert [result["received"] for result in results] == [3 * EACH_SENDS] * 3
+    assert results[0]["from_port"] != results[0]["to_port"]
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_demos_judge_sees_each_kind_of_fault():
+    stream = [1, 0, *range(2, EACH_SENDS - 1), 5]
+    assert judge({"ada": stream}) == {
+        "received": EACH_SENDS,
+        "lost": 1,
+        "repeated": 1,
+        "in_order": False,
+    }

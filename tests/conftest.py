@@ -1,0 +1,29 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.register_profile(
+    "deep", settings.get_profile("quick"), derandomize=False, max_examples=2000
+)
+settings.load_profile("quick")
+
+pytest.register_assert_rewrite("tests.support")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seeds", default="0:16", help="the simulations' seeds, as FIRST:END")
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        metafunc.parametrize("seed", range(*map(int, metafunc.config.option.seeds.split(":"))))
+
+
+@pytest.fixture(autouse=True)
+def _no_secret_from_outside(monkeypatch):
+    if "WALKINGHEAD_SECRET" in os.environ:
+        monkeypatch.delenv("WALKINGHEAD_SECRET")

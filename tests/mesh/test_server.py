@@ -1,0 +1,231 @@
+"""`open_mesh_server`: starting, failing to start, storing, and stopping."""
+
+import sqlite3
+import ssl
+from contextlib import closing, suppress
+from pathlib import Path
+
+import pytest
+import trio
+import trustme
+
+from tests.support import free_port, open_server, open_servers, open_wire, until
+from walkinghead import (
+    AuthenticationError,
+    ListenError,
+    RefusedError,
+    StorageError,
+    Tls,
+    UnreachableError,
+)
+from walkinghead._runtime.database import Database
+from walkinghead.mesh import _server, open_mesh_client
+
+
+async def start(**arguments):
+    async with open_server(**arguments) as server:
+        return server
+
+
+async def visit(server, **arguments):
+    async with open_mesh_client(server.address, **arguments) as client:
+        await client.send({"n": 1})
+        return await client.receive()
+
+
+async def test_users_and_a_made_up_secret_outlive_the_server(tmp_path):
+    async with open_server(data=tmp_path, secret=None) as first:
+        await visit(first, username="ada", user_secret="plain-text", register=True)
+    stored = (tmp_path / "mesh.sqlite3").read_bytes()
+    assert b"plain-text" not in stored
+    assert b"$argon2id$v=19$m=19456," in stored
+    async with open_server(data=tmp_path, secret=None) as again:
+        assert len(again.secret) >= 32
+        assert (again.secret, again.statistics().id) == (first.secret, first.statistics().id)
+        await visit(again, username="ada", user_secret="plain-text")
+
+
+@pytest.mark.parametrize(
+    "dump", sorted(Path(__file__).with_name("formats").glob("*.sql")), ids=lambda p: p.name
+)
+async def test_every_released_format_opens_whole(dump, tmp_path):
+    with closing(sqlite3.connect(tmp_path / "mesh.sqlite3")) as db:
+        db.executescript(dump.read_text())
+    async with open_server(data=tmp_path, secret=None) as server:
+        assert server.secret in dump.read_text()
+        for name in ("ada", "grace", "édith"):
+            await visit(server, username=name, user_secret=f"the secret of {name}")
+        await visit(server, username="new", register=True)
+
+
+async def test_a_port_in_use_is_named_and_no_folder_is_made(tmp_path):
+    async with open_server() as server:
+        with pytest.raises(ListenError, match=f"{server.address}: address already in use"):
+            await start(listen=server.address, data=tmp_path / "data")
+    assert not (tmp_path / "data").exists()
+
+
+async def test_a_wrong_secret_is_refused():
+    async with open_server() as server:
+        with pytest.raises(AuthenticationError, match="refused our secret"):
+            await start(join=server.address, secret="another")
+
+
+async def test_a_dead_address_is_named_and_founds_nothing(tmp_path):
+    dead = f"127.0.0.1:{free_port()}"
+    with pytest.raises(UnreachableError, match=dead):
+        await start(join=dead, data=tmp_path, connect_timeout=0.3)
+    async with open_server() as mesh, open_server(join=mesh.address, data=tmp_path) as joiner:
+        assert len(joiner.servers) == 2
+
+
+async def test_a_joiner_waits_for_a_mesh_that_starts_later(nursery, caplog):
+    address, joined = f"127.0.0.1:{free_port()}", []
+
+    async def join():
+        async with open_server(join=address) as server:
+            joined.extend(server.servers)
+
+    nursery.start_soon(join)
+    await until(lambda: "connection refused" in caplog.text)
+    async with open_server(address):
+        await until(lambda: len(joined) == 2)
+
+
+async def test_data_of_another_mesh_is_not_overwritten(tmp_path):
+    async with open_server(data=tmp_path) as server:
+        await visit(server, username="ada", user_secret="s", register=True)
+    async with open_server() as other:
+        with pytest.raises(RefusedError, match="another mesh"):
+            await start(data=tmp_path, join=other.address)
+    async with open_server(data=tmp_path) as server:
+        await visit(server, username="ada", user_secret="s")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ({"join": []}, "join is empty"),
+        ({"advertise": "0.0.0.0:1"}, "wildcard"),
+        ({"tls": Tls(client=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT))}, "certificate"),
+    ],
+)
+async def test_mistaken_settings_raise(arguments, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        await start(**arguments)
+
+
+async def test_beyond_loopback_a_joiner_needs_a_secret_unless_insecure(monkeypatch):
+    monkeypatch.setattr(_server, "is_loopback", lambda host: False)
+    async with open_server(secret=None, insecure=True) as server:
+        with pytest.raises(ValueError, match="needs the mesh's secret"):
+            await start(secret=None, join=server.address)
+        assert (await start(secret=None, join=server.address, insecure=True)).secret is None
+
+
+async def test_a_failed_write_stops_the_server_before_it_promises_anything(tmp_path, monkeypatch):
+    def refuse(self, records):
+        raise StorageError("the disk is full")
+
+    async def register():
+        async with open_server(data=tmp_path) as server, open_wire(server.address) as wire:
+            monkeypatch.setattr(Database, "write", refuse)
+            await wire.send("REGISTER", username="ada", secret="s")
+            assert await wire.line() is None
+            await trio.sleep_forever()
+
+    with pytest.raises(StorageError, match="the disk is full"):
+        await register()
+
+
+async def test_posts_are_never_hashed(monkeypatch):
+    hashed, real = [], _server.hash_or_check
+    monkeypatch.setattr(_server, "hash_or_check", lambda *job: hashed.append(job) or real(*job))
+    async with open_server() as server:
+        await visit(server, username="ada", register=True)
+    assert len(hashed) == 1
+
+
+async def test_leaving_hands_the_only_vote_over():
+    async with trio.open_nursery() as nursery:
+        done = trio.Event()
+
+        async def found(task_status):
+            async with open_server() as founder:
+                task_status.started(founder.address)
+                await done.wait()
+
+        async with open_server(join=await nursery.start(found)) as heir:
+            done.set()
+            await heir.wait_servers(lambda heard: len(heard) == 1)
+            await visit(heir, username="ada", register=True)
+
+
+class CancelAfter(trio.abc.Instrument):
+    def __init__(self, steps):
+        self.scope, self._steps = trio.CancelScope(), steps
+
+    def after_task_step(self, task):
+        self._steps -= 1
+        if self._steps == 0:
+            self.scope.cancel()
+
+
+async def test_cancellation_at_any_await_frees_the_port_and_the_folder(tmp_path):
+    """Sockets that leak would also fail this, by their ResourceWarning."""
+    address, steps = f"127.0.0.1:{free_port()}", 0
+    while True:
+        trio.lowlevel.add_instrument(cancel := CancelAfter(steps := steps + 1))
+        with cancel.scope:
+            async with open_server(address, data=tmp_path) as server:
+                await visit(server)
+        trio.lowlevel.remove_instrument(cancel)
+        if not cancel.scope.cancel_called:
+            break
+    assert steps > 30
+
+
+@pytest.fixture
+def tls_files(tmp_path):
+    authority = trustme.CA()
+    certificate = authority.issue_cert("127.0.0.1")
+    blobs = {
+        "ca": authority.cert_pem,
+        "cert": certificate.cert_chain_pems[0],
+        "key": certificate.private_key_pem,
+    }
+    for name, blob in blobs.items():
+        blob.write_to_path(tmp_path / name)
+    return {name: tmp_path / name for name in blobs}
+
+
+async def test_a_mesh_over_tls(tls_files):
+    async with open_servers(2, tls=Tls.from_files(**tls_files)) as (one, two):
+        trusting = Tls.from_files(ca=tls_files["ca"])
+        async with (
+            open_mesh_client(one.address, tls=trusting) as sender,
+            open_mesh_client(two.address, tls=trusting) as receiver,
+        ):
+            await sender.send_many({"pad": "." * 10**power} for power in range(7))
+            assert [len((await receiver.receive())["pad"]) for _ in range(7)][-1] == 10**6
+        with pytest.raises(UnreachableError, match="certificate is not trusted"):
+            await visit(one, tls=Tls.from_files(), connect_timeout=1)
+        async with open_wire(one.address) as plain:
+            await plain.send("LOGIN", username="anonymous")
+            with suppress(trio.BrokenResourceError):
+                assert b"LOGIN" not in await plain.stream.receive_some()
+        await visit(one, tls=trusting)
+
+
+async def test_mutual_tls_keeps_out_a_client_with_no_certificate(tls_files):
+    async with open_server(tls=Tls.from_files(**tls_files, mutual=True)) as server:
+        with pytest.raises(UnreachableError):
+            await visit(server, tls=Tls.from_files(ca=tls_files["ca"]), connect_timeout=0.5)
+        await visit(server, tls=Tls.from_files(**tls_files))
+
+
+@pytest.mark.parametrize("broken", ["cert", "key", "ca"])
+def test_an_unusable_tls_file_is_named(tls_files, broken):
+    tls_files[broken].write_text("not PEM")
+    with pytest.raises(ValueError, match=str(tls_files[broken])):
+        Tls.from_files(**tls_files)

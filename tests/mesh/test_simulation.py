@@ -1,0 +1,146 @@
+import os
+import subprocess
+import sys
+from collections import Counter
+
+import attrs
+import pytest
+
+from tests.support import expect_violation
+from walkinghead._replication.broadcast import log as broadcast
+from walkinghead._replication.raft import storage
+from walkinghead.mesh._machines import authors, desk, exchange, hashing, overlay, registry
+from walkinghead.testing._mesh_simulation import simulate_mesh
+
+
+@pytest.mark.soak
+def test_the_mesh_keeps_its_promises_through_a_storm(seed):
+    assert simulate_mesh(seed).counts["RegisterSuccess"] >= 2
+
+
+@pytest.mark.parametrize("protocol", ["log", "mesh"])
+def test_one_seed_gives_one_trace_under_any_hash_seed(protocol):
+    program = (
+        f"from walkinghead.testing._{protocol}_simulation import simulate_{protocol} as simulate\n"
+        "print(simulate(1).digest, simulate(5).digest)"
+    )
+    digests = {
+        subprocess.check_output(
+            [sys.executable, "-c", program], env=os.environ | {"PYTHONHASHSEED": n}
+        )
+        for n in ("1", "2")
+    }
+    assert len(digests) == 1
+    assert len(set(digests.pop().split())) == 2
+
+
+def test_rare_paths_are_reached():
+    wanted = {
+        *("Relayed", "ConnectFound", "ServerEliminate", "Redirect", "TakeOver", "SnapshotChunk"),
+        *("LockDenied", "ReadReply", "uncertain registration", "activities reported lost"),
+        *("reset", "power cut", "crash of all", "lost disk", "pause", "client stops reading"),
+    }
+    counts, seeds = Counter(), iter(range(80))
+    while wanted - counts.keys():
+        counts += simulate_mesh(next(seeds)).counts
+    assert wanted <= counts.keys()
+
+
+def keep_repeats(patch):
+    patch.setattr(authors.Authors, "count_repeats", lambda self, run: 0)
+
+
+def never_repair(patch):
+    patch.setattr(
+        broadcast.BroadcastLog,
+        "_best_source",
+        lambda self, origin, received, wanted: (
+            origin if origin in self._peers and not received else None
+        ),
+    )
+
+
+def keep_too_little(patch):
+    config = exchange.BroadcastConfig
+    patch.setattr(exchange, "BroadcastConfig", lambda **given: config(**given | {"capacity": 9000}))
+
+
+def serve_only_with_a_leader(patch):
+    admit = desk.Desk._admit
+    patch.setattr(
+        desk.Desk, "_admit", lambda self, *a: self._registry.log.leader and admit(self, *a)
+    )
+
+
+def never_redial_the_eliminated(patch):
+    wanted = overlay.Overlay._addresses_to_dial
+
+    def living(self):
+        gone = {self.roster.addresses.get(member) for member in self.roster.eliminated}
+        return [address for address in wanted(self) if address not in gone]
+
+    patch.setattr(overlay.Overlay, "_addresses_to_dial", living)
+
+
+def everybody_wins(patch):
+    conclude = registry.Registry._conclude
+    patch.setattr(registry.Registry, "_conclude", lambda self, link, _: conclude(self, link, None))
+
+
+def nobody_wins(patch):
+    patch.setattr(registry.Registry, "_can_propose", lambda *_: False)
+
+
+def refuse_the_winner(patch):
+    conclude = registry.Registry._conclude
+
+    def refuse(self, link, failure):
+        late = self._requests[link].lock.username != "u0"
+        conclude(self, link, registry.RegisterFailed("no") if late else failure)
+
+    patch.setattr(registry.Registry, "_conclude", refuse)
+
+
+def wait_for_ever(patch):
+    for module in (registry, desk):
+        patch.setattr(module, "REQUEST_PATIENCE", 1000)
+
+
+def store_no_users(patch):
+    pack = storage.pack_record
+
+    def without_command(record):
+        return pack(attrs.evolve(record, command=None) if hasattr(record, "command") else record)
+
+    patch.setattr(storage, "pack_record", without_command)
+
+
+def store_the_secret(patch):
+    submit = hashing.HashQueue.submit
+
+    def leak(self, link, secret, expected):
+        self._out.persist(storage.Put("debug", 0, secret.encode()))
+        submit(self, link, secret, expected)
+
+    patch.setattr(hashing.HashQueue, "submit", leak)
+
+
+@pytest.mark.parametrize(
+    ("checker", "plant"),
+    [
+        ("once and in order", keep_repeats),
+        ("nothing lost", never_repair),
+        ("loss within the bound", keep_too_little),
+        ("available", serve_only_with_a_leader),
+        ("rejoined", never_redial_the_eliminated),
+        ("one winner", everybody_wins),
+        ("some winner", nobody_wins),
+        ("true refusal", refuse_the_winner),
+        ("timely answer", wait_for_ever),
+        ("users last", store_no_users),
+        ("secrets hashed", store_the_secret),
+    ],
+)
+def test_a_planted_bug_is_caught(checker, plant, monkeypatch):
+    plant(monkeypatch)
+    expect_violation(checker, simulate_mesh, range(60))

@@ -1,0 +1,93 @@
+"""The broadcast log alone, over datagrams that are lost, repeated and reordered."""
+
+import pytest
+
+from walkinghead._core.outbox import Outbox
+from walkinghead._replication.broadcast.log import BroadcastConfig, BroadcastLog
+from walkinghead._replication.broadcast.messages import Skipped
+from walkinghead.testing._host import Host
+from walkinghead.testing._network import Datagrams, Network, PeerProcess
+from walkinghead.testing._storm import network_faults, unleash
+from walkinghead.testing._world import World
+
+ROOMY = BroadcastConfig()
+CRAMPED = BroadcastConfig(capacity=16_000, window=1000, lead=2000)
+
+
+class Member(PeerProcess):
+    def __init__(self, name, datagrams, config):
+        out = Outbox()
+        self.log = BroadcastLog(me=name, config=config, out=out)
+        super().__init__(name, Host(datagrams.world, name), datagrams, self.log, out)
+        self.sent, self.taken = 0, {}
+
+    def publish(self):
+        if self.alive and self.log.has_room():
+            self.sent += 1
+            self.step(lambda now: self.log.publish(b"%d" % self.sent, 1))
+
+    def _carry_out(self):
+        while item := self.log.take(self.host.clock()):
+            taken = self.taken.setdefault(item.origin, [])
+            assert item.first == len(taken) + 1
+            taken += (
+                [None] * (item.last - len(taken))
+                if isinstance(item, Skipped)
+                else [int(item.payload)]
+            )
+        super()._carry_out()
+
+
+class Group:
+    def __init__(self, seed, config):
+        self.world = World(seed)
+        self.network = Network(self.world)
+        self.datagrams = Datagrams(self.network)
+        self.members = [Member(name, self.datagrams, config) for name in "abcd"]
+        self.world.repeat(0.5, float("inf"), self.tell_peers)
+
+    def tell_peers(self):
+        for member in self.members:
+            peers = [
+                other.name
+                for other in self.members
+                if other is not member
+                and other.alive
+                and self.network.passes(other.host, member.host)
+            ]
+            member.step(lambda now, member=member, peers=peers: member.log.set_peers(peers, now))
+
+    def storm(self):
+        self.world.repeat(
+            0.03, self.world.now + 20, lambda: self.world.rng.choice(self.members).publish()
+        )
+        unleash(
+            self.network, network_faults(self.network, lambda: [m.host for m in self.members]), 20
+        )
+        self.datagrams.stormy = False
+
+
+@pytest.mark.soak
+def test_survivors_deliver_everything_that_any_of_them_has(seed):
+    group = Group(seed, ROOMY)
+    group.storm()
+    dead, *survivors = group.members
+    dead.crash()
+    group.world.run(15)
+    for member in survivors:
+        assert member.taken == survivors[0].taken
+        for origin in survivors:
+            assert member.taken[origin.name] == list(range(1, origin.sent + 1))
+
+
+@pytest.mark.soak
+def test_past_the_bound_every_message_is_delivered_or_counted(seed):
+    group = Group(seed, CRAMPED)
+    group.storm()
+    group.world.run(15)
+    for member in group.members:
+        assert member.log.statistics().bytes_kept <= CRAMPED.capacity
+        for origin in group.members:
+            taken = member.taken[origin.name]
+            assert len(taken) == origin.sent
+            assert all(value in (None, number) for number, value in enumerate(taken, 1))

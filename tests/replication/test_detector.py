@@ -1,0 +1,45 @@
+from hypothesis import strategies
+from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
+
+from walkinghead._replication.detector import FailureDetector
+
+keys = strategies.integers(0, 4)
+
+
+class AgainstATable(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.detector, self.heard_at, self.now = FailureDetector(10), {}, 0
+
+    @rule(key=keys)
+    def hear(self, key):
+        self.detector.heard(key, self.now)
+        self.heard_at[key] = self.now
+
+    @rule(key=keys)
+    def forget(self, key):
+        self.detector.forget(key)
+        self.heard_at.pop(key, None)
+
+    @rule(time=strategies.integers(0, 12))
+    def wait(self, time):
+        self.now = min(self.now + time, self.detector.deadline)
+        overdue = {key for key, at in self.heard_at.items() if at + 10 <= self.now}
+        assert set(self.detector.take_silent(self.now)) == overdue
+        self.heard_at = {key: at for key, at in self.heard_at.items() if key not in overdue}
+
+    @invariant()
+    def is_never_late(self):
+        assert all(self.detector.deadline <= at + 10 for at in self.heard_at.values())
+
+
+TestAgainstATable = AgainstATable.TestCase
+
+
+def test_a_late_timer_gives_one_moment_to_read_and_no_more():
+    detector = FailureDetector(1)
+    detector.heard("alive", 0)
+    detector.heard("dead", 0)
+    assert detector.take_silent(30) == []
+    detector.heard("alive", 30.5)
+    assert detector.take_silent(31) == ["dead"]

@@ -1,0 +1,106 @@
+"""The replicated log in scripted situations."""
+
+import pytest
+
+from walkinghead._replication.raft.voters import Membership
+from walkinghead.testing._log_simulation import LogCluster
+
+
+def settled(size, seed):
+    cluster = LogCluster(seed, size)
+    cluster.datagrams.stormy = False
+    cluster.world.run(8)
+    return cluster
+
+
+def leader_of(members):
+    [leader] = [m for m in members if m.alive and m.log.leader == m.name]
+    return leader
+
+
+def commit(cluster, members, command):
+    leader_of(members).propose(command)
+    cluster.world.run(2)
+    return [command in member.commands for member in members]
+
+
+def cut_off(cluster, member):
+    others = [other for other in cluster.members.values() if other is not member]
+    cluster.network.cut([member.host], [other.host for other in others])
+    return others
+
+
+few_seeds = pytest.mark.parametrize("chance", range(4))
+
+
+@few_seeds
+def test_a_member_that_was_cut_off_disturbs_nobody_on_its_return(chance):
+    cluster = settled(3, chance)
+    leader = leader_of(cluster.members.values())
+    term = leader.log.statistics().term
+    cut_off(cluster, next(m for m in cluster.members.values() if m is not leader))
+    cluster.world.run(20)
+    cluster.network.heal()
+    cluster.world.run(5)
+    assert {(m.log.leader, m.log.statistics().term) for m in cluster.members.values()} == {
+        (leader.name, term)
+    }
+
+
+@few_seeds
+def test_a_leader_without_a_quorum_steps_down(chance):
+    cluster = settled(3, chance)
+    leader = leader_of(cluster.members.values())
+    others = cut_off(cluster, leader)
+    cluster.world.run(5)
+    assert leader.log.leader is None
+    assert commit(cluster, others, b"x") == [True, True]
+
+
+@few_seeds
+def test_a_leaving_leader_hands_over_with_no_election_timeout(chance):
+    cluster = settled(3, chance)
+    leader = leader_of(cluster.members.values())
+    leaving = Membership(frozenset(cluster.members), leaving=frozenset([leader.name]))
+    cluster.leaving.add(leader.name)
+    leader.step(lambda now: leader.log.set_membership(leaving, now))
+    others = [member for member in cluster.members.values() if member is not leader]
+    assert cluster.world.run(0.9, until=lambda: any(m.log.leader == m.name for m in others))
+
+
+@few_seeds
+def test_a_joiner_catches_up_before_it_votes(chance):
+    cluster = settled(2, chance)
+    for number in range(300):
+        leader_of(cluster.members.values()).propose(b"%d" % number)
+    cluster.world.run(30, until=lambda: len(cluster.checker.commands()) == 300)
+    joiner = cluster.add()
+    assert cluster.world.run(90, until=lambda: joiner.name in cluster.members["m1"].log.voters)
+    assert len(joiner.commands) == 300
+
+
+@few_seeds
+def test_a_pair_has_one_voter_and_stalls_without_it(chance):
+    cluster = settled(2, chance)
+    voter, learner = cluster.members.values()
+    assert learner.log.voters == (voter.name,)
+    voter.crash()
+    cluster.world.run(30)
+    assert learner.log.leader is None
+
+
+def test_only_a_leader_takes_proposals():
+    follower = settled(2, 0).members["m2"]
+    with pytest.raises(RuntimeError, match="leader"):
+        follower.log.propose(b"x", follower.host.clock())
+
+
+def test_compaction_bounds_the_entries_on_disk():
+    cluster = settled(1, 0)
+    [member] = cluster.members.values()
+    for number in range(1000):
+        member.propose(b"%d" % number)
+        cluster.world.run(0.3)
+    assert len(member.host.disk["log.entries"]) < 600
+    member.crash()
+    assert len(cluster.start(member.host).out.events[0].parts) > 400

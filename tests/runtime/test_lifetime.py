@@ -1,0 +1,56 @@
+import pytest
+import trio
+import trio.testing
+
+from walkinghead._runtime.lifetime import Pace, open_background
+
+
+@pytest.mark.parametrize(
+    "error", [ValueError(), KeyboardInterrupt(), ExceptionGroup("the body's own", [OSError()])]
+)
+async def test_the_bodys_exception_comes_out_as_itself(error):
+    async def fail():
+        async with open_background() as nursery:
+            nursery.start_soon(trio.sleep_forever)
+            raise error
+
+    with pytest.raises(type(error)) as caught:
+        await fail()
+    assert caught.value is error
+    assert error.__context__ is None
+
+
+async def test_a_background_failure_cancels_the_body_and_comes_out_as_itself():
+    async def fail():
+        raise OSError("the disk")
+
+    async def body():
+        async with open_background() as nursery:
+            nursery.start_soon(fail)
+            await trio.sleep_forever()
+
+    with pytest.raises(OSError, match="the disk"):
+        await body()
+
+
+async def test_a_paced_loop_lets_other_tasks_run(nursery):
+    pace, turns = Pace(), []
+
+    async def other():
+        while True:
+            turns.append(None)
+            await trio.lowlevel.checkpoint()
+
+    nursery.start_soon(other)
+    for _ in range(64 * 10):
+        await pace.checkpoint()
+    assert len(turns) >= 9
+
+
+async def test_a_paced_call_always_honours_cancellation():
+    pace = Pace()
+    await pace.checkpoint()
+    with trio.CancelScope() as scope:
+        scope.cancel()
+        await pace.checkpoint()
+    assert scope.cancelled_caught
