@@ -42,18 +42,23 @@ def post_line(activity):
     strategies.sampled_from([(",", ":"), (" ,\t", " :\r")]),
     strategies.sampled_from([b"\n", b"\r\n", b"\n\r\n \n", b"\n\xef\xbb\xbf"]),
     strategies.integers(1, 500),
+    strategies.booleans(),
 )
-def test_posts_keep_their_values_however_they_are_written(sent, order, separators, line_end, piece):
-    fields = {"command": "ACTIVITY_MESSAGE", "username": "ada", "secret": "s", "extra": [1]}
+def test_posts_keep_their_values_however_they_are_written(
+    sent, order, separators, line_end, piece, escaped
+):
+    fields = {"command": "ACTIVITY_MESSAGE", "username": "éd😀", "secret": "s", "extra": [1]}
     lines = [
         json.dumps(
-            {key: fields.get(key, activity) for key in order}, separators=separators
-        ).encode()
+            {key: fields.get(key, activity) for key in order},
+            separators=separators,
+            ensure_ascii=escaped,
+        ).encode(errors="backslashreplace")
         for activity in sent
     ]
     posts = decode(line_end.join(lines), piece=piece)
     texts = [text for post in posts for text in post.payload.split(SEPARATOR)]
-    expected = [json.loads(json.dumps(each)) | {"authenticated_user": "ada"} for each in sent]
+    expected = [json.loads(json.dumps(each)) | {"authenticated_user": "éd😀"} for each in sent]
     assert [json.loads(text.decode()) for text in texts] == expected
     assert sum(post.count for post in posts) == len(sent)
     assert not any(set(text) & set(b"\r\n\t") for text in texts)

@@ -15,7 +15,7 @@ from .outbox import Link
 
 ALLOWANCE = 4 * KIB
 LARGEST_READ = 64 * KIB
-SLOTS = 8
+SLOTS = 4
 
 
 class InputBudget:

@@ -69,7 +69,7 @@ def parse_checked(text: str) -> Any:
 
 
 def _not_json(position: int) -> ProtocolError:
-    return ProtocolError(f"the message is not valid JSON, at character {position + 1}")
+    return ProtocolError(f"the message is not valid JSON, at byte {position + 1}")
 
 
 def skip_space(text: str, position: int) -> int:

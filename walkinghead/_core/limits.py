@@ -27,7 +27,7 @@ class Limits:
     nesting: int = positive(100, NESTING_CEILING)
     connections: int = positive(10_000)
 
-    input_bytes: int = positive(8 * MIB)
+    input_bytes: int = positive(4 * MIB)
     """Unfinished input that all of a listener's connections may hold before they take turns."""
 
     buffer_messages: int = positive(10_000)

@@ -38,6 +38,11 @@ class Sent:
 
 
 @attrs.frozen
+class Blocked:
+    """The other end takes no more for now. That lasts until the next `Sent`."""
+
+
+@attrs.frozen
 class Rejected:
     """The link's input was unreadable or past a limit. The machine must disconnect it."""
 
@@ -58,7 +63,9 @@ class Finished:
     """The other end has sent all that it will, but may still read. The machine must disconnect."""
 
 
-LinkState: TypeAlias = Accepted | Connected | Receiving | Sent | Rejected | Finished | Closed
+LinkState: TypeAlias = (
+    Accepted | Connected | Receiving | Sent | Blocked | Rejected | Finished | Closed
+)
 
 
 class Machine(Protocol):

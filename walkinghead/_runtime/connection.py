@@ -19,6 +19,7 @@ from .._core.errors import ProtocolError
 from .._core.limits import KIB
 from .._core.machine import (
     BUSY,
+    Blocked,
     Closed,
     Connected,
     Decoder,
@@ -34,7 +35,8 @@ from .intake import Intake
 from .sockets import SocketStream, describe
 
 LINGER = 10.0
-MESSAGES_IN_A_TURN = 32
+MESSAGES_IN_A_TURN = 4
+TRUSTED_MESSAGES_IN_A_TURN = 64
 WRITE_BYTES = 64 * KIB
 TLS_WRITE_BYTES = 16 * KIB  # What is encrypted is a copy, which each slow link holds for itself.
 
@@ -106,7 +108,7 @@ class Connection:
     async def run(
         self, sock: socket.socket, tls: ssl.SSLContext | None, dialled_host: str | None
     ) -> None:
-        plain = SocketStream(sock, self._metered)
+        plain = SocketStream(sock, self._metered, lambda: self.report(Blocked()))
         stream: trio.abc.Stream = plain
         try:
             if tls:
@@ -219,8 +221,9 @@ class Connection:
             return _Turn.DRAINED
         link, machine, unread = self._link, self._owner.machine, self._owner.out.unread
         now, turn = trio.current_time(), _Turn.USED_UP
+        share = TRUSTED_MESSAGES_IN_A_TURN if self._decoder.trusted else MESSAGES_IN_A_TURN
         try:
-            for count in range(MESSAGES_IN_A_TURN):
+            for count in range(share):
                 if link in unread:
                     turn = _Turn.PAUSED
                     break

@@ -48,10 +48,14 @@ class SocketStream(trio.abc.Stream):
     """Asks how much it may read only once there is input, so an idle link reserves nothing."""
 
     def __init__(
-        self, sock: socket.socket, meter: Callable[[Callable[[int], bytes]], Awaitable[bytes]]
+        self,
+        sock: socket.socket,
+        meter: Callable[[Callable[[int], bytes]], Awaitable[bytes]],
+        on_blocked: Callable[[], None],
     ) -> None:
         self._socket = sock
         self._meter = meter
+        self._on_blocked = on_blocked
         sock.setblocking(False)
         with suppress(OSError):  # The connection may be gone already, which the first read tells.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
@@ -75,6 +79,7 @@ class SocketStream(trio.abc.Stream):
             try:
                 data = memoryview(data)[self._socket.send(data) :]
             except BlockingIOError:
+                self._on_blocked()
                 await self.wait_send_all_might_not_block()
             except OSError as error:
                 raise trio.BrokenResourceError from error

@@ -14,6 +14,7 @@ from .._core.errors import ProtocolError
 from .._core.machine import (
     BUSY,
     Accepted,
+    Blocked,
     Closed,
     Codec,
     Connected,
@@ -95,16 +96,21 @@ class Streams:
             return
         room = min(len(end.unsent), self._window - len(end.other.unread))
         if end.unsent and room <= 0:
+            self._block(end)
             return
         size = self.world.rng.randint(1, room) if room > 0 and self.world.chance(0.1) else room
         end.in_transit = True
         self.world.after(self.network.delay(), partial(self._arrive, end, max(size, 0)))
+
+    def _block(self, end: End) -> None:
+        self.world.after(0, lambda: end.process.tell(end, Blocked()) if end.unsent else None)
 
     def _arrive(self, end: End, size: int) -> None:
         other = end.other
         if end.gone:
             return
         if not self.network.passes(end.process.host, other.process.host):
+            self._block(end)
             retransmit = partial(self._arrive, end, size)
             self.network.when_healed(
                 lambda: self.world.after(self.world.spread(0.01, 3), retransmit)

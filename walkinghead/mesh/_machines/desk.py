@@ -16,7 +16,7 @@ import attrs
 
 from ..._core.errors import ProtocolError
 from ..._core.limits import KIB
-from ..._core.machine import Accepted, Closed, Finished, LinkState, Rejected, Sent
+from ..._core.machine import Accepted, Blocked, Closed, Finished, LinkState, Rejected, Sent
 from ..._core.outbox import Link, LinkOutbox
 from ..._replication.detector import FailureDetector
 from .balancer import Balancer
@@ -139,6 +139,8 @@ class Desk:
         match state:
             case Sent(size, idle):
                 self._handle_sent(self._clients[link], size, idle=idle)
+            case Blocked():
+                self._feed.handle_blocked(link)
             case Accepted() if len(self._clients) >= (limit := self._settings.limits.connections):
                 info = f"this server is at its limit of {limit} connections"
                 self._out.send(link, Invalid(info, retry=True))

@@ -2,9 +2,11 @@
 
 A client is given one batch at a time, so what waits for a thousand slow clients is held once.
 When the slowest is a whole buffer behind there is no room, and the server takes no more
-activities, which in the end slows the senders. A client is stuck when the senders have waited
-for `stuck_seconds` in all since it last took `stuck_bytes` or caught up. Many clients that stop
-together therefore cost the senders that wait once, not once each.
+activities, which in the end slows the senders.
+
+A client is to blame for the time in which the senders wait and its own connection is blocked. It
+is stuck when that adds up to `stuck_seconds` since it last took `stuck_bytes` or caught up. So many
+clients that stop together cost one wait, and a server that is itself slow blames nobody.
 """
 
 import math
@@ -42,8 +44,13 @@ class _Reader:
     numbered: bool
     """It has a session, so it gets whole runs with their numbers, and drops repeats itself."""
     replay: Iterator[Run | Skipped] | None
-    waited_at_progress: float
+    blocked_at: float | None
+    """How long the senders had waited, in all, when it last stopped taking output."""
+    blame: float = 0.0
     taken: int = 0
+
+    def blame_at(self, waited: float) -> float:
+        return self.blame + (0 if self.blocked_at is None else waited - self.blocked_at)
 
 
 def _size(item: Run | Skipped) -> int:
@@ -89,7 +96,7 @@ class Feed:
         self._plain_readers += not numbered
 
     def start(self, link: Link) -> None:
-        self._send_batch(self._readers[link])
+        self.handle_sent(link, 0, idle=True)
 
     def remove(self, link: Link, *, last_batch: bool = False) -> None:
         if reader := self._readers.get(link):
@@ -121,16 +128,20 @@ class Feed:
         if self._idle and next(iter(self._idle.values())).cursor < self._end:
             idle, self._idle = self._idle, {}
             for reader in idle.values():
-                reader.waited_at_progress = self._waited
                 self._send_batch(reader)
         self._count_wait(now)
+
+    def handle_blocked(self, link: Link) -> None:
+        if (reader := self._readers.get(link)) and reader.blocked_at is None:
+            reader.blocked_at = self._waited
 
     def handle_sent(self, link: Link, size: int, *, idle: bool) -> None:
         if (reader := self._readers.get(link)) is None:
             return
+        reader.blame, reader.blocked_at = reader.blame_at(self._waited), None
         reader.taken += size
         if reader.taken >= self._limits.stuck_bytes:
-            reader.taken, reader.waited_at_progress = 0, self._waited
+            reader.taken = reader.blame = 0
         if idle and link not in self._idle:
             self._send_batch(reader)
 
@@ -140,9 +151,9 @@ class Feed:
         if self.has_room():
             return []
         self.deadline = now + CHECK_INTERVAL
-        limit = self._waited - self._limits.stuck_seconds
+        limit = self._limits.stuck_seconds
         slowest = self._at[self._oldest].values()
-        return [reader.link for reader in slowest if reader.waited_at_progress <= limit]
+        return [reader.link for reader in slowest if reader.blame_at(self._waited) >= limit]
 
     def _count_wait(self, now: float) -> None:
         if self._full_at is not None:
@@ -174,7 +185,7 @@ class Feed:
             self._leave_cursor(reader)
             reader.cursor = cursor
         if not sent:
-            reader.taken = 0
+            reader.taken = reader.blame = 0
             self._idle[reader.link] = reader
 
     def _send_replay(self, reader: _Reader, replay: Iterator[Run | Skipped], budget: int) -> bool:

@@ -19,19 +19,32 @@ def to_json(value: object) -> bytes:
     return _encode(value).encode(errors="backslashreplace")
 
 
+def narrow(data: bytes | bytearray) -> str:
+    """UTF-8 as a character for each byte, which is as good for finding the parts of JSON.
+
+    As true text, one emoji would make a whole line four times its size, in every copy.
+    """
+    text = data.decode()
+    return text if text.isascii() else data.decode("latin-1")
+
+
+def widen(text: str) -> str:
+    return text if text.isascii() else text.encode("latin-1").decode()
+
+
 def on_one_line(text: str) -> str:
     """In valid JSON these can only be white space. Java ends a line at CR, and runs use the tab."""
     return text.replace("\t", " ").replace("\r", " ").replace("\n", " ")
 
 
 def join(activities: list[str]) -> bytes:
-    """A run's payload."""
+    """A run's payload, from narrow texts."""
     # Valid JSON holds no NUL, so it can keep the activities apart while all are cleaned at once.
-    return on_one_line("\0".join(activities)).encode().replace(b"\0", SEPARATOR)
+    return on_one_line("\0".join(activities)).encode("latin-1").replace(b"\0", SEPARATOR)
 
 
 def stamp_for(username: str) -> str:
-    return to_json({USER_FIELD: username}).decode()[1:]
+    return narrow(to_json({USER_FIELD: username}))[1:]
 
 
 def stamped(activity: str, stamp: str, nesting: int) -> jsontext.Steps[str]:

@@ -6,6 +6,7 @@ A client's posts nearly always differ in the activity alone. So the text on eith
 remembered, and while that repeats, only activities are scanned and they are gathered into one run.
 """
 
+import codecs
 import re
 import sys
 from collections.abc import Callable
@@ -36,7 +37,7 @@ from .commands import CONVERTER, FROM_ANYBODY, KINDS, Credentials, RelayHeader, 
 RUN_BYTES = 64 * KIB
 RUN_MARKER = ',"activities":['
 
-_BOM = "\ufeff"
+_BOM = activities.narrow(codecs.BOM_UTF8)
 _TRUSTED_LINE_BYTES = MESSAGE_CEILING + MIB
 _BLANK_LINES = re.compile(rb"(?:(?:\xef\xbb\xbf)?[ \t\r]*+\n)++")
 _ENVELOPE_BYTES = 4 * KIB
@@ -106,9 +107,9 @@ class LineDecoder:
 
     def _decode(self, length: int) -> Steps[object]:
         if length > RUN_BYTES:
-            yield  # As text the line may take four times the memory, so it waits for its turn.
+            yield  # Decoding makes several copies of the line, so it waits for its turn.
         try:
-            line = self._buffer[:length].decode().removeprefix(_BOM)
+            line = activities.narrow(self._buffer[:length]).removeprefix(_BOM)
         except UnicodeDecodeError as error:
             raise ProtocolError(f"the message is not UTF-8, at byte {error.start + 1}") from None
         del self._buffer[: length + 1]
@@ -134,7 +135,7 @@ class LineDecoder:
             start, end = spans[key]
             if end - start > (limit := _RESUME_BYTES if key == "resume" else _FIELD_BYTES):
                 raise ProtocolError(f"the field {key} is past the limit of {describe_size(limit)}")
-            return jsontext.parse(line[start:end])
+            return _parse(line[start:end])
 
         kind = self._kind_of({"command": read("command")} if "command" in spans else {})
         fields = {key: read(key) for key in fields_of(kind) if key in spans}
@@ -164,14 +165,14 @@ class LineDecoder:
 
     def _gather(self, envelope: _Envelope, found: list[str]) -> Post | None:
         """Take the lines that repeat the envelope, up to the first that needs a closer look."""
-        buffer, scan = self._buffer, jsontext.scan
+        buffer, scan, narrow = self._buffer, jsontext.scan, activities.narrow
         before, after, stamp = envelope.before, envelope.after, "," + envelope.stamp
         start, nesting = len(before), self._limits.nesting
         reach = min(RUN_BYTES, self._limits.message_bytes) - sum(map(len, found))
         taken = 0
         while (newline := buffer.find(b"\n", taken, max(reach, 0))) >= 0:
             try:
-                line = buffer[taken:newline].decode()
+                line = narrow(buffer[taken:newline])
                 if not line.startswith(before):
                     break
                 if len(line) > 2 * nesting and jsontext.count_brackets(line) > nesting:
@@ -207,9 +208,9 @@ class LineDecoder:
             spans = yield from _spans(line, NESTING_CEILING, bool)
             values = {key: line[start:end] for key, (start, end) in spans.items()}
             texts = [values.pop("activity")] if "activity" in values else None
-            fields = {key: jsontext.parse(text) for key, text in values.items()}
+            fields = {key: _parse(text) for key, text in values.items()}
         else:
-            fields = jsontext.parse(line)
+            fields = _parse(line)
         if type(fields) is not dict:
             raise ProtocolError("the message is not a JSON object")
         kind = self._kind_of(fields)
@@ -226,6 +227,10 @@ class LineDecoder:
         if kind is Invalid:  # Never answered in kind, whatever it holds.
             return Invalid(str(fields.get("info", "")), fields.get("retry") is True)
         return structure(CONVERTER, fields, kind)
+
+
+def _parse(narrow_text: str) -> Any:
+    return jsontext.parse(activities.widen(narrow_text))
 
 
 def _spans(
@@ -246,7 +251,7 @@ def _split_run(line: str, marker: int) -> Steps[tuple[Any, list[str]] | None]:
     if line.find('"activity":', 0, marker) >= 0:
         return None
     try:
-        fields = jsontext.parse(line[:marker] + "}")
+        fields = _parse(line[:marker] + "}")
     except ProtocolError:
         return None
     if not line.endswith("]}"):

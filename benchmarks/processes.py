@@ -1,0 +1,62 @@
+"""Starts the programs under measurement, and reads what they cost. Needs Linux's /proc."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+LOGIN = b'{"command":"LOGIN","username":"anonymous"}\n'
+
+
+class Program:
+    def __init__(self, process):
+        self.process = process
+        self.address = self.next_event("ready")["address"]
+
+    def next_event(self, name):
+        return next(e for e in map(json.loads, self.process.stdout) if e["event"] == name)
+
+    def cpu_seconds(self):
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def peak_mib(self):
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+    def connect(self):
+        host, _, port = self.address.rpartition(":")
+        return socket.create_connection((host, int(port)))
+
+    def log_in(self):
+        sock = self.connect()
+        sock.sendall(LOGIN)
+        answer = b""
+        while not answer.endswith(b"\n"):
+            if not (byte := sock.recv(1)):
+                raise ConnectionError("the login got no answer")
+            answer += byte
+        return sock
+
+
+@contextmanager
+def run_python(*arguments):
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield Program(process)
+        finally:
+            process.kill()
+
+
+@contextmanager
+def run_server(join=None):
+    options = ["--listen", "127.0.0.1:0", "--memory", "--no-redirect", "-s", "benchmark", "--json"]
+    joining = ["--join", join.address] if join else []
+    with run_python("-m", "walkinghead", "mesh", "serve", *options, *joining) as server:
+        while join and len(server.next_event("servers")["servers"]) < 2:
+            pass
+        yield server
