@@ -20,7 +20,7 @@ def members(text, quick, nesting=100):
     def visit(key, _, start, end):
         found[key] = json.loads(text[start:end])
 
-    with mock.patch.object(jsontext, "has_few_parts", lambda _: quick):
+    with mock.patch.object(jsontext, "has_few_parts", return_value=quick):
         jsontext.finish(jsontext.visit_members(text, nesting, visit))
     return found
 

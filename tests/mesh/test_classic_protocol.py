@@ -139,13 +139,8 @@ async def test_a_second_authenticate_is_invalid(server):
         for _ in range(2):
             await wire.send("AUTHENTICATE", secret="s", senderId="x")
         await wire.expect("AUTHENTICATION_SUCCESS")
-        *_, last = [json.loads(line) async for line in lines_of(wire)]
-        assert last["command"] == "INVALID_MESSAGE"
-
-
-async def lines_of(wire):
-    while line := await wire.line():
-        yield line  # noqa: ASYNC900 - always read to its end
+        await wire.expect("SERVER_ANNOUNCE")
+        assert "already authenticated" in await wire.expect_refusal("INVALID_MESSAGE")
 
 
 async def test_the_connection_limit_is_named_and_others_carry_on():

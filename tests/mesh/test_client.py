@@ -38,13 +38,13 @@ async def enter(*server, **arguments):
 
 
 async def killable(nursery, **arguments):
-    async def run(task_status):
+    async def serve_until_cancelled(task_status):
         with trio.CancelScope() as scope:
             async with open_server(**arguments) as server:
                 task_status.started((server, scope.cancel))
                 await trio.sleep_forever()
 
-    return await nursery.start(run)
+    return await nursery.start(serve_until_cancelled)
 
 
 async def take_numbers(client, count):

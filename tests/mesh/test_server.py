@@ -150,12 +150,12 @@ async def test_leaving_hands_the_only_vote_over():
     async with trio.open_nursery() as nursery:
         done = trio.Event()
 
-        async def found(task_status):
+        async def serve_until_told(task_status):
             async with open_server() as founder:
                 task_status.started(founder.address)
                 await done.wait()
 
-        async with open_server(join=await nursery.start(found)) as heir:
+        async with open_server(join=await nursery.start(serve_until_told)) as heir:
             done.set()
             await heir.wait_servers(lambda heard: len(heard) == 1)
             await visit(heir, username="ada", register=True)

@@ -81,7 +81,7 @@ def test_no_spelling_of_the_user_field_survives(key):
 
 
 def test_a_repeated_envelope_cannot_smuggle_another_name():
-    sly = b'{"command":"ACTIVITY_MESSAGE","username":"ada","secret":"s","activity":{},"username":"eve"}\n'
+    sly = post_line(b'{},"username":"eve"')
     assert [post.username for post in decode(post_line(b"{}") + sly)] == ["ada", "eve"]
 
 

@@ -22,6 +22,7 @@ async def test_the_bodys_exception_comes_out_as_itself(error):
 
 async def test_a_background_failure_cancels_the_body_and_comes_out_as_itself():
     async def fail():
+        await trio.lowlevel.checkpoint()
         raise OSError("the disk")
 
     async def body():

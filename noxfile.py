@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["lint", "tests"]
+nox.options.reuse_venv = "yes"
+
+CODE = ["walkinghead", "tests", "examples", "benchmarks", "noxfile.py"]
+STARTABLE = "serve_until_cancelled,serve_until_told"
+
+
+@nox.session
+def lint(session):
+    """Style, trio's rules, types and layers."""
+    session.install("-q", "-e", ".[lint]")
+    session.run("ruff", "format", "--check", *CODE)
+    session.run("ruff", "check", *CODE)
+    files = [
+        str(file)
+        for top in map(Path, CODE)
+        for file in (top.rglob("*.py") if top.is_dir() else [top])
+    ]
+    session.run("flake8-async", f"--startable-in-context-manager={STARTABLE}", *files, log=False)
+    session.run("mypy")
+    session.run("lint-imports", silent=True)
+
+
+@nox.session
+def tests(session):
+    """All the tests, with a few seeds for each simulation."""
+    session.install("-q", "-e", ".[test]")
+    session.run("pytest", "-q", "--numprocesses=auto", *session.posargs)
+
+
+@nox.session
+def soak(session):
+    """Each simulation over 2,000 seeds, and each property over 2,000 fresh examples."""
+    session.install("-q", "-e", ".[test]")
+    deep = ["-m", "soak or hypothesis", "--seeds=0:2000", "--hypothesis-profile=deep"]
+    session.run("pytest", "-q", "--numprocesses=auto", *deep, *session.posargs)
+
+
+@nox.session
+def benchmarks(session):
+    """The figures in docs/performance.md."""
+    session.install("-q", "-e", ".")
+    session.run("python", "benchmarks/mesh_speed.py")
+    session.run("python", "benchmarks/mesh_memory.py")

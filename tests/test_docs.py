@@ -1,0 +1,91 @@
+"""What the README, the docs and the examples show is true."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import attrs
+import pytest
+
+from tests.support import PATIENCE, free_port
+from walkinghead import Limits
+from walkinghead._cli.mesh import mesh
+from walkinghead.mesh import MeshSettings
+from walkinghead.mesh._wire.commands import KINDS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def run_python(*arguments, folder):
+    command = [sys.executable, "-W", "error", *arguments]
+    return subprocess.check_output(command, cwd=folder, text=True, timeout=PATIENCE)
+
+
+@pytest.mark.parametrize(
+    "snippet",
+    [pytest.param(block, id=page.name) for page in PAGES for block in blocks(page, "python")],
+)
+def test_a_snippet_prints_what_its_last_comment_says(snippet, tmp_path):
+    assert run_python("-c", snippet, folder=tmp_path) == snippet.rpartition("\n# ")[2]
+
+
+def test_the_failover_example(tmp_path):
+    lines = run_python(ROOT / "examples/mesh_failover.py", folder=tmp_path).splitlines()
+    assert re.findall(r"'lap': (\d)", "".join(lines)) == list("1234")
+    assert lines[0].split()[1] != lines[-1].split()[1]
+
+
+def test_the_readmes_shell_lines(tmp_path):
+    text = blocks(PAGES[0], "sh")[-1].replace(
+        "walkinghead", f"{shlex.quote(sys.executable)} -m walkinghead"
+    )
+    first, second = free_port(), free_port()
+    text = text.replace("s3cret\n", "s3cret --listen 127.0.0.1:3780\n")
+    ports = {"3780": str(first), "3781": str(second)}
+    *servers, client = re.sub("378[01]", lambda port: ports[port[0]], text).splitlines()
+    processes = [subprocess.Popen(shlex.split(line), cwd=tmp_path) for line in servers]
+    try:
+        shown = subprocess.check_output(client, shell=True, text=True, timeout=PATIENCE)
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert shown.endswith(f"ada: hello{os.linesep}")
+
+
+def test_ci_runs_the_readmes_test_command():
+    assert blocks(PAGES[0], "sh")[1] in (ROOT / ".ci/run").read_text()
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("mesh-protocol.md", list(KINDS)),
+        ("mesh.md", [*attrs.fields_dict(Limits), *attrs.fields_dict(MeshSettings)]),
+        (
+            "commands.md",
+            [p.opts[0] for c in mesh.commands.values() for p in c.params if p.opts[0][0] == "-"],
+        ),
+    ],
+)
+def test_everything_is_documented(page, names):
+    text = (ROOT / "docs" / page).read_text()
+    assert [name for name in names if name not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!https:)([^#)]*)#?([^)]*)\)", page.read_text()):
+        text = (page.parent / file if file else page).read_text()
+        headings = {
+            h.lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)
+        }
+        assert not anchor or anchor in headings
