@@ -336,3 +336,21 @@ def test_a_client_is_not_blamed_for_a_server_that_feeds_it_slowly():
     mesh.network.longest_delay = 1
     post(sender, range(2000), size=100)
     assert mesh.run(300, until=lambda: len(receiver.activities) == 2000)
+
+
+def test_posts_sent_again_reach_a_server_that_the_first_had_forgotten(chance):
+    mesh = Mesh(chance, 2)
+    first, second = mesh.all
+    client = mesh.session(first)
+    mesh.run(2)
+    second.leave()
+    mesh.run(5)
+    mesh.split([first], [second])
+    second = mesh.restart(second)
+    mesh.run(2)
+    witness = mesh.plain(second)
+    post(client, range(5))
+    mesh.run(1)
+    first.crash()
+    mesh.run(10)
+    assert numbers(witness) == list(range(5))

@@ -63,7 +63,7 @@ class Datagrams:
                 target.receive(sender.name, message)
 
         if not self.stormy:
-            self.world.after(self._network.longest_delay, arrive)
+            self.world.after(self._network.longest_delay / 20, arrive)
             return
         if self._strikes("datagram lost", self._loss):
             return

@@ -12,7 +12,7 @@ import attrs
 
 from .messages import Position, Run, Skipped
 
-# What Python spends on a kept run beside its payload, and on each item of its `after`.
+# What Python spends on a kept run beside its payload, and on each item of its tables.
 RUN_OVERHEAD = 560
 POSITION_OVERHEAD = 160
 
@@ -21,7 +21,8 @@ MOST_RETIRED = 8192
 
 
 def weigh(run: Run) -> int:
-    return len(run.payload) + RUN_OVERHEAD + POSITION_OVERHEAD * len(run.after or ())
+    items = len(run.after or ()) + (len(run.byline.held or ()) if run.byline else 0)
+    return len(run.payload) + RUN_OVERHEAD + POSITION_OVERHEAD * items
 
 
 @attrs.define

@@ -14,8 +14,10 @@ class Byline:
 
     author: str
     first: int
-    settled: int = 0
-    """The author's messages up to here had reached every member before, if this repeats any."""
+    held: dict[str, int] | None = None
+    """For messages that are sent again: how many of the author's each member once had, by id."""
+    leap: bool = False
+    """The author could not send again those that come before these."""
 
 
 @attrs.frozen

@@ -8,9 +8,11 @@ from .messages import Mark
 MOST_AUTHORS = 16_384
 
 
-def count_settled(run: Run) -> int:
-    """How many activities at the run's start every server had before, and some have lost."""
-    return min(run.count, max(0, run.byline.settled - run.byline.first + 1)) if run.byline else 0
+def count_old(run: Run, server_id: str) -> int:
+    """How many activities at the run's start this server had before it last restarted."""
+    if not (run.byline and run.byline.held):
+        return 0
+    return min(run.count, max(0, run.byline.held.get(server_id, 0) - run.byline.first + 1))
 
 
 class Authors:
@@ -24,7 +26,7 @@ class Authors:
 
     def count_missed(self, run: Run) -> int:
         """The posts before this run that its author could not send again, and we never had."""
-        if run.byline and run.after is not None and run.byline.first - 1 <= run.byline.settled:
+        if run.byline and run.byline.leap:
             mark = self._marks.get(run.byline.author)
             return max(0, run.byline.first - 1 - mark.posted) if mark else 0
         return 0

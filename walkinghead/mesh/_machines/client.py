@@ -38,6 +38,7 @@ from .events import ActivitiesLost, Failed, Notice, Ready, Registered
 from .incoming import Incoming
 from .messages import (
     ANONYMOUS,
+    MOST_HOLDERS,
     SEPARATOR,
     AuthenticationFail,
     Invalid,
@@ -119,7 +120,11 @@ class ClientMachine:
         self._trouble = f"no answer from {self.address}"
         self._must_register, self._may_have_registered = config.register, False
         self._receiving = config.receive
-        self._redirects = self._logins = self._settled = 0
+        self._redirects = self._logins = 0
+        self._settled = 0
+        """How many of our posts the whole mesh has had. A server that lacks those may skip them."""
+        self._held: dict[str, int] = {}
+        self._new_at = ""
         self._mark: Mark | None = None
 
     @property
@@ -215,17 +220,13 @@ class ClientMachine:
         greeting = self._state is _State.GREETING
         match message:
             case Run() | Skipped() if self._state is _State.SESSION:
-                self.incoming.add_numbered(message, resumed=self._logins > 1)
+                self.incoming.add_numbered(message, self._new_at)
                 self._pause_if_full(link, now)
             case Run() if self._state is _State.PLAIN:
                 self._handle_plain(message.payload.split(SEPARATOR))
                 self._pause_if_full(link, now)
-            case Progress(confirmed, servers, settled):
-                self._settled = max(self._settled, settled)
-                self._learn(servers)
-                if confirmed and confirmed.posted >= self.outgoing.confirmed:
-                    self._mark = confirmed
-                    self.outgoing.confirm(confirmed.posted)
+            case Progress():
+                self._handle_progress(message)
             case RegisterSuccess() if greeting and self._must_register:
                 self._must_register = self._may_have_registered = False
                 self._out.emit(Registered())
@@ -255,8 +256,8 @@ class ClientMachine:
             self._mark,
             self._receiving,
             stay=self._redirects >= MOST_REDIRECTS,
-            settled=self._settled,
-            forgotten=self.outgoing.forgotten,
+            forgotten=min(self.outgoing.forgotten, self._settled),
+            held=dict(self._held) or None,
         )
         self._out.send(link, Login(self._config.username, self._config.secret, resume))
 
@@ -283,6 +284,7 @@ class ClientMachine:
         if session:
             if self.incoming.position is None:
                 self.incoming.position = dict(session.position)
+            self._new_at = "" if self._logins else session.server_id
             self._learn(session.servers)
             self._silence.heard(link, now)
             self._redirects = 0
@@ -313,6 +315,19 @@ class ClientMachine:
     def _heard(self, link: Link, now: float) -> None:
         if link in self._silence:
             self._silence.heard(link, now)
+
+    def _handle_progress(self, progress: Progress) -> None:
+        self._learn(progress.servers)
+        if not (mark := progress.confirmed) or mark.posted < self.outgoing.confirmed:
+            return
+        self._mark = mark
+        self.outgoing.confirm(mark.posted)
+        if progress.whole:
+            self._settled = max(self._settled, mark.posted)
+        for holder in progress.holders:
+            self._held[holder] = max(self._held.pop(holder, 0), mark.posted)
+        while len(self._held) > MOST_HOLDERS:
+            del self._held[next(iter(self._held))]
 
     def _write(self) -> None:
         logged_in = self._state in (_State.SESSION, _State.PLAIN)

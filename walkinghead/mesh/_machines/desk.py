@@ -35,7 +35,6 @@ from .messages import (
     LoginSuccess,
     Logout,
     Post,
-    Progress,
     Redirect,
     Register,
     RegisterFailed,
@@ -297,7 +296,9 @@ class Desk:
             self._feed.remove(link)
             self._present.discard(link)
             author, start = self._exchange.begin_session(link, login.username, resume)
-            session = Session(author.name, author.posted, start, self.servers)
+            session = Session(
+                author.name, author.posted, start, self.servers, self._exchange.server_id
+            )
             self._sessions[link] = client
             self._progress_due = min(self._progress_due, now + PROGRESS_INTERVAL)
         elif link not in self._feed:
@@ -343,7 +344,7 @@ class Desk:
         # Each stands for all before it, so a client that is not reading needs only the last.
         client.progress_owed = client.unread_answers > 2
         if not client.progress_owed and (author := self._exchange.author_at(client.link)):
-            self._answer(client, Progress(author.confirmed, servers, author.settled))
+            self._answer(client, attrs.evolve(author.progress, servers=servers))
 
     def _drop_stuck(self, link: Link) -> None:
         self.stuck += 1

@@ -5,8 +5,8 @@ another server, so they carry its own numbers, by which every server drops the r
 run after such a move waits, everywhere, for all that the new server had delivered: that keeps the
 client's order across two origins.
 
-Posts that every server of the mesh has had are *settled*. A server lacks those only if it started
-later, so when they are sent again they are for sessions that had fallen behind, and nobody else.
+A session also sends its posts again when every server has restarted, for the sake of sessions that
+had fallen behind. It says which servers had them before, and those spare their new clients.
 
 A server fetches all the history that its peers have, so that it can fill gaps and resume sessions.
 What was sent before it started is the *baseline*, and is not news to its clients.
@@ -19,15 +19,16 @@ from collections import OrderedDict, deque
 import attrs
 
 from ..._core.convert import pack_record, unpack_record
+from ..._core.identity import id_of
 from ..._core.outbox import Link, LinkOutbox, Outbox
 from ..._core.records import Put, Recovered
 from ..._replication.broadcast.log import BroadcastConfig, BroadcastLog
 from ..._replication.broadcast.messages import Byline, Position, Run, Skipped
-from .authors import Authors, count_settled
+from .authors import Authors, count_old
 from .config import MeshSettings
 from .events import ActivitiesLost
 from .feed import Feed
-from .messages import Mark, Post, Resume
+from .messages import MOST_HOLDERS, Mark, Post, Progress, Resume
 
 SAVE_INTERVAL = 5.0
 _SPACE = "mesh.baseline"
@@ -45,8 +46,9 @@ class Author:
     name: str
     posted: int
     moved: bool
-    settled: int
-    confirmed: Mark | None = None
+    leaps: bool
+    held: dict[str, int]
+    progress: Progress = attrs.Factory(Progress)
 
 
 class Exchange:
@@ -60,6 +62,9 @@ class Exchange:
         recovered: Recovered,
     ) -> None:
         self._me = me
+        self.server_id = id_of(me)
+        self._holders: tuple[str, ...] = (self.server_id,)
+        self._routes: dict[str, str] = {}
         self._out = out
         config = BroadcastConfig(
             capacity=settings.log_bytes,
@@ -77,7 +82,7 @@ class Exchange:
         self.newly_confirmed: dict[Link, None] = {}
         stored = recovered.get(_SPACE, {}).get(0)
         self._baseline = unpack_record(stored, _Baseline).position if stored else {}
-        self._open = self.hears_everybody = False
+        self._open = self._whole = False
         self._save_due = math.inf
         self.delivered = self.lost = self.repeats = 0
 
@@ -90,6 +95,14 @@ class Exchange:
         self._open = True
         for origin, number in self.log.known_position().items():
             self._baseline[origin] = max(number, self._baseline.get(origin, 0))
+
+    def set_reach(self, routes: dict[str, str], now: float, *, whole: bool) -> None:
+        """`routes` has the name of each server that is heard, and the next hop towards it."""
+        self._whole = whole
+        if routes != self._routes:
+            self._routes = routes
+            self._holders = (self.server_id, *map(id_of, routes))[:MOST_HOLDERS]
+            self.log.set_peers(list(routes), now)
 
     def has_spread(self) -> bool:
         """Whether every server in reach has all that our clients posted."""
@@ -109,8 +122,9 @@ class Exchange:
         # The client's own mark helps when we have forgotten the session, or skipped its posts.
         if claimed and 0 < claimed.last <= history.delivered(claimed.origin):
             mark = mark if mark and mark.posted >= claimed.posted else claimed
-        posted = max(mark.posted if mark else 0, min(resume.forgotten, resume.settled))
-        author = self._authors[link] = Author(name, posted, posted > 0, resume.settled)
+        posted = max(known := mark.posted if mark else 0, resume.forgotten)
+        author = Author(name, posted, posted > 0, posted > known, resume.held or {})
+        self._authors[link] = author
         if mark:
             self._inherited[link] = mark
         start = history.position()
@@ -138,18 +152,16 @@ class Exchange:
         if (author := self._authors.get(link)) is None:
             self.log.publish(post.payload, post.count)
             return
+        if author.held:
+            author.held = {id_: held for id_, held in author.held.items() if held > author.posted}
         run = self.log.publish(
             post.payload,
             post.count,
             after=self.log.history.position() if author.moved else None,
-            byline=Byline(
-                author.name,
-                author.posted + 1,
-                author.settled if author.settled >= author.posted else 0,
-            ),
+            byline=Byline(author.name, author.posted + 1, author.held or None, author.leaps),
         )
         author.posted += post.count
-        author.moved = False
+        author.moved = author.leaps = False
         self._unconfirmed.append((link, Mark(author.posted, run.origin, run.last)))
 
     def handle_deadline(self, now: float) -> None:
@@ -192,7 +204,7 @@ class Exchange:
             return
         repeats = self._delivered.count_repeats(item)
         self.repeats += repeats
-        spared = item.count if item.last <= old else max(repeats, count_settled(item))
+        spared = item.count if item.last <= old else max(repeats, count_old(item, self.server_id))
         self.delivered += item.count - spared
         self.feed.append(item, spared)
 
@@ -208,7 +220,5 @@ class Exchange:
 
     def _note_confirmed(self, link: Link, mark: Mark) -> None:
         if author := self._authors.get(link):
-            author.confirmed = mark
-            if self.hears_everybody:
-                author.settled = max(author.settled, mark.posted)
+            author.progress = Progress(mark, holders=self._holders, whole=self._whole)
             self.newly_confirmed[link] = None

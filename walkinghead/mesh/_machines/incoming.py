@@ -4,7 +4,7 @@ from collections import deque
 
 from ..._core.limits import Limits
 from ..._replication.broadcast.messages import Position, Run, Skipped
-from .authors import Authors, count_settled
+from .authors import Authors, count_old
 from .events import ActivitiesLost
 from .messages import SEPARATOR
 
@@ -36,7 +36,8 @@ class Incoming:
         self.items.extend(activities)
         self._bytes += sum(map(len, activities))
 
-    def add_numbered(self, item: Run | Skipped, *, resumed: bool) -> None:
+    def add_numbered(self, item: Run | Skipped, new_at: str) -> None:
+        """`new_at` is the server's id at a first login, which is owed nothing from before."""
         position = self.position
         assert position is not None
         taken = position.get(item.origin, 0)
@@ -51,7 +52,7 @@ class Incoming:
             self._note_loss(item.last - taken)
             return
         self._note_loss(item.first - 1 - taken + self._authors.count_missed(item))
-        stale = max(self._authors.count_repeats(item), 0 if resumed else count_settled(item))
+        stale = max(self._authors.count_repeats(item), count_old(item, new_at))
         self.add(item.payload.split(SEPARATOR)[stale:])
 
     def _note_loss(self, count: int) -> None:

@@ -10,6 +10,7 @@ from ..._replication.broadcast.messages import Position
 
 ANONYMOUS: Final = "anonymous"
 PROTOCOL_VERSION: Final = 1
+MOST_HOLDERS: Final = 32
 
 SEPARATOR: Final = b",\t"
 """Joins a run's activities, which hold no raw tab. The result is the inside of a JSON array."""
@@ -28,6 +29,11 @@ def _is_hash(_: object, __: object, value: str) -> None:
 def _is_id(_: object, __: object, value: str) -> None:
     if not 0 < len(value) <= 255:
         raise ValueError("must have 1 to 255 characters")
+
+
+def _is_small(_: object, __: object, value: dict[str, int] | None) -> None:
+    if value and (len(value) > MOST_HOLDERS or max(map(len, value)) > 32):
+        raise ValueError(f"must have at most {MOST_HOLDERS} short ids")
 
 
 @attrs.frozen
@@ -74,10 +80,10 @@ class Resume:
     receive: bool = True
     stay: bool = False
     """Do not redirect."""
-    settled: int = 0
-    """How many of its posts have been at every server of the mesh."""
     forgotten: int = 0
-    """How many of its posts it can no longer send again."""
+    """How many of its posts it can no longer send again, if every server has had those."""
+    held: dict[str, int] | None = attrs.field(default=None, validator=_is_small)
+    """How many of its posts each server has had, by id."""
 
 
 @attrs.frozen
@@ -135,6 +141,7 @@ class Session:
     position: Position
     """Where a client that has no position yet starts."""
     servers: tuple[Located, ...]
+    server_id: str
 
 
 @attrs.frozen
@@ -160,7 +167,10 @@ class Progress:
 
     confirmed: Mark | None = None
     servers: tuple[Located, ...] = ()
-    settled: int = 0
+    holders: tuple[str, ...] = ()
+    """The ids of those servers."""
+    whole: bool = False
+    """They are all the servers that this one knows of."""
 
 
 # Between servers.

@@ -163,7 +163,6 @@ class ServerMachine:
         self.phase = Phase.STARTING
         self._phase_ends = now + (config.connect_timeout if self._is_new else RESTART_PATIENCE)
         self._catch_up_due = math.inf
-        self._routes: dict[str, str] = {}
         self._status: tuple[object, ...] = ()
         self.servers: tuple[Address, ...] = ()
         self._advance(now)
@@ -321,10 +320,7 @@ class ServerMachine:
             now,
         )
         routes = {name_in(each): topology.next_hops[each.sender_id] for each in heard}
-        if routes != self._routes:
-            self._routes = routes
-            self._exchange.log.set_peers(list(routes), now)
-        self._exchange.hears_everybody = self._overlay.hears_everybody()
+        self._exchange.set_reach(routes, now, whole=self._overlay.hears_everybody())
         self._desk.balancer.update(heard)
         self._catch_up(now)
         servers = tuple(sorted({each.address for each in (topology.own, *heard)}))
