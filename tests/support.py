@@ -52,7 +52,7 @@ def free_port():
 
 async def until(condition):
     with trio.fail_after(PATIENCE):
-        while not condition():
+        while not condition():  # noqa: ASYNC110 - statistics and logs have no event to wait for
             await trio.sleep(0.01)
 
 
