@@ -3,6 +3,8 @@
 import signal
 import subprocess
 import sys
+import tempfile
+from subprocess import PIPE
 
 import pytest
 
@@ -141,3 +143,30 @@ def test_people_are_shown_control_characters_made_harmless(serve):
     ]
     shown = subprocess.check_output(command, input=b"\x1b[2J\xc2\x9bhi\n", timeout=PATIENCE)
     assert shown.splitlines()[-1] == b"anonymous: \\u001b[2J\\u009bhi"
+
+
+def test_a_client_that_is_interrupted_with_input_unsent_fails(start, serve):
+    client = start("mesh", "client", "--server", f"127.0.0.1:{free_port()}")
+    while "trying again" not in client.errors:
+        assert client.process.poll() is None
+    assert client.stop(signal.SIGTERM) == 1
+    assert "nothing was sent" in client.errors
+
+    command = [
+        sys.executable,
+        "-m",
+        "walkinghead",
+        "mesh",
+        "client",
+        "--server",
+        serve("--memory").address,
+    ]
+    with tempfile.TemporaryFile() as lines:
+        lines.write(b"line\n" * 2_000_000)
+        lines.seek(0)
+        with subprocess.Popen(command, stdin=lines, stdout=PIPE, stderr=PIPE) as process:
+            assert [process.stdout.readline() for _ in range(2)][1] == b"anonymous: line\n"
+            process.terminate()
+            errors = process.communicate(timeout=PATIENCE)[1]
+    assert process.returncode == 1
+    assert b"interrupted" in errors

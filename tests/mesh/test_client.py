@@ -201,7 +201,7 @@ async def test_losing_the_mesh_says_that_the_outcome_is_unknown(nursery):
             await until(lambda: client.statistics().server is None)
             await client.send({})
 
-    with pytest.raises(OutcomeUnknownError, match="1 activities"):
+    with pytest.raises(OutcomeUnknownError, match="unconfirmed: 1"):
         await send_and_leave()
 
 
@@ -219,3 +219,18 @@ async def test_it_works_with_a_server_that_knows_only_the_classic_commands(nurse
         await client.send({"n": 1})
         await client.flush()
         assert await take_numbers(client, 1) == [1]
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        *({name: 5} for name in ("username", "user_secret", "register", "tls", "limits", "on_gap")),
+        {"on_gap": trio.sleep},
+        {"connect_timeout": 0},
+        {"username": "ada"},
+    ],
+    ids=lambda mistake: next(iter(mistake)),
+)
+async def test_a_mistaken_argument_is_named(server, mistake):
+    with pytest.raises((TypeError, ValueError), match=next(iter(mistake))):
+        await enter(server.address, **mistake)

@@ -141,7 +141,7 @@ def test_a_side_with_no_majority_says_why_and_whether_to_try_a_login(chance):
     mesh.split([follower], mesh.all[::2])
     uncertain = mesh.ask(follower, Register("ada", "1"))
     certain = mesh.ask(follower, Register("bo", "1"))
-    assert "majority" in uncertain.info
+    assert "majority of the mesh's voters (it misses the server at s1:3780, " in uncertain.info
     assert "try a LOGIN" in uncertain.info
     assert certain == RegisterFailed(certain.info, uncertain=False)
     assert "nothing was registered" in certain.info

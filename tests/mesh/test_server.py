@@ -229,3 +229,39 @@ def test_an_unusable_tls_file_is_named(tls_files, broken):
     tls_files[broken].write_text("not PEM")
     with pytest.raises(ValueError, match=str(tls_files[broken])):
         Tls.from_files(**tls_files)
+
+
+async def test_a_member_restarted_without_the_meshs_secret_does_not_serve_alone(tmp_path):
+    async with open_server() as mesh:
+        await start(data=tmp_path, join=mesh.address)
+        with pytest.raises(ValueError, match="none was given"):
+            await start(data=tmp_path, secret=None)
+        with pytest.raises(AuthenticationError, match="refused our secret"):
+            await start(data=tmp_path, secret="mistyped")
+        with pytest.raises(AuthenticationError, match="none was given"):
+            await start(join=mesh.address, secret=None)
+        assert len((await start(data=tmp_path)).servers) == 2
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        *({"secret": value} for value in (b"s", "")),
+        *({"connect_timeout": value} for value in (None, -1, float("nan"))),
+        *({name: 5} for name in ("tls", "settings", "insecure", "join", "data")),
+        {"data": ""},
+    ],
+    ids=str,
+)
+async def test_a_mistaken_argument_is_named(mistake):
+    with pytest.raises((TypeError, ValueError), match=next(iter(mistake))):
+        await start(**mistake)
+
+
+async def test_a_tls_mismatch_is_named_at_both_ends(tls_files, caplog):
+    tls = Tls.from_files(**tls_files)
+    async with open_server(tls=tls) as guarded, open_server() as plain:
+        for server, clients_tls in ((guarded, None), (plain, tls)):
+            with pytest.raises(UnreachableError, match="TLS"):
+                await visit(server, tls=clients_tls, connect_timeout=1)
+    assert "turned a caller away: it does not speak TLS" in caplog.text

@@ -10,7 +10,3 @@ from .mesh import mesh
 @click.version_option(package_name="walkinghead")
 def walkinghead() -> None:
     """Programs that talk to each other through crashes and partitions."""
-
-
-def main() -> None:
-    walkinghead(prog_name="walkinghead")

@@ -62,6 +62,7 @@ def serve(
     secret: str | None,
     secret_file: Path | None,
     insecure: bool,
+    use_tls: bool,
     tls_cert: Path | None,
     tls_key: Path | None,
     tls_ca: Path | None,
@@ -98,7 +99,7 @@ def serve(
                 secret=given,
                 join=(*join, remote) if remote else join,
                 advertise=advertise,
-                tls=options.read_tls(tls_cert, tls_key, tls_ca, mutual=tls_mutual),
+                tls=options.read_tls(tls_cert, tls_key, tls_ca, wanted=use_tls, mutual=tls_mutual),
                 insecure=insecure,
                 connect_timeout=connect_timeout,
                 settings=MeshSettings(
@@ -156,6 +157,7 @@ def client(
     secret: str | None,
     secret_file: Path | None,
     register: bool,
+    use_tls: bool,
     tls_cert: Path | None,
     tls_key: Path | None,
     tls_ca: Path | None,
@@ -184,7 +186,7 @@ def client(
             register=register or is_new,
             connect_timeout=connect_timeout,
         )
-        tls = options.read_tls(tls_cert, tls_key, tls_ca)
+        tls = options.read_tls(tls_cert, tls_key, tls_ca, wanted=use_tls)
         output = Output(as_json=as_json)
         await run_console(config, tls, encoding, output, stop, secret_is_made_up=is_new)
 
@@ -193,7 +195,9 @@ def client(
 
 @mesh.command()
 @click.argument("gone", metavar="ADDRESS...", nargs=-1, required=True)
-@options.address("--server", default=DEFAULT_ADDRESS, help="A live server to ask.")
+@options.address(
+    "--server", default=DEFAULT_ADDRESS, help=f"A live server to ask.  [default: {DEFAULT_ADDRESS}]"
+)
 @click.option("--force", is_flag=True, help="Go on without a majority. Users may be lost.")
 @options.secret
 @options.tls
@@ -206,6 +210,7 @@ def eliminate(
     force: bool,
     secret: str | None,
     secret_file: Path | None,
+    use_tls: bool,
     tls_cert: Path | None,
     tls_key: Path | None,
     tls_ca: Path | None,
@@ -226,10 +231,10 @@ def eliminate(
             connect_timeout=connect_timeout,
         )
         try:
-            await give_order(config, options.read_tls(tls_cert, tls_key, tls_ca))
+            await give_order(config, options.read_tls(tls_cert, tls_key, tls_ca, wanted=use_tls))
         finally:
             if stop.requested:
-                raise OutcomeUnknownError("interrupted; the order may have been carried out")
+                raise OutcomeUnknownError("interrupted; an order that had been sent still stands")
         await Output(as_json=as_json).event("eliminated", ", ".join(gone), servers=gone)
 
     run(work, log_level=logging.WARNING)

@@ -1,28 +1,30 @@
 """`walkinghead mesh client`: lines in, activities out, each as the text that was written."""
 
-import json
 from collections.abc import Callable
 from contextlib import suppress
 
 import trio
 
 from .._core import jsontext
-from .._core.errors import LimitError, OutcomeUnknownError, WalkingheadError
+from .._core.errors import LimitError, OutcomeUnknownError, RefusedError, WalkingheadError
 from .._runtime.lifetime import open_background
 from .._runtime.tls import Tls
 from ..mesh._client import Client, warn_of_gap
 from ..mesh._machines.client import ClientConfig
-from ..mesh._wire.activities import USER_FIELD
+from ..mesh._machines.registry import name_taken
+from ..mesh._reporting import logger
+from ..mesh._wire.activities import USER_FIELD, stamp_for, widen
 from .lines import LineReader
 from .output import Output
 from .running import Stop
-from .stdio import STDOUT, read_input, write_all, write_output
+from .stdio import STDOUT, has_input_waiting, read_input, write_all, write_output
 
 LAST_FLUSH_PATIENCE = 3.0
 
 
 class _TextClient(Client[str, bytes]):
     on_registered: Callable[[], None]
+    is_in_mid_input = has_all_input = False
 
     def _encode(self, activity: str) -> bytes:
         return self._writer.write_line(activity)
@@ -58,8 +60,10 @@ async def run_console(
         # At once, since the login may yet fail, and nobody else knows a made-up secret.
         name, secret = config.username, config.secret
         sentence = f"{name}, with the secret {secret}" if secret_is_made_up else name
-        with suppress(OSError):
+        try:
             write_all(STDOUT, output.line("registered", sentence, username=name, secret=secret))
+        except OSError:
+            logger.warning("registered %s", sentence)
 
     async with open_background() as nursery:
         client = _TextClient(config, tls, on_gap, nursery)
@@ -70,6 +74,13 @@ async def run_console(
             if secret_is_made_up:
                 raise OutcomeUnknownError(f"{error}, with the secret {config.secret}") from error
             raise
+        except RefusedError as error:
+            if secret_is_made_up and name_taken(config.username) in str(error):
+                raise RefusedError(f"{error}; to log in, give its secret with -s") from error
+            raise
+        finally:
+            if stop.requested:
+                raise ValueError("interrupted before the login, so nothing was sent")
         address = str(client.address)
         await output.event("ready", f"logged in at {address} as {config.username}", address=address)
         try:
@@ -82,7 +93,9 @@ async def run_console(
                 await client.aclose()
     statistics = client.statistics()
     if unconfirmed := statistics.sent - statistics.confirmed:
-        raise OutcomeUnknownError(f"stopped with {unconfirmed} activities unconfirmed")
+        raise OutcomeUnknownError(f"interrupted; activities unconfirmed: {unconfirmed}")
+    if not client.has_all_input and (client.is_in_mid_input or has_input_waiting()):
+        raise ValueError(f"interrupted before the end of the input; lines sent: {statistics.sent}")
 
 
 async def _exchange(
@@ -114,11 +127,15 @@ async def _exchange(
 async def _send_lines(client: _TextClient, lines: LineReader) -> None:
     data = None
     while data != b"":
-        for number, line in lines.feed(data := await read_input()):
+        client.is_in_mid_input = False
+        data = await read_input()
+        client.is_in_mid_input = True
+        for number, line in lines.feed(data):
             try:
                 await client.send(line)
             except LimitError as error:
                 raise ValueError(f"line {number} of the input was not sent: {error}") from error
+    client.has_all_input = True
 
 
 def _line(activity: bytes, output: Output) -> bytes:
@@ -129,7 +146,6 @@ def _line(activity: bytes, output: Output) -> bytes:
     user = fields.pop(USER_FIELD, "?")
     if fields.keys() == {"text"} and isinstance(fields["text"], str):
         text = fields["text"]
-    else:
-        with suppress(ValueError):  # Python will not write a very long integer.
-            text = json.dumps(fields, ensure_ascii=False)
+    elif isinstance(user, str) and text.endswith(stamp := f",{widen(stamp_for(user))}"):
+        text = text.removesuffix(stamp) + "}"
     return output.labelled(user if isinstance(user, str) else "?", text, "cyan")

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import click
 
 from .._core.address import Address
+from .._core.arguments import expect_positive
 from .._runtime.tls import Tls
 from .lines import check_encoding
 
@@ -15,9 +16,21 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 SECRET_VARIABLE = "WALKINGHEAD_SECRET"
 
 
+def _path(text: str) -> Path:
+    if not text:  # Usually an unset variable, and Path would take it for the working directory.
+        raise ValueError("it is empty")
+    return Path(text)
+
+
+def _positive(text: str) -> float:
+    expect_positive("it", number := float(text))
+    return number
+
+
 PORT = click.IntRange(0, 65535)
-POSITIVE = click.FloatRange(0, min_open=True)
-FILE = click.Path(path_type=Path)
+POSITIVE = click.types.FuncParamType(_positive)
+FILE = click.types.FuncParamType(_path)
+FILE.name = "PATH"
 
 
 def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -52,6 +65,7 @@ secret = _together(
     click.option("--secret-file", type=FILE, help="A file that holds the secret."),
 )
 tls = _together(
+    click.option("--tls", "use_tls", is_flag=True, help="Use TLS. Any other TLS flag implies it."),
     click.option("--tls-cert", type=FILE, help="Our certificate, as PEM."),
     click.option("--tls-key", type=FILE, help="Its key, if not in the same file."),
     click.option("--tls-ca", type=FILE, help="The authority to trust, in place of the system's."),
@@ -60,13 +74,13 @@ tls = _together(
 
 def read_secret(given: str | None, file: Path | None, fallback: str | None) -> str | None:
     if file is None:
-        return fallback if given is None else given
+        return (fallback or None) if given is None else given
     if given is not None:
         raise click.UsageError("give --secret or --secret-file, not both")
     try:
         content = file.read_bytes()
         encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
-        secret = content.decode(encoding).rstrip("\r\n")
+        secret = content.decode(encoding).strip()
     except OSError as error:
         raise ValueError(f"cannot read the secret file {file}: {error.strerror}") from error
     except UnicodeDecodeError:
@@ -77,9 +91,13 @@ def read_secret(given: str | None, file: Path | None, fallback: str | None) -> s
 
 
 def read_tls(
-    cert: Path | None, key: Path | None, ca: Path | None, *, mutual: bool = False
+    cert: Path | None, key: Path | None, ca: Path | None, *, wanted: bool, mutual: bool = False
 ) -> Tls | None:
-    if not (cert or key or ca or mutual):
+    if (key or mutual) and not cert:
+        raise click.UsageError(f"--tls-{'key' if key else 'mutual'} needs --tls-cert")
+    if mutual and not ca:
+        raise click.UsageError("--tls-mutual needs --tls-ca")
+    if not (cert or ca or wanted):
         return None
     return Tls.from_files(cert=cert, key=key, ca=ca, mutual=mutual)
 

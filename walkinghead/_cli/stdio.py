@@ -45,6 +45,10 @@ def _read_some() -> bytes:
             raise ValueError(f"cannot read standard input: {error.strerror}") from error
 
 
+def has_input_waiting() -> bool:
+    return bool(select.select([STDIN], [], [], 0)[0])
+
+
 async def read_input() -> bytes:
     return await trio.to_thread.run_sync(_read_some, abandon_on_cancel=True)
 

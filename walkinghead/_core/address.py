@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 import attrs
 
+from .arguments import expect
+
 _HOST = re.compile(r"[\w.\-:%]{1,253}")
 _ADDRESS = re.compile(r"(?:\[(?P<bracketed>[^]]+)\]|(?P<bare>[^:]+)):(?P<port>[0-9]{1,5})")
 
@@ -26,6 +28,7 @@ class Address:
     @classmethod
     def parse(cls, address: "str | Address") -> "Address":
         """Read `host:port` or `[::1]:port`. Raises `ValueError` for any other text."""
+        expect("an address", address, str | Address)
         if isinstance(address, Address):
             return address
         if not (match := _ADDRESS.fullmatch(address)):
@@ -40,6 +43,7 @@ def parse_addresses(
     addresses: str | Address | Iterable[str | Address], argument: str
 ) -> tuple[Address, ...]:
     """One address, or several. None at all is usually a mistake in the settings, and raises."""
+    expect(argument, addresses, str | Address | Iterable)
     several = [addresses] if isinstance(addresses, str | Address) else addresses
     if not (parsed := tuple(map(Address.parse, several))):
         raise ValueError(f"{argument} is empty, and must name at least one address")

@@ -1,9 +1,8 @@
 """The bounds that all protocols share."""
 
-from typing import Any
-
 import attrs
-from attrs.validators import gt, le
+
+from .arguments import positive
 
 KIB = 1024
 MIB = 1024 * KIB
@@ -11,11 +10,6 @@ MIB = 1024 * KIB
 # No setting goes past these, so that peers with different settings can still read each other.
 MESSAGE_CEILING = 8 * MIB
 NESTING_CEILING = 400
-
-
-def positive(default: float, at_most: float = float("inf")) -> Any:
-    """A setting that must be above zero."""
-    return attrs.field(default=default, validator=[gt(0), le(at_most)])
 
 
 @attrs.frozen(kw_only=True)

@@ -18,6 +18,7 @@ from .._core.limits import KIB
 _BACKLOG = 4096
 _ACCEPT_RETRY_DELAY = 0.1
 _NO_SUCH_INTERFACE = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
+_NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
 
 _TCP_OPTIONS = {
     "TCP_NODELAY": 1,
@@ -35,6 +36,8 @@ def describe(error: BaseException) -> str:
         return describe(error.exceptions[0])
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its TLS certificate is not trusted: {error.verify_message.rstrip('.')}"
+    if isinstance(error, ssl.SSLError) and error.reason in _NOT_TLS:
+        return "it does not speak TLS"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed: {str(error.reason or 'cut short').lower().replace('_', ' ')}"
     if error.__cause__:

@@ -31,12 +31,16 @@ class Tls:
         if `cert` holds it. `ca` is whom to trust, in place of the system's authorities. With
         `mutual`, whoever connects must show a certificate from `ca` too.
         """
-        if (key and not cert) or (mutual and not (cert and ca)):
-            raise ValueError("a TLS key needs a certificate, and mutual TLS needs a CA as well")
+        if key and not cert:
+            raise ValueError("a TLS key needs its certificate")
+        if mutual and not (cert and ca):
+            raise ValueError(f"mutual TLS needs {'a CA' if cert else 'a certificate'} as well")
         try:
             client = ssl.create_default_context(cafile=ca and os.fspath(ca))
         except OSError as error:
-            raise ValueError(f"cannot use the TLS CA {ca}: {_why(error)}") from error
+            raise ValueError(
+                f"cannot use the TLS CA {ca}: {_why(error, 'it holds no PEM certificate')}"
+            ) from error
         if not cert:
             return cls(client=client)
         server = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=ca and os.fspath(ca))
@@ -46,13 +50,18 @@ class Tls:
                 context.load_cert_chain(cert, key, password="")  # Or OpenSSL would prompt for one.
         except OSError as error:
             files = f"certificate {cert}" + (f" with the key {key}" if key else "")
-            raise ValueError(f"cannot use the TLS {files}: {_why(error)}") from error
+            unreadable = (
+                "both must be PEM, and the key not encrypted"
+                if key
+                else "with no key given, it must be PEM that holds its unencrypted key too"
+            )
+            raise ValueError(f"cannot use the TLS {files}: {_why(error, unreadable)}") from error
         return cls(client=client, server=server)
 
 
-def _why(error: OSError) -> str:
+def _why(error: OSError, unreadable: str) -> str:
     if not isinstance(error, ssl.SSLError):
         return str(error.strerror)
     if error.reason == "KEY_VALUES_MISMATCH":
         return "they do not belong together"
-    return "it is not unencrypted PEM of that kind"
+    return unreadable

@@ -1,5 +1,6 @@
 """The mesh client's async face."""
 
+import inspect
 import secrets
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
@@ -10,6 +11,7 @@ import trio
 
 from .._core import jsontext
 from .._core.address import Address, parse_addresses
+from .._core.arguments import expect, expect_positive
 from .._core.errors import OutcomeUnknownError, WalkingheadError
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
@@ -189,7 +191,7 @@ class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):
                     scope.deadline = trio.current_time() + patience
         if unconfirmed := outgoing.posted - outgoing.confirmed:
             raise OutcomeUnknownError(
-                f"{unconfirmed} activities were still unconfirmed after {patience:g} s"
+                f"the mesh stalled for {patience:g} s; activities unconfirmed: {unconfirmed}"
             )
 
     def _close(self) -> None:
@@ -278,6 +280,15 @@ async def open_mesh_client(
     Entering raises `AuthenticationError` for a refused login, `RefusedError` for a refused
     registration, `OutcomeUnknownError` for one that may yet commit, and `UnreachableError`.
     """
+    expect("username", username, str | None)
+    expect("user_secret", user_secret, str | None)
+    expect("register", register, bool)
+    expect("receive", receive, bool)
+    expect("tls", tls, Tls | None)
+    expect("limits", limits, Limits)
+    expect_positive("connect_timeout", connect_timeout)
+    if not callable(on_gap) or inspect.iscoroutinefunction(on_gap):
+        raise TypeError("on_gap must be a function, and not an async one")
     if username is None and (register or user_secret is not None):
         raise ValueError("register and user_secret need a username")
     if user_secret is None and not register and username not in (None, ANONYMOUS):

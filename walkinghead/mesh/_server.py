@@ -1,7 +1,6 @@
 """The mesh server's async face."""
 
 import os
-import secrets
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
@@ -11,9 +10,10 @@ import attrs
 import trio
 
 from .._core.address import Address, is_loopback, is_wildcard, parse_addresses
+from .._core.arguments import expect, expect_positive
 from .._core.errors import OutcomeUnknownError, StorageError, WalkingheadError
 from .._core.outbox import LinkOutbox
-from .._core.records import Put, Recovered
+from .._core.records import Recovered
 from .._runtime.driver import BACKLOG_BYTES, Driver
 from .._runtime.lifetime import open_background
 from .._runtime.sockets import address_to_advertise, open_listener
@@ -25,12 +25,12 @@ from ._machines.config import MeshSettings
 from ._machines.events import ActivitiesLost, Failed, HashWanted, Left, Notice
 from ._machines.links import DialFailed
 from ._machines.server import MeshServerStatistics, Phase, ServerConfig, ServerMachine
+from ._mesh_secret import choose_secret
 from ._reporting import log_notice, logger
 from ._secrets import hash_or_check
 from ._wire.codec import MeshCodec
 
 DATA_FILE = "mesh.sqlite3"
-_SECRET_SPACE = "mesh.secret"
 
 
 class MeshServer:
@@ -160,6 +160,9 @@ async def open_mesh_server(
     A failed write stops it with `StorageError`. The exit raises `OutcomeUnknownError` if another
     server in reach had not taken all of this one's activities.
     """
+    expect("data", data, str | os.PathLike | None)
+    if data == "":
+        raise ValueError('data is empty: give a folder, "." for this one, or None for memory')
     async with open_server(
         Address.parse(listen),
         folder_for=lambda _: None if data is None else Path(data),
@@ -188,6 +191,11 @@ async def open_server(
     settings: MeshSettings,
 ) -> AsyncIterator[MeshServer]:
     """`folder_for` is given the port, which may not be known before it is listened on."""
+    expect("secret", secret, str | None)
+    expect("tls", tls, Tls | None)
+    expect("insecure", insecure, bool)
+    expect("settings", settings, MeshSettings)
+    expect_positive("connect_timeout", connect_timeout)
     if advertise and is_wildcard(advertise.host):
         raise ValueError(f"{advertise} cannot be advertised: nobody can dial a wildcard")
     if tls and not tls.server:
@@ -200,10 +208,10 @@ async def open_server(
         store = await stack.enter_async_context(open_store(folder / DATA_FILE)) if folder else None
         recovered = store.take_recovered() if store else {}
         out = LinkOutbox()
-        secret = secret or _own_secret(recovered, out, make_up=not (join or insecure))
+        secret = choose_secret(secret, recovered, out, founding=not join, insecure=insecure)
         if not (secret or insecure or is_loopback(listen.host)):
             raise ValueError(
-                f"listening on {listen} needs the mesh's secret, unless it is insecure"
+                f"listening on {listen} needs the mesh's secret, or the insecure option"
             )
         config = ServerConfig(
             address=address,
@@ -223,13 +231,3 @@ async def open_server(
             await server._wait_for(Phase.SERVING)
             yield server
             await server._leave()
-
-
-def _own_secret(recovered: Recovered, out: LinkOutbox, *, make_up: bool) -> str:
-    if kept := recovered.get(_SECRET_SPACE, {}).get(0):
-        return kept.decode()
-    if not make_up:
-        return ""
-    secret = secrets.token_hex(16)
-    out.persist(Put(_SECRET_SPACE, 0, secret.encode()))
-    return secret

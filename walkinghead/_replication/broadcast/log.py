@@ -20,8 +20,9 @@ from collections import deque
 
 import attrs
 
+from ..._core.arguments import positive
 from ..._core.errors import ProtocolError
-from ..._core.limits import MIB, positive
+from ..._core.limits import MIB
 from ..._core.outbox import Outbox
 from .history import History, OriginLog
 from .messages import (

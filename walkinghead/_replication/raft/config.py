@@ -2,7 +2,8 @@
 
 import attrs
 
-from ..._core.limits import KIB, positive
+from ..._core.arguments import positive
+from ..._core.limits import KIB
 
 
 @attrs.frozen(kw_only=True)

@@ -34,7 +34,7 @@ from ..._core.machine import Closed, Connected, Finished, LinkState, Receiving, 
 from ..._core.outbox import Link, LinkOutbox
 from ..._replication.broadcast.messages import Run, Skipped
 from ..._replication.detector import FailureDetector
-from .events import ActivitiesLost, Failed, Notice, Ready, Registered
+from .events import HUNG_UP, ActivitiesLost, Failed, Notice, Ready, Registered
 from .incoming import Incoming
 from .messages import (
     ANONYMOUS,
@@ -118,6 +118,7 @@ class ClientMachine:
         self._taken_lately = False
         self._give_up_at = now + config.connect_timeout
         self._trouble = f"no answer from {self.address}"
+        self._in_trouble = False
         self._must_register, self._may_have_registered = config.register, False
         self._receiving = config.receive
         self._redirects = self._logins = 0
@@ -212,6 +213,8 @@ class ClientMachine:
                 self._lose(reason, now)
             case Rejected(reason):
                 self._lose(f"it sent nonsense: {reason}", now)
+            case Finished() if self._state is _State.GREETING and not self._logins:
+                self._lose(HUNG_UP, now)
             case Finished():
                 self._lose("it closed the connection", now)
 
@@ -262,7 +265,7 @@ class ClientMachine:
         self._out.send(link, Login(self._config.username, self._config.secret, resume))
 
     def _handle_register_failed(self, failure: RegisterFailed, now: float) -> None:
-        complaint = f"{self.address} did not register {self._config.username}: {failure.info}"
+        complaint = f"{self.address} did not register {self._config.username!r}: {failure.info}"
         if failure.uncertain:
             self._fail(OutcomeUnknownError(complaint))
         elif self._may_have_registered:
@@ -295,7 +298,11 @@ class ClientMachine:
         if self._may_have_registered:
             self._may_have_registered = False
             self._out.emit(Registered())
-        self._out.emit(Ready() if self._logins == 1 else Notice(f"going on at {self.address}"))
+        if self._logins == 1:
+            self._out.emit(Ready())
+        elif self._in_trouble:
+            self._out.emit(Notice(f"going on at {self.address}"))
+        self._in_trouble = False
         self._write()
 
     def _follow(self, target: Address, now: float) -> None:
@@ -387,7 +394,7 @@ class ClientMachine:
             return
         if trouble != self._trouble or self._state is _State.SESSION:
             self._out.emit(Notice(f"trouble with {trouble}; trying again", warning=True))
-        self._trouble = trouble
+        self._trouble, self._in_trouble = trouble, True
         self._may_have_registered |= self._must_register and self._register_sent
         self._servers.append(self._servers.pop(0))
         # A redirect may name a server that this client cannot reach.
@@ -411,9 +418,7 @@ class ClientMachine:
         timeout = self._config.connect_timeout
         complaint = complaint or f"no server took a login within {timeout:g} s ({self._trouble})"
         if unconfirmed := self.outgoing.posted - self.outgoing.confirmed:
-            self._fail(
-                OutcomeUnknownError(f"{complaint}; {unconfirmed} activities are unconfirmed")
-            )
+            self._fail(OutcomeUnknownError(f"{complaint}; activities unconfirmed: {unconfirmed}"))
         elif self._must_register and (self._may_have_registered or self._register_sent):
             self._fail(OutcomeUnknownError(f"{complaint}; the name may have been registered"))
         else:

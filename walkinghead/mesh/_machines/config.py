@@ -2,18 +2,19 @@
 
 import attrs
 
-from ..._core.limits import MIB, Limits, positive
+from ..._core.arguments import like, positive
+from ..._core.limits import MIB, Limits
 
 
 @attrs.frozen(kw_only=True)
 class MeshSettings:
     """A mesh server's settings. Times are in seconds."""
 
-    limits: Limits = attrs.Factory(Limits)
+    limits: Limits = like(Limits())
 
-    redirect: bool = True
+    redirect: bool = like(True)
     """Send a client that logs in on to a server with at least two clients fewer."""
-    allow_cut: bool = False
+    allow_cut: bool = like(False)
     """Obey `CUT` from anybody, to try out repair."""
 
     log_bytes: int = positive(64 * MIB)

@@ -41,7 +41,15 @@ from .messages import (
     RegisterSuccess,
     Session,
 )
-from .registry import REQUEST_PATIENCE, RETRY_INTERVAL, LookedUp, Registry, Verdict, name_taken
+from .registry import (
+    NO_MAJORITY,
+    REQUEST_PATIENCE,
+    RETRY_INTERVAL,
+    LookedUp,
+    Registry,
+    Verdict,
+    name_taken,
+)
 
 SECRET_BYTES = KIB
 LOGIN_EXPECTED_WITHIN = 1.0
@@ -74,14 +82,14 @@ class Desk:
         settings: MeshSettings,
         registry: Registry,
         exchange: Exchange,
-        hears_majority: Callable[[], bool],
+        missing_majority: Callable[[], str],
         out: LinkOutbox,
     ) -> None:
         self._settings = settings
         self._registry = registry
         self._exchange = exchange
         self._feed = exchange.feed
-        self._hears_majority = hears_majority
+        self._missing_majority = missing_majority
         self._out = out
         self.balancer = Balancer()
         self._hashing = HashQueue(out)
@@ -94,6 +102,7 @@ class Desk:
         self._overdue: dict[Link, None] = {}
         self._progress_due = self._overdue_check = math.inf
         self.servers: tuple[Located, ...] = ()
+        self._last_tls_trouble = ""
         self.is_open = False
         self.arrivals = self.redirects = self.stuck = 0
 
@@ -151,7 +160,10 @@ class Desk:
                 self._close(link, Invalid(reason, retry=passing))
             case Finished():
                 self._close(link)
-            case Closed():
+            case Closed(reason):
+                if "TLS" in reason and reason != self._last_tls_trouble:
+                    self._last_tls_trouble = reason
+                    self._out.emit(Notice(f"turned a caller away: {reason}", warning=True))
                 self._forget(link)
 
     def handle_message(self, link: Link, message: object, now: float) -> None:
@@ -193,8 +205,8 @@ class Desk:
                     self._close(client.link, LoginFailed(_BAD_LOGIN))
             case Verdict(_, None), _Client(request=Register() as register) if client:
                 self._welcome(client, register, now)
-            case Verdict(link, failure), _Client():
-                self._close(link, failure)
+            case Verdict(link, RegisterFailed() as failure), _Client():
+                self._refuse(link, failure)
 
     def handle_deadline(self, now: float) -> None:
         for link in self._strangers.take_silent(now):
@@ -253,10 +265,16 @@ class Desk:
     def _fail_overdue_registrations(self, now: float) -> None:
         # With a majority in reach a long wait is only the queue for hashing, and is worth it.
         self._overdue.update(dict.fromkeys(self._registering.take_silent(now)))
-        if self._overdue and not self._hears_majority():
+        if self._overdue and self._missing_majority():
             for link in list(self._overdue):
-                self._close(link, self._registry.give_up(link))
+                self._refuse(link, self._registry.give_up(link))
         self._overdue_check = now + RETRY_INTERVAL if self._overdue else math.inf
+
+    def _refuse(self, link: Link, failure: RegisterFailed) -> None:
+        if failure.info.startswith(NO_MAJORITY) and (silent := self._missing_majority()):
+            info = failure.info.replace(NO_MAJORITY, f"{NO_MAJORITY} (it misses {silent})")
+            failure = attrs.evolve(failure, info=info)
+        self._close(link, failure)
 
     @staticmethod
     def _is_own(client: _Client, username: str, secret: str) -> bool:

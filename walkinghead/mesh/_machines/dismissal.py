@@ -57,7 +57,7 @@ class Dismissals:
         for server, called in found.items():
             if not called:
                 hint = f"; the silent voters are {self._describe(silent)}" if silent else ""
-                return f"the mesh knows no server {server:.300}{hint}"
+                return f"the mesh knows no server {server:.300}, or has already forgotten it{hint}"
             if all(map(self._overlay.hears, called)):
                 return f"the server {server} is alive: stop it, and it gives up its vote by itself"
         if self._overlay.hears_majority():
@@ -68,7 +68,7 @@ class Dismissals:
         if not force:
             return (
                 "no majority is in reach; if those servers are gone for good, and not just cut "
-                "off, force it, which loses any registration that only they held"
+                "off, use --force, which loses any registration that only they held"
             )
         return ""
 

@@ -5,6 +5,8 @@ import attrs
 from ..._core.address import Address
 from ..._core.errors import WalkingheadError
 
+HUNG_UP = "it hung up without an answer, as a server does that wants TLS or our certificate"
+
 
 @attrs.frozen
 class Ready:

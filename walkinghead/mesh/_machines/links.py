@@ -19,6 +19,7 @@ from ..._core.machine import Closed, Connected, Finished, LinkState, Receiving, 
 from ..._core.outbox import Link, LinkOutbox
 from ..._replication.detector import FailureDetector
 from .config import MeshSettings
+from .events import HUNG_UP, Notice
 from .messages import (
     PROTOCOL_VERSION,
     Authenticate,
@@ -35,11 +36,16 @@ MOST_LINKS = 1024
 REFUSALS = {
     "secret": "refused our secret",
     "version": "speaks another version of the protocol",
-    "mesh": "belongs to another mesh than this server's data folder",
+    "mesh": "is in another mesh than our data folder, so joining it takes a new folder",
     "twin": "runs on a copy of this server's data folder",
     "self": "is this server itself",
     "starting": "has not joined a mesh yet",
     "full": "is at its limit of links",
+}
+_REASONS = {refusal: f"this server {text}" for refusal, text in REFUSALS.items()} | {
+    "secret": "the secret is wrong",
+    "mesh": "the two servers are in different meshes",
+    "twin": "the two servers run on copies of one data folder",
 }
 
 
@@ -87,6 +93,7 @@ class Links:
         self._incarnation = incarnation
         self.mesh_id = mesh_id
         self._secret = secret
+        self._last_refusal = ""
         self._out = out
         self._dialler = Dialler(rng=rng, out=out)
         self._members: dict[Link, str] = {}
@@ -129,9 +136,10 @@ class Links:
 
     def accept(self, link: Link, request: Authenticate, now: float) -> None:
         if refusal := self._refusal_of(request):
-            info = (
-                "the secret is wrong" if refusal == "secret" else f"this server {REFUSALS[refusal]}"
-            )
+            info = _REASONS[refusal]
+            if refusal not in ("self", "starting", self._last_refusal):  # Callers keep retrying.
+                self._last_refusal = refusal
+                self._out.emit(Notice(f"turned a caller away: {info}", warning=True))
             self._out.send(link, AuthenticationFail(info, refusal))
             self._out.disconnect(link)
             return
@@ -180,7 +188,11 @@ class Links:
         if isinstance(answer, AuthenticationFail):
             refusal = answer.reason if answer.reason in REFUSALS else "secret"
             self._out.disconnect(link)
-            self.events.append(DialFailed(self._end_attempt(link, now), REFUSALS[refusal], refusal))
+            unasked = refusal == "secret" and not self._secret
+            complaint = (
+                "wants the mesh's secret, and none was given" if unasked else REFUSALS[refusal]
+            )
+            self.events.append(DialFailed(self._end_attempt(link, now), complaint, refusal))
             return
         if not isinstance(answer, AuthenticationSuccess) or not (
             answer.sender_id and answer.incarnation and answer.mesh_id
@@ -238,7 +250,10 @@ class Links:
                 self._out.send(link, Invalid(reason))
                 self.drop(link, reason, now, flush=True)
             case Finished():
-                self.drop(link, "it closed the connection", now, flush=True)
+                unanswered = link in self._dialler.attempts
+                self.drop(
+                    link, HUNG_UP if unanswered else "it closed the connection", now, flush=True
+                )
             case Closed(reason):
                 self._forget(link, reason, now)
 

@@ -17,7 +17,7 @@ from ..._core.errors import (
 from ..._core.machine import Closed, Connected, Finished, LinkState, Rejected
 from ..._core.outbox import Link, LinkOutbox
 from .dismissal import PATIENCE
-from .events import Failed, Notice
+from .events import HUNG_UP, Failed, Notice
 from .messages import (
     Authenticate,
     AuthenticationFail,
@@ -65,7 +65,7 @@ class OperatorMachine:
             case Closed(reason) | Rejected(reason):
                 self._lose(link, reason, now)
             case Finished():
-                self._lose(link, "it closed the connection", now)
+                self._lose(link, "it closed the connection" if self._ordered else HUNG_UP, now)
 
     def handle_message(self, link: Link, message: object, now: float) -> None:
         match message:
@@ -73,6 +73,7 @@ class OperatorMachine:
                 self._out.send(link, self._config.order)
                 self._ordered, self._give_up_at = True, now + 2 * PATIENCE
             case AuthenticationFail(info):
+                info = info if self._config.secret else "no secret was given"
                 complaint = f"the server at {self._config.server} refused us: {info}"
                 self._end(Failed(AuthenticationError(complaint)), now)
             case EliminateSuccess():

@@ -94,6 +94,11 @@ class Overlay:
     def hears_majority(self) -> bool:
         return is_majority(list(filter(self.hears, self._voters)), self._voters)
 
+    def missing_majority(self) -> str:
+        """The silent voters, in words, if no majority is heard."""
+        silent = (voter for voter in self._voters if not self.hears(voter))
+        return "" if self.hears_majority() else ", ".join(map(self.describe, silent))
+
     def send(self, member: str, message: object) -> None:
         if member not in self.links.neighbours and (hop := self.topology.next_hops.get(member)):
             self.links.send(hop, Relayed(name_in(self.topology.own), member, MOST_HOPS, message))
@@ -168,10 +173,12 @@ class Overlay:
             self.topology.announce(now)
         for member in self.roster.take_overdue(now):
             self._stale = True
-            self._out.emit(Notice(f"{self._describe(member)} is eliminated until it returns"))
+            self._out.emit(Notice(f"{self.describe(member)} is eliminated until it returns"))
             self.send_to_all(ServerEliminate(member))
 
-    def _describe(self, member: str) -> str:
+    def describe(self, member: str) -> str:
+        if member == self.topology.own.sender_id:
+            return "this server"
         address = self.roster.addresses.get(member)
         return f"the server at {address}" if address else f"the server {member}"
 
@@ -213,7 +220,7 @@ class Overlay:
                 for introduction in self.roster.introductions() if member else ():
                     self._out.send(link, introduction)
             case Unlinked(member, reason):
-                self._out.emit(Notice(f"lost the link to {self._describe(member)}: {reason}"))
+                self._out.emit(Notice(f"lost the link to {self.describe(member)}: {reason}"))
                 for neighbour in self.links.neighbours:
                     self.links.send(neighbour, ConnectLoss(member))
             case DialFailed(address) if self.failures.get(address) != event:

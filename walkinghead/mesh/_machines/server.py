@@ -100,6 +100,11 @@ class _Identity:
     mesh_id: str
 
 
+def is_member(recovered: Recovered) -> bool:
+    """Whether this is the data of a server that has founded or joined a mesh."""
+    return _SPACE in recovered
+
+
 class ServerMachine:
     def __init__(
         self,
@@ -154,7 +159,7 @@ class ServerMachine:
             settings=settings,
             registry=self._registry,
             exchange=self._exchange,
-            hears_majority=self._overlay.hears_majority,
+            missing_majority=self._overlay.missing_majority,
             out=out,
         )
         if founding:
@@ -283,11 +288,16 @@ class ServerMachine:
                     self._desk.handle_registry(event, now)
                 elif isinstance(event, LeaderChanged):
                     self._catch_up_due = now
-                    self._out.emit(Notice(f"the leader in term {event.term} is {event.leader}"))
+                    self._out.emit(Notice(self._describe_leader(event.leader)))
             self._registry.advance(now)
         if self._by_id.sends:
             for member, message in self._by_id.take_sends():
                 self._overlay.send(member, message)
+
+    def _describe_leader(self, leader: str | None) -> str:
+        if leader is None:
+            return "registration has no leader for now"
+        return f"registration is led by {self._overlay.describe(leader)}"
 
     def _describe_self(self, now: float) -> None:
         status = (self._desk.load, self._desk.arrivals, self.phase, self._log.progress)
@@ -363,6 +373,10 @@ class ServerMachine:
     def _refusal_to_join(self) -> RefusedError | None:
         seeds, failures = self._overlay.seeds, self._overlay.failures
         refusals = [failures[seed] for seed in seeds if seed in failures]
+        # One refusal may be a stranger's, on an old peer's port. If all refuse, the fault is ours.
+        known = [failures.get(address) for address in self._overlay.roster.addresses.values()]
+        if all(failure and failure.refusal == "secret" for failure in known):
+            refusals += filter(None, known)
         # Servers that share one list of seeds find themselves in it, which is no fault.
         only_self = self._is_new and [each.refusal for each in refusals] == ["self"] * len(
             self._config.join

@@ -1,0 +1,38 @@
+"""Checks on what callers pass. Each names the argument and never its value, which may be secret."""
+
+import math
+from types import UnionType
+from typing import Any
+
+import attrs
+
+
+def expect(name: str, value: object, kind: type | UnionType) -> None:
+    if not isinstance(value, kind):
+        kinds = getattr(kind, "__args__", [kind])
+        wanted = " or ".join(each.__name__.replace("NoneType", "None") for each in kinds)
+        raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}")
+
+
+def expect_positive(name: str, value: float, at_most: float = math.inf) -> None:
+    expect(name, value, int | float)
+    if not 0 < value <= at_most:
+        bound = "" if at_most == math.inf else f", and at most {at_most}"
+        raise ValueError(f"{name} must be above 0{bound}")
+
+
+def positive(default: float, at_most: float = math.inf) -> Any:
+    """A setting that must be above zero, and whole if its default is."""
+
+    def check(_: object, field: "attrs.Attribute[Any]", value: float) -> None:
+        expect(field.name, value, int if isinstance(default, int) else int | float)
+        expect_positive(field.name, value, at_most)
+
+    return attrs.field(default=default, validator=check)
+
+
+def like(default: object) -> Any:
+    """A setting that must have its default's type."""
+    return attrs.field(
+        default=default, validator=lambda _, field, value: expect(field.name, value, type(default))
+    )
