@@ -21,6 +21,11 @@ SMALL = POST % b'{"text":"%s"}' % (b"." * 100)
 LARGE = POST % b'{"text":"%s"}' % ("😀".encode() + b"." * (MIB - 200))
 BRACKETS = POST % b'{"a":[%s0]}' % (b"[[]]," * (MIB // 5 - 40))
 REGISTER = b'{"command":"REGISTER","username":"user %d","secret":"s"}\n'
+POSITION = b",".join(b'"%012x.00000000":1000' % number for number in range(4000))
+RESUME = (
+    b'{"command":"LOGIN","username":"user -1","secret":"s",'
+    b'"resume":{"token":"t","position":{%s}}}\n'
+)
 
 # What a client sends once, what it then repeats, and whether it reads.
 LOADS = {
@@ -30,6 +35,7 @@ LOADS = {
     "send 1 MiB of brackets": lambda n: (LOGIN, BRACKETS, False),
     "send small activities, and read": lambda n: (LOGIN, SMALL * 500, True),
     "register": lambda n: (REGISTER % n, b"", True),
+    "resume from a huge position": lambda n: (RESUME % POSITION, b"", False),
     "log in over and over": lambda n: (b"", LOGIN * 50, True),
 }
 LOADS["all of these"] = lambda n: list(LOADS.values())[n % (len(LOADS) - 1)](n)

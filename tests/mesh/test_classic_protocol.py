@@ -215,3 +215,19 @@ async def test_cut_drops_a_link_which_is_then_redialled(caplog):
         await sender.post({"n": 1})
         assert (await receiver.activity())["n"] == 1
         assert "cut on request" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "claim",
+    [
+        {"forgotten": 2**62, "insist": True},
+        {"confirmed": {"posted": 2**62, "origin": "o", "last": 1}},
+        {"held": {"activity": 9}},
+        {"position": {"x": 1}},
+    ],
+    ids=lambda claim: next(iter(claim)),
+)
+async def test_a_session_cannot_claim_what_other_servers_would_refuse(server, claim):
+    async with open_wire(server.address) as wire:
+        await wire.send("LOGIN", username="anonymous", resume={"token": "t", **claim})
+        assert "resume" in await wire.expect_refusal("INVALID_MESSAGE")

@@ -88,7 +88,9 @@ def test_a_repeated_envelope_cannot_smuggle_another_name():
 @given(strategies.lists(activities, min_size=1, max_size=4), strategies.booleans())
 def test_a_run_comes_back_the_same(sent, relayed):
     payload = SEPARATOR.join(map(to_json, sent))
-    message = Run("o.1", 5, len(sent), payload, {"p.2": 3}, Byline("author", 7, {"o": 8}, True))
+    message = Run(
+        "o.1", 5, len(sent), payload, {"p.2": 3}, Byline("author", 7, {"activity": 8}, True)
+    )
     message = Relayed("a.1", "b", 3, message) if relayed else message
     line = b"".join(MeshCodec(Limits()).encode(message))
     assert isinstance(json.loads(line.decode()), dict)

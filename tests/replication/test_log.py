@@ -104,3 +104,13 @@ def test_compaction_bounds_the_entries_on_disk():
     assert len(member.host.disk["log.entries"]) < 600
     member.crash()
     assert len(cluster.start(member.host).out.events[0].parts) > 400
+
+
+@few_seeds
+def test_a_leader_is_elected_on_disks_slower_than_the_election_timeout(chance):
+    cluster = settled(3, chance)
+    for member in cluster.members.values():
+        member.host.shortest_write = member.host.longest_write = 1.5
+    leader_of(cluster.members.values()).crash()
+    alive = [member for member in cluster.members.values() if member.alive]
+    assert cluster.world.run(120, until=lambda: any(m.log.leader == m.name for m in alive))

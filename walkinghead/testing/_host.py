@@ -31,7 +31,7 @@ class Host:
         self._epoch = world.rng.uniform(0, 1e6)
         self.clock_rate = world.rng.uniform(0.95, 1.05)
         self.disk: dict[str, dict[int, bytes]] = {}
-        self.longest_write = world.spread(0.001, 0.2)
+        self.shortest_write, self.longest_write = 0.0005, world.spread(0.001, 0.2)
 
     def clock(self) -> float:
         return self._epoch + self.world.now * self.clock_rate
@@ -108,7 +108,7 @@ class Process:
             action()
         if self._journal.waiting and self._writing is None:
             self._writing, ticket = self._journal.take_batch()
-            delay = self.world.spread(0.0005, self.host.longest_write)
+            delay = self.world.spread(self.host.shortest_write, self.host.longest_write)
             self.world.after(delay, lambda: self.step(lambda now: self._stored(ticket, now)))
         if (deadline := self._machine.deadline) < self._armed_for:
             self._armed_for = deadline

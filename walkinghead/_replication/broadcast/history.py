@@ -136,13 +136,20 @@ class History:
         log.undelivered.clear()
 
     def replay(self, start: Position) -> Iterator[Run | Skipped]:
-        """What has been delivered by now beyond `start`, in that order. It may be read slowly."""
-        end = self.position()
-        return self._replay({origin: start.get(origin, 0) for origin in end}, end)
+        """All that is delivered beyond `start`, in that order. It ends when it has caught up."""
+        return self._follow({origin: n for origin, n in start.items() if self.delivered(origin)})
+
+    def _follow(self, position: Position) -> Iterator[Run | Skipped]:
+        while end := {
+            origin: delivered
+            for origin in (*position, *self.origins)
+            if position.get(origin, 0) < (delivered := self.delivered(origin))
+        }:
+            position = dict.fromkeys(end, 0) | position
+            yield from self._replay(position, end)
 
     def _replay(self, position: Position, end: Position) -> Iterator[Run | Skipped]:
-        heap = [(0, origin) for origin in end if position[origin] < end[origin]]
-        heapq.heapify(heap)
+        heap = sorted((0, origin) for origin in end)
         while heap:
             serial, origin = heapq.heappop(heap)
             log = self.origins.get(origin) or OriginLog()

@@ -312,10 +312,11 @@ class BroadcastLog:
         if peer.spans is None:
             self._send_holdings(name)  # Ours may have come before it knew of us.
         peer.spans = dict(holdings.spans)
-        # A run's origin has delivered all that the run waits for, even if it has since retired it.
-        if (log := self.history.origins.get(name)) and log.undelivered:
-            for origin, number in (log.undelivered[0].after or {}).items():
-                peer.spans.setdefault(origin, Span(number, number))
+        # Whoever has delivered a run is past all that it waits for, and may have retired that.
+        for run in (self.history.origins[origin].undelivered[0] for origin in self._turns):
+            if run.after and run.origin in peer.spans and peer.spans[run.origin].top >= run.last:
+                for origin, number in run.after.items():
+                    peer.spans.setdefault(origin, Span(number, number))
         peer.delivered = {o: max(s.top, peer.delivered.get(o, 0)) for o, s in peer.spans.items()}
         self._note_delivered(name, peer, peer.delivered)
         for origin in peer.spans:

@@ -51,6 +51,7 @@ from .voters import Membership, is_majority
 
 _ERA_SHIFT = 32
 _MOST_HELD_MESSAGES = 1024
+_LONGEST_STRETCH = 8
 
 
 def era_of(term: int) -> int:
@@ -105,6 +106,7 @@ class ReplicatedLog:
         self._survivors: tuple[str, ...] = ()
         self._recovering_until = -math.inf
         self._leader_heard_at = -math.inf
+        self._leaderless_terms = 0
         self._election_due = now + self._short_delay()
 
         # How far our log agrees with this term's leader's, and what we last told it.
@@ -147,6 +149,9 @@ class ReplicatedLog:
         """Whether `member` votes, or its removal is not yet known to be committed."""
         storage = self._storage
         return member in storage.voters or member in storage.voters_at(storage.commit)
+
+    def has_caught_up(self, read: int) -> bool:
+        return self._read_done >= read
 
     def has_room(self, now: float) -> bool:
         """Whether `propose` may be called."""
@@ -278,13 +283,16 @@ class ReplicatedLog:
         return self._rng.uniform(0.02, 0.25) * self._config.election_timeout
 
     def _reset_election_timer(self, now: float) -> None:
-        self._election_due = now + self._rng.uniform(1, 2) * self._config.election_timeout
+        # Elections that keep failing may be waiting for disks that are slower than the timeout.
+        stretch = min(max(1, self._leaderless_terms - 1), _LONGEST_STRETCH)
+        self._election_due = now + self._rng.uniform(1, 2) * stretch * self._config.election_timeout
 
     def _enter_term(self, term: int, vote: str | None) -> None:
         if era_of(term) > era_of(self._storage.term):
             self._recovering_until = -math.inf
             self._download = self._read_reply = None
         self._storage.set_vote(term, vote)
+        self._leaderless_terms += 1
         self._matched = self._reported = self._leaders_round = 0
         self._follow(None)
 
@@ -295,18 +303,20 @@ class ReplicatedLog:
     def _set_leader(self, leader: str | None) -> None:
         if leader != self.leader:
             self.leader = leader
+            self._leaderless_terms = 0
             self._out.emit(LeaderChanged(self._storage.term, leader))
             if self._read_due != math.inf:
                 self._read_due = -math.inf
 
-    def _is_superseded(self) -> bool:
+    def is_superseded(self) -> bool:
+        """Whether a later era has begun, whose state this member does not have yet."""
         return era_of(self._storage.term) > era_of(self._storage.last_term)
 
     def _start_campaign(self, now: float, *, trial: bool) -> None:
         storage = self._storage
         self._reset_election_timer(now)
         recovering = now < self._recovering_until
-        if not recovering and (self._is_superseded() or not self.has_a_say(self._me)):
+        if not recovering and (self.is_superseded() or not self.has_a_say(self._me)):
             return
         if trial:
             # A trial costs nothing, and the others may be about to notice the same silence.
@@ -377,7 +387,7 @@ class ReplicatedLog:
         self._reset_election_timer(now)
         self._leaders_round = max(self._leaders_round, append.round)
         index = append.previous_index
-        if self._is_superseded():
+        if self.is_superseded():
             self.catch_up_from(peer, append.commit, now)
             self._send(peer, AppendRefused(storage.term, index, index, append.round))
             return
@@ -418,7 +428,7 @@ class ReplicatedLog:
 
     def _handle_snapshot_request(self, peer: str, request: SnapshotRequest) -> None:
         storage = self._storage
-        if self._is_superseded():
+        if self.is_superseded():
             return
         snapshot = storage.snapshot
         outdated = era_of(snapshot.term) < era_of(storage.term) or snapshot.index < min(
@@ -446,7 +456,7 @@ class ReplicatedLog:
             self._send(peer, download.request(storage.term, now))
             return
         self._download = None
-        if not self._is_superseded() and snapshot.index <= storage.commit:
+        if not self.is_superseded() and snapshot.index <= storage.commit:
             return
         if storage.term_at(snapshot.index) == snapshot.term:
             storage.set_commit(snapshot.index)
@@ -480,7 +490,7 @@ class ReplicatedLog:
 
     def _finish_read(self, now: float) -> None:
         reply = self._read_reply
-        if reply and reply.index <= self._applied and not self._is_superseded():
+        if reply and reply.index <= self._applied and not self.is_superseded():
             self._read_done, self._read_reply = reply.number, None
             self._read_due = now if self._read_done < self._read_wanted else math.inf
             self._out.emit(CaughtUp(reply.number))

@@ -24,12 +24,13 @@ class Authors:
     def mark_of(self, author: str) -> Mark | None:
         return self._marks.get(author)
 
-    def count_missed(self, run: Run) -> int:
+    def count_missed(self, run: Run, server_id: str) -> int:
         """The posts before this run that its author could not send again, and we never had."""
-        if run.byline and run.byline.leap:
-            mark = self._marks.get(run.byline.author)
-            return max(0, run.byline.first - 1 - mark.posted) if mark else 0
-        return 0
+        if not (run.byline and run.byline.leap):
+            return 0
+        mark = self._marks.get(run.byline.author)
+        had = max(mark.posted if mark else 0, (run.byline.held or {}).get(server_id, 0))
+        return max(0, run.byline.first - 1 - had)
 
     def count_repeats(self, run: Run) -> int:
         """Note the run, and return how many activities at its start have been seen before."""

@@ -57,10 +57,12 @@ from .messages import (
     Resume,
 )
 from .outgoing import Outgoing
+from .registry import name_taken
 
 SILENCE = 4.0
 GREETING_PATIENCE = 7.0
 STALL_PATIENCE = 1.0
+INSIST_AFTER = 10.0
 MOST_REDIRECTS = 3
 MOST_SERVERS = 64
 
@@ -122,8 +124,8 @@ class ClientMachine:
         self._must_register, self._may_have_registered = config.register, False
         self._receiving = config.receive
         self._redirects = self._logins = 0
-        self._settled = 0
-        """How many of our posts the whole mesh has had. A server that lacks those may skip them."""
+        self._insist_at = math.inf
+        self._insisting = False
         self._held: dict[str, int] = {}
         self._new_at = ""
         self._mark: Mark | None = None
@@ -152,7 +154,7 @@ class ClientMachine:
         """The next item of `incoming`. While `is_held_up`, this may bring the deadline forward."""
         item = self.incoming.take()
         self._taken_lately = True
-        if self.is_held_up() and not self.incoming.is_full(share=0.5):
+        if self.is_held_up() and not self._is_still_full():
             self._stalled_due = -math.inf
         return item
 
@@ -259,7 +261,8 @@ class ClientMachine:
             self._mark,
             self._receiving,
             stay=self._redirects >= MOST_REDIRECTS,
-            forgotten=min(self.outgoing.forgotten, self._settled),
+            forgotten=self.outgoing.forgotten,
+            insist=self._insisting,
             held=dict(self._held) or None,
         )
         self._out.send(link, Login(self._config.username, self._config.secret, resume))
@@ -268,6 +271,8 @@ class ClientMachine:
         complaint = f"{self.address} did not register {self._config.username!r}: {failure.info}"
         if failure.uncertain:
             self._fail(OutcomeUnknownError(complaint))
+        elif self._may_have_registered and failure.info != name_taken(self._config.username):
+            self._lose(failure.info, now)
         elif self._may_have_registered:
             # The name may be taken by our own earlier request, whose answer was lost.
             self._must_register = False
@@ -281,8 +286,13 @@ class ClientMachine:
             self._lose("it cannot resume a session", now)
             return
         if not self.outgoing.rewind(session.posted if session else self.outgoing.confirmed):
+            # Another server may have them, or this one may get them soon.
+            self._insisting = now >= self._insist_at
+            patience = min(INSIST_AFTER, self._config.connect_timeout / 3)
+            self._insist_at = min(self._insist_at, now + patience)
             self._lose("it lacks activities that this client sent too long ago to repeat", now)
             return
+        self._insisting, self._insist_at = False, math.inf
         self._state = _State.SESSION if session else _State.PLAIN
         if session:
             if self.incoming.position is None:
@@ -329,8 +339,6 @@ class ClientMachine:
             return
         self._mark = mark
         self.outgoing.confirm(mark.posted)
-        if progress.whole:
-            self._settled = max(self._settled, mark.posted)
         for holder in progress.holders:
             self._held[holder] = max(self._held.pop(holder, 0), mark.posted)
         while len(self._held) > MOST_HOLDERS:
@@ -364,11 +372,15 @@ class ClientMachine:
     def is_held_up(self) -> bool:
         return self._link in self._out.unread or self._receiving != self._config.receive
 
+    def _is_still_full(self) -> bool:
+        # Reading resumes early, or the server would take a slow reader for a stuck one.
+        return self.incoming.is_full(share=0.98 if self._receiving else 0.5)
+
     def _review_stall(self, now: float) -> None:
         self._stalled_due = math.inf
         if not self.is_held_up():
             return
-        if self.incoming.is_full(share=0.5):
+        if self._is_still_full():
             if not self._receiving:
                 return
             waiting = self._state is _State.SESSION and not self.is_confirmed(self.outgoing.posted)

@@ -38,13 +38,18 @@ class Dismissals:
         if complaint := self._complaint(found, members, force=order.force):
             self._out.send(link, EliminateFailed(complaint))
             return
-        era = None if self._overlay.hears_majority() else self._log.era
+        era = None if self._can_agree() else self._log.era
         self._orders[link] = _Order(tuple(members), era, now + PATIENCE)
         self.deadline = now
 
     def handle_recover(self, recover: Recover, now: float) -> None:
         if recover.era == self._log.era:
             self._log.recover(recover.survivors, now + RECOVERY_WINDOW, now)
+
+    def _can_agree(self) -> bool:
+        # After a forced recovery the old voters count for nothing, even if its leader has died.
+        stranded = self._log.is_superseded() and self._log.leader is None
+        return self._overlay.hears_majority() and not stranded
 
     def _members_called(self, server: str) -> list[str]:
         own = self._overlay.topology.own
@@ -60,7 +65,7 @@ class Dismissals:
                 return f"the mesh knows no server {server:.300}, or has already forgotten it{hint}"
             if all(map(self._overlay.hears, called)):
                 return f"the server {server} is alive: stop it, and it gives up its vote by itself"
-        if self._overlay.hears_majority():
+        if self._can_agree():
             return ""
         if unnamed := [voter for voter in silent if voter not in members]:
             missing = self._describe(unnamed)
@@ -93,7 +98,8 @@ class Dismissals:
         self.deadline = now + RETRY_INTERVAL if self._orders else math.inf
 
     def _answer(self, order: _Order, now: float) -> EliminateSuccess | EliminateFailed | None:
-        if not any(map(self._log.has_a_say, order.members)):
+        recovered = order.recover_from_era != self._log.era
+        if recovered and not any(map(self._log.has_a_say, order.members)):
             return EliminateSuccess(f"eliminated {len(order.members)} of the mesh's servers")
         if now >= order.expires:
             info = f"the voters did not change within {PATIENCE:g} s, but still may"

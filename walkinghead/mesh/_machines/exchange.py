@@ -82,7 +82,7 @@ class Exchange:
         self.newly_confirmed: dict[Link, None] = {}
         stored = recovered.get(_SPACE, {}).get(0)
         self._baseline = unpack_record(stored, _Baseline).position if stored else {}
-        self._open = self._whole = False
+        self._open = False
         self._save_due = math.inf
         self.delivered = self.lost = self.repeats = 0
 
@@ -96,9 +96,8 @@ class Exchange:
         for origin, number in self.log.known_position().items():
             self._baseline[origin] = max(number, self._baseline.get(origin, 0))
 
-    def set_reach(self, routes: dict[str, str], now: float, *, whole: bool) -> None:
+    def set_reach(self, routes: dict[str, str], now: float) -> None:
         """`routes` has the name of each server that is heard, and the next hop towards it."""
-        self._whole = whole
         if routes != self._routes:
             self._routes = routes
             self._holders = (self.server_id, *map(id_of, routes))[:MOST_HOLDERS]
@@ -122,8 +121,11 @@ class Exchange:
         # The client's own mark helps when we have forgotten the session, or skipped its posts.
         if claimed and 0 < claimed.last <= history.delivered(claimed.origin):
             mark = mark if mark and mark.posted >= claimed.posted else claimed
-        posted = max(known := mark.posted if mark else 0, resume.forgotten)
-        author = Author(name, posted, posted > 0, posted > known, resume.held or {})
+        held = resume.held or {}
+        posted = known = mark.posted if mark else 0
+        if resume.insist or held.get(self.server_id, 0) >= resume.forgotten:
+            posted = max(known, resume.forgotten)
+        author = Author(name, posted, posted > 0, posted > known, held)
         self._authors[link] = author
         if mark:
             self._inherited[link] = mark
@@ -152,7 +154,7 @@ class Exchange:
         if (author := self._authors.get(link)) is None:
             self.log.publish(post.payload, post.count)
             return
-        if author.held:
+        if author.held and not author.leaps:
             author.held = {id_: held for id_, held in author.held.items() if held > author.posted}
         run = self.log.publish(
             post.payload,
@@ -198,15 +200,20 @@ class Exchange:
         old = self._baseline.get(item.origin, 0) if self._open else item.last
         if isinstance(item, Skipped):
             self.feed.append(item, 0)
-            if (lost := item.last - max(old, item.first - 1)) > 0:
-                self.lost += lost
-                self._out.emit(ActivitiesLost(lost))
+            self._note_loss(item.last - max(old, item.first - 1))
             return
+        if item.last > old:
+            self._note_loss(self._delivered.count_missed(item, self.server_id))
         repeats = self._delivered.count_repeats(item)
         self.repeats += repeats
         spared = item.count if item.last <= old else max(repeats, count_old(item, self.server_id))
         self.delivered += item.count - spared
         self.feed.append(item, spared)
+
+    def _note_loss(self, count: int) -> None:
+        if count > 0:
+            self.lost += count
+            self._out.emit(ActivitiesLost(count))
 
     def _confirm(self) -> None:
         if self._inherited:
@@ -220,5 +227,5 @@ class Exchange:
 
     def _note_confirmed(self, link: Link, mark: Mark) -> None:
         if author := self._authors.get(link):
-            author.progress = Progress(mark, holders=self._holders, whole=self._whole)
+            author.progress = Progress(mark, holders=self._holders)
             self.newly_confirmed[link] = None

@@ -4,6 +4,9 @@ A client is given one batch at a time, so what waits for a thousand slow clients
 When the slowest is a whole buffer behind there is no room, and the server takes no more
 activities, which in the end slows the senders.
 
+A session that has resumed is first served from the history, and gets a cursor once it has caught
+up. Till then the senders go on at half its pace, so they are not stopped, and it gains on them.
+
 A client is to blame for the time in which the senders wait and its own connection is blocked. It
 is stuck when that adds up to `stuck_seconds` since it last took `stuck_bytes` or caught up. So many
 clients that stop together cost one wait, and a server that is itself slow blames nobody.
@@ -48,6 +51,8 @@ class _Reader:
     """How long the senders had waited, in all, when it last stopped taking output."""
     blame: float = 0.0
     taken: int = 0
+    allows: int = 0
+    """During a replay: how many bytes the feed may have taken in all."""
 
     def blame_at(self, waited: float) -> float:
         return self.blame + (0 if self.blocked_at is None else waited - self.blocked_at)
@@ -67,6 +72,8 @@ class Feed:
         self._readers: dict[Link, _Reader] = {}
         self._at: dict[int, dict[Link, _Reader]] = {}
         self._idle: dict[Link, _Reader] = {}
+        self._replaying: dict[Link, _Reader] = {}
+        self._allowed = math.inf
         self._plain_readers = 0
         self._last_batch = (0, 0, b"")
         self._waited = 0.0
@@ -77,6 +84,9 @@ class Feed:
         return link in self._readers
 
     def has_room(self) -> bool:
+        return self._bytes < self._allowed and self._buffer_has_room()
+
+    def _buffer_has_room(self) -> bool:
         if (oldest := self._items.get(self._oldest)) is None:
             return True
         return (
@@ -92,8 +102,16 @@ class Feed:
     ) -> None:
         """Keep for `link` all that comes from now on. It gets none of it until `start`."""
         reader = self._readers[link] = _Reader(link, self._end, numbered, replay, self._waited)
-        self._at.setdefault(self._end, {})[link] = reader
         self._plain_readers += not numbered
+        if replay:
+            self._replaying[link] = reader
+            self._allow(reader, self._bytes + self._limits.buffer_bytes)
+        else:
+            self._at.setdefault(self._end, {})[link] = reader
+
+    def _allow(self, reader: _Reader, size: int) -> None:
+        reader.allows += size
+        self._allowed = min((each.allows for each in self._replaying.values()), default=math.inf)
 
     def start(self, link: Link) -> None:
         self.handle_sent(link, 0, idle=True)
@@ -105,7 +123,10 @@ class Feed:
             del self._readers[link]
             self._idle.pop(link, None)
             self._plain_readers -= not reader.numbered
-            self._leave_cursor(reader)
+            if self._replaying.pop(link, None):
+                self._allow(reader, 0)
+            else:
+                self._leave_cursor(reader)
 
     def append(self, item: Run | Skipped, repeats: int) -> None:
         """Clients with no session are spared the run's first `repeats` activities."""
@@ -118,8 +139,9 @@ class Feed:
                 payload = item.payload.split(SEPARATOR, repeats)[-1] if repeats else item.payload
                 between = _LINE_END + _LINE_START
                 lines = b"".join((_LINE_START, payload.replace(SEPARATOR, between), _LINE_END))
-        self._items[self._end] = _Item(item, lines, self._bytes, self._count)
-        self._end += 1
+        if self._at:
+            self._items[self._end] = _Item(item, lines, self._bytes, self._count)
+            self._end += 1
         self._bytes += size
         self._count += count
 
@@ -139,6 +161,8 @@ class Feed:
         if (reader := self._readers.get(link)) is None:
             return
         reader.blame, reader.blocked_at = reader.blame_at(self._waited), None
+        if reader.replay:
+            self._allow(reader, size // 2)
         reader.taken += size
         if reader.taken >= self._limits.stuck_bytes:
             reader.taken = reader.blame = 0
@@ -152,7 +176,8 @@ class Feed:
             return []
         self.deadline = now + CHECK_INTERVAL
         limit = self._limits.stuck_seconds
-        slowest = self._at[self._oldest].values()
+        slowest = [reader for reader in self._replaying.values() if reader.allows <= self._bytes]
+        slowest += () if self._buffer_has_room() else self._at[self._oldest].values()
         return [reader.link for reader in slowest if reader.blame_at(self._waited) >= limit]
 
     def _count_wait(self, now: float) -> None:
@@ -189,12 +214,17 @@ class Feed:
             self._idle[reader.link] = reader
 
     def _send_replay(self, reader: _Reader, replay: Iterator[Run | Skipped], budget: int) -> bool:
+        """Returns whether it sent anything."""
+        spent = 0
         for item in replay:
             self._out.send(reader.link, item)
-            if (budget := budget - _size(item)) <= 0:
+            if (spent := spent + _size(item)) >= budget:
                 return True
-        reader.replay = None
-        return False
+        del self._replaying[reader.link]
+        self._allow(reader, 0)
+        reader.replay, reader.cursor = None, self._end
+        self._at.setdefault(self._end, {})[reader.link] = reader
+        return spent > 0
 
     def _lines_from(self, start: int, budget: int) -> tuple[int, bytes]:
         """Joins small items. A large one goes alone, so that it is never copied."""
@@ -224,5 +254,5 @@ class Feed:
 
     def check_invariants(self) -> None:
         assert len(self._items) == self._end - self._oldest
-        assert sum(map(len, self._at.values())) == len(self._readers)
+        assert sum(map(len, self._at.values())) + len(self._replaying) == len(self._readers)
         assert not self._items or self._oldest == min(self._at)

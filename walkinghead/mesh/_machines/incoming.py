@@ -51,7 +51,7 @@ class Incoming:
         if isinstance(item, Skipped):
             self._note_loss(item.last - taken)
             return
-        self._note_loss(item.first - 1 - taken + self._authors.count_missed(item))
+        self._note_loss(item.first - 1 - taken + self._authors.count_missed(item, new_at))
         stale = max(self._authors.count_repeats(item), count_old(item, new_at))
         self.add(item.payload.split(SEPARATOR)[stale:])
 

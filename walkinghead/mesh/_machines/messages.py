@@ -15,6 +15,9 @@ MOST_HOLDERS: Final = 32
 SEPARATOR: Final = b",\t"
 """Joins a run's activities, which hold no raw tab. The result is the inside of a JSON array."""
 
+_ID = re.compile(r"[0-9a-f]{12,32}")
+_ORIGIN = re.compile(r"[0-9a-f]{12,32}\.[0-9a-f]{8,32}")
+
 # The bounds on memory and passes keep a peer from making our logins as costly as it likes.
 _HASH = re.compile(
     r"\$argon2id\$v=19\$m=[0-9]{1,5},t=[0-9],p=[1-8]\$[\w+/]{1,90}\$[\w+/]{1,90}", re.A
@@ -31,9 +34,22 @@ def _is_id(_: object, __: object, value: str) -> None:
         raise ValueError("must have 1 to 255 characters")
 
 
-def _is_small(_: object, __: object, value: dict[str, int] | None) -> None:
-    if value and (len(value) > MOST_HOLDERS or max(map(len, value)) > 32):
-        raise ValueError(f"must have at most {MOST_HOLDERS} short ids")
+# What a client says of its session is passed on to other servers, and they must never refuse it.
+
+
+def _is_count(_: object, __: object, value: int) -> None:
+    if value > 2**53:
+        raise ValueError("must be at most 2**53")
+
+
+def _is_position(_: object, __: object, value: Position | None) -> None:
+    if value and not all(map(_ORIGIN.fullmatch, value)):
+        raise ValueError("must name origins")
+
+
+def _is_holding(_: object, __: object, value: dict[str, int] | None) -> None:
+    if value and (len(value) > MOST_HOLDERS or not all(map(_ID.fullmatch, value))):
+        raise ValueError(f"must name at most {MOST_HOLDERS} servers")
 
 
 @attrs.frozen
@@ -65,7 +81,7 @@ class Register:
 class Mark:
     """A session's post number `posted` is, or lies before, the activity `last` of `origin`."""
 
-    posted: int
+    posted: int = attrs.field(validator=_is_count)
     origin: str
     last: int
 
@@ -75,14 +91,16 @@ class Resume:
     """Asks for a session, which can go on at any server."""
 
     token: str = attrs.field(repr=False, validator=_is_id)
-    position: Position | None = None
+    position: Position | None = attrs.field(default=None, validator=_is_position)
     confirmed: Mark | None = None
     receive: bool = True
     stay: bool = False
     """Do not redirect."""
-    forgotten: int = 0
-    """How many of its posts it can no longer send again, if every server has had those."""
-    held: dict[str, int] | None = attrs.field(default=None, validator=_is_small)
+    forgotten: int = attrs.field(default=0, validator=_is_count)
+    """How many of its posts it can no longer send again."""
+    insist: bool = False
+    """Go on without those, even if this server never had them."""
+    held: dict[str, int] | None = attrs.field(default=None, validator=_is_holding)
     """How many of its posts each server has had, by id."""
 
 
@@ -169,8 +187,6 @@ class Progress:
     servers: tuple[Located, ...] = ()
     holders: tuple[str, ...] = ()
     """The ids of those servers."""
-    whole: bool = False
-    """They are all the servers that this one knows of."""
 
 
 # Between servers.

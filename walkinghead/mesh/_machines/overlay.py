@@ -87,10 +87,6 @@ class Overlay:
     def hears(self, member: str) -> bool:
         return member in self.topology.next_hops or member == self.topology.own.sender_id
 
-    def hears_everybody(self) -> bool:
-        named = (id_of(name) for announce in self.topology.heard() for name in announce.links)
-        return not self.seeds and all(map(self.hears, (*self.roster.addresses, *named)))
-
     def hears_majority(self) -> bool:
         return is_majority(list(filter(self.hears, self._voters)), self._voters)
 

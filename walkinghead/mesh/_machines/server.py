@@ -168,6 +168,7 @@ class ServerMachine:
         self.phase = Phase.STARTING
         self._phase_ends = now + (config.connect_timeout if self._is_new else RESTART_PATIENCE)
         self._catch_up_due = math.inf
+        self._parting_read = 0
         self._status: tuple[object, ...] = ()
         self.servers: tuple[Address, ...] = ()
         self._advance(now)
@@ -194,6 +195,7 @@ class ServerMachine:
             self._describe_self(now)
             self._overlay.topology.announce(now)
             self._review_servers(now)
+            self._parting_read = self._log.read(now)
             self._advance(now)
 
     def handle_message(self, link: Link, message: object, now: float) -> None:
@@ -330,7 +332,7 @@ class ServerMachine:
             now,
         )
         routes = {name_in(each): topology.next_hops[each.sender_id] for each in heard}
-        self._exchange.set_reach(routes, now, whole=self._overlay.hears_everybody())
+        self._exchange.set_reach(routes, now)
         self._desk.balancer.update(heard)
         self._catch_up(now)
         servers = tuple(sorted({each.address for each in (topology.own, *heard)}))
@@ -396,7 +398,10 @@ class ServerMachine:
 
     def _try_to_leave(self, now: float) -> None:
         staying = any(not each.leaving for each in self._overlay.topology.heard())
-        vote_can_pass = staying and self._log.has_a_say(self._me) and self._overlay.hears_majority()
+        # The leader may have given us a vote just before it heard that we are leaving.
+        unsure = self._log.leader is not None and not self._log.has_caught_up(self._parting_read)
+        may_vote = unsure or self._log.has_a_say(self._me)
+        vote_can_pass = staying and may_vote and (unsure or self._overlay.hears_majority())
         spread = self._exchange.has_spread()
         drained = self._exchange.feed.is_drained()
         if now >= self._phase_ends or (spread and drained and not vote_can_pass):

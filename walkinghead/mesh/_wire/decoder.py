@@ -248,7 +248,7 @@ def _spans(
 
 def _split_run(line: str, marker: int) -> Steps[tuple[Any, list[str]] | None]:
     """`None` if the marker is only a field inside some activity."""
-    if line.find('"activity":', 0, marker) >= 0:
+    if line.find(',"activity":{', 0, marker) >= 0:
         return None
     try:
         fields = _parse(line[:marker] + "}")
