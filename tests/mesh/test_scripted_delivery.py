@@ -90,39 +90,33 @@ def test_a_client_is_not_blamed_for_a_server_that_feeds_it_slowly():
 
 
 def test_a_run_that_waits_for_retired_origins_holds_nobody_up(monkeypatch):
-    monkeypatch.setattr(history, "MOST_ORIGINS", 4)
-    mesh = Mesh(0, 3)
-    a, b, c = mesh.all
+    monkeypatch.setattr(history, "MOST_ORIGINS", 8)
+    mesh = Mesh(1, 3)
+    steady, _, restless = mesh.all
 
-    def restart_with_traffic(server):
-        server.crash()
-        server = mesh.restart(server)
-        mesh.run(3)
-        post(mesh.plain(server), [-1])
-        mesh.run(2)
-        return server
-
-    def move(client, source, target):
+    def post_across_a_reconnection(server):
+        """The second post waits, everywhere, for all that its server had delivered."""
+        client = mesh.session(server)
+        mesh.split([client], [each for each in mesh.all if each.host is not server.host])
         post(client, [-1])
-        mesh.run(2)
-        mesh.split([client], [each for each in (a, b, c) if each is not target])
-        source.crash()
-        mesh.run(25)
-        assert client.machine.address == target.address
+        mesh.run(1)
+        mesh.streams.reset(*client.ends.values())
+        assert mesh.run(20, until=lambda: client.machine.statistics().logins == 2)
         post(client, [-1])
-        mesh.run(2)
+        mesh.run(1)
+        client.crash()
         mesh.network.heal()
 
-    move(mesh.session(c), c, b)
-    for _ in range(3):
-        c = restart_with_traffic(c)
-    b = restart_with_traffic(b)
-    for _ in range(2):
-        c = restart_with_traffic(c)
-    move(mesh.session(c), c, a)
-    c = mesh.restart(c)
+    for restarts in range(13):
+        if restarts == 7:
+            post_across_a_reconnection(restless)
+        if restarts == 12:
+            post_across_a_reconnection(steady)
+        restless.crash()
+        restless = mesh.restart(restless)
+        mesh.run(3)
+        post(witness := mesh.plain(restless), [-1])
+        mesh.run(2)
+    post(mesh.plain(steady), range(5))
     mesh.run(10)
-    witness = mesh.plain(c)
-    post(mesh.plain(a), range(5))
-    mesh.run(10)
-    assert numbers(witness) == list(range(5))
+    assert numbers(witness)[-5:] == list(range(5))
