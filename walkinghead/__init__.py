@@ -3,6 +3,8 @@
 The protocols live in subpackages, such as `walkinghead.mesh`. Here is what they share.
 """
 
+from typing import TYPE_CHECKING
+
 from ._core.address import Address
 from ._core.errors import (
     AuthenticationError,
@@ -10,6 +12,7 @@ from ._core.errors import (
     ListenError,
     NotDoneError,
     OutcomeUnknownError,
+    PayloadError,
     RefusedError,
     StorageError,
     UnreachableError,
@@ -18,17 +21,35 @@ from ._core.errors import (
 from ._core.limits import Limits
 from ._runtime.tls import Tls
 
+if TYPE_CHECKING:
+    from ._node.component import Node, open_node
+    from ._node.machines.node import NodeStatistics
+
 __all__ = [
     "Address",
     "AuthenticationError",
     "LimitError",
     "Limits",
     "ListenError",
+    "Node",
+    "NodeStatistics",
     "NotDoneError",
     "OutcomeUnknownError",
+    "PayloadError",
     "RefusedError",
     "StorageError",
     "Tls",
     "UnreachableError",
     "WalkingheadError",
+    "open_node",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        # Loaded on first use, so that `walkinghead.ordering` needs no trio.
+        if name in __all__:
+            from ._node import component
+
+            return getattr(component, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,7 +1,6 @@
 """`walkinghead mesh`."""
 
 import logging
-import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -89,7 +88,7 @@ def serve(
         raise click.UsageError("give --data or --memory, not both")
 
     async def work(stop: Stop) -> None:
-        given = options.read_secret(secret, secret_file, os.environ.get(options.SECRET_VARIABLE))
+        given = options.read_shared_secret(secret, secret_file)
         try:
             async with open_server(
                 listen or local or DEFAULT_ADDRESS,
@@ -223,7 +222,7 @@ def eliminate(
     """
 
     async def work(stop: Stop) -> None:
-        given = options.read_secret(secret, secret_file, os.environ.get(options.SECRET_VARIABLE))
+        given = options.read_shared_secret(secret, secret_file)
         config = OperatorConfig(
             server=server,
             secret=given or "",

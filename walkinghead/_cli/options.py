@@ -1,5 +1,6 @@
 """The flags that several commands share."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -61,7 +62,7 @@ connect_timeout = click.option(
     help="How long to retry an unreachable server.  [default: 30]",
 )
 secret = _together(
-    click.option("-s", "--secret", help=f"The mesh's shared secret. Or set {SECRET_VARIABLE}."),
+    click.option("-s", "--secret", help=f"The cluster's shared secret. Or set {SECRET_VARIABLE}."),
     click.option("--secret-file", type=FILE, help="A file that holds the secret."),
 )
 tls = _together(
@@ -88,6 +89,10 @@ def read_secret(given: str | None, file: Path | None, fallback: str | None) -> s
     if not secret or "\n" in secret or "\0" in secret:
         raise ValueError(f"the secret file {file} must hold one line of text, which is not empty")
     return secret
+
+
+def read_shared_secret(given: str | None, file: Path | None) -> str | None:
+    return read_secret(given, file, os.environ.get(SECRET_VARIABLE))
 
 
 def read_tls(

@@ -5,7 +5,7 @@ Here a value must already have the field's exact type. Unknown fields are ignore
 neighbouring releases can talk.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import Any, TypeVar, get_args, get_origin
 
 import cattrs
@@ -57,6 +57,21 @@ def strict_converter() -> cattrs.Converter:
 
     converter.register_structure_hook_factory(_is_sequence, sequence_hook)
     return converter
+
+
+def application_converter() -> cattrs.Converter:
+    """For a `payload_type`: as strict, but with any integer, and floats."""
+    converter = cattrs.Converter(unstruct_collection_overrides={Set: list})
+    for kind in (int, str, bytes, bool):
+        converter.register_structure_hook(kind, _exactly(kind, kind.__name__))
+    converter.register_structure_hook(float, _structure_float)
+    return converter
+
+
+def _structure_float(value: object, _: object) -> float:
+    if not isinstance(value, int | float):
+        raise TypeError("must be a number")
+    return float(value)
 
 
 def _describe(error: BaseException, _: object) -> str:

@@ -37,5 +37,9 @@ class StorageError(WalkingheadError):
     """The data folder cannot be used, or a write to it failed."""
 
 
+class PayloadError(WalkingheadError):
+    """A message's payload does not fit the `payload_type`. Other messages are not affected."""
+
+
 class ProtocolError(WalkingheadError):
     """A peer broke the protocol. That costs the peer its connection, and nobody else anything."""

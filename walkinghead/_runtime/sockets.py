@@ -181,11 +181,15 @@ def _listen(family: int, where: tuple[object, ...]) -> socket.socket:
     return sock
 
 
-async def address_to_advertise(listening: Address, peers: Sequence[Address]) -> Address:
+async def address_to_advertise(
+    listening: Address, given: Address | None, peers: Sequence[Address]
+) -> Address:
     """For a wildcard, the address of the interface that leads to the peers, or to the world."""
-    if not is_wildcard(listening.host):
+    if given and is_wildcard(given.host):
+        raise ValueError(f"{given} cannot be advertised: nobody can dial a wildcard")
+    if given or not is_wildcard(listening.host):
         await trio.lowlevel.checkpoint()
-        return listening
+        return Address(given.host, given.port or listening.port) if given else listening
     # Connecting a datagram socket only consults the routing table: nothing is sent.
     family, reserved, loopback = (
         (socket.AF_INET6, "2001:db8::1", "::1")

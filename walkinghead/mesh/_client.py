@@ -13,13 +13,14 @@ from .._core import jsontext
 from .._core.address import Address, parse_addresses
 from .._core.arguments import expect, expect_positive
 from .._core.errors import OutcomeUnknownError, WalkingheadError
+from .._core.events import Notice
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import Driver
 from .._runtime.lifetime import Pace, open_background
 from .._runtime.tls import Tls
 from ._machines.client import ClientConfig, ClientMachine, MeshClientStatistics
-from ._machines.events import Failed, Notice, Ready, Registered
+from ._machines.events import Failed, Ready, Registered
 from ._machines.messages import ANONYMOUS
 from ._reporting import log_notice, logger
 from ._wire.activities import ActivityWriter

@@ -4,12 +4,13 @@ from random import Random
 
 import trio
 
+from .._core.events import Notice
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import Driver
 from .._runtime.lifetime import open_background
 from .._runtime.tls import Tls
-from ._machines.events import Failed, Notice
+from ._machines.events import Failed
 from ._machines.operator import OperatorConfig, OperatorMachine
 from ._reporting import log_notice
 from ._wire.codec import MeshCodec

@@ -2,7 +2,7 @@
 
 import logging
 
-from ._machines.events import Notice
+from .._core.events import Notice
 
 logger = logging.getLogger("walkinghead.mesh")
 

@@ -6,12 +6,12 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from random import Random
 
-import attrs
 import trio
 
-from .._core.address import Address, is_loopback, is_wildcard, parse_addresses
+from .._core.address import Address, is_loopback, parse_addresses
 from .._core.arguments import expect, expect_positive
 from .._core.errors import OutcomeUnknownError, StorageError, WalkingheadError
+from .._core.events import Notice
 from .._core.outbox import LinkOutbox
 from .._core.records import Recovered
 from .._runtime.driver import BACKLOG_BYTES, Driver
@@ -22,7 +22,7 @@ from .._runtime.threads import Threads
 from .._runtime.tls import Tls
 from ._machines import hashing
 from ._machines.config import MeshSettings
-from ._machines.events import ActivitiesLost, Failed, HashWanted, Left, Notice
+from ._machines.events import ActivitiesLost, Failed, HashWanted, Left
 from ._machines.links import DialFailed
 from ._machines.server import MeshServerStatistics, Phase, ServerConfig, ServerMachine
 from ._mesh_secret import choose_secret
@@ -196,14 +196,11 @@ async def open_server(
     expect("insecure", insecure, bool)
     expect("settings", settings, MeshSettings)
     expect_positive("connect_timeout", connect_timeout)
-    if advertise and is_wildcard(advertise.host):
-        raise ValueError(f"{advertise} cannot be advertised: nobody can dial a wildcard")
     if tls and not tls.server:
         raise ValueError("a server needs a TLS certificate of its own")
     async with AsyncExitStack() as stack:
         listener = await stack.enter_async_context(open_listener(listen))
-        address = advertise or await address_to_advertise(listener.address, join)
-        address = attrs.evolve(address, port=address.port or listener.address.port)
+        address = await address_to_advertise(listener.address, advertise, join)
         folder = folder_for(listener.address.port)
         store = await stack.enter_async_context(open_store(folder / DATA_FILE)) if folder else None
         recovered = store.take_recovered() if store else {}

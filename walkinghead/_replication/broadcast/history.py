@@ -119,6 +119,15 @@ class History:
                 self._retired.popitem(last=False)
         return retiring
 
+    def release(self, position: Position) -> None:
+        """Let go of the oldest runs, for as far as they lie within `position`."""
+        while self._by_age and (run := self._by_age[0].run).last <= position.get(run.origin, 0):
+            self._evict(self._by_age.popleft())
+
+    def forget(self, origin: str) -> None:
+        if log := self.origins.pop(origin, None):
+            self._clear(log)
+
     def _evict(self, kept: _Kept) -> None:
         log = self.origins[kept.run.origin]
         del log.kept[kept.run.first]

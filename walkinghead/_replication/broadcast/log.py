@@ -181,6 +181,17 @@ class BroadcastLog:
             return run
         return None
 
+    def forget(self, origin: str) -> None:
+        """The owner wants no more of this origin, and passes on no more word of it."""
+        self.history.forget(origin)
+        for table in (self._subscriptions, self._gaps, self._unacknowledged):
+            table.pop(origin, None)
+        for peer in self._peers.values():
+            for known in (peer.spans or {}, peer.delivered, peer.streams):
+                known.pop(origin, None)
+        if origin in self._turns:
+            self._turns.remove(origin)
+
     def set_peers(self, names: list[str], now: float) -> None:
         """These can be reached. Only they are served, asked, and waited for."""
         lost = self._peers.keys() - set(names)

@@ -11,6 +11,11 @@ class LogConfig:
     heartbeat_interval: float = positive(0.25)
     election_timeout: float = positive(1.0)
     """A follower campaigns after one to two times this much silence."""
+    campaign_timeout: float = positive(1.0)
+    """How long a round of votes may take, the disks included."""
+    voters_keep_log: bool = False
+    """Those who voted for a recovery follow it with no snapshot. Their owner must see to it that
+    they hear of no other era."""
 
     message_bytes: int = positive(64 * KIB)
     """The most that one message carries, unless a single entry or part is larger."""

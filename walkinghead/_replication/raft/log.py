@@ -106,7 +106,7 @@ class ReplicatedLog:
         self._survivors: tuple[str, ...] = ()
         self._recovering_until = -math.inf
         self._leader_heard_at = -math.inf
-        self._leaderless_terms = 0
+        self._leaderless_terms = self._inherited_era = 0
         self._election_due = now + self._short_delay()
 
         # How far our log agrees with this term's leader's, and what we last told it.
@@ -145,6 +145,19 @@ class ReplicatedLog:
         """The era and index of the last commit. A greater one has more of the history."""
         return era_of(self._storage.last_term), self._storage.commit
 
+    @property
+    def compacted(self) -> int:
+        return self._storage.compacted
+
+    @property
+    def term(self) -> int:
+        return self._storage.term
+
+    @property
+    def awaited_leader(self) -> str | None:
+        """Whom we have voted for, if nobody has led us since: that one has all our commits."""
+        return None if self._leaders_round else self._storage.voted_for
+
     def has_a_say(self, member: str) -> bool:
         """Whether `member` votes, or its removal is not yet known to be committed."""
         storage = self._storage
@@ -170,12 +183,12 @@ class ReplicatedLog:
 
     # The owner's verbs.
 
-    def found(self, now: float) -> None:
+    def found(self, now: float, era: int = 0) -> None:
         """Start a new log, with this member as its one voter."""
         if self._storage.last_index:
             raise RuntimeError("this member already has a log")
-        self._storage.set_vote(1, None)
-        self._install(Snapshot(index=1, term=1, voters=(self._me,)))
+        self._storage.set_vote(term := (era << _ERA_SHIFT) + 1, None)
+        self._install(Snapshot(index=1, term=term, voters=(self._me,)))
         self._start_campaign(now, trial=False)
         self._advance(now)
 
@@ -214,10 +227,11 @@ class ReplicatedLog:
             download = self._download = transfer.Download(peer, at_least, now)
         self._send(peer, download.request(self._storage.term, now))
 
-    def compact(self, index: int, parts: Iterable[bytes]) -> None:
-        """The answer to `SnapshotWanted`."""
+    def compact(self, index: int, parts: Iterable[bytes], keep_after: float = math.inf) -> None:
+        """The answer to `SnapshotWanted`. Entries past `keep_after` stay for followers to fetch."""
         if index == self._snapshot_wanted_at and index > self._storage.snapshot.index:
-            self._storage.compact(index, tuple(parts), self._config.entries_kept)
+            kept = int(max(self._config.entries_kept, index - keep_after))
+            self._storage.compact(index, tuple(parts), kept)
             askers, self._snapshot_askers = self._snapshot_askers, {}
             for peer, request in askers.items():
                 self._handle_snapshot_request(peer, request)
@@ -252,6 +266,8 @@ class ReplicatedLog:
 
     def handle_message(self, peer: str, message: LogMessage, now: float) -> None:
         if message.term > self._storage.term:
+            if self._config.voters_keep_log and peer == self.awaited_leader:
+                self._inherited_era = era_of(message.term)
             self._enter_term(message.term, vote=None)
         current = message.term == self._storage.term
         match message:
@@ -280,12 +296,13 @@ class ReplicatedLog:
     # Elections.
 
     def _short_delay(self) -> float:
-        return self._rng.uniform(0.02, 0.25) * self._config.election_timeout
+        return self._rng.uniform(0.02, 0.25) * self._config.campaign_timeout
 
     def _reset_election_timer(self, now: float) -> None:
+        timeout = self._config.election_timeout if self.leader else self._config.campaign_timeout
         # Elections that keep failing may be waiting for disks that are slower than the timeout.
         stretch = min(max(1, self._leaderless_terms - 1), _LONGEST_STRETCH)
-        self._election_due = now + self._rng.uniform(1, 2) * stretch * self._config.election_timeout
+        self._election_due = now + self._rng.uniform(1, 2) * stretch * timeout
 
     def _enter_term(self, term: int, vote: str | None) -> None:
         if era_of(term) > era_of(self._storage.term):
@@ -323,6 +340,7 @@ class ReplicatedLog:
             self._election_due = now + self._config.heartbeat_interval + self._short_delay()
         else:
             self._enter_term(storage.term + 1, vote=self._me)
+            self._reset_election_timer(now)
         electorate = self._survivors if recovering else storage.voters
         self._campaign = _Campaign(trial, electorate, unanimous=recovering, votes={self._me})
         request = VoteRequest(storage.term, storage.last_index, storage.last_term, trial)
@@ -387,7 +405,7 @@ class ReplicatedLog:
         self._reset_election_timer(now)
         self._leaders_round = max(self._leaders_round, append.round)
         index = append.previous_index
-        if self.is_superseded():
+        if self.is_superseded() and self.era != self._inherited_era:
             self.catch_up_from(peer, append.commit, now)
             self._send(peer, AppendRefused(storage.term, index, index, append.round))
             return

@@ -28,13 +28,14 @@ from ..._core.errors import (
     UnreachableError,
     WalkingheadError,
 )
+from ..._core.events import HUNG_UP, Notice
 from ..._core.identity import random_token
 from ..._core.limits import Limits
 from ..._core.machine import Closed, Connected, Finished, LinkState, Receiving, Rejected, Sent
 from ..._core.outbox import Link, LinkOutbox
 from ..._replication.broadcast.messages import Run, Skipped
 from ..._replication.detector import FailureDetector
-from .events import HUNG_UP, ActivitiesLost, Failed, Notice, Ready, Registered
+from .events import ActivitiesLost, Failed, Ready, Registered
 from .incoming import Incoming
 from .messages import (
     ANONYMOUS,

@@ -15,13 +15,13 @@ from collections.abc import Callable
 import attrs
 
 from ..._core.errors import ProtocolError
+from ..._core.events import Notice
 from ..._core.limits import KIB
 from ..._core.machine import Accepted, Blocked, Closed, Finished, LinkState, Rejected, Sent
 from ..._core.outbox import Link, LinkOutbox
 from ..._replication.detector import FailureDetector
 from .balancer import Balancer
 from .config import MeshSettings
-from .events import Notice
 from .exchange import Exchange
 from .hashing import HashQueue
 from .messages import (

@@ -5,8 +5,6 @@ import attrs
 from ..._core.address import Address
 from ..._core.errors import WalkingheadError
 
-HUNG_UP = "it hung up without an answer, as a server does that wants TLS or our certificate"
-
 
 @attrs.frozen
 class Ready:
@@ -18,14 +16,6 @@ class Failed:
     """The machine cannot go on."""
 
     error: WalkingheadError
-
-
-@attrs.frozen
-class Notice:
-    """Something for the log."""
-
-    text: str
-    warning: bool = False
 
 
 @attrs.frozen

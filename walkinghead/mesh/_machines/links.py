@@ -14,12 +14,12 @@ import attrs
 from ..._core.address import Address
 from ..._core.dialler import Dialler
 from ..._core.errors import ProtocolError
+from ..._core.events import HUNG_UP, Notice
 from ..._core.identity import name_of
 from ..._core.machine import Closed, Connected, Finished, LinkState, Receiving, Rejected
 from ..._core.outbox import Link, LinkOutbox
 from ..._replication.detector import FailureDetector
 from .config import MeshSettings
-from .events import HUNG_UP, Notice
 from .messages import (
     PROTOCOL_VERSION,
     Authenticate,

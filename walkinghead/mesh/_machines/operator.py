@@ -14,10 +14,11 @@ from ..._core.errors import (
     UnreachableError,
     WalkingheadError,
 )
+from ..._core.events import HUNG_UP, Notice
 from ..._core.machine import Closed, Connected, Finished, LinkState, Rejected
 from ..._core.outbox import Link, LinkOutbox
 from .dismissal import PATIENCE
-from .events import HUNG_UP, Failed, Notice
+from .events import Failed
 from .messages import (
     Authenticate,
     AuthenticationFail,

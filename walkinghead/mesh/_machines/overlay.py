@@ -10,12 +10,12 @@ import attrs
 
 from ..._core.address import Address
 from ..._core.errors import ProtocolError
+from ..._core.events import Notice
 from ..._core.identity import id_of
 from ..._core.outbox import Link, LinkOutbox, Outbox
 from ..._core.records import Recovered
 from ..._replication.raft.voters import is_majority
 from .config import MeshSettings
-from .events import Notice
 from .links import DialFailed, Linked, Links, Unlinked
 from .messages import (
     AddServer,

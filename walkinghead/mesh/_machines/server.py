@@ -18,6 +18,7 @@ import attrs
 from ..._core.address import Address
 from ..._core.convert import pack_record, unpack_record
 from ..._core.errors import AuthenticationError, ProtocolError, RefusedError, UnreachableError
+from ..._core.events import Notice
 from ..._core.identity import id_of, name_of, random_token
 from ..._core.machine import Accepted, LinkState, Rejected
 from ..._core.outbox import Link, LinkOutbox, Outbox
@@ -29,7 +30,7 @@ from ..._replication.raft.voters import Membership
 from .config import MeshSettings
 from .desk import Desk
 from .dismissal import Dismissals
-from .events import Failed, Left, Notice, Ready, ServersChanged
+from .events import Failed, Left, Ready, ServersChanged
 from .exchange import Exchange
 from .messages import (
     Announce,

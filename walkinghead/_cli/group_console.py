@@ -1,0 +1,145 @@
+"""`walkinghead group join`: lines in, events out."""
+
+import json
+import logging
+from contextlib import suppress
+from typing import Any
+
+import trio
+
+from .._core.address import Address
+from .._core.errors import LimitError, OutcomeUnknownError, PayloadError, UnreachableError
+from .._core.limits import Limits
+from .._runtime.lifetime import open_tasks
+from ..group import DisbandedError, Event, Frozen, Group, Message, Rejoined, Stalled, View
+from .lines import LineReader
+from .output import Output
+from .running import Stop
+from .stdio import read_input, write_output
+
+LAST_FLUSH_PATIENCE = 2.0
+
+logger = logging.getLogger("walkinghead.group")
+
+
+async def run_console(
+    group: Group[Any], address: Address, encoding: str | None, output: Output, stop: Stop
+) -> None:
+    await output.event("ready", f"in {group.name}, at {address}", address=str(address))
+    faults: list[ValueError] = []
+    printer = _Printer(group, output)
+
+    async def send_input() -> None:
+        with suppress(DisbandedError):
+            try:
+                await _obey_lines(group, LineReader(encoding, Limits().message_bytes))
+            except ValueError as fault:
+                faults.append(fault)
+            await _flush(group, group._config.connect_timeout)
+            printer.finish()
+
+    with stop.interruptible():
+        async with open_tasks() as nursery:
+            nursery.start_soon(send_input)
+            await printer.run()
+            nursery.cancel_scope.cancel()
+    if stop.requested:
+        await _flush(group, LAST_FLUSH_PATIENCE)
+    if faults:
+        raise faults[0]
+
+
+async def _flush(group: Group[Any], patience: float) -> None:
+    with trio.move_on_after(patience):
+        await group.flush()
+    statistics = group.statistics()
+    if unconfirmed := statistics.sent - statistics.confirmed:
+        raise OutcomeUnknownError(f"{group.name} has stalled; messages unconfirmed: {unconfirmed}")
+
+
+async def _obey_lines(group: Group[Any], lines: LineReader) -> None:
+    data = None
+    while data != b"":
+        for number, line in lines.feed(data := await read_input()):
+            if line == "/leave":
+                return
+            try:
+                await _obey(group, line)
+            except LimitError as error:
+                raise ValueError(f"line {number} of the input was not sent: {error}") from error
+            except UnreachableError as error:
+                logger.warning("%s", error)
+
+
+async def _obey(group: Group[Any], line: str) -> None:
+    commands = {"/freeze": group.freeze, "/disband": group.disband, "/reform": group.reform}
+    if not line.startswith("/") or line.startswith("//"):
+        await group.send(line.removeprefix("/"))
+    elif line in commands:
+        await commands[line]()
+    else:
+        known = ", ".join([*commands, "/leave"])
+        logger.warning("%.40s was not sent: the commands are %s, and // sends a slash", line, known)
+
+
+class _Printer:
+    def __init__(self, group: Group[Any], output: Output) -> None:
+        self._group = group
+        self._output = output
+        self._waiting = trio.CancelScope()
+        self._is_finished = False
+
+    def finish(self) -> None:
+        """Stop after what has been delivered by now."""
+        self._is_finished = True
+        self._waiting.cancel()
+
+    async def run(self) -> None:
+        try:
+            while not self._is_finished:
+                events = []
+                with trio.CancelScope() as self._waiting:
+                    events = await self._group.receive_many()
+                await write_output(b"".join(map(self._line, events)))
+            rest = []
+            with suppress(trio.WouldBlock):
+                while True:
+                    rest.append(self._group.receive_nowait())
+            await write_output(b"".join(map(self._line, rest)))
+        except trio.EndOfChannel:
+            await self._output.event("disbanded", self._group.name)
+
+    def _line(self, event: Event[Any]) -> bytes:
+        output = self._output
+        match event:
+            case Message(sender=sender):
+                if output.as_json:
+                    return output.line("message", "", sender=sender.nick, text=_text_of(event))
+                return output.labelled(sender.nick, _text_of(event), "cyan")
+            case View(number, members, leader):
+                nicks = [member.nick for member in members]
+                sentence = f"{number}: {', '.join(nicks)}, led by {leader.nick}"
+                return output.line("view", sentence, id=number, members=nicks, leader=leader.nick)
+            case Frozen():
+                return output.line("frozen", "no new members can join")
+            case Stalled():
+                return output.line("stalled", "out of touch with the group, and trying again")
+            case Rejoined(missed, diverged, unknown):
+                sentence = "back, from another lineage" if diverged else "back in the group"
+                return output.line(
+                    "rejoined", sentence, missed=missed, diverged=diverged, unknown=unknown
+                )
+
+
+def _text_of(message: Message[Any]) -> str:
+    """Other members may be programs, which send more than text."""
+    try:
+        payload = message.payload
+    except PayloadError as error:
+        return f"({error})"
+    if isinstance(payload, bytes):
+        return payload.decode(errors="backslashreplace")
+    try:
+        return payload if isinstance(payload, str) else json.dumps(payload, ensure_ascii=False)
+    except (TypeError, RecursionError):
+        return repr(payload)

@@ -1,0 +1,96 @@
+"""Applications' payloads: packed once by the sender, and opaque until the receiver looks."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import cattrs
+import msgpack
+
+from .convert import application_converter
+from .errors import LimitError, PayloadError
+from .limits import Limits, describe_size
+
+
+def _is_deeper(value: object, levels: int) -> bool:
+    level = [value]
+    for _ in range(levels + 1):
+        if not (level := [each for each in level if isinstance(each, dict | list | tuple)]):
+            return False
+        level = [
+            item for each in level for item in (each.values() if isinstance(each, dict) else each)
+        ]
+    return True
+
+
+def _with_hashable_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    def frozen(key: Any) -> Any:
+        return tuple(map(frozen, key)) if isinstance(key, list) else key
+
+    return {frozen(key): value for key, value in pairs}
+
+
+class Payloads:
+    def __init__(self, limits: Limits, payload_type: Any = None) -> None:
+        self._limits = limits
+        self._type = payload_type
+        self._pack: Callable[[object], bytes] = msgpack.Packer(unicode_errors="surrogatepass").pack
+
+    @functools.cached_property
+    def _converter(self) -> cattrs.Converter:
+        return application_converter()
+
+    def pack(self, payload: object) -> bytes:
+        """Raises `TypeError` for what msgpack cannot carry, and `LimitError`."""
+        if self._type is not None:
+            if isinstance(self._type, type) and not isinstance(payload, self._type):
+                kinds = f"{self._type.__name__}, not {type(payload).__name__}"
+                raise TypeError(f"the payload must be {kinds}")
+            payload = self._converter.unstructure(payload, self._type)
+        try:
+            packed = self._pack(payload)
+        except OverflowError:
+            raise TypeError("the payload holds an integer of more than 64 bits") from None
+        except ValueError:
+            raise self._too_deep() from None
+        # A header's few bytes do not count, so that bytes or text of exactly the limit can pass.
+        if len(packed) > self._limits.message_bytes + 5:
+            limit = describe_size(self._limits.message_bytes)
+            raise LimitError(f"the payload is past the size limit of {limit}")
+        nesting = self._limits.nesting
+        if (
+            len(packed) > nesting
+            and type(payload) not in (bytes, str)
+            and _is_deeper(payload, nesting)
+        ):
+            raise self._too_deep()
+        return packed
+
+    def unpack(self, packed: bytes) -> Any:
+        try:
+            value = unpack_value(packed)
+            return value if self._type is None else self._converter.structure(value, self._type)
+        except Exception as error:  # The type's own validators may raise anything.
+            kind = getattr(self._type, "__name__", "msgpack")
+            cause = cattrs.transform_error(error)[0]
+            raise PayloadError(f"the payload does not fit {kind}: {cause:.200}") from error
+
+    def _too_deep(self) -> LimitError:
+        return LimitError(f"the payload is past the nesting limit of {self._limits.nesting} levels")
+
+
+def pack_value(value: object) -> bytes:
+    packed: bytes = msgpack.packb(value, unicode_errors="surrogatepass")
+    return packed
+
+
+def unpack_value(packed: bytes) -> Any:
+    try:
+        return msgpack.unpackb(packed, strict_map_key=False, unicode_errors="surrogatepass")
+    except TypeError:  # A tuple as a key has become a list.
+        return msgpack.unpackb(
+            packed,
+            strict_map_key=False,
+            unicode_errors="surrogatepass",
+            object_pairs_hook=_with_hashable_keys,
+        )

@@ -1,0 +1,115 @@
+"""The node's async face."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from random import SystemRandom
+
+import trio
+
+from .._core.address import Address, is_loopback
+from .._core.arguments import expect, expect_positive
+from .._core.events import Notice
+from .._core.limits import Limits
+from .._core.outbox import LinkOutbox
+from .._runtime.driver import PARTING_PATIENCE, Driver
+from .._runtime.lifetime import open_background
+from .._runtime.sockets import address_to_advertise, open_listener
+from .._runtime.tls import Tls
+from .machines.directory import Directory
+from .machines.frames import FrameCodec
+from .machines.node import NodeMachine, NodeStatistics
+from .machines.peers import NodeConfig
+
+logger = logging.getLogger("walkinghead.node")
+
+
+class Node:
+    """A running node, made by `open_node`. Pass it to `open_group`."""
+
+    def __init__(self, config: NodeConfig, tls: Tls | None, nursery: trio.Nursery) -> None:
+        out = LinkOutbox()
+        # A handshake's nonces must not be predictable.
+        self._machine = NodeMachine(config=config, rng=SystemRandom(), out=out)
+        self._directory = Directory(self._machine)
+        self._driver = Driver(
+            machine=self._machine,
+            out=out,
+            codec=FrameCodec(),
+            limits=config.limits,
+            on_event=_log,
+            nursery=nursery,
+            tls=tls,
+        )
+        self._is_closed = False
+
+    @property
+    def address(self) -> Address:
+        """The advertised address."""
+        if (address := self._machine.config.address) is None:
+            raise RuntimeError("this node does not listen, so it has no address")
+        return address
+
+    def statistics(self) -> NodeStatistics:
+        return self._machine.statistics()
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise trio.ClosedResourceError("the node is closed")
+
+
+def _log(event: object) -> None:
+    if isinstance(event, Notice):
+        logger.log(logging.WARNING if event.warning else logging.INFO, "%s", event.text)
+
+
+@asynccontextmanager
+async def open_node(
+    listen: str | Address | None = "127.0.0.1:0",
+    *,
+    secret: str | None = None,
+    advertise: str | Address | None = None,
+    tls: Tls | None = None,
+    insecure: bool = False,
+    limits: Limits = Limits(),
+    link_timeout: float = 3.0,
+) -> AsyncIterator[Node]:
+    """Run a node for as long as the block lasts: one port, for any number of components.
+
+    Nodes link only if they have the same `secret`, and beyond loopback one is required unless
+    `insecure`. With `listen=None` the node only dials, which is enough to list groups. A link that
+    is silent for `link_timeout` seconds is dead. Raises `ListenError`.
+    """
+    expect("secret", secret, str | None)
+    expect("tls", tls, Tls | None)
+    expect("insecure", insecure, bool)
+    expect("limits", limits, Limits)
+    expect_positive("link_timeout", link_timeout)
+    if secret == "":
+        raise ValueError("the secret is empty")
+    async with AsyncExitStack() as stack:
+        listener = address = None
+        if listen is not None:
+            if not (secret or insecure or is_loopback(Address.parse(listen).host)):
+                raise ValueError(f"listening on {listen} needs a secret, or the insecure option")
+            if tls and not tls.server:
+                raise ValueError("a node that listens needs a TLS certificate of its own")
+            listener = await stack.enter_async_context(open_listener(Address.parse(listen)))
+            given = None if advertise is None else Address.parse(advertise)
+            address = await address_to_advertise(listener.address, given, ())
+        config = NodeConfig(
+            address=address, secret=secret or "", limits=limits, link_timeout=link_timeout
+        )
+        async with open_background() as nursery:
+            node = Node(config, tls, nursery)
+            if listener:
+                node._driver.listen(listener)
+            try:
+                yield node
+                with trio.move_on_after(PARTING_PATIENCE):
+                    await node._driver.wait_until(node._machine.is_idle)
+            finally:
+                node._is_closed = True
+                node._machine.peers.close(trio.current_time())
+                node._driver.settle()
+            await node._driver.wait_parted()

@@ -1,0 +1,1 @@
+"""The node's pure parts. `node.py` has the theory of operation."""

@@ -1,0 +1,119 @@
+"""A link's frames: a length, a kind, and at most 64 KiB.
+
+The link's own messages fill a frame each. A component's travel in `Piece`s.
+"""
+
+import struct
+from collections.abc import Sequence
+
+import attrs
+
+from ..._core.errors import ProtocolError
+from ..._core.limits import KIB
+from .vocabulary import Vocabulary
+
+PROTOCOL_VERSION = 1
+PIECE_BYTES = 64 * KIB
+
+_HEADER = struct.Struct(">IB")
+_PIECE_HEADER = struct.Struct(">IBQBB")
+_CONTROL, _PIECE = 1, 2
+_FIRST, _LAST = 1, 2
+_STRANGERS_FRAME_BYTES = 2 * KIB
+
+
+@attrs.frozen
+class Hello:
+    """Every release opens with this, and it always has `version`."""
+
+    version: int
+    name: str = ""
+    address: str = ""
+    nonce: bytes = b""
+
+
+@attrs.frozen
+class Proof:
+    digest: bytes
+
+
+@attrs.frozen
+class Refusal:
+    reason: str
+    detail: str = ""
+
+
+@attrs.frozen
+class Beat:
+    pass
+
+
+@attrs.frozen
+class Reset:
+    """Messages of this channel have been dropped."""
+
+    channel: int
+
+
+@attrs.frozen
+class Piece:
+    channel: int
+    lane: int
+    data: bytes
+    first: bool = True
+    last: bool = True
+
+
+_CONTROLS = Vocabulary(
+    {"hello": Hello, "proof": Proof, "refusal": Refusal, "beat": Beat, "reset": Reset}
+)
+
+
+class FrameDecoder:
+    def __init__(self) -> None:
+        self._buffer = bytearray()
+        self.trusted = False
+
+    @property
+    def buffered(self) -> int:
+        return len(self._buffer)
+
+    def feed(self, data: bytes) -> None:
+        self._buffer += data
+
+    def next_message(self) -> object | None:
+        buffer = self._buffer
+        if len(buffer) < _HEADER.size:
+            return None
+        length, kind = _HEADER.unpack_from(buffer)
+        most = PIECE_BYTES + _PIECE_HEADER.size if self.trusted else _STRANGERS_FRAME_BYTES
+        least = _PIECE_HEADER.size if kind == _PIECE else _HEADER.size
+        if not least <= length <= most:
+            raise ProtocolError("it does not speak a walkinghead node's protocol")
+        if len(buffer) < length:
+            return None
+        message: object | None = None
+        if kind == _PIECE:
+            _, _, channel, lane, ends = _PIECE_HEADER.unpack_from(buffer)
+            data = bytes(buffer[least:length])
+            message = Piece(channel, lane, data, bool(ends & _FIRST), bool(ends & _LAST))
+        elif kind == _CONTROL:
+            message = _CONTROLS.decode(bytes(buffer[least:length]))[0]
+            # If the machine does not accept this, it closes the link before anything more is read.
+            self.trusted |= isinstance(message, Proof)
+        del buffer[:length]
+        return message or Beat()  # What a later release adds still shows that it is alive.
+
+
+class FrameCodec:
+    def decoder(self) -> FrameDecoder:
+        return FrameDecoder()
+
+    def encode(self, message: object) -> Sequence[bytes]:
+        if isinstance(message, Piece):
+            length = _PIECE_HEADER.size + len(message.data)
+            ends = _FIRST * message.first | _LAST * message.last
+            header = _PIECE_HEADER.pack(length, _PIECE, message.channel, message.lane, ends)
+            return header, message.data
+        body = _CONTROLS.encode(message)
+        return (_HEADER.pack(_HEADER.size + len(body), _CONTROL) + body,)

@@ -1,0 +1,147 @@
+"""The node: owns the links, and gives each component a channel on all of them.
+
+Between two nodes a lane's messages arrive in order, and are lost only with a link or a reset of the
+channel. Both ends' components are told of either. A node never stops reading a link: components
+bound what they are sent by credit of their own.
+"""
+
+from collections.abc import Iterable
+from random import Random
+from typing import Protocol
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.errors import ProtocolError
+from ..._core.events import Notice
+from ..._core.machine import LinkState
+from ..._core.outbox import Link, LinkOutbox
+from .frames import Piece, Reset
+from .peers import NodeConfig, Peer, Peers
+
+
+class Component(Protocol):
+    @property
+    def deadline(self) -> float: ...
+
+    def handle_deadline(self, now: float) -> None: ...
+
+    def handle_message(self, peer: str, data: bytes, now: float) -> None:
+        """`ProtocolError` resets the channel with that peer."""
+
+    def handle_peer(self, peer: str, now: float) -> None:
+        """Messages to and from `peer` may have been lost. If it is empty, a dial has failed."""
+
+    def check_invariants(self) -> None: ...
+
+
+@attrs.frozen(kw_only=True)
+class NodeStatistics:
+    name: str
+    peers: tuple[Address, ...]
+    """The advertised addresses of the nodes that are linked."""
+    channel_resets: int
+
+
+class NodeMachine:
+    def __init__(self, *, config: NodeConfig, rng: Random, out: LinkOutbox) -> None:
+        self.config = config
+        self.out = out
+        self.peers = Peers(config=config, rng=rng, out=out)
+        self.name = self.peers.name
+        self._wants: dict[Component, tuple[Address, ...]] = {}
+        self.channels: dict[int, Component] = {}
+        self._resets: list[tuple[str, int]] = []
+        self._reset_count = 0
+
+    @property
+    def deadline(self) -> float:
+        return min([self.peers.deadline, *(component.deadline for component in self._wants)])
+
+    # For components.
+
+    def attach(self, component: Component) -> None:
+        self._wants[component] = ()
+
+    def detach(self, component: Component, now: float) -> None:
+        self.want(component, (), now)
+        self._wants.pop(component, None)
+        self.channels = {key: each for key, each in self.channels.items() if each is not component}
+
+    def want(self, component: Component, addresses: Iterable[Address], now: float) -> None:
+        """Keep links to these, in place of those that the component named before."""
+        if self._wants.get(component, wanted := tuple(addresses)) != wanted:
+            self._wants[component] = wanted
+            self.peers.want((at for each in self._wants.values() for at in each), now)
+
+    def send(self, name: str, channel: int, lane: int, data: bytes) -> None:
+        """With no link, the message is dropped."""
+        if (peer := self.peers.by_name.get(name)) and not peer.lanes.send(channel, lane, data):
+            self._reset(peer, channel, "its backlog is past the limit")
+
+    def is_idle(self) -> bool:
+        return all(peer.lanes.is_idle() for peer in self.peers.by_name.values())
+
+    # Inputs.
+
+    def handle_message(self, link: Link, message: object, now: float) -> None:
+        if (peer := self.peers.by_link.get(link)) is None:
+            self.peers.handle_greeting(link, message, now)
+        else:
+            self.peers.heard(link, now)
+            if isinstance(message, Piece):
+                self._handle_piece(peer, message, now)
+            elif isinstance(message, Reset):
+                self._resets.append((peer.name, message.channel))
+        self._spread_news(now)
+
+    def _handle_piece(self, peer: Peer, piece: Piece, now: float) -> None:
+        try:
+            data = peer.lanes.receive(piece)
+            if data is not None and (component := self.channels.get(piece.channel)):
+                component.handle_message(peer.name, data, now)
+        except ProtocolError as fault:
+            self._reset(peer, piece.channel, str(fault))
+
+    def _reset(self, peer: Peer, channel: int, reason: str) -> None:
+        peer.lanes.reset(channel)
+        self.out.send(peer.lanes.link, Reset(channel))
+        self.out.emit(Notice(f"reset a channel with {peer.address}: {reason}", warning=True))
+        self._resets.append((peer.name, channel))
+        self._reset_count += 1
+
+    def handle_link(self, link: Link, state: LinkState, now: float) -> None:
+        self.peers.handle_link(link, state, now)
+        self._spread_news(now)
+
+    def handle_deadline(self, now: float) -> None:
+        self.peers.handle_deadline(now)
+        self._spread_news(now)
+        for component in list(self._wants):
+            if now >= component.deadline:
+                component.handle_deadline(now)
+        self._spread_news(now)
+
+    def handle_stored(self, now: float) -> None:
+        """A node stores nothing."""
+
+    def _spread_news(self, now: float) -> None:
+        while self.peers.changes:
+            name = self.peers.changes.pop(0)
+            for component in list(self._wants):
+                component.handle_peer(name, now)
+        while self._resets:
+            name, channel = self._resets.pop(0)
+            if channel in self.channels:
+                self.channels[channel].handle_peer(name, now)
+
+    def statistics(self) -> NodeStatistics:
+        addresses = sorted(peer.address for peer in self.peers.by_name.values() if peer.address)
+        return NodeStatistics(
+            name=self.name, peers=tuple(addresses), channel_resets=self._reset_count
+        )
+
+    def check_invariants(self) -> None:
+        assert len(self.peers.by_name) == len(self.peers.by_link)
+        for component in self._wants:
+            component.check_invariants()

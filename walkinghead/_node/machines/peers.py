@@ -1,0 +1,236 @@
+"""A node's links: dialling, handshakes, heartbeats, and what is known of each address.
+
+When two nodes dial each other at once, both keep the link that the lower name dialled.
+"""
+
+import math
+from collections.abc import Iterable
+from random import Random
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.dialler import Dialler
+from ..._core.errors import ProtocolError
+from ..._core.events import HUNG_UP, Notice
+from ..._core.identity import random_token
+from ..._core.limits import Limits
+from ..._core.machine import (
+    Accepted,
+    Closed,
+    Connected,
+    Finished,
+    LinkState,
+    Receiving,
+    Rejected,
+    Sent,
+)
+from ..._core.outbox import Link, LinkOutbox
+from ..._replication.detector import FailureDetector
+from .frames import PROTOCOL_VERSION, Beat, Hello, Refusal
+from .handshake import Handshake
+from .lanes import Lanes
+
+HANDSHAKE_TIMEOUT = 10.0
+HEARTBEATS_PER_TIMEOUT = 6
+
+
+@attrs.frozen(kw_only=True)
+class NodeConfig:
+    address: Address | None
+    secret: str = attrs.field(default="", repr=False)
+    limits: Limits = attrs.Factory(Limits)
+    link_timeout: float = 3.0
+
+
+@attrs.frozen
+class Failure:
+    """Why an address was not reached. `complaint` completes "the node at ADDRESS ..."."""
+
+    complaint: str
+    refusal: str = ""
+
+
+@attrs.frozen
+class Peer:
+    name: str
+    address: Address | None
+    lanes: Lanes
+    we_dialled: bool
+
+
+class Peers:
+    def __init__(self, *, config: NodeConfig, rng: Random, out: LinkOutbox) -> None:
+        self.name = random_token(rng)
+        self._config = config
+        self._rng = rng
+        self._out = out
+        self._dialler = Dialler(rng=rng, out=out)
+        self._handshakes: dict[Link, Handshake] = {}
+        self._handshake_timer = FailureDetector[Link](HANDSHAKE_TIMEOUT)
+        self._silence = FailureDetector[Link](config.link_timeout)
+        self._heartbeat_due = math.inf
+        self.by_name: dict[str, Peer] = {}
+        self.by_link: dict[Link, Peer] = {}
+        self._wanted: dict[Address, None] = {}
+        self._answered_as: dict[Address, str] = {}
+        self.failures: dict[Address, Failure] = {}
+        self.changes: list[str] = []
+        """Peers whose link came or went, so that messages may be lost. Empty for other news."""
+        self._last_turned_away = ""
+
+    @property
+    def deadline(self) -> float:
+        timers = (self._dialler, self._handshake_timer, self._silence)
+        return min(self._heartbeat_due, *(timer.deadline for timer in timers))
+
+    def name_at(self, address: Address) -> str | None:
+        """The node that is linked at this address, which may be this one."""
+        name = self._answered_as.get(address)
+        if address == self._config.address or name == self.name:
+            return self.name
+        if name in self.by_name:
+            return name
+        return next((peer.name for peer in self.by_name.values() if peer.address == address), None)
+
+    def is_gone(self, name: str, address: Address) -> bool:
+        """Whether a node is more than briefly unlinked: silent, undiallable, or replaced."""
+        if name in self.by_name or name == self.name:
+            return False
+        return address in self.failures or self.name_at(address) is not None
+
+    def want(self, addresses: Iterable[Address], now: float) -> None:
+        self._wanted = dict.fromkeys(addresses)
+        self._redial(now)
+
+    def _redial(self, now: float) -> None:
+        unlinked = dict.fromkeys(at for at in self._wanted if self.name_at(at) is None)
+        self._dialler.want(unlinked, now)
+        self.failures = {at: why for at, why in self.failures.items() if at in unlinked}
+        self._answered_as = {at: who for at, who in self._answered_as.items() if at in self._wanted}
+
+    def handle_link(self, link: Link, state: LinkState, now: float) -> None:
+        match state:
+            case Sent(size, idle) if link in self.by_link:
+                self.by_link[link].lanes.handle_sent(size, idle=idle)
+            case Receiving() if link in self.by_link:
+                self.heard(link, now)
+            case Accepted() if len(self._handshakes) + len(self.by_link) >= self._most_links:
+                self._out.send(link, Refusal("full", str(self._most_links)))
+                self._out.disconnect(link)
+            case Accepted() | Connected():
+                self._greet(link, now)
+            case Rejected(reason) | Closed(reason):
+                self.drop(link, Failure(f"cannot be reached: {reason}"), now)
+            case Finished():
+                self.drop(link, Failure(f"cannot be reached: {HUNG_UP}"), now)
+
+    @property
+    def _most_links(self) -> int:
+        return self._config.limits.connections
+
+    def heard(self, link: Link, now: float) -> None:
+        self._silence.heard(link, now)
+
+    def _greet(self, link: Link, now: float) -> None:
+        address = str(self._config.address or "")
+        hello = Hello(PROTOCOL_VERSION, self.name, address, self._rng.randbytes(16))
+        secret = self._config.secret.encode(errors="surrogatepass")
+        self._handshakes[link] = Handshake(hello, secret, self._dialler.attempts.get(link))
+        self._handshake_timer.heard(link, now)
+        if link in self._dialler.attempts:
+            self._out.send(link, hello)
+
+    def handle_greeting(self, link: Link, message: object, now: float) -> None:
+        handshake = self._handshakes[link]
+        if isinstance(message, Refusal):
+            self._refuse(link, message, now)
+            return
+        try:
+            answer = handshake.answer(message)
+        except ProtocolError as fault:
+            self.handle_link(link, Rejected(str(fault)), now)
+            return
+        if answer:
+            self._out.send(link, answer)
+        if isinstance(answer, Refusal):
+            theirs = str(message.version) if isinstance(message, Hello) else ""
+            self._refuse(link, attrs.evolve(answer, detail=theirs), now)
+        elif handshake.is_done:
+            self._establish(link, handshake, now)
+
+    def _refuse(self, link: Link, refusal: Refusal, now: float) -> None:
+        complaint = {
+            "secret": "has another secret" if self._config.secret else "wants a secret",
+            "version": f"speaks protocol version {refusal.detail:.20}, and we {PROTOCOL_VERSION}",
+            "full": f"is at its limit of {refusal.detail:.20} connections",
+        }.get(refusal.reason, f"refused us: {refusal.reason:.80}")
+        dialled = self._handshakes[link].dialled
+        if dialled and refusal.reason == "self":
+            self._answered_as[dialled] = self.name
+        elif not dialled and refusal.reason not in ("self", self._last_turned_away):
+            self._last_turned_away = refusal.reason  # Callers keep retrying.
+            self._out.emit(
+                Notice(f"turned a caller away for its {refusal.reason:.80}", warning=True)
+            )
+        self.drop(link, Failure(complaint, refusal.reason), now, flush=True)
+
+    def _establish(self, link: Link, handshake: Handshake, now: float) -> None:
+        assert handshake.theirs is not None
+        name, dialled = handshake.theirs.name, handshake.dialled
+        peer = Peer(name, handshake.their_address, Lanes(link, self._out), dialled is not None)
+        if dialled:
+            self._answered_as[dialled] = name
+        earlier = self.by_name.get(name)
+        is_preferred = peer.we_dialled == (self.name < name)
+        if earlier and earlier.we_dialled != peer.we_dialled and not is_preferred:
+            self.drop(link, None, now, flush=True)
+            return
+        self._end_handshake(link, now)
+        if earlier:
+            self.drop(earlier.lanes.link, None, now, flush=True)
+        self.by_name[name] = self.by_link[link] = peer
+        self.heard(link, now)
+        self._heartbeat_due = min(self._heartbeat_due, now + self._heartbeat_interval)
+        self.changes.append(name)
+        self._redial(now)
+
+    @property
+    def _heartbeat_interval(self) -> float:
+        return self._config.link_timeout / HEARTBEATS_PER_TIMEOUT
+
+    def _end_handshake(self, link: Link, now: float) -> Address | None:
+        self._handshakes.pop(link, None)
+        self._handshake_timer.forget(link)
+        return self._dialler.end_attempt(link, now) if link in self._dialler.attempts else None
+
+    def drop(self, link: Link, why: Failure | None, now: float, *, flush: bool = False) -> None:
+        """`why` counts against the address only if the link never opened."""
+        self._out.disconnect(link, flush=flush)
+        self._silence.forget(link)
+        if (dialled := self._end_handshake(link, now)) and why:
+            self.failures[dialled] = why
+        if peer := self.by_link.pop(link, None):
+            del self.by_name[peer.name]
+        if peer or dialled:
+            self.changes.append(peer.name if peer else "")
+            self._redial(now)
+
+    def close(self, now: float) -> None:
+        self.want((), now)
+        for link in dict.fromkeys((*self.by_link, *self._handshakes, *self._dialler.attempts)):
+            self.drop(link, None, now, flush=link in self.by_link)
+
+    def handle_deadline(self, now: float) -> None:
+        for link in self._handshake_timer.take_silent(now):
+            self.drop(link, Failure(f"did not answer within {HANDSHAKE_TIMEOUT:g} s"), now)
+        for link in self._silence.take_silent(now):
+            if address := self.by_link[link].address:
+                self.failures[address] = Failure("went silent")
+            self.drop(link, None, now)
+        if now >= self._dialler.deadline:
+            self._dialler.handle_deadline(now)
+        if now >= self._heartbeat_due:
+            self._heartbeat_due = now + self._heartbeat_interval if self.by_link else math.inf
+            for link in self.by_link:
+                self._out.send(link, Beat())

@@ -1,0 +1,34 @@
+"""Groups: agreed membership, a leader, and five orderings, with no single point of failure."""
+
+from ._directory import GroupListing, list_groups
+from ._group import Group, GroupStatistics, open_group
+from ._machines.config import GroupSettings
+from ._machines.events import (
+    DisbandedError,
+    Event,
+    EvictedError,
+    Frozen,
+    Member,
+    Message,
+    Rejoined,
+    Stalled,
+    View,
+)
+
+__all__ = [
+    "DisbandedError",
+    "Event",
+    "EvictedError",
+    "Frozen",
+    "Group",
+    "GroupListing",
+    "GroupSettings",
+    "GroupStatistics",
+    "Member",
+    "Message",
+    "Rejoined",
+    "Stalled",
+    "View",
+    "list_groups",
+    "open_group",
+]

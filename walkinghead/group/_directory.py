@@ -1,0 +1,65 @@
+"""Lists the groups."""
+
+from collections.abc import Iterable
+from random import Random
+
+import attrs
+import trio
+
+from .._core.address import Address, parse_addresses
+from .._core.arguments import expect, expect_positive
+from .._node.component import Node
+from ._machines.config import GroupConfig
+from ._machines.inquiry import Inquiry
+
+
+@attrs.frozen(kw_only=True)
+class GroupListing:
+    name: str
+    id: str
+    """Tells namesakes apart."""
+    order: str
+    members: tuple[str, ...]
+    """Their nicks."""
+    addresses: tuple[Address, ...]
+
+
+async def list_groups(
+    node: Node,
+    at: str | Address | Iterable[str | Address] | None = None,
+    *,
+    connect_timeout: float = 30.0,
+) -> list[GroupListing]:
+    """The groups that this node knows of, after asking the nodes `at` those addresses.
+
+    Raises `UnreachableError`, or `RefusedError` for a wrong secret or protocol version.
+    """
+    expect("node", node, Node)
+    expect_positive("connect_timeout", connect_timeout)
+    await trio.lowlevel.checkpoint()
+    node._check_open()
+    directory = node._directory
+    if at is not None:
+        join = parse_addresses(at, "at")
+        config = GroupConfig(name="", nick="", join=join, connect_timeout=connect_timeout)
+        now = trio.current_time()
+        inquiry = Inquiry(
+            config=config, node=node._machine, directory=directory, rng=Random(), now=now
+        )
+        try:
+            node._driver.settle()
+            await node._driver.wait_until(lambda: inquiry.has_ended)
+        finally:
+            inquiry.close(trio.current_time())
+        if inquiry.error:
+            raise inquiry.error
+    return [
+        GroupListing(
+            name=entry.name,
+            id=f"{entry.id:016x}",
+            order=entry.order,
+            members=entry.nicks,
+            addresses=tuple(sorted(directory.members_of(entry.id).values())),
+        )
+        for entry in sorted(directory.groups().values(), key=lambda entry: (entry.name, entry.id))
+    ]

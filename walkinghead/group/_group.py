@@ -1,0 +1,389 @@
+"""A group's async face."""
+
+import inspect
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
+from random import Random
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
+
+import attrs
+import trio
+
+from .._core.address import Address, parse_addresses
+from .._core.arguments import expect, expect_positive
+from .._core.errors import LimitError, OutcomeUnknownError, UnreachableError
+from .._core.limits import describe_size
+from .._core.payloads import Payloads, pack_value, unpack_value
+from .._node.component import Node
+from .._runtime.lifetime import Pace
+from ..ordering import Stamped, VectorClock
+from ._machines.config import GroupConfig, GroupSettings, Multicast, OnSplit, Order
+from ._machines.events import DisbandedError, Event, Member, View
+from ._machines.inbox import GiveState, TakeState
+from ._machines.participant import Participant
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    T = typing_extensions.TypeVar("T", default=Any)
+else:
+    T = TypeVar("T")
+
+LEAVE_PATIENCE = 3.0
+
+
+@attrs.frozen(kw_only=True)
+class GroupStatistics:
+    sent: int
+    confirmed: int
+    """How many of those sent every member has."""
+    unread: int
+    voters: int
+    clock: VectorClock
+    """For each member's id, the last of its messages that has been delivered here."""
+    held: tuple[Stamped[None], ...]
+    """The hold-back queue, without the payloads."""
+
+
+class Group(trio.abc.ReceiveChannel[Event[T]]):
+    """Membership of a group, made by `open_group`. It is a `trio.abc.ReceiveChannel` of events.
+
+    `send` and `receive` always honour cancellation, but yield to other tasks only every 64 calls
+    or every millisecond.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        config: GroupConfig,
+        payloads: Payloads,
+        snapshot: Callable[[], Any] | None,
+        restore: Callable[[Any], object] | None,
+    ) -> None:
+        self._config = config
+        self._driver = node._driver
+        self._pack = payloads.pack
+        self._snapshot, self._restore = snapshot, restore
+        self._machine = Participant(
+            config=config,
+            node=node._machine,
+            directory=node._directory,
+            unpack=payloads.unpack,
+            rng=Random(),
+            now=trio.current_time(),
+        )
+        self._inbox, self._outgoing = self._machine.own.inbox, self._machine.own.outgoing
+        self._has_room = self._outgoing.window.has_room
+        self._pace = Pace()
+        self._is_closed = False
+        self._driver.settle()
+
+    @property
+    def name(self) -> str:
+        return self._config.name
+
+    @property
+    def me(self) -> Member:
+        return Member(self._machine.id, self._config.nick)
+
+    @property
+    def order(self) -> str:
+        return self._machine.rules.order
+
+    @property
+    def multicast(self) -> str:
+        return self._machine.rules.multicast
+
+    @property
+    def on_split(self) -> str:
+        return self._machine.rules.on_split
+
+    @property
+    def view(self) -> View:
+        """The latest view, which the stream may not have reached yet."""
+        assert self._machine.own.view is not None
+        return self._machine.own.view
+
+    @property
+    def is_leader(self) -> bool:
+        """Whether this member leads, as far as it can know. Guard shared things with the token."""
+        return self._machine.is_leader
+
+    def statistics(self) -> GroupStatistics:
+        tenure = self._machine.tenure
+        order = tenure.sitting.stream.order if tenure and tenure.sitting.stream else None
+        return GroupStatistics(
+            sent=self._outgoing.window.sent,
+            confirmed=self._outgoing.confirmed,
+            unread=self._inbox.unread,
+            voters=len(tenure.log.voters) if tenure else 0,
+            clock=order.clock if order else VectorClock(),
+            held=tuple(
+                Stamped(each.sender, each.number, None, each.after, each.sequence, each.count)
+                for each in (order.held if order else ())
+            ),
+        )
+
+    async def send(self, payload: T) -> None:
+        """Send to every member, this one too, waiting only for room. If cancelled, it was not sent.
+
+        Raises `LimitError`, or `TypeError` for what msgpack cannot carry.
+        """
+        await self._pace.checkpoint()
+        packed = self._pack(payload)
+        if not self._has_room():
+            await self._wait_until(self._has_room)
+        self._send(packed)
+
+    def send_nowait(self, payload: T) -> None:
+        """As `send`, but raises `trio.WouldBlock` if there is no room."""
+        packed = self._pack(payload)
+        if not self._has_room():
+            self._check_open()
+            raise trio.WouldBlock
+        self._send(packed)
+
+    async def send_many(self, payloads: Iterable[T]) -> None:
+        """If one is refused, none is sent. If this is cancelled, the first few may have been."""
+        await self._pace.checkpoint()
+        for packed in [self._pack(payload) for payload in payloads]:
+            if not self._has_room():
+                await self._wait_until(self._has_room)
+            self._send(packed)
+
+    async def flush(self) -> None:
+        """Wait until every member has all that was sent before this call.
+
+        Cancelling the wait recalls nothing. Raises `OutcomeUnknownError` if this member was away
+        for so long that the group had forgotten which of its messages it had delivered.
+        """
+        outgoing, sent = self._outgoing, self._outgoing.window.sent
+        await self._wait_until(lambda: outgoing.confirmed >= sent)
+        self._raise_if_unknown()
+
+    async def receive(self) -> Event[T]:
+        """The next event. If this is cancelled, none was taken.
+
+        The channel ends when the group is disbanded. Raises `EvictedError` if we were too slow.
+        """
+        await self._pace.checkpoint()
+        while True:
+            try:
+                return self.receive_nowait()
+            except trio.WouldBlock:
+                await self._driver.wait_until(lambda: self._inbox.is_ready() or self._has_ended())
+
+    def receive_nowait(self) -> Event[T]:
+        """As `receive`, but raises `trio.WouldBlock` if there is none."""
+        inbox = self._inbox
+        while inbox.is_ready() and not self._is_closed:
+            item: Any = inbox.take()
+            if inbox.has_news:
+                self._machine.acknowledge(trio.current_time())
+                self._driver.settle()
+            if type(item) is GiveState:
+                self._give_state(item.view)
+            elif type(item) is TakeState:
+                assert self._restore is not None
+                self._restore(unpack_value(item.data or b""))
+            else:
+                event: Event[T] = item
+                return event
+        if not self._is_closed and isinstance(self._machine.error, DisbandedError | None):
+            raise trio.EndOfChannel if self._machine.has_ended else trio.WouldBlock
+        self._check_open()
+        raise trio.WouldBlock
+
+    async def receive_many(self, limit: int = 1000) -> list[Event[T]]:
+        """Wait for an event, and take with it the messages that follow, up to `limit` in all."""
+        expect_positive("limit", limit)
+        events = [await self.receive()]
+        # Anything else ends the batch: a snapshot must wait until these have been dealt with.
+        while len(events) < limit and self._inbox.has_message_next():
+            events.append(self.receive_nowait())
+        return events
+
+    async def freeze(self) -> None:
+        """Let no new member join. It returns once that is in effect."""
+        self._act(lambda now: self._machine.wish("freeze", now))
+        machine = self._machine
+        await self._wait_until(lambda: bool(machine.tenure and machine.tenure.state.is_frozen))
+
+    async def disband(self) -> None:
+        """Flush, and end the group for every member."""
+        await self.flush()
+        self._act(lambda now: self._machine.wish("disband", now))
+        await self._wait_until(lambda: isinstance(self._machine.error, DisbandedError))
+
+    async def reform(self) -> None:
+        """Go on with the members in reach, because the majority is gone for good.
+
+        If it is only cut off, there will be two lineages and two leaders until they meet. Does
+        nothing unless this member is stalled. Raises `UnreachableError` if the others disagree.
+        """
+        with trio.move_on_after(self._config.connect_timeout):
+            await trio.lowlevel.checkpoint()
+            while self._machine.is_stalled:
+                self._act(self._machine.reform)
+                with trio.move_on_after(1):
+                    await self._wait_until(lambda: not self._machine.is_stalled)
+            return
+        raise UnreachableError(f"the members in reach did not agree to re-form {self.name}")
+
+    async def aclose(self) -> None:
+        """Flush and leave, as leaving the block does."""
+        try:
+            await trio.lowlevel.checkpoint()
+            if not self._is_closed:
+                self._is_closed = True
+                await self._leave()
+        finally:
+            self._abort()
+
+    async def _leave(self) -> None:
+        machine, outgoing = self._machine, self._outgoing
+        machine.leave(trio.current_time())
+        self._driver.settle()
+        with trio.move_on_after(self._config.connect_timeout):
+            await self._driver.wait_until(
+                lambda: machine.has_ended or "leave" in machine.own.wishes
+            )
+        with trio.move_on_after(LEAVE_PATIENCE):
+            await self._driver.wait_until(lambda: machine.has_ended)
+        self._raise_if_unknown()
+        if unconfirmed := outgoing.window.sent - outgoing.confirmed:
+            raise OutcomeUnknownError(f"left {self.name} with messages unconfirmed: {unconfirmed}")
+
+    def _abort(self) -> None:
+        self._is_closed = True
+        self._machine.abort(trio.current_time())
+        self._driver.settle()
+
+    def _raise_if_unknown(self) -> None:
+        unknown, self._outgoing.unknown = self._outgoing.unknown, 0
+        if unknown:
+            raise OutcomeUnknownError(f"{self.name} forgot whether it had our messages: {unknown}")
+
+    def _give_state(self, view: int) -> None:
+        assert self._snapshot is not None
+        if not self._machine.wants_state(view):
+            return
+        data, limit = None, self._config.settings.state_bytes
+        try:
+            if len(packed := pack_value(self._snapshot())) > limit:
+                raise LimitError(f"the snapshot is past the limit of {describe_size(limit)}")
+            data = packed
+        finally:
+            self._machine.give_state(view, data, trio.current_time())
+            self._driver.settle()
+
+    def _send(self, packed: bytes) -> None:
+        if self._is_closed or self._machine.has_ended:
+            self._check_open()
+        if self._machine.send(packed):
+            self._driver.settle()
+
+    def _act(self, verb: Callable[[float], None]) -> None:
+        self._check_open()
+        verb(trio.current_time())
+        self._driver.settle()
+
+    def _has_ended(self) -> bool:
+        return self._is_closed or self._machine.has_ended
+
+    def _check_open(self) -> None:
+        if self._machine.error and not self._is_closed:
+            raise self._machine.error.with_traceback(None)
+        if self._has_ended():
+            raise trio.ClosedResourceError("this member has left the group")
+
+    async def _wait_until(self, condition: Callable[[], bool]) -> None:
+        await self._driver.wait_until(lambda: condition() or self._has_ended())
+        if not condition():
+            self._check_open()
+
+    async def _wait_seated(self) -> None:
+        await self._wait_until(lambda: self._machine.own.view is not None)
+
+
+def check_config(node: Node, config: GroupConfig) -> GroupConfig:
+    expect("node", node, Node)
+    node._check_open()
+    limit = node._machine.config.limits.name_bytes
+    for what, text in (("name", config.name), ("nick", config.nick)):
+        expect(what, text, str)
+        if not text:
+            raise ValueError(f"the {what} is empty")
+        if len(text.encode(errors="surrogatepass")) > limit:
+            raise LimitError(f"the {what} is past the limit of {limit} bytes")
+    for what, choices in (("order", Order), ("multicast", Multicast), ("on_split", OnSplit)):
+        if getattr(config, what) not in (None, *get_args(choices)):
+            raise ValueError(f"{what} must be one of {', '.join(get_args(choices))}")
+    expect("create", config.create, bool)
+    expect("receive", config.receive, bool)
+    expect("settings", config.settings, GroupSettings)
+    expect_positive("connect_timeout", config.connect_timeout)
+    return config
+
+
+@asynccontextmanager
+async def open_group(
+    node: Node,
+    name: str,
+    *,
+    join: str | Address | Iterable[str | Address] | None = None,
+    nick: str | None = None,
+    create: bool = False,
+    order: Order | None = None,
+    multicast: Multicast | None = None,
+    on_split: OnSplit | None = None,
+    receive: bool = True,
+    payload_type: type[T] | None = None,
+    snapshot: Callable[[], Any] | None = None,
+    restore: Callable[[Any], object] | None = None,
+    connect_timeout: float = 30.0,
+    settings: GroupSettings = GroupSettings(),
+) -> AsyncIterator[Group[T]]:
+    """Be a member of a group for as long as the block lasts. It is entered once we are in a view.
+
+    With no `join` this founds the group. Otherwise it is found through any of those nodes, and with
+    `create` it is founded if they do not know it. If `join` includes this node, all the nodes on
+    that list form one group. A founder chooses `order` (total), `multicast` (reliable) and
+    `on_split` (stop); a joiner inherits them. `nick` defaults to the node's address.
+
+    `snapshot()` returns the application's state, as anything that msgpack carries, and
+    `restore(state)` replaces it at a joiner. Both are called in the task that receives.
+
+    A normal exit waits, for `connect_timeout` at most, until every member has our messages, and
+    raises `OutcomeUnknownError` if they have not. Entering raises `RefusedError`, with the reason,
+    or `UnreachableError`.
+    """
+    expect("node", node, Node)
+    if (snapshot is None) != (restore is None) or (snapshot and not receive):
+        raise ValueError("snapshot and restore go together, and not with receive=False")
+    for function in (snapshot, restore) if snapshot else ():
+        if not callable(function) or inspect.iscoroutinefunction(function):
+            raise TypeError("snapshot and restore must be functions, and not async ones")
+    address = str(node.address)
+    config = GroupConfig(
+        name=name,
+        nick=address if nick is None else nick,
+        join=() if join is None else parse_addresses(join, "join"),
+        create=create,
+        order=order,
+        multicast=multicast,
+        on_split=on_split,
+        receive=receive,
+        transfers_state=snapshot is not None,
+        connect_timeout=connect_timeout,
+        settings=settings,
+    )
+    await trio.lowlevel.checkpoint()
+    payloads = Payloads(node._machine.config.limits, payload_type)
+    group = Group[T](node, check_config(node, config), payloads, snapshot, restore)
+    try:
+        await group._wait_seated()
+        yield group
+        await group.aclose()
+    finally:
+        group._abort()

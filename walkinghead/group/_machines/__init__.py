@@ -1,0 +1,1 @@
+"""A group's pure parts. `tenure.py` has the theory of operation."""

@@ -1,0 +1,281 @@
+"""What a member does only while it leads: admit, evict, change the view, and sum up the reports.
+
+A seat gives up its vote before it leaves the view, and gets one only after it has entered. So every
+leader is a member, and a member that is told it is out can forget its log without harm.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import attrs
+
+from ..._core.outbox import Outbox
+from ..._replication.detector import FailureDetector
+from ..._replication.raft.log import ReplicatedLog
+from .config import GroupSettings
+from .messages import (
+    COMMANDS,
+    Batch,
+    Command,
+    Entrant,
+    Flush,
+    Forget,
+    Freeze,
+    Join,
+    NewView,
+    Numbers,
+    Refused,
+    Report,
+    Rules,
+    Seat,
+    Stable,
+)
+from .state import GroupState
+
+STABLE_DELAY = 0.001
+STABLE_INTERVAL = 0.5
+JOINER_PATIENCE = 2.0
+
+
+@attrs.define
+class _Joiner:
+    join: Join
+    since: float
+
+
+class Coordinator:
+    def __init__(
+        self,
+        *,
+        me: str,
+        state: GroupState,
+        log: ReplicatedLog,
+        settings: GroupSettings,
+        patience: float,
+        is_gone: Callable[[Seat], bool],
+        out: Outbox[str],
+        now: float,
+    ) -> None:
+        self._me = me
+        self._state = state
+        self._log = log
+        self._settings = settings
+        self._is_gone = is_gone
+        self._out = out
+        self._reports: dict[str, Report] = {}
+        self._reported_at: dict[str, float] = {}
+        self._alive = FailureDetector[str](patience)
+        self._joiners: dict[str, _Joiner] = {}
+        self._joining = FailureDetector[str](JOINER_PATIENCE)
+        self._remembered = FailureDetector[str](settings.remember_for)
+        self._watched: set[str] = set()
+        self._proposals: deque[Command] = deque()
+        self._awaited: Command | None = None
+        self._stable_due = now
+        self.is_current = False
+        """Everything from earlier terms has been applied."""
+        self.unseated: frozenset[str] = frozenset()
+        """The seats that should have no vote."""
+        self.must_plan = True
+
+    @property
+    def deadline(self) -> float:
+        timers = (self._alive, self._joining, self._remembered)
+        return min(self._stable_due, *(timer.deadline for timer in timers))
+
+    @property
+    def joiners(self) -> list[str]:
+        return list(self._joiners)
+
+    def is_idle(self) -> bool:
+        return self.is_current and self._awaited is None and not self._state.is_flushing
+
+    def handle_batch(self, batch: Batch) -> None:
+        batch.payloads()  # Raises now, so that no member meets a bad one in the log.
+        self._proposals.append(batch)
+
+    def handle_report(self, seat: str, report: Report, now: float) -> None:
+        if seat not in self._state.seats:
+            return
+        earlier = self._reports.get(seat)
+        self._reports[seat], self._reported_at[seat] = report, now
+        self.must_plan |= seat not in self._alive or not earlier or earlier.wishes != report.wishes
+        self._alive.heard(seat, now)
+        if report != earlier:
+            self._stable_due = min(self._stable_due, now + STABLE_DELAY)
+
+    def handle_join(self, join: Join, now: float) -> None:
+        name = join.entrant.seat.name
+        if name in self._state.seats:
+            return
+        joiner = self._joiners.setdefault(name, _Joiner(join, now))
+        joiner.join = join
+        self._joining.heard(name, now)
+        self.must_plan = True
+
+    def handle_applied(self, command: Command | None, term: int) -> None:
+        self.is_current |= term == self._log.term
+        if not isinstance(command, Batch):
+            self.must_plan = True
+            if self.is_current and command == self._awaited:
+                self._awaited = None
+
+    def handle_deadline(self, now: float) -> None:
+        self.must_plan |= bool(self._alive.take_silent(now))
+        for name in self._joining.take_silent(now):
+            self._joiners.pop(name, None)
+            self.must_plan = True
+        self._proposals += map(Forget, self._remembered.take_silent(now))
+        if now >= self._stable_due:
+            self._stable_due = now + STABLE_INTERVAL
+            self._send_stable()
+
+    def advance(self, now: float) -> None:
+        if self.must_plan and self.is_current and not self._state.is_disbanded:
+            self._watch(now)
+            self._plan()
+        while self._proposals and self._log.has_room(now):
+            self._log.propose(COMMANDS.encode(self._proposals.popleft()), now)
+
+    def _watch(self, now: float) -> None:
+        seats, departed = self._state.seats, self._state.departed
+        for name in seats:
+            self._joiners.pop(name, None)
+            if name not in self._watched:
+                self._alive.heard(name, now)
+        for name in self._watched - seats.keys():
+            self._alive.forget(name)
+            self._reports.pop(name, None)
+            self._reported_at.pop(name, None)
+        self._watched = set(seats)
+        for member in [member for member in self._remembered if member not in departed]:
+            self._remembered.forget(member)
+        for member in departed:
+            if member not in self._remembered:
+                self._remembered.heard(member, now)
+
+    def _wishing(self, wish: str) -> set[str]:
+        return {name for name, report in self._reports.items() if wish in report.wishes}
+
+    def _plan(self) -> None:
+        state = self._state
+        returned = {joiner.join.entrant.seat.member for joiner in self._joiners.values()}
+        lost = {
+            name
+            for name, seat in state.seats.items()
+            if name != self._me
+            and (name not in self._alive or self._is_gone(seat) or seat.member in returned)
+        }
+        leaving = self._wishing("leave") - lost
+        if lost | leaving == state.seats.keys():
+            leaving.discard(self._me)  # Somebody must see the others out.
+        staying = [name for name in state.seats if name not in lost and name not in leaving]
+        strangers = {*self._joiners, *self._log.voters} - state.seats.keys() - {self._me}
+        self.unseated = frozenset(lost | leaving | strangers)
+        entrants = self._admit(staying)
+        disband = bool(self._wishing("disband"))
+        changed = len(staying) < len(state.seats) or 0 < state.term != self._log.term
+        self.must_plan = bool(changed or entrants or disband or state.is_flushing or self._joiners)
+        if self._awaited or any(map(self._log.has_a_say, sorted(lost | leaving))):
+            return
+        if self._wishing("freeze") and not state.is_frozen:
+            self._propose(Freeze())
+        elif changed or entrants or disband or state.is_flushing:
+            self._change_view(staying, entrants, sorted(lost), disband=disband)
+
+    def _propose(self, command: Command) -> None:
+        self._awaited = command
+        self._proposals.append(command)
+
+    def _change_view(
+        self, staying: list[str], entrants: list[Entrant], evicted: list[str], *, disband: bool
+    ) -> None:
+        state = self._state
+        cut: Numbers | None = {}
+        if state.seats and not state.rules.is_total:
+            if not state.is_flushing:
+                self._propose(Flush(state.view))
+                return
+            cut = self._cut(staying)
+        if cut is not None:
+            rules = state.rules if state.view else self._joiners[self._me].join.rules
+            view = NewView(
+                state.view + 1,
+                rules,
+                tuple(staying),
+                () if disband else tuple(entrants),
+                tuple(evicted),
+                self._me,
+                self._log.term,
+                cut,
+                disband,
+            )
+            self._propose(view)
+
+    def _current_reports(self, seats: list[str]) -> list[Report] | None:
+        reports = [r for r in map(self._reports.get, seats) if r and r.view == self._state.view]
+        return reports if len(reports) == len(seats) else None
+
+    def _cut(self, staying: list[str]) -> Numbers | None:
+        state, reports = self._state, self._current_reports(staying)
+        if not reports or any(report.received is None for report in reports):
+            return None
+        cut = {member: max(r.delivered.get(member, 0) for r in reports) for member in state.numbers}
+        senders = staying if state.rules.multicast == "basic" else state.seats
+        owed = [state.seats[name].member for name in senders]
+        all_have_it = all((r.received or {}).get(m, 0) >= cut[m] for r in reports for m in owed)
+        return cut if all_have_it else None
+
+    def _admit(self, staying: list[str]) -> list[Entrant]:
+        seats = [self._state.seats[name] for name in staying]
+        donors = [name for name in staying if (r := self._reports.get(name)) and r.gives_state]
+        entrants: list[Entrant] = []
+        for name, joiner in reversed(list(self._joiners.items())):
+            join, seat = joiner.join, joiner.join.entrant.seat
+            holder = next((each for each in seats if each.nick == seat.nick), None)
+            if reason := self._objection(joiner, holder, len(seats)):
+                self._out.send(name, Refused(reason))
+                del self._joiners[name]
+            elif holder is None and join.applied >= self._log.compacted:
+                if join.wants_state and self._current_reports(staying) is None:
+                    continue  # We do not know yet who can give it.
+                donor = donors[0] if join.wants_state and donors else ""
+                entrants.append(attrs.evolve(join.entrant, donor=donor))
+                seats.append(seat)
+        return entrants[::-1]
+
+    def _objection(self, joiner: _Joiner, holder: Seat | None, size: int) -> str:
+        state, join = self._state, joiner.join
+        for field in attrs.fields(Rules) if state.view else ():
+            ours, theirs = getattr(state.rules, field.name), getattr(join.rules, field.name)
+            if theirs not in ("", ours):
+                return f"its {field.name} is {ours}, not {theirs:.40}"
+        if state.is_frozen and not join.returning:
+            return "it is frozen"
+        if size >= self._settings.max_members:
+            return f"it is at its limit of {self._settings.max_members} members"
+        # The holder may be this replica's own dead self, so it must be heard from since.
+        if (
+            holder
+            and self._reported_at.get(holder.name, -math.inf) > joiner.since + STABLE_INTERVAL
+        ):
+            return f"a live member has the nick {holder.nick}"
+        return ""
+
+    def _send_stable(self) -> None:
+        state = self._state
+        if not (reports := self._current_reports(list(state.seats))):
+            return
+        catching_up = [j.join.applied for j in self._joiners.values() if j.join.applied]
+        stable = Stable(
+            state.view,
+            min([report.applied for report in reports] + catching_up),
+            {member: min(r.delivered.get(member, 0) for r in reports) for member in state.numbers},
+            {member: min(r.consumed.get(member, 0) for r in reports) for member in state.numbers},
+            tuple(
+                s.member for s, r in zip(state.seats.values(), reports, strict=True) if r.blocked
+            ),
+        )
+        for name in state.seats:
+            self._out.send(name, stable)

@@ -1,0 +1,231 @@
+"""What a group's members say to each other, and the commands in its log.
+
+A *member* lasts as long as its `open_group`. Each time that it is admitted it gets a new *seat*,
+named `node.token`, and messages are addressed to seats. Numbers belong to the member.
+"""
+
+from typing import TypeAlias
+
+import attrs
+
+from ..._core.errors import ProtocolError
+from ..._node.machines.vocabulary import Vocabulary, unpack
+from ..._replication.broadcast import messages as broadcast
+from ..._replication.raft import messages as raft
+
+Numbers: TypeAlias = dict[str, int]
+"""For each member, a number among its messages."""
+
+
+@attrs.frozen
+class Rules:
+    """What the founder chose. In a `Join`, an empty one is left to the group."""
+
+    order: str = ""
+    multicast: str = ""
+    on_split: str = ""
+
+    @property
+    def is_total(self) -> bool:
+        return self.order.endswith("total")
+
+
+@attrs.frozen
+class Seat:
+    name: str
+    member: str
+    nick: str
+    host: str
+    port: int
+
+
+@attrs.frozen
+class Entrant:
+    seat: Seat
+    sent: int = 0
+    confirmed: int = 0
+    """Of its messages from earlier seats."""
+    donor: str = ""
+    """The seat that gives it the application's state."""
+
+
+# The log's commands.
+
+
+@attrs.frozen
+class Batch:
+    """Consecutive messages. In a total order it is sent to the leader, which puts it in the log."""
+
+    seat: str
+    first: int
+    count: int
+    after: Numbers
+    body: bytes
+
+    def payloads(self) -> list[bytes]:
+        payloads = unpack(self.body)
+        if type(payloads) is not list or set(map(type, payloads)) != {bytes}:
+            raise ProtocolError("a batch holds something other than payloads")
+        if len(payloads) != self.count or self.first < 1:
+            raise ProtocolError("a batch is misnumbered")
+        return payloads
+
+
+@attrs.frozen
+class Flush:
+    """Stop sending and delivering, and report what you have: a view will follow."""
+
+    view: int
+
+
+@attrs.frozen
+class NewView:
+    id: int
+    rules: Rules
+    staying: tuple[str, ...]
+    entrants: tuple[Entrant, ...]
+    evicted: tuple[str, ...]
+    """Those who are out and did not ask to be."""
+    leader: str
+    term: int
+    cut: Numbers
+    """After a flush, what is delivered before this view."""
+    disband: bool = False
+
+
+@attrs.frozen
+class Freeze:
+    pass
+
+
+@attrs.frozen
+class Forget:
+    member: str
+
+
+Command: TypeAlias = Batch | Flush | NewView | Freeze | Forget
+COMMANDS = Vocabulary(
+    {"batch": Batch, "flush": Flush, "view": NewView, "freeze": Freeze, "forget": Forget}
+)
+
+
+# Between members.
+
+
+@attrs.frozen
+class Join:
+    """Repeated until the seat is in a view. Only the leader heeds it."""
+
+    entrant: Entrant
+    rules: Rules
+    returning: bool
+    wants_state: bool
+    applied: int
+
+
+@attrs.frozen
+class Refused:
+    reason: str
+
+
+@attrs.frozen
+class Report:
+    """A member's heartbeat, acknowledgement, credit and requests. Each replaces the last."""
+
+    view: int
+    applied: int
+    delivered: Numbers
+    consumed: Numbers
+    received: Numbers | None
+    """Only during a flush."""
+    blocked: bool
+    gives_state: bool
+    wishes: tuple[str, ...]
+
+
+@attrs.frozen
+class Stable:
+    """The least of all the members' reports."""
+
+    view: int
+    applied: int
+    delivered: Numbers
+    consumed: Numbers
+    blocked: tuple[str, ...]
+
+
+@attrs.frozen
+class Here:
+    """A follower's answer to the report of a member that has no leader."""
+
+
+@attrs.frozen
+class Dismissed:
+    """The answer to a report from a seat that is in the group no more."""
+
+
+@attrs.frozen
+class Quit:
+    disbanded: bool = False
+
+
+@attrs.frozen
+class Reform:
+    pass
+
+
+@attrs.frozen
+class Beacon:
+    """From one lineage's leader to another's."""
+
+    size: int
+    lowest: str
+
+
+@attrs.frozen
+class Yield:
+    pass
+
+
+@attrs.frozen
+class Absorb:
+    pass
+
+
+@attrs.frozen
+class Diverged:
+    """From a leader to its members: our lineage has lost."""
+
+
+@attrs.frozen
+class StateRequest:
+    view: int
+    offset: int
+
+
+@attrs.frozen
+class StateChunk:
+    view: int
+    offset: int
+    total: int
+    data: bytes
+
+
+@attrs.frozen
+class StateGone:
+    view: int
+
+
+# Each line is a lane, so that neither messages nor a large state hold up the rest.
+_LANES: tuple[tuple[type, ...], ...] = (
+    (Join, Refused, Report, Stable, Here, Dismissed, Reform, Beacon, Yield, Absorb, Diverged),
+    (
+        *(raft.VoteRequest, raft.VoteReply, raft.Append, raft.AppendAccepted, raft.AppendRefused),
+        *(raft.SnapshotRequest, raft.SnapshotChunk, raft.TakeOver, Quit),
+    ),
+    (Batch, broadcast.Run, broadcast.Holdings, broadcast.Want, broadcast.Taken),
+    (StateRequest, StateChunk, StateGone),
+)
+LANE_OF = {kind: lane for lane, kinds in enumerate(_LANES) for kind in kinds}
+# A class's name is its name on the wire, so none of these may be renamed.
+MESSAGES = Vocabulary({kind.__name__: kind for kind in LANE_OF})

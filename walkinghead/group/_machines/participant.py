@@ -1,0 +1,409 @@
+"""A member of a group, as a component of its node: finds the group, and takes a seat in it.
+
+Whenever it loses the seat it takes another, with its unread stream and its unconfirmed messages.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from random import Random
+from typing import Any
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.errors import ProtocolError, RefusedError, UnreachableError, WalkingheadError
+from ..._core.events import Notice
+from ..._core.identity import id_of, name_of, random_token
+from ..._node.machines.directory import Directory, Entry
+from ..._node.machines.node import NodeMachine
+from .config import GroupConfig
+from .events import DisbandedError, EvictedError, Rejoined, Stalled
+from .inbox import Inbox
+from .messages import LANE_OF, MESSAGES, Entrant, Join, Refused, Rules, Seat
+from .outgoing import Outgoing
+from .search import ASK_INTERVAL, Search
+from .sitting import Belongings, Sitting
+from .tenure import Ending, Tenure
+
+JOIN_PATIENCE = 5.0
+MOST_REMEMBERED_ADDRESSES = 32
+_DEFAULT_RULES = Rules("total", "reliable", "stop")
+
+
+class Participant:
+    def __init__(
+        self,
+        *,
+        config: GroupConfig,
+        node: NodeMachine,
+        directory: Directory,
+        unpack: Callable[[bytes], Any],
+        rng: Random,
+        now: float,
+    ) -> None:
+        self._config = config
+        self._node = node
+        self._directory = directory
+        self._rng = rng
+        self.id = random_token(rng)
+        limits = node.config.limits
+        self.own = Belongings(Inbox(limits, unpack, receive=config.receive), Outgoing(limits))
+        self.rules = Rules(config.order or "", config.multicast or "", config.on_split or "")
+        self.group = 0
+        self.tenure: Tenure | None = None
+        self._search: Search | None = None
+        self._last_seats: list[Address] = []
+        self._seatless_since = self._chores_due = now
+        self._give_up_at = now + config.connect_timeout
+        self._send_due = math.inf
+        self._last_note = ""
+        self._reported_namesakes: set[int] = set()
+        self._published = -1
+        self.is_stalled = self.is_leaving = self.has_ended = False
+        self.error: WalkingheadError | None = None
+        node.attach(self)
+        if config.join:
+            self._begin_search(now)
+        else:
+            self._found(now)
+        self._advance(now)
+
+    @property
+    def deadline(self) -> float:
+        own = min(self._chores_due, self._send_due)
+        return min(own, self.tenure.deadline) if self.tenure else own
+
+    @property
+    def is_leader(self) -> bool:
+        tenure = self.tenure
+        return bool(tenure and tenure.state.leader == tenure.log.leader == tenure.me.name)
+
+    # The application's verbs.
+
+    def send(self, payload: bytes) -> bool:
+        """Returns whether that brought the deadline forward. All sent until then is one batch."""
+        if not self.own.outgoing.window.has_room():
+            raise RuntimeError("there is no room for another message")
+        self.own.outgoing.add(payload)
+        is_first, self._send_due = self._send_due == math.inf, -math.inf
+        return is_first
+
+    def acknowledge(self, now: float) -> None:
+        """The application has taken some messages."""
+        self.own.inbox.has_news = False
+        if self.tenure:
+            self.tenure.report_soon(now)
+
+    def wants_state(self, view: int) -> bool:
+        return bool(self.tenure and self.tenure.sitting.donor.is_wanted(view))
+
+    def give_state(self, view: int, data: bytes | None, now: float) -> None:
+        if self.tenure:
+            self.tenure.sitting.donor.provide(view, data)
+            self._advance(now)
+
+    def wish(self, wish: str, now: float) -> None:
+        self.own.wishes.add(wish)
+        self.acknowledge(now)
+
+    def reform(self, now: float) -> None:
+        if self.tenure and self.tenure.sitting.is_seated:
+            self.tenure.reform()
+        elif not self._linked_members():
+            self._found_again(now)
+        self._advance(now)
+
+    def leave(self, now: float) -> None:
+        """Read no more, and go once every member has our messages."""
+        self.is_leaving = True
+        for view in self.own.inbox.stop_receiving():
+            self.give_state(view, None, now)
+        self.acknowledge(now)
+        self._advance(now)
+
+    def abort(self, now: float) -> None:
+        self._end(None, now)
+
+    # Inputs.
+
+    def handle_message(self, peer: str, data: bytes, now: float) -> None:
+        match MESSAGES.decode(data):
+            case message, [str(sender), str(receiver), int(era), *_] if id_of(sender) == peer:
+                if isinstance(message, Join):
+                    _check_seat(message.entrant.seat, sender)
+                self._handle(sender, receiver, era, message, now)
+                self._advance(now)
+            case _:
+                raise ProtocolError("a group's message has no header")
+
+    def _handle(self, sender: str, receiver: str, era: int, message: object, now: float) -> None:
+        tenure = self.tenure
+        if not tenure or receiver not in (tenure.me.name, self._node.name):
+            return
+        if not isinstance(message, Refused):
+            tenure.handle_message(sender, era, message, now)
+        elif not tenure.sitting.is_seated:
+            self._end(RefusedError(f"cannot join {self._config.name}: {message.reason}"), now)
+
+    def handle_peer(self, peer: str, now: float) -> None:
+        self._chores_due = min(self._chores_due, now)
+        if self.tenure:
+            self.tenure.handle_peer(peer, now)
+            self._advance(now)
+
+    def handle_deadline(self, now: float) -> None:
+        self._send_due = math.inf
+        if now >= self._chores_due:
+            self._do_chores(now)
+        if self.tenure:
+            self.tenure.handle_deadline(now)
+        self._advance(now)
+
+    def _advance(self, now: float) -> None:
+        while tenure := self.tenure:
+            tenure.advance(now)
+            to_self = self._carry_out(tenure)
+            for message in to_self:
+                tenure.handle_message(tenure.me.name, tenure.log.era, message, now)
+            if not to_self:
+                self._follow(tenure, now)
+                if self.tenure is tenure:
+                    break
+
+    def _carry_out(self, tenure: Tenure) -> deque[object]:
+        me, era, to_self = tenure.me.name, tenure.log.era, deque[object]()
+        for receiver, message in tenure.out.take_sends():
+            if receiver == me:
+                to_self.append(message)
+            elif (node := id_of(receiver)) in self._node.peers.by_name:
+                data = MESSAGES.encode(message, me, receiver, era)
+                self._node.send(node, self.group, LANE_OF[type(message)], data)
+        if tenure.out.take_events():
+            self._note("nobody is left to give this member the group's state")
+        return to_self
+
+    def _follow(self, tenure: Tenure, now: float) -> None:
+        sitting, outgoing = tenure.sitting, self.own.outgoing
+        if sitting.is_seated and tenure.state.view != self._published and not tenure.ending:
+            self._publish(tenure, now)
+        if tenure.is_stalled != self.is_stalled and sitting.is_seated and not tenure.ending:
+            self._set_stalled(tenure.is_stalled)
+        has_all_out = outgoing.confirmed == outgoing.window.sent and not sitting.donor.is_giving()
+        if self.is_leaving and has_all_out and "leave" not in self.own.wishes:
+            self.wish("leave", now)
+        is_going = "leave" in self.own.wishes or sitting.is_slow
+        is_stuck = tenure.is_stalled or not sitting.is_seated
+        if tenure.ending is Ending.DISBANDED:
+            self._end(DisbandedError(f"the group {self._config.name} has been disbanded"), now)
+        elif is_going and (tenure.ending or tenure.is_alone() or is_stuck):
+            self._end(self._too_slow() if sitting.is_slow else None, now)
+        elif tenure.ending:
+            self._lose_seat(tenure, now)
+
+    def _set_stalled(self, is_stalled: bool) -> None:
+        if is_stalled != self.is_stalled:
+            self.is_stalled = is_stalled
+            self.own.inbox.add(Stalled() if is_stalled else Rejoined(missed=False))
+
+    def _too_slow(self) -> EvictedError:
+        name, timeout = self._config.name, self._config.settings.slow_timeout
+        return EvictedError(f"evicted from {name} for blocking its senders for {timeout:g} s")
+
+    def _publish(self, tenure: Tenure, now: float) -> None:
+        state = tenure.state
+        if self._published < 0:
+            self.is_stalled = False  # The stream says so already.
+        self._published, self.rules, self._give_up_at = state.view, state.rules, math.inf
+        self._last_seats = [Address(seat.host, seat.port) for seat in state.seats.values()]
+        nicks = tuple(seat.nick for seat in state.seats.values())
+        entry = Entry(self.group, self._config.name, state.rules.order, state.view, nicks)
+        self._directory.publish(self.group, entry, now)
+        self._chores_due = now
+
+    # Taking and losing seats.
+
+    def _begin_search(self, now: float) -> None:
+        self._search = Search(
+            config=self._config, node=self._node, directory=self._directory, rng=self._rng
+        )
+        self._chores_due = now
+
+    def _bind(self, group: int) -> None:
+        if self._search:
+            self._search.close()
+        self._search, self.group = None, group
+        self._node.channels[group] = self
+
+    def _found(self, now: float) -> None:
+        self._bind(self._rng.randrange(1, 2**62))
+        chosen = {name: value for name, value in attrs.asdict(self.rules).items() if value}
+        self.rules = attrs.evolve(_DEFAULT_RULES, **chosen)
+        self._ask_for_seat(now).found(now, era=0)
+
+    def _found_again(self, now: float) -> None:
+        """A lineage of our own, which has seen none of our unconfirmed messages."""
+        self._vacate(now)
+        tenure = self._ask_for_seat(now, sent=self.own.outgoing.confirmed)
+        tenure.found(now, era=self._rng.randrange(1, 2**24))
+
+    def _ask_for_seat(self, now: float, sent: int | None = None) -> Tenure:
+        address, config, outgoing = self._node.config.address, self._config, self.own.outgoing
+        assert address is not None
+        name = name_of(self._node.name, random_token(self._rng, 8))
+        seat = Seat(name, self.id, config.nick, address.host, address.port)
+        sent = outgoing.ever_handed_over if sent is None else sent
+        entrant = Entrant(seat, sent, outgoing.confirmed)
+        join = Join(entrant, self.rules, self.own.view is not None, config.transfers_state, 0)
+        self.tenure = Tenure(
+            join=join,
+            sitting=Sitting(seat, config, self.own),
+            peers=self._node.peers,
+            patience=self._node.config.link_timeout,
+            rng=self._rng,
+            now=now,
+        )
+        self.tenure.group_nodes = list(self._directory.members_of(self.group))
+        return self.tenure
+
+    def _lose_seat(self, tenure: Tenure, now: float) -> None:
+        had_stream = tenure.sitting.is_seated and not tenure.sitting.download
+        self._vacate(now)
+        if had_stream:
+            self.own.owed = Rejoined(diverged=tenure.ending is Ending.DIVERGED)
+            self._set_stalled(True)
+        self._seatless_since = self._chores_due = now
+
+    def _vacate(self, now: float) -> None:
+        if tenure := self.tenure:
+            tenure.quit()
+            self._carry_out(tenure)
+            tenure.sitting.vacate()
+        self.tenure, self._published = None, -1
+        self._directory.publish(self.group, None, now)
+
+    def _end(self, error: WalkingheadError | None, now: float) -> None:
+        if not self.has_ended:
+            self.has_ended, self.error = True, error
+            self._vacate(now)
+            if self._search:
+                self._search.close()
+            self._chores_due = self._send_due = math.inf
+            self._node.detach(self, now)
+
+    # From time to time.
+
+    def _linked_members(self) -> list[str]:
+        return [n for n in self._directory.members_of(self.group) if n in self._node.peers.by_name]
+
+    def _do_chores(self, now: float) -> None:
+        is_seated = bool(self.tenure and self.tenure.sitting.is_seated)
+        self._chores_due = now + (1.0 if is_seated else ASK_INTERVAL / 2)
+        if self._search:
+            self._go_on_searching(self._search, now)
+        elif not is_seated:
+            self._go_on_joining(now)
+        if now >= self._give_up_at:
+            self._end(UnreachableError(self._why_not_joined()), now)
+        if not self.has_ended:
+            self._keep_links(now)
+            self._report_namesakes()
+
+    def _go_on_searching(self, search: Search, now: float) -> None:
+        name = self._config.name
+        if refusal := search.refusal():
+            self._end(type(refusal)(f"cannot join {name}: {refusal}"), now)
+        elif len(groups := search.namesakes()) > 1:
+            places = "; ".join(self._describe(group) for group in groups)
+            advice = "so join through a member of just one"
+            self._end(
+                RefusedError(f"{len(groups)} groups are named {name} ({places}), {advice}"), now
+            )
+        elif groups and groups[0] in self._node.channels:
+            self._end(RefusedError(f"this node is in the group {name} already"), now)
+        elif groups:
+            self._bind(groups[0])
+            self._seatless_since = now
+            self._ask_for_seat(now)
+        elif search.may_found():
+            self._found(now)
+        else:
+            search.ask()
+            if now > self._seatless_since + 1:
+                self._note(f"still looking for it: {search.obstacle()}")
+
+    def _go_on_joining(self, now: float) -> None:
+        tenure, is_new = self.tenure, self.own.view is None
+        if self.is_leaving and self.own.outgoing.confirmed == self.own.outgoing.window.sent:
+            self._end(None, now)
+        elif tenure and tenure.log.has_a_say(tenure.me.name):
+            return  # We are in a view that we have yet to see committed.
+        elif is_new and not self._directory.members_of(self.group):
+            self._vacate(now)
+            del self._node.channels[self.group]
+            self.group = 0
+            self._begin_search(now)
+        elif self._goes_on_alone(now):
+            self._found_again(now)
+        elif not tenure or now > tenure.progressed_at + JOIN_PATIENCE:
+            self._vacate(now)
+            if not self.own.inbox.is_full():  # Or each new seat could add another bufferful.
+                self._ask_for_seat(now)
+
+    def _goes_on_alone(self, now: float) -> bool:
+        if self._linked_members() or self.own.inbox.is_full():
+            self._seatless_since = now
+        may = self.own.view is not None and self.rules.on_split == "continue"
+        return may and now > self._seatless_since + JOIN_PATIENCE
+
+    def _keep_links(self, now: float) -> None:
+        tenure, evicted = self.tenure, self.own.evicted
+        listed = self._directory.members_of(self.group)
+        wanted = [*self._last_seats, *listed.values()]
+        for address in self._last_seats:
+            evicted.pop((address.host, address.port), None)
+        while len(evicted) > MOST_REMEMBERED_ADDRESSES:
+            del evicted[next(iter(evicted))]
+        is_seated = bool(tenure and tenure.sitting.is_seated)
+        if not is_seated or self.own.era or self.rules.on_split == "continue":
+            wanted += (Address(*place) for place in evicted)
+        if not is_seated:
+            wanted += self._config.join
+        if tenure:
+            tenure.group_nodes = list(listed)
+        self._node.want(self, dict.fromkeys(wanted), now)
+
+    def _report_namesakes(self) -> None:
+        groups = self._directory.groups() if self.own.view else {}
+        others = {id_ for id_, e in groups.items() if e.name == self._config.name} - {self.group}
+        for group in sorted(others - self._reported_namesakes):
+            self._note(f"another group has the same name, and stays apart: {self._describe(group)}")
+        self._reported_namesakes = others
+
+    def _describe(self, group: int) -> str:
+        return "at " + ", ".join(map(str, self._directory.members_of(group).values()))
+
+    def _why_not_joined(self) -> str:
+        cause = f"its members, {self._describe(self.group)}, have no leader in reach"
+        cause = self._search.obstacle() if self._search else cause
+        return f"cannot join {self._config.name} within {self._config.connect_timeout:g} s: {cause}"
+
+    def _note(self, text: str) -> None:
+        if text != self._last_note:
+            self._last_note = text
+            self._node.out.emit(Notice(f"group {self._config.name}: {text}", warning=True))
+
+    def check_invariants(self) -> None:
+        outgoing = self.own.outgoing
+        assert outgoing.confirmed <= outgoing.ever_handed_over <= outgoing.window.sent
+        if self.tenure:
+            self.tenure.check_invariants()
+
+
+def _check_seat(seat: Seat, sender: str) -> None:
+    try:
+        Address(seat.host, seat.port)
+    except ValueError as error:
+        raise ProtocolError(str(error)) from None
+    if seat.name != sender:
+        raise ProtocolError("a join is for its sender's own seat")

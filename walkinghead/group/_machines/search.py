@@ -1,0 +1,101 @@
+"""Finds the group of a name through the listed nodes, or decides that we are to found it.
+
+Replicas that share one list, which includes themselves, must form exactly one group. Each pledges
+to any listed node with a lower name, and does not found while that node is there. A node founds
+only when every other on the list has pledged to it. Of any two, the higher must have pledged to the
+lower, so two cannot both found.
+"""
+
+from random import Random
+
+from ..._core.address import Address
+from ..._core.errors import AuthenticationError, RefusedError
+from ..._node.machines.directory import Answer, Ask, Directory
+from ..._node.machines.node import NodeMachine
+from .config import GroupConfig
+
+ASK_INTERVAL = 0.1
+
+
+class Search:
+    def __init__(
+        self, *, config: GroupConfig, node: NodeMachine, directory: Directory, rng: Random
+    ) -> None:
+        self._config = config
+        self._node = node
+        self._directory = directory
+        self._number = rng.getrandbits(48)
+        self._answers: dict[str, Answer] = {}
+        self._pledged_to: set[str] = set()
+        directory.on_answer[self._number] = self._handle_answer
+        directory.on_pledge_wanted[config.name] = self._pledge
+
+    def close(self) -> None:
+        self._directory.on_answer.pop(self._number, None)
+        if self._directory.on_pledge_wanted.get(self._config.name) == self._pledge:
+            del self._directory.on_pledge_wanted[self._config.name]
+
+    def _listed(self) -> dict[Address, str | None]:
+        return {address: self._node.peers.name_at(address) for address in self._config.join}
+
+    def _handle_answer(self, peer: str, answer: Answer, now: float) -> None:
+        self._answers[peer] = answer
+
+    def _pledge(self, peer: str) -> bool:
+        if peer < self._node.name:
+            self._pledged_to = {peer} | (self._pledged_to & self._node.peers.by_name.keys())
+        return peer < self._node.name
+
+    def ask(self) -> None:
+        names = self._listed().values()
+        self._answers = {name: answer for name, answer in self._answers.items() if name in names}
+        for name in names:
+            if name and name != self._node.name:
+                self._directory.send(
+                    name, Ask(self._config.name, self._number, self._node.name in names)
+                )
+
+    def is_informed(self) -> bool:
+        """Some listed node has told us all that it knows, and every other has too, or is down."""
+        failures, me = self._node.peers.failures, self._node.name
+        others = {at: name for at, name in self._listed().items() if name != me}
+        settled = all(name in self._answers or at in failures for at, name in others.items())
+        return settled and (not others or any(name in self._answers for name in others.values()))
+
+    def refusal(self) -> RefusedError | None:
+        for address in self._config.join:
+            failure = self._node.peers.failures.get(address)
+            if failure and failure.refusal in ("secret", "version"):
+                kind = AuthenticationError if failure.refusal == "secret" else RefusedError
+                return kind(f"the node at {address} {failure.complaint}")
+        return None
+
+    def namesakes(self) -> list[int]:
+        """The groups of our name; or only those that a listed node is in, if there are any."""
+        directory, listed = self._directory, set(self._listed().values())
+        groups = [
+            id_ for id_, entry in directory.groups().items() if entry.name == self._config.name
+        ]
+        near = [id_ for id_ in groups if listed & directory.members_of(id_).keys()]
+        return (near or groups) if self._answers else []
+
+    def may_found(self) -> bool:
+        me, names = self._node.name, self._listed().values()
+        if me not in names:
+            return self._config.create and self.is_informed()
+        pledges = {me, *(name for name, answer in self._answers.items() if answer.pledged)}
+        return pledges.issuperset(names) and not self._pledged_to.intersection(names)
+
+    def obstacle(self) -> str:
+        """Why the search has not ended."""
+        listed, failures = self._listed(), self._node.peers.failures
+        unreached = [
+            f"the node at {at} {failures[at].complaint if at in failures else 'has not answered'}"
+            for at, name in listed.items()
+            if name is None
+        ]
+        if self._node.name in listed.values():
+            return "; ".join(unreached) or "not every listed node is looking for the group"
+        if self._answers:
+            return f"no node in reach of {self._config.join[0]} knows a group of that name"
+        return "; ".join(unreached) or "no node has answered"

@@ -1,0 +1,229 @@
+"""A seat's side of the application: its stream, its credit, and its part in state transfer."""
+
+import math
+
+import attrs
+
+from ..._core.outbox import Outbox
+from ..._replication.broadcast.messages import BroadcastMessage
+from .config import GroupConfig
+from .events import Frozen, Member, Rejoined, View
+from .handover import Donor, Download
+from .inbox import GiveState, Inbox
+from .messages import (
+    Batch,
+    Command,
+    Entrant,
+    Freeze,
+    NewView,
+    Report,
+    Seat,
+    Stable,
+    StateChunk,
+    StateGone,
+    StateRequest,
+)
+from .outgoing import Outgoing
+from .state import GroupState
+from .streams import Direct, Sequenced
+
+
+@attrs.define
+class Belongings:
+    """What a member keeps from one seat to the next."""
+
+    inbox: Inbox
+    outgoing: Outgoing
+    wishes: set[str] = attrs.Factory(set)
+    view: View | None = None
+    era: int = 0
+    owed: Rejoined | None = None
+    """What to say at the next admission, if the application has read from an earlier one."""
+    evicted: dict[tuple[str, int], None] = attrs.Factory(dict)
+    """Where members were that may have gone on without us."""
+
+
+class Sitting:
+    def __init__(self, me: Seat, config: GroupConfig, belongings: Belongings) -> None:
+        self._me = me
+        self._config = config
+        self.settings = config.settings
+        self._own = belongings
+        self._inbox, self._outgoing = belongings.inbox, belongings.outgoing
+        self.state = GroupState()
+        self.out = Outbox[str]()
+        self.stream: Direct | Sequenced | None = None
+        self.donor = Donor(self.out)
+        self.download: Download | None = None
+        self._first_view = 0
+        self._reach: list[str] = []
+        self._is_blocking = False
+        self._progress = (0, 0.0)
+        self.is_slow = False
+
+    @property
+    def is_seated(self) -> bool:
+        return self.stream is not None
+
+    @property
+    def deadline(self) -> float:
+        stream = self.stream.log if isinstance(self.stream, Direct) else self.stream
+        return min((part.deadline for part in (stream, self.download) if part), default=math.inf)
+
+    def send(self, leader: str, now: float) -> bool:
+        """Returns whether there was anything to send."""
+        sent = False
+        while self.stream and not (self.state.is_flushing or self.state.is_disbanded):
+            if (batch := self._outgoing.take_batch()) is None:
+                break
+            self.stream.send(batch, leader, now)
+            sent = True
+        return sent
+
+    def resend(self, leader: str | None, now: float) -> None:
+        if isinstance(self.stream, Sequenced):
+            self.stream.resend(leader, now)
+
+    def set_reach(self, seats: list[str], now: float) -> None:
+        if isinstance(self.stream, Direct) and seats != self._reach:
+            self._reach = seats
+            self.stream.log.set_peers(seats, now)
+
+    def report(self, applied: int) -> Report:
+        stream, config = self.stream, self._config
+        assert stream is not None
+        is_leaving = self.is_slow or bool(self.download and self.download.is_lost)
+        return Report(
+            self.state.view,
+            applied,
+            dict(stream.order.clock),
+            dict(self._inbox.consumed),
+            stream.received() if self.state.is_flushing and isinstance(stream, Direct) else None,
+            not self._outgoing.window.has_room(),
+            config.transfers_state and self._inbox.is_read and not self.download,
+            tuple(sorted(self._own.wishes | ({"leave"} if is_leaving else set()))),
+        )
+
+    def handle_stable(self, stable: Stable) -> bool:
+        """Returns whether it is about a view that we have been in."""
+        if not (self.stream and self._first_view <= stable.view <= self.state.view):
+            return False
+        self._outgoing.confirm(stable.delivered.get(self._me.member, 0))
+        self._outgoing.window.grant(stable.consumed.get(self._me.member, 0))
+        if isinstance(self.stream, Direct):
+            self.stream.release(stable.delivered)
+        consumed, delivered = self._inbox.consumed, self.stream.order.clock
+        self._is_blocking = any(
+            consumed.get(sender, 0) <= stable.consumed.get(sender, 0)
+            and consumed.get(sender, 0) < delivered[sender]
+            for sender in stable.blocked
+        )
+        return True
+
+    def handle_broadcast(self, sender: str, message: BroadcastMessage, now: float) -> None:
+        if isinstance(self.stream, Direct):
+            self.stream.handle_message(sender, message, now)
+
+    def handle_transfer(self, sender: str, message: object, now: float) -> None:
+        download = self.download
+        if isinstance(message, StateRequest) and message.view <= self.state.view:
+            self.donor.handle_request(sender, message)
+        elif isinstance(message, StateChunk | StateGone) and download and sender == download.donor:
+            download.handle_answer(message, now)
+            self._progress = (self._inbox.taken, now)
+            self._review_download()
+
+    def handle_deadline(self, leader: str | None, now: float) -> None:
+        if isinstance(self.stream, Direct) and now >= self.stream.log.deadline:
+            self.stream.log.handle_deadline(now)
+        elif self.stream and now >= self.stream.deadline:
+            self.resend(leader, now)
+        if self.download and now >= self.download.deadline:
+            self.download.ask(now)
+
+    def tick(self, now: float) -> None:
+        if isinstance(self.stream, Direct) and self.state.is_flushing:
+            self.stream.log.set_peers(self._reach, now)  # Hastens the search for missing messages.
+        # While we wait for our state it is the donor that holds everybody up, not we.
+        holds_up = (self._is_blocking and not self.download) or self._inbox.has_too_many_events()
+        if not holds_up or self._progress[0] != self._inbox.taken:
+            self._progress = (self._inbox.taken, now)
+        self.is_slow |= now >= self._progress[1] + self.settings.slow_timeout
+
+    def handle_applied(self, command: Command, now: float) -> None:
+        if isinstance(command, Batch) and isinstance(self.stream, Sequenced):
+            self.stream.handle_committed(command, now)
+        elif isinstance(command, Freeze) and self.stream:
+            self._inbox.add(Frozen())
+
+    def change_view(self, view: NewView, era: int, now: float) -> None:
+        state, name = self.state, self._me.name
+        if self.stream and name in view.staying:
+            self.stream.close_view(view.cut)
+        for seat in map(state.seats.__getitem__, view.evicted):
+            self._own.evicted[seat.host, seat.port] = None
+        was_known = state.knows(self._me.member)
+        state.apply(view)
+        if view.disband or name not in state.seats:
+            return
+        own_entry = next((each for each in view.entrants if each.seat.name == name), None)
+        if own_entry:
+            self._take_seat(own_entry, era, now, was_known=was_known)
+        assert self.stream is not None
+        self._own.era = era
+        self._inbox.keep_only(state.numbers)
+        for seat in state.seats.values() if own_entry else (e.seat for e in view.entrants):
+            self._inbox.pass_over(seat.member, state.numbers[seat.member])
+        self.donor.keep_for(set(state.seats))
+        if takers := {each.seat.name for each in view.entrants if each.donor == name}:
+            self.donor.promise(view.id, takers)
+            self._inbox.add(GiveState(view.id))
+        self._own.view = self._public_view()
+        self._inbox.add(self._own.view)
+        if own_entry and state.is_frozen:
+            self._inbox.add(Frozen())
+        self.stream.open_view(now)
+        self._review_download()
+
+    def _take_seat(self, entrant: Entrant, era: int, now: float, *, was_known: bool) -> None:
+        state, own = self.state, self._own
+        kind = Sequenced if state.rules.is_total else Direct
+        self.stream = kind(self._me, state, self._inbox, self.out)
+        self._first_view, self._progress = state.view, (self._inbox.taken, now)
+        self._outgoing.go_on_after(state.numbers[self._me.member])
+        unknown = 0 if was_known else entrant.sent - entrant.confirmed
+        self._outgoing.unknown += unknown
+        if entrant.donor:
+            self.download = Download(entrant.donor, state.view, self.out, now)
+            self._inbox.add(self.download.place)
+            self._inbox.forget_seen()
+        if own.owed:
+            diverged = own.owed.diverged or era != own.era
+            own.owed = Rejoined(diverged=diverged, unknown=own.owed.unknown + unknown)
+            self._inbox.add(own.owed)
+        if not self.download:
+            own.owed = Rejoined()
+
+    def _review_download(self) -> None:
+        if not (download := self.download):
+            return
+        download.is_lost |= download.donor not in self.state.seats
+        if download.place.data is None and download.is_lost and len(self.state.seats) == 1:
+            # Nobody is left to ask. With others there, we take a new seat and a new donor.
+            self._inbox.abandon(download.place, and_the_rest=False)
+            self.out.emit(StateGone(self.state.view))
+        elif download.place.data is None:
+            return
+        self.download, self._own.owed = None, Rejoined()
+
+    def vacate(self) -> None:
+        if self.download:
+            self._inbox.abandon(self.download.place, and_the_rest=True)
+        elif self.stream:
+            self._inbox.never_again(dict(self.stream.order.clock))
+
+    def _public_view(self) -> View:
+        state = self.state
+        members = {name: Member(seat.member, seat.nick) for name, seat in state.seats.items()}
+        token = state.term if state.rules.on_split == "stop" else None
+        return View(state.view, tuple(members.values()), members[state.leader], token)

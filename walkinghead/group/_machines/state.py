@@ -1,0 +1,73 @@
+"""What the members agree on: the result of the log's commands.
+
+Any command may come twice, or from a leader that was behind, so each is checked as it is applied.
+"""
+
+import attrs
+
+from .messages import Batch, Command, Flush, Forget, Freeze, NewView, Numbers, Rules, Seat
+
+MOST_DEPARTED = 1024
+
+
+@attrs.define
+class GroupState:
+    rules: Rules = attrs.Factory(Rules)
+    view: int = 0
+    seats: dict[str, Seat] = attrs.Factory(dict)
+    leader: str = ""
+    term: int = 0
+    numbers: Numbers = attrs.Factory(dict)
+    """How far each member's messages had got at this view; in a total order, by now."""
+    sequence: int = 0
+    departed: Numbers = attrs.Factory(dict)
+    is_flushing: bool = False
+    is_frozen: bool = False
+    is_disbanded: bool = False
+
+    def knows(self, member: str) -> bool:
+        return member in self.numbers or member in self.departed
+
+    def accepts(self, command: Command) -> bool:
+        if self.is_disbanded:
+            return False
+        match command:
+            case Batch(seat, first):
+                return seat in self.seats and first == self.numbers[self.seats[seat].member] + 1
+            case Flush(view):
+                return view == self.view and not self.is_flushing
+            case NewView(view):
+                return view == self.view + 1
+            case Freeze():
+                return not self.is_frozen
+        return True
+
+    def apply(self, command: Command) -> None:
+        match command:
+            case Batch(seat, _, count):
+                self.numbers[self.seats[seat].member] += count
+                self.sequence += 1
+            case Flush():
+                self.is_flushing = True
+            case NewView():
+                self._install(command)
+            case Freeze():
+                self.is_frozen = True
+            case Forget(member):
+                self.departed.pop(member, None)
+
+    def _install(self, view: NewView) -> None:
+        for member, number in view.cut.items():
+            self.numbers[member] = max(self.numbers[member], number)
+        for name in [name for name in self.seats if name not in view.staying]:
+            member = self.seats.pop(name).member
+            self.departed[member] = self.numbers.pop(member)
+        for entrant in view.entrants:
+            self.seats[entrant.seat.name] = seat = entrant.seat
+            # If its last number is forgotten, sending anything again might deliver it twice.
+            last = self.departed.pop(seat.member, entrant.sent)
+            self.numbers[seat.member] = max(last, entrant.confirmed)
+        while len(self.departed) > MOST_DEPARTED:
+            del self.departed[next(iter(self.departed))]
+        self.rules, self.view, self.leader, self.term = view.rules, view.id, view.leader, view.term
+        self.is_flushing, self.is_disbanded = False, view.disband

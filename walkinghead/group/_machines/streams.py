@@ -1,0 +1,189 @@
+"""How messages travel: through the log in a total order, and straight to each member otherwise.
+
+Either way they reach the inbox through a hold-back machine, which is made anew for each view.
+
+`Direct` needs a flush before a view. From the flush on a member neither sends nor delivers, and
+reports what it has delivered and what it has received. The *cut* is the most that any survivor has
+delivered, and the view is committed only once every survivor has received that much. So no crash
+can leave a member unable to reach the cut.
+"""
+
+import math
+from collections import deque
+
+import attrs
+
+from ..._core.errors import ProtocolError
+from ..._core.outbox import Outbox
+from ..._core.payloads import pack_value
+from ..._node.machines.vocabulary import unpack
+from ..._replication.broadcast.log import BroadcastConfig, BroadcastLog
+from ..._replication.broadcast.messages import BroadcastMessage, Holdings, Run
+from ...ordering import (
+    CausalOrder,
+    CausalTotalOrder,
+    FifoOrder,
+    HoldBack,
+    Stamped,
+    TotalOrder,
+    Unordered,
+    VectorClock,
+)
+from .events import Member
+from .inbox import Inbox
+from .messages import Batch, Numbers, Seat
+from .outgoing import OwnBatch
+from .state import GroupState
+
+_Held = Stamped[list[bytes]]
+
+ORDERS: dict[str, type[HoldBack[list[bytes]]]] = {
+    "unordered": Unordered,
+    "fifo": FifoOrder,
+    "causal": CausalOrder,
+    "total": TotalOrder,
+    "causal-total": CausalTotalOrder,
+}
+RESEND_AFTER = 5.0
+_UNBOUNDED = (
+    2**62
+)  # The senders' windows are the bound, and nothing may be let go before all have it.
+
+
+class Stream:
+    deadline = math.inf
+
+    def __init__(self, me: Seat, state: GroupState, inbox: Inbox, out: Outbox[str]) -> None:
+        self._me = me
+        self._state = state
+        self._inbox = inbox
+        self._out = out
+        self._members: dict[str, Member] = {}
+        self.order = self._new_order(state.numbers)
+
+    def _new_order(self, start: Numbers) -> HoldBack[list[bytes]]:
+        kind = ORDERS[self._state.rules.order]
+        return kind(self._me.member, start=start, sequence=self._state.sequence)
+
+    def close_view(self, cut: Numbers) -> None:
+        """Deliver what remains of the old view. The state still describes that one."""
+
+    def open_view(self, now: float) -> None:
+        self._members = {s.member: Member(s.member, s.nick) for s in self._state.seats.values()}
+        self.order = self._new_order(self._state.numbers)
+
+    def _stamp(self, own: OwnBatch) -> Batch:
+        after = dict(self.order.clock) if self._state.rules.order.startswith("causal") else {}
+        return Batch(self._me.name, own.first, own.count, after, own.body)
+
+    def _held(self, batch: Batch, sequence: int | None = None) -> _Held:
+        sender = self._state.seats[batch.seat].member
+        after = VectorClock(batch.after)
+        return Stamped(sender, batch.first, batch.payloads(), after, sequence, batch.count)
+
+    def _feed(self, message: _Held) -> None:
+        if not all(member in self._members for member in message.after):
+            # Those who have left will deliver nothing more, so nothing waits for them.
+            after = {member: n for member, n in message.after.items() if member in self._members}
+            message = attrs.evolve(message, after=VectorClock(after))
+        for released in self.order.receive(message):
+            sender = self._members[released.sender]
+            self._inbox.add_messages(sender, released.number, released.payload)
+
+
+class Sequenced(Stream):
+    """A batch goes to the leader, and again to each new one until it has been committed."""
+
+    def __init__(self, me: Seat, state: GroupState, inbox: Inbox, out: Outbox[str]) -> None:
+        super().__init__(me, state, inbox, out)
+        self._uncommitted: deque[Batch] = deque()
+
+    def send(self, own: OwnBatch, leader: str, now: float) -> None:
+        self._uncommitted.append(batch := self._stamp(own))
+        self._out.send(leader, batch)
+        self.deadline = min(self.deadline, now + RESEND_AFTER)
+
+    def resend(self, leader: str | None, now: float) -> None:
+        for batch in self._uncommitted if leader else ():
+            self._out.send(leader or "", batch)
+        self.deadline = now + RESEND_AFTER if self._uncommitted else math.inf
+
+    def handle_committed(self, batch: Batch, now: float) -> None:
+        self._feed(self._held(batch, self._state.sequence))
+        if batch.seat == self._me.name:
+            self._uncommitted.popleft()
+            self.deadline = now + RESEND_AFTER if self._uncommitted else math.inf
+
+
+class Direct(Stream):
+    def __init__(self, me: Seat, state: GroupState, inbox: Inbox, out: Outbox[str]) -> None:
+        super().__init__(me, state, inbox, out)
+        config = BroadcastConfig(capacity=_UNBOUNDED, lead=_UNBOUNDED)
+        self.log = BroadcastLog(me=me.name, config=config, out=out)
+        self._origins: set[str] = set()
+        self._set_aside: list[tuple[str, _Held]] = []
+        """What has arrived during a flush, and from which seat. Some may be of the next view."""
+
+    def send(self, own: OwnBatch, leader: str, now: float) -> None:
+        self.log.publish(pack_value((self._stamp(own).after, own.body)), own.count)
+        self._take_runs(now)
+
+    def received(self) -> Numbers:
+        return {s.member: self.log.history.received(s.name) for s in self._state.seats.values()}
+
+    def release(self, stable: Numbers) -> None:
+        seats = self._state.seats.values()
+        self.log.history.release({seat.name: stable.get(seat.member, 0) for seat in seats})
+
+    def handle_message(self, sender: str, message: BroadcastMessage, now: float) -> None:
+        if isinstance(message, Holdings):
+            spans = {name: span for name, span in message.spans.items() if name in self._origins}
+            message = Holdings(spans, message.streams)
+        if getattr(message, "origin", self._me.name) in self._origins:
+            self.log.handle_message(sender, message, now)
+            self._take_runs(now)
+
+    def _take_runs(self, now: float) -> None:
+        while run := self.log.take(now):
+            assert isinstance(run, Run), "nothing is let go before every member has it"
+            message = self._held(_batch_in(run))
+            if self._state.is_flushing:
+                self._set_aside.append((run.origin, message))
+            else:
+                self._feed(message)
+
+    def close_view(self, cut: Numbers) -> None:
+        seat_of = {seat.member: seat.name for seat in self._state.seats.values()}
+        waiting = [*((seat_of[each.sender], each) for each in self.order.held), *self._set_aside]
+        self._set_aside = [pair for pair in waiting if pair[1].last > cut[pair[1].sender]]
+        self.order = self._new_order(dict(self.order.clock))
+        for _, message in waiting:
+            if message.last <= cut[message.sender]:
+                self._feed(message)
+        # With basic multicast some may still wait for a crashed sender's, which will never come.
+        held, received = self.order.held, self.received()
+        lacking = {member: number for member, number in cut.items() if received[member] < number}
+        self.order = self._new_order({**self.order.clock, **lacking})
+        for message in held:
+            self._feed(message)
+
+    def open_view(self, now: float) -> None:
+        super().open_view(now)
+        seats, history = self._state.seats, self.log.history
+        for name in sorted(self._origins - seats.keys()):
+            self.log.forget(name)
+        for name, seat in seats.items():
+            if name not in self._origins:
+                history.skip_to(history.log_of(name), self._state.numbers[seat.member])
+        self._origins = set(seats)
+        early, self._set_aside = self._set_aside, []
+        for name, message in early:
+            if name in seats:
+                self._feed(message)
+
+
+def _batch_in(run: Run) -> Batch:
+    match unpack(run.payload):
+        case [dict(after), bytes(body)] if all(type(n) is int and n >= 0 for n in after.values()):
+            return Batch(run.origin, run.first, run.count, after, body)
+    raise ProtocolError("a run holds no batch")

@@ -1,0 +1,366 @@
+"""One seat in a group, from asking for it until it is given up.
+
+The group's replicated log holds its views, and in a total order its messages too. A joiner first
+follows the log as a learner, and its stream starts at the view that adds it. Members keep entries
+until all have applied them, so nobody in a view ever needs a snapshot.
+
+Each member reports to the leader, which sends back the least of the reports. That one exchange is
+the heartbeat, the acknowledgement, the senders' credit, and the word to forget what all have.
+
+Messages carry the log's era, and those of another era are not heeded. A member follows a new one
+only by having voted for it.
+"""
+
+import enum
+import math
+from random import Random
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.convert import pack_record, unpack_record
+from ..._core.identity import id_of
+from ..._core.limits import KIB
+from ..._core.outbox import Outbox
+from ..._node.machines.peers import Peers
+from ..._replication.broadcast.messages import BroadcastMessage
+from ..._replication.raft.config import LogConfig
+from ..._replication.raft.log import ReplicatedLog
+from ..._replication.raft.messages import (
+    Committed,
+    LeaderChanged,
+    LogMessage,
+    Restored,
+    SnapshotWanted,
+)
+from ..._replication.raft.voters import Membership, is_majority
+from .coordinator import Coordinator
+from .lineage import Lineage
+from .messages import (
+    COMMANDS,
+    Absorb,
+    Batch,
+    Beacon,
+    Command,
+    Dismissed,
+    Diverged,
+    Flush,
+    Freeze,
+    Here,
+    Join,
+    NewView,
+    Quit,
+    Reform,
+    Report,
+    Seat,
+    Stable,
+    Yield,
+)
+from .sitting import Sitting
+from .state import GroupState
+
+TICK = 0.5
+BUSY_TICK = 0.05
+REPORT_DELAY = 0.002
+STALL_AFTER = 2.0
+RECOVERY_WINDOW = 1.0
+PARTING = 1.0
+
+
+class Ending(enum.Enum):
+    DISMISSED = enum.auto()
+    DIVERGED = enum.auto()
+    DISBANDED = enum.auto()
+
+
+class Tenure:
+    def __init__(
+        self,
+        *,
+        join: Join,
+        sitting: Sitting,
+        peers: Peers,
+        patience: float,
+        rng: Random,
+        now: float,
+    ) -> None:
+        self.me = join.entrant.seat
+        self._join = join
+        self.sitting = sitting
+        self.state = sitting.state
+        self.out = sitting.out
+        self._peers = peers
+        self._patience = patience
+        self._log_out = Outbox[str]()
+        config = LogConfig(
+            election_timeout=patience,
+            campaign_timeout=0.3,
+            voters_keep_log=True,
+            message_bytes=256 * KIB,
+            compact_after=32,
+            entries_kept=0,
+        )
+        self.log = ReplicatedLog(
+            me=self.me.name, config=config, rng=rng, out=self._log_out, recovered={}, now=now
+        )
+        self._applied = self._keep_after = 0
+        self._coordinator: Coordinator | None = None
+        self._lineage = Lineage(self.state, self.out)
+        self._membership = Membership()
+        self._quitters: set[str] = set()
+        self._heard_at: dict[str, float] = {}
+        self._leaderless_since = self.progressed_at = now
+        self._reforming_until = -math.inf
+        self._tick_due = self._report_due = now
+        self._disband_due = math.inf
+        self._must_review = True
+        self.group_nodes: list[str] = []
+        """Those that the directory has in this group, whatever their lineage."""
+        self.is_stalled = False
+        self.ending: Ending | None = None
+
+    @property
+    def deadline(self) -> float:
+        own = min(self._tick_due, self._report_due, self._disband_due)
+        leading = self._coordinator.deadline if self._coordinator else math.inf
+        return min(own, leading, self.log.deadline, self.sitting.deadline)
+
+    def is_alone(self) -> bool:
+        return len(self.state.seats) == 1 and bool(
+            self._coordinator and self._coordinator.is_idle()
+        )
+
+    def found(self, now: float, era: int) -> None:
+        self.log.found(now, era)
+        self.advance(now)
+        self._report(now)
+
+    def reform(self) -> None:
+        """The member with the best log must be the one to stand, so all are told."""
+        for name in self.state.seats:
+            self.out.send(name, Reform())
+
+    def report_soon(self, now: float) -> None:
+        self._report_due = min(self._report_due, now + REPORT_DELAY)
+
+    def quit(self) -> None:
+        for name in dict.fromkeys((*self.state.seats, self.log.leader or self.me.name)):
+            self.out.send(name, Quit(self.ending is Ending.DISBANDED))
+
+    # Inputs.
+
+    def handle_peer(self, node: str, now: float) -> None:
+        self._must_review, self._report_due = True, now
+        if self.log.leader and id_of(self.log.leader) == node:
+            self.sitting.resend(self.log.leader, now)
+
+    def handle_message(self, sender: str, era: int, message: object, now: float) -> None:
+        same_era = era == self.log.era
+        if isinstance(message, LogMessage):
+            may_follow = self.log.term == 0 or sender == self.log.awaited_leader
+            if same_era or (era > self.log.era and may_follow):
+                self.log.handle_message(sender, message, now)
+        elif same_era and isinstance(message, BroadcastMessage):
+            self.sitting.handle_broadcast(sender, message, now)
+            self.report_soon(now)
+        else:
+            self._handle_own_message(sender, message, now, same_era=same_era)
+
+    def _handle_own_message(self, sender: str, message: object, now: float, same_era: bool) -> None:
+        leading, is_seated = self._coordinator, sender in self.state.seats
+        match message:
+            case Batch() if same_era and leading:
+                leading.handle_batch(message)
+            case Report(view) if not is_seated:
+                is_past = self.sitting.is_seated and (not same_era or view < self.state.view)
+                if is_past and not self.log.has_a_say(sender):
+                    self.out.send(sender, Dismissed())
+            case Report() if same_era and leading:
+                leading.handle_report(sender, message, now)
+            case Report() | Here() if same_era and is_seated:
+                self._heard_at[sender] = now
+                if isinstance(message, Report):
+                    self.out.send(sender, Here())
+            case Stable() if same_era and self.sitting.handle_stable(message):
+                self._keep_after = message.applied
+            case Join() if leading:
+                leading.handle_join(message if same_era else attrs.evolve(message, applied=0), now)
+            case Dismissed() if same_era or self.is_stalled:
+                self.ending = Ending.DISMISSED
+            case Diverged() if same_era:
+                self.ending = Ending.DIVERGED
+            case Quit(disbanded) if is_seated:
+                self._quitters.add(sender)
+                self._must_review = True
+                if disbanded:  # The leader's own word should come first, with the last messages.
+                    self._disband_due = min(self._disband_due, now + PARTING)
+            case Reform() if same_era:
+                self._reforming_until = now + 2 * RECOVERY_WINDOW
+            case Beacon() | Yield() | Absorb() if leading and leading.is_idle() and not same_era:
+                self._lineage.handle_message(sender, message, now)
+                for name in self.state.seats if self._lineage.has_lost else ():
+                    self.out.send(name, Diverged())
+            case _:
+                self.sitting.handle_transfer(sender, message, now)
+
+    def handle_deadline(self, now: float) -> None:
+        if now >= self._disband_due:
+            self.ending = Ending.DISBANDED
+        for part in (self.log, self._coordinator):
+            if part and now >= part.deadline:
+                part.handle_deadline(now)
+        self.sitting.handle_deadline(self.log.leader, now)
+        if now >= self._tick_due:
+            self._tick(now)
+        if now >= self._report_due:
+            self._report(now)
+
+    def _tick(self, now: float) -> None:
+        is_busy = self.state.is_flushing or not (self.sitting.is_seated and self.log.leader)
+        self._tick_due, self._report_due = now + (BUSY_TICK if is_busy else TICK), now
+        self._must_review = True
+        self.sitting.tick(now)
+        if self._coordinator and self._coordinator.is_idle():
+            self._lineage.signal(self.group_nodes)
+
+    def _report(self, now: float) -> None:
+        self._report_due = math.inf
+        leader = self.log.leader
+        if not self.sitting.is_seated:
+            for receiver in [leader] if leader else self.group_nodes:
+                self.out.send(receiver, attrs.evolve(self._join, applied=self._applied))
+            return
+        report = self.sitting.report(self._applied)
+        for name in [leader] if leader else self.state.seats:
+            self.out.send(name, report)
+
+    # After every input.
+
+    def advance(self, now: float) -> None:
+        while True:
+            self._store(now)
+            for event in self._log_out.take_events():
+                self._handle_log_event(event, now)
+            if self._coordinator and self.log.leader == self.me.name:
+                self._coordinator.must_plan |= self._must_review
+                self._coordinator.advance(now)
+                self._must_review |= self._coordinator.must_plan
+            if self._must_review or self.log.leader is None:
+                self._review(now)
+            if not (self._log_out.events or self._log_out.journal.waiting):
+                break
+        if self.log.leader and self.sitting.send(self.log.leader, now):
+            self.report_soon(now)
+        self.out.sends += self._log_out.take_sends()
+
+    def _store(self, now: float) -> None:
+        """Groups keep no disk."""
+        while (journal := self._log_out.journal).waiting:
+            journal.stored = journal.take_batch()[1]
+            self.log.handle_stored(now)
+
+    def _handle_log_event(self, event: object, now: float) -> None:
+        match event:
+            case Committed(index, entry):
+                self._applied, self.progressed_at = index, now
+                command = COMMANDS.decode(entry.command)[0] if entry.command else None
+                command = command if isinstance(command, Command) else None
+                if command and self.state.accepts(command):
+                    self._apply(command, now)
+                if self._coordinator:
+                    self._coordinator.handle_applied(command, entry.term)
+                self.report_soon(now)
+            case Restored(index, parts):
+                self._applied, self.progressed_at = index, now
+                restored = unpack_record(parts[0], GroupState) if parts else GroupState()
+                if self.sitting.is_seated or self.me.name in restored.seats:
+                    self.ending = Ending.DISMISSED  # We have missed part of our own stream.
+                else:
+                    for field in attrs.fields(GroupState):
+                        setattr(self.state, field.name, getattr(restored, field.name))
+                self._report_due = now
+            case SnapshotWanted(index):
+                keep_after = self._keep_after if self.sitting.is_seated else index
+                self.log.compact(index, [pack_record(self.state)], keep_after)
+            case LeaderChanged(_, leader):
+                self._handle_leader(leader, now)
+
+    def _apply(self, command: Command, now: float) -> None:
+        if self.ending:
+            return
+        if isinstance(command, NewView):
+            self.sitting.change_view(command, self.log.era, now)
+            self._quitters &= self.state.seats.keys()
+            self._heard_at = {n: at for n, at in self._heard_at.items() if n in self.state.seats}
+            if self.sitting.is_seated and command.disband:
+                self._disband_due = now + (PARTING if self._coordinator else 0)
+            elif self.sitting.is_seated and self.me.name not in self.state.seats:
+                self.ending = Ending.DISMISSED
+        else:
+            self.state.apply(command)
+            self.sitting.handle_applied(command, now)
+        if isinstance(command, NewView | Flush | Freeze):
+            self._must_review, self._tick_due = True, now
+
+    def _handle_leader(self, leader: str | None, now: float) -> None:
+        self._coordinator = None
+        self._leaderless_since = self._tick_due = now
+        self._must_review = True
+        if leader == self.me.name:
+            self._coordinator = Coordinator(
+                me=leader,
+                state=self.state,
+                log=self.log,
+                settings=self.sitting.settings,
+                patience=self._patience + TICK,
+                is_gone=self._is_gone,
+                out=self.out,
+                now=now,
+            )
+        self.sitting.resend(leader, now)
+
+    def _is_gone(self, seat: Seat) -> bool:
+        address = Address(seat.host, seat.port)
+        return seat.name in self._quitters or self._peers.is_gone(id_of(seat.name), address)
+
+    def _review(self, now: float) -> None:
+        """Tell the log and the stream who is in reach, and see whether that is enough."""
+        self._must_review = False
+        leading, seats = self._coordinator, self.state.seats
+        known = (*seats, *self.log.voters, *(leading.joiners if leading else ()), self.log.leader)
+        present = frozenset(
+            name
+            for name in known
+            if name and id_of(name) in self._peers.by_name and name not in self._quitters
+        )
+        unseated = leading.unseated if leading else frozenset()
+        membership = Membership(present, leaving=unseated | (present - seats.keys()))
+        if membership != self._membership:
+            self._membership = membership
+            self.log.set_membership(membership, now)
+        self.sitting.set_reach([name for name in seats if name in present], now)
+        if self.state.is_disbanded and not present & seats.keys():
+            self._disband_due = now
+        if self.log.leader or not self.sitting.is_seated or self.state.is_disbanded:
+            self.is_stalled = False
+        else:
+            self._cope_without_leader(now)
+
+    def _cope_without_leader(self, now: float) -> None:
+        survivors = [
+            name
+            for name, seat in self.state.seats.items()
+            if not self._is_gone(seat)
+            and now
+            < max(self._heard_at.get(name, -math.inf), self._leaderless_since) + self._patience
+        ]
+        outnumbered = not is_majority({self.me.name, *survivors}, self.log.voters)
+        overdue = now >= self._leaderless_since + STALL_AFTER
+        goes_on = self.state.rules.on_split == "continue"
+        self.is_stalled |= overdue or (outnumbered and not goes_on)
+        is_reforming = now < self._reforming_until
+        if (goes_on or is_reforming) and (outnumbered or (overdue and self.log.is_superseded())):
+            self.log.recover(survivors, now + RECOVERY_WINDOW, now)
+
+    def check_invariants(self) -> None:
+        self.log.check_invariants()

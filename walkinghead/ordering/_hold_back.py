@@ -1,0 +1,208 @@
+"""Hold-back machines: messages go in as they arrive, and come out in order, each once.
+
+The orders differ only in what a message *needs*: its sender's previous message, all that its sender
+had delivered, or the previous place in the sequence. A held message is filed under the first need
+that is unmet, and is looked at again only when that one is met. So releasing n messages costs O(n)
+in any order of arrival, times the size of a clock in the causal orders.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from typing import Generic, TypeAlias, TypeVar
+
+import attrs
+
+from .._core.errors import LimitError
+from ._clock import VectorClock
+
+T = TypeVar("T")
+
+_Need: TypeAlias = tuple[str | None, int]
+"""A sender, or `None` for the sequence, and the number that it must have reached."""
+
+_NOTHING = VectorClock()
+
+
+@attrs.frozen
+class Stamped(Generic[T]):
+    """A message with what is needed to order it. Carry it to every member, its sender too."""
+
+    sender: str
+    number: int = attrs.field(validator=attrs.validators.ge(1))
+    """Its place among its sender's messages, from 1."""
+    payload: T
+    after: VectorClock = _NOTHING
+    """In the causal orders, what its sender had delivered."""
+    sequence: int | None = None
+    """In the total orders, the place that the `Sequencer` gave it, from 1."""
+    count: int = attrs.field(default=1, validator=attrs.validators.ge(1))
+    """A payload may be a batch, which stands for this many numbers and has one place."""
+
+    @property
+    def last(self) -> int:
+        return self.number + self.count - 1
+
+
+class HoldBack(Generic[T]):
+    """One member's side of an order.
+
+    A member that joins late gives the clock, and in a total order the sequence, to `start` after.
+    """
+
+    _is_causal = False
+
+    def __init__(
+        self,
+        me: str,
+        *,
+        start: Mapping[str, int] = _NOTHING,
+        sequence: int = 0,
+        limit: int = 1_000_000,
+    ) -> None:
+        self._me = me
+        self._limit = limit
+        self._reached: dict[str | None, int] = {None: sequence}
+        self._reached.update(start.items())
+        self._stamped = start.get(me, 0)
+        self._held: dict[tuple[str, int], Stamped[T]] = {}
+        self._waiting: dict[_Need, list[tuple[Stamped[T], Iterator[_Need]]]] = {}
+
+    @property
+    def clock(self) -> VectorClock:
+        """For each sender, the number up to which all its messages have been released."""
+        return VectorClock({key: n for key, n in self._reached.items() if key is not None})
+
+    @property
+    def held(self) -> tuple[Stamped[T], ...]:
+        """The hold-back queue, in order of arrival."""
+        return tuple(self._held.values())
+
+    def stamp(self, payload: T, *, count: int = 1) -> Stamped[T]:
+        """Make this member's next message."""
+        after = self.clock if self._is_causal else _NOTHING
+        message = Stamped(self._me, self._stamped + 1, payload, after, count=count)
+        self._stamped = message.last
+        return message
+
+    def receive(self, message: Stamped[T]) -> list[Stamped[T]]:
+        """The messages that can now be delivered, in order. A repeat gives none.
+
+        Raises `LimitError`, and changes nothing, if this would hold more than `limit`.
+        """
+        if self._is_repeat(message):
+            return []
+        needs = self._needs(message)
+        if (unmet := self._first_unmet(needs)) is None:
+            return self._release(message)
+        if len(self._held) >= self._limit:
+            raise LimitError(f"the hold-back queue is at its limit of {self._limit} messages")
+        self._held[message.sender, message.number] = message
+        self._waiting.setdefault(unmet, []).append((message, needs))
+        return []
+
+    def _needs(self, message: Stamped[T]) -> Iterator[_Need]:
+        yield message.sender, message.number - 1
+        if self._is_causal:
+            yield from message.after.items()
+
+    def _is_repeat(self, message: Stamped[T]) -> bool:
+        sender, number = message.sender, message.number
+        return number <= self._reached.get(sender, 0) or (sender, number) in self._held
+
+    def _first_unmet(self, needs: Iterator[_Need]) -> _Need | None:
+        return next((need for need in needs if self._reached.get(need[0], 0) < need[1]), None)
+
+    def _release(self, first: Stamped[T]) -> list[Stamped[T]]:
+        released, ready = [], deque([first])
+        while ready:
+            released.append(message := ready.popleft())
+            self._held.pop((message.sender, message.number), None)
+            for met in self._meets(message):
+                self._reached[met[0]] = met[1]
+                for waiter, needs in self._waiting.pop(met, ()):
+                    if (unmet := self._first_unmet(needs)) is None:
+                        ready.append(waiter)
+                    else:
+                        self._waiting.setdefault(unmet, []).append((waiter, needs))
+        return released
+
+    def _meets(self, message: Stamped[T]) -> tuple[_Need, ...]:
+        return ((message.sender, message.last),)
+
+
+class FifoOrder(HoldBack[T]):
+    """Each sender's messages come out in the order sent."""
+
+
+class CausalOrder(HoldBack[T]):
+    """As FIFO, and a message also follows all that its sender had delivered."""
+
+    _is_causal = True
+
+
+class Unordered(HoldBack[T]):
+    """Messages come out as they arrive, and only repeats are dropped.
+
+    `limit` bounds how many are remembered for having come ahead of an earlier one.
+    """
+
+    @property
+    def held(self) -> tuple[Stamped[T], ...]:
+        return ()
+
+    def receive(self, message: Stamped[T]) -> list[Stamped[T]]:
+        if self._is_repeat(message):
+            return []
+        super().receive(message)
+        return [message]
+
+
+class TotalOrder(HoldBack[T]):
+    """Every member releases the same sequence: the one that a `Sequencer` gave."""
+
+    def receive(self, message: Stamped[T]) -> list[Stamped[T]]:
+        if message.sequence is None:
+            raise ValueError("in a total order, a message must pass through the Sequencer first")
+        return super().receive(message)
+
+    def _needs(self, message: Stamped[T]) -> Iterator[_Need]:
+        yield None, (message.sequence or 0) - 1
+        yield from super()._needs(message)
+
+    def _meets(self, message: Stamped[T]) -> tuple[_Need, ...]:
+        return (message.sender, message.last), (None, message.sequence or 0)
+
+
+class CausalTotalOrder(TotalOrder[T]):
+    """A total order that also respects causality. Use it with `Sequencer(causal=True)`."""
+
+    _is_causal = True
+
+
+class Sequencer(Generic[T]):
+    """Gives messages their places in a total order. A group has one, which all send to.
+
+    It keeps each sender's order, and with `causal` it keeps causal order too.
+    """
+
+    def __init__(
+        self,
+        *,
+        causal: bool = False,
+        start: Mapping[str, int] = _NOTHING,
+        sequence: int = 0,
+        limit: int = 1_000_000,
+    ) -> None:
+        self._order = (CausalOrder[T] if causal else FifoOrder[T])("", start=start, limit=limit)
+        self._sequence = sequence
+
+    @property
+    def held(self) -> tuple[Stamped[T], ...]:
+        return self._order.held
+
+    def receive(self, message: Stamped[T]) -> list[Stamped[T]]:
+        """The messages that now have their place, to be carried to every member."""
+        released = enumerate(self._order.receive(message), self._sequence + 1)
+        placed = [attrs.evolve(each, sequence=place) for place, each in released]
+        self._sequence += len(placed)
+        return placed

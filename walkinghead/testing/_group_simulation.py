@@ -1,0 +1,152 @@
+"""A group in a storm, and then 15 s of calm in which it must become whole again."""
+
+from .._core.limits import KIB, Limits
+from .._replication.raft.voters import is_majority
+from ..group._machines.streams import ORDERS
+from ._group_checker import GroupChecker
+from ._group_cluster import GroupCluster, SimulatedMember
+from ._host import Host
+from ._storm import network_faults, unleash
+from ._world import Report, World
+
+CALM = 15.0
+MOST_MEMBERS = 6
+
+
+class GroupSimulation:
+    def __init__(self, seed: int) -> None:
+        self._world = world = World(seed)
+        self._order = world.rng.choice(list(ORDERS))
+        self._multicast = "basic" if world.chance(0.2) else "reliable"
+        self._on_split = "continue" if world.chance(0.3) else "stop"
+        self._shares_state = world.chance(0.6)
+        self._spares_majority = self._on_split == "stop" and world.chance(0.85)
+        self._has_reformed = False
+        self._cluster = GroupCluster(
+            world,
+            world.rng.choice((Limits(), Limits(buffer_messages=60, buffer_bytes=16 * KIB))),
+            order=self._order,
+            multicast=self._multicast,
+            on_split=self._on_split,
+            transfers_state=self._shares_state,
+            connect_timeout=1000,
+        )
+
+    def run(self) -> Report:
+        self._cluster.grow_to(self._world.rng.randint(1, 5))
+        self._storm(self._world.rng.uniform(8, 30))
+        self._calm()
+        checker = GroupChecker(
+            order=self._order,
+            is_reliable=self._multicast == "reliable",
+            has_one_lineage=self._on_split == "stop" and not self._has_reformed,
+        )
+        checker.check([member.history for member in self._cluster.members])
+        living = [member for member in self._cluster.living() if member.view]
+        # When every holder of the state has gone, the rest are told so and go on without it.
+        has_state = not any("state" in note for m in self._cluster.members for note in m.notes)
+        checker.expect_whole(
+            [member.history for member in living], share_state=self._shares_state and has_state
+        )
+        return self._world.report()
+
+    def _storm(self, duration: float) -> None:
+        world, cluster = self._world, self._cluster
+        world.repeat(world.spread(0.05, 0.5), world.now + duration, self._send_some)
+
+        def hosts() -> list[Host]:
+            return [member.host for member in cluster.living()]
+
+        faults = network_faults(cluster.network, hosts) | {
+            "crash": lambda: self._crash(self._any(), silently=False),
+            "crash of the leader": lambda: self._crash(self._leader(), silently=world.chance(0.5)),
+            "pause": self._pause,
+            "reset": self._reset,
+            "join": lambda: self._join(None),
+            "leave": self._leave,
+            "member stops reading": self._stop_reading,
+        }
+        unleash(cluster.network, faults, duration)
+
+    def _calm(self) -> None:
+        world, cluster = self._world, self._cluster
+        world.run(20, until=lambda: all(m.is_running and m.is_reading for m in cluster.living()))
+        world.run(CALM)
+        seated = [member for member in cluster.living() if member.view]
+        if (
+            not self._spares_majority
+            and self._on_split == "stop"
+            and not self._leader().machine.is_leader
+        ):
+            self._has_reformed = True
+            world.counts["reform"] += 1
+            for _ in range(int(CALM)):
+                if seated[0].machine.is_stalled:
+                    seated[0].step(seated[0].machine.reform)
+                world.run(1)
+        for member in cluster.living():
+            member.send()
+        world.run(3)
+
+    def _send_some(self) -> None:
+        member = self._any()
+        for _ in range(int(self._world.spread(1, 10))):
+            member.send(padding=int(self._world.spread(1, 2000)))
+
+    # Faults.
+
+    def _any(self) -> SimulatedMember:
+        return self._world.rng.choice(self._cluster.living())
+
+    def _leader(self) -> SimulatedMember:
+        return next((m for m in self._cluster.living() if m.machine.is_leader), None) or self._any()
+
+    def _can_spare(self, victim: SimulatedMember) -> bool:
+        others = [m.machine for m in self._cluster.living() if m is not victim]
+        seats = [machine.tenure.me.name for machine in others if machine.tenure]
+        tenures = [t for m in self._cluster.living() if (t := m.machine.tenure) and t.log.voters]
+        holders = [
+            m
+            for m in others
+            if m.tenure and m.tenure.sitting.is_seated and not m.tenure.sitting.download
+        ]
+        return bool(holders) and (
+            not self._spares_majority or all(is_majority(seats, t.log.voters) for t in tenures)
+        )
+
+    def _crash(self, member: SimulatedMember, *, silently: bool) -> bool:
+        if struck := self._can_spare(member):
+            member.crash(silently=silently)
+            self._world.after(self._world.spread(0.01, 10), lambda: self._join(member.host))
+        return struck
+
+    def _join(self, host: Host | None) -> bool:
+        living = self._cluster.living()
+        if struck := len(living) < MOST_MEMBERS:
+            self._cluster.start(host, join=[member.address for member in living])
+        return struck
+
+    def _leave(self) -> bool:
+        member = self._world.rng.choice((self._any(), self._leader()))
+        if struck := member.is_running and self._can_spare(member):
+            member.step(member.machine.leave)
+        return struck
+
+    def _pause(self) -> bool:
+        self._any().pause(self._world.spread(0.1, 8))
+        return True
+
+    def _reset(self) -> bool:
+        if ends := list(self._any().ends.values()):
+            self._cluster.streams.reset(self._world.rng.choice(ends))
+        return bool(ends)
+
+    def _stop_reading(self) -> bool:
+        (member := self._any()).set_reading(reading=False)
+        self._world.after(self._world.spread(0.5, 8), lambda: member.set_reading(reading=True))
+        return True
+
+
+def simulate_group(seed: int) -> Report:
+    """Raises `Violation`."""
+    return GroupSimulation(seed).run()
