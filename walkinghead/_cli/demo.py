@@ -15,8 +15,9 @@ PATIENCE = 60.0
 @click.command()
 @options.json
 def demo(*, as_json: bool) -> None:
-    """Kill a server in mid-stream, and see that nothing is lost."""
+    """Kill a server and a leader in mid-stream, and see that nothing is lost."""
     # Only here, so that no server pays for loading rich.
+    from .demo_group import play_group
     from .demo_mesh import play_mesh
     from .demo_stage import open_stage
 
@@ -25,6 +26,7 @@ def demo(*, as_json: bool) -> None:
             with trio.fail_after(PATIENCE):
                 async with open_stage(Output(as_json=as_json)) as stage:
                     await play_mesh(stage)
+                    await play_group(stage)
         except trio.TooSlowError:
             raise ValueError(f"the demo did not finish within {PATIENCE:g} s") from None
         finally:

@@ -29,7 +29,7 @@ class Child:
     _log: Path
     _unread: bytes = b""
 
-    async def next_event(self, name: str) -> dict[str, Any]:
+    async def next_event(self, *names: str) -> dict[str, Any]:
         assert self.process.stdout is not None
         while True:
             while b"\n" not in self._unread:
@@ -39,15 +39,19 @@ class Child:
                 self._unread += data
             line, _, self._unread = self._unread.partition(b"\n")
             event: dict[str, Any] = json.loads(line)
-            if event["event"] == name:
+            if event["event"] in names:
                 return event
+
+    async def type(self, *lines: str) -> None:
+        assert self.process.stdin is not None
+        await self.process.stdin.send_all("".join(f"{line}\n" for line in lines).encode())
 
     async def kill(self) -> None:
         self.process.kill()
         with trio.CancelScope(shield=True):
             await self.process.wait()
-            if self.process.stdout:
-                await self.process.stdout.aclose()
+            if self.process.stdio:
+                await self.process.stdio.aclose()
 
 
 @attrs.define
@@ -62,7 +66,7 @@ class Stage:
         with log.open("wb") as errors:
             process = await trio.lowlevel.open_process(
                 [sys.executable, "-m", "walkinghead", *map(str, arguments), "--json"],
-                stdin=subprocess.DEVNULL,
+                stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=errors,
                 env={**os.environ, SECRET_VARIABLE: self._secret},

@@ -45,6 +45,7 @@ class SimulatedMember(LinkProcess):
         self.history = History(self.machine.id)
         self.events: list[object] = []
         self.notes: list[str] = []
+        self.seats: set[str] = set()
         self.is_reading = True
         self._read_so_far: dict[str, int] = {}
 
@@ -75,8 +76,10 @@ class SimulatedMember(LinkProcess):
 
     def _carry_out(self) -> None:
         inbox, now = self.machine.own.inbox, self.host.clock()
-        while self.is_reading and inbox.is_ready():
+        while self.is_reading and inbox.is_read and inbox.is_ready():
             self._take(inbox.take(), now)
+        if tenure := self.machine.tenure:
+            self.seats.add(tenure.me.name)
         if inbox.has_news:
             self.machine.acknowledge(now)
         super()._carry_out()

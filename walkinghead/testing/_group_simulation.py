@@ -73,11 +73,7 @@ class GroupSimulation:
         world.run(20, until=lambda: all(m.is_running and m.is_reading for m in cluster.living()))
         world.run(CALM)
         seated = [member for member in cluster.living() if member.view]
-        if (
-            not self._spares_majority
-            and self._on_split == "stop"
-            and not self._leader().machine.is_leader
-        ):
+        if self._on_split == "stop" and self._has_lost_majority():
             self._has_reformed = True
             world.counts["reform"] += 1
             for _ in range(int(CALM)):
@@ -87,6 +83,13 @@ class GroupSimulation:
         for member in cluster.living():
             member.send()
         world.run(3)
+
+    def _has_lost_majority(self) -> bool:
+        """To crashes and leaves. One that a living member threw away calls for no operator."""
+        living = self._cluster.living()
+        logs = [member.machine.tenure.log for member in living if member.machine.tenure]
+        latest = max(logs, key=lambda log: (log.statistics().last_index, log.term))
+        return not is_majority([seat for member in living for seat in member.seats], latest.voters)
 
     def _send_some(self) -> None:
         member = self._any()

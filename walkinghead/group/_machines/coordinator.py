@@ -77,7 +77,7 @@ class Coordinator:
         """Everything from earlier terms has been applied."""
         self.unseated: frozenset[str] = frozenset()
         """The seats that should have no vote."""
-        self.must_plan = True
+        self.must_plan, self.has_planned = True, False
 
     @property
     def deadline(self) -> float:
@@ -135,6 +135,7 @@ class Coordinator:
         if self.must_plan and self.is_current and not self._state.is_disbanded:
             self._watch(now)
             self._plan()
+            self.has_planned = True
         while self._proposals and self._log.has_room(now):
             self._log.propose(COMMANDS.encode(self._proposals.popleft()), now)
 
@@ -172,7 +173,9 @@ class Coordinator:
             leaving.discard(self._me)  # Somebody must see the others out.
         staying = [name for name in state.seats if name not in lost and name not in leaving]
         strangers = {*self._joiners, *self._log.voters} - state.seats.keys() - {self._me}
-        self.unseated = frozenset(lost | leaving | strangers)
+        # Until it reports, a joiner may not know that it is in, and may still give up its seat.
+        unproven = state.seats.keys() - self._reports.keys() - set(self._log.voters)
+        self.unseated = frozenset(lost | leaving | strangers | unproven)
         entrants = self._admit(staying)
         disband = bool(self._wishing("disband"))
         changed = len(staying) < len(state.seats) or 0 < state.term != self._log.term

@@ -66,6 +66,10 @@ class Sitting:
         return self.stream is not None
 
     @property
+    def _is_in_view(self) -> bool:
+        return self._me.name in self.state.seats and not self.state.is_disbanded
+
+    @property
     def deadline(self) -> float:
         stream = self.stream.log if isinstance(self.stream, Direct) else self.stream
         return min((part.deadline for part in (stream, self.download) if part), default=math.inf)
@@ -73,7 +77,7 @@ class Sitting:
     def send(self, leader: str, now: float) -> bool:
         """Returns whether there was anything to send."""
         sent = False
-        while self.stream and not (self.state.is_flushing or self.state.is_disbanded):
+        while self.stream and self._is_in_view and not self.state.is_flushing:
             if (batch := self._outgoing.take_batch()) is None:
                 break
             self.stream.send(batch, leader, now)
@@ -121,7 +125,7 @@ class Sitting:
         return True
 
     def handle_broadcast(self, sender: str, message: BroadcastMessage, now: float) -> None:
-        if isinstance(self.stream, Direct):
+        if isinstance(self.stream, Direct) and self._is_in_view:
             self.stream.handle_message(sender, message, now)
 
     def handle_transfer(self, sender: str, message: object, now: float) -> None:

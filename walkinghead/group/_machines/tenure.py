@@ -183,7 +183,8 @@ class Tenure:
                     self.out.send(sender, Here())
             case Stable() if same_era and self.sitting.handle_stable(message):
                 self._keep_after = message.applied
-            case Join() if leading:
+            case Join(applied=applied) if leading:
+                self._keep_after = min(self._keep_after, applied or self._keep_after)
                 leading.handle_join(message if same_era else attrs.evolve(message, applied=0), now)
             case Dismissed() if same_era or self.is_stalled:
                 self.ending = Ending.DISMISSED
@@ -242,9 +243,9 @@ class Tenure:
             for event in self._log_out.take_events():
                 self._handle_log_event(event, now)
             if self._coordinator and self.log.leader == self.me.name:
-                self._coordinator.must_plan |= self._must_review
-                self._coordinator.advance(now)
                 self._must_review |= self._coordinator.must_plan
+                self._coordinator.must_plan = self._must_review
+                self._coordinator.advance(now)
             if self._must_review or self.log.leader is None:
                 self._review(now)
             if not (self._log_out.events or self._log_out.journal.waiting):
@@ -333,7 +334,9 @@ class Tenure:
             for name in known
             if name and id_of(name) in self._peers.by_name and name not in self._quitters
         )
-        unseated = leading.unseated if leading else frozenset()
+        unseated = (
+            leading.unseated if leading and leading.has_planned else present - {*self.log.voters}
+        )
         membership = Membership(present, leaving=unseated | (present - seats.keys()))
         if membership != self._membership:
             self._membership = membership
