@@ -43,6 +43,7 @@ def soak(session):
 @nox.session
 def benchmarks(session):
     """The figures in docs/performance.md."""
-    session.install("-q", "-e", ".")
+    session.install("-q", "-e", ".", "pysyncobj")
+    session.run("python", "benchmarks/group_speed.py")
     session.run("python", "benchmarks/mesh_speed.py")
     session.run("python", "benchmarks/mesh_memory.py")

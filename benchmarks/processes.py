@@ -14,7 +14,12 @@ LOGIN = b'{"command":"LOGIN","username":"anonymous"}\n'
 class Program:
     def __init__(self, process):
         self.process = process
-        self.address = self.next_event("ready")["address"]
+        self.ready = self.next_event("ready")
+        self.address = self.ready["address"]
+
+    def tell(self, line):
+        self.process.stdin.write(f"{line}\n".encode())
+        self.process.stdin.flush()
 
     def next_event(self, name):
         return next(e for e in map(json.loads, self.process.stdout) if e["event"] == name)
@@ -43,13 +48,19 @@ class Program:
 
 
 @contextmanager
-def run_python(*arguments):
-    command = [sys.executable, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+def start_python(*arguments):
+    command, pipe = [sys.executable, *map(str, arguments)], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL) as process:
         try:
-            yield Program(process)
+            yield process
         finally:
             process.kill()
+
+
+@contextmanager
+def run_python(*arguments):
+    with start_python(*arguments) as process:
+        yield Program(process)
 
 
 @contextmanager

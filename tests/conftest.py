@@ -11,7 +11,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-pytest.register_assert_rewrite("tests.support")
+pytest.register_assert_rewrite("tests.support", "tests.mesh.scripted")
 
 
 def pytest_addoption(parser):
@@ -21,6 +21,12 @@ def pytest_addoption(parser):
 def pytest_generate_tests(metafunc):
     if "seed" in metafunc.fixturenames:
         metafunc.parametrize("seed", range(*map(int, metafunc.config.option.seeds.split(":"))))
+
+
+@pytest.fixture(params=range(3))
+def chance(request):
+    """The seed of a scripted simulation."""
+    return request.param
 
 
 @pytest.fixture(autouse=True)

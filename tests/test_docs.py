@@ -12,7 +12,9 @@ import pytest
 
 from tests.support import PATIENCE, free_port
 from walkinghead import Limits
+from walkinghead._cli.group import group
 from walkinghead._cli.mesh import mesh
+from walkinghead.group import GroupSettings
 from walkinghead.mesh import MeshSettings
 from walkinghead.mesh._wire.commands import KINDS
 
@@ -43,6 +45,18 @@ def test_the_failover_example(tmp_path):
     assert lines[0].split()[1] != lines[-1].split()[1]
 
 
+def test_the_dictionary_example(tmp_path):
+    shown = run_python(ROOT / "examples/replicated_dictionary.py", folder=tmp_path)
+    assert shown == "{'apples': 3, 'pears': 5}\n" * 2
+
+
+def test_the_leader_example(tmp_path):
+    runs = re.findall(
+        r"token (\d+): (\w+)", run_python(ROOT / "examples/leader_job.py", folder=tmp_path)
+    )
+    assert (len(runs), len(set(runs)), len({nick for _, nick in runs})) == (6, 3, 3)
+
+
 def test_the_readmes_shell_lines(tmp_path):
     text = blocks(PAGES[0], "sh")[-1].replace(
         "walkinghead", f"{shlex.quote(sys.executable)} -m walkinghead"
@@ -68,11 +82,17 @@ def test_ci_runs_the_readmes_test_command():
 @pytest.mark.parametrize(
     ("page", "names"),
     [
+        ("groups.md", list(attrs.fields_dict(GroupSettings))),
         ("mesh-protocol.md", list(KINDS)),
         ("mesh.md", [*attrs.fields_dict(Limits), *attrs.fields_dict(MeshSettings)]),
         (
             "commands.md",
-            [p.opts[0] for c in mesh.commands.values() for p in c.params if p.opts[0][0] == "-"],
+            [
+                p.opts[0]
+                for c in (*mesh.commands.values(), *group.commands.values())
+                for p in c.params
+                if p.opts[0][0] == "-"
+            ],
         ),
     ],
 )

@@ -1,10 +1,12 @@
+from walkinghead._cli import demo_group
 from walkinghead._cli.demo_mesh import EACH_SENDS, judge
 
 
 def test_the_demo_kills_a_server_and_loses_nothing(start, tmp_path):
     demo = start("demo")
     assert demo.wait() == 0
-    results = demo.all("result")
+    *results, one, other = demo.all("result")
+    assert one["same_order"] is other["complete"] is True
     assert [result["received"] for result in results] == [3 * EACH_SENDS] * 3
     assert results[0]["from_port"] != results[0]["to_port"]
     assert not list(tmp_path.iterdir())
@@ -18,3 +20,9 @@ def test_the_demos_judge_sees_each_kind_of_fault():
         "repeated": 1,
         "in_order": False,
     }
+
+
+def test_the_group_judge_sees_each_kind_of_fault():
+    texts = [f"{nick} {n}" for nick in "ab" for n in range(demo_group.EACH_SENDS)]
+    verdict = demo_group.judge("a", {"a": texts[1:], "b": texts})
+    assert (verdict["complete"], verdict["same_order"]) == (False, False)

@@ -122,7 +122,7 @@ def list_(
         for each in listings:
             await output.event(
                 "group",
-                f"{each.name} ({each.order}): {', '.join(each.members)}",
+                f"{each.name} ({each.order}), at {each.addresses[0]}: {', '.join(each.members)}",
                 name=each.name,
                 order=each.order,
                 members=each.members,

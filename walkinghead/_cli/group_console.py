@@ -18,6 +18,7 @@ from .running import Stop
 from .stdio import read_input, write_output
 
 LAST_FLUSH_PATIENCE = 2.0
+COMMAND_PATIENCE = 5.0
 
 logger = logging.getLogger("walkinghead.group")
 
@@ -54,7 +55,7 @@ async def _flush(group: Group[Any], patience: float) -> None:
         await group.flush()
     statistics = group.statistics()
     if unconfirmed := statistics.sent - statistics.confirmed:
-        raise OutcomeUnknownError(f"{group.name} has stalled; messages unconfirmed: {unconfirmed}")
+        raise OutcomeUnknownError(f"left {group.name} with messages unconfirmed: {unconfirmed}")
 
 
 async def _obey_lines(group: Group[Any], lines: LineReader) -> None:
@@ -67,8 +68,6 @@ async def _obey_lines(group: Group[Any], lines: LineReader) -> None:
                 await _obey(group, line)
             except LimitError as error:
                 raise ValueError(f"line {number} of the input was not sent: {error}") from error
-            except UnreachableError as error:
-                logger.warning("%s", error)
 
 
 async def _obey(group: Group[Any], line: str) -> None:
@@ -76,7 +75,10 @@ async def _obey(group: Group[Any], line: str) -> None:
     if not line.startswith("/") or line.startswith("//"):
         await group.send(line.removeprefix("/"))
     elif line in commands:
-        await commands[line]()
+        with trio.move_on_after(COMMAND_PATIENCE), suppress(UnreachableError):
+            await commands[line]()
+            return
+        logger.warning("%s has not taken effect: the group has no leader in reach", line)
     else:
         known = ", ".join([*commands, "/leave"])
         logger.warning("%.40s was not sent: the commands are %s, and // sends a slash", line, known)
@@ -123,7 +125,9 @@ class _Printer:
             case Frozen():
                 return output.line("frozen", "no new members can join")
             case Stalled():
-                return output.line("stalled", "out of touch with the group, and trying again")
+                return output.line(
+                    "stalled", "no leader is in reach; if the rest are gone for good, /reform"
+                )
             case Rejoined(missed, diverged, unknown):
                 sentence = "back, from another lineage" if diverged else "back in the group"
                 return output.line(

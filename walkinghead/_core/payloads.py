@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_origin
 
 import cattrs
 import msgpack
@@ -32,6 +32,8 @@ def _with_hashable_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
 
 class Payloads:
     def __init__(self, limits: Limits, payload_type: Any = None) -> None:
+        if not (payload_type is None or isinstance(payload_type, type) or get_origin(payload_type)):
+            raise TypeError(f"payload_type must be a type, not {type(payload_type).__name__}")
         self._limits = limits
         self._type = payload_type
         self._pack: Callable[[object], bytes] = msgpack.Packer(unicode_errors="surrogatepass").pack
@@ -49,6 +51,9 @@ class Payloads:
             payload = self._converter.unstructure(payload, self._type)
         try:
             packed = self._pack(payload)
+        except TypeError as error:
+            hint = "; for an attrs class, set payload_type" if self._type is None else ""
+            raise TypeError(f"msgpack cannot carry the payload: {error}{hint}") from None
         except OverflowError:
             raise TypeError("the payload holds an integer of more than 64 bits") from None
         except ValueError:

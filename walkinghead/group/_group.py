@@ -146,6 +146,8 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
     async def send_many(self, payloads: Iterable[T]) -> None:
         """If one is refused, none is sent. If this is cancelled, the first few may have been."""
         await self._pace.checkpoint()
+        if isinstance(payloads, str | bytes | dict):
+            raise TypeError(f"send_many takes several payloads, not one {type(payloads).__name__}")
         for packed in [self._pack(payload) for payload in payloads]:
             if not self._has_room():
                 await self._wait_until(self._has_room)
@@ -184,8 +186,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             if type(item) is GiveState:
                 self._give_state(item.view)
             elif type(item) is TakeState:
-                assert self._restore is not None
-                self._restore(unpack_value(item.data or b""))
+                self._take_state(item)
             else:
                 event: Event[T] = item
                 return event
@@ -205,6 +206,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
 
     async def freeze(self) -> None:
         """Let no new member join. It returns once that is in effect."""
+        await trio.lowlevel.checkpoint()
         self._act(lambda now: self._machine.wish("freeze", now))
         machine = self._machine
         await self._wait_until(lambda: bool(machine.tenure and machine.tenure.state.is_frozen))
@@ -223,10 +225,10 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         """
         with trio.move_on_after(self._config.connect_timeout):
             await trio.lowlevel.checkpoint()
-            while self._machine.is_stalled:
+            while self._machine.own.is_stalled:
                 self._act(self._machine.reform)
                 with trio.move_on_after(1):
-                    await self._wait_until(lambda: not self._machine.is_stalled)
+                    await self._wait_until(lambda: not self._machine.own.is_stalled)
             return
         raise UnreachableError(f"the members in reach did not agree to re-form {self.name}")
 
@@ -264,6 +266,14 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         if unknown:
             raise OutcomeUnknownError(f"{self.name} forgot whether it had our messages: {unknown}")
 
+    def _take_state(self, state: TakeState) -> None:
+        assert self._restore is not None
+        try:
+            self._restore(unpack_value(state.data or b""))
+        except BaseException:
+            self._inbox.put_back(state)  # What follows makes no sense without it.
+            raise
+
     def _give_state(self, view: int) -> None:
         assert self._snapshot is not None
         if not self._machine.wants_state(view):
@@ -273,6 +283,9 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             if len(packed := pack_value(self._snapshot())) > limit:
                 raise LimitError(f"the snapshot is past the limit of {describe_size(limit)}")
             data = packed
+        except Exception as error:
+            error.add_note(f"while taking a snapshot for a member that joins {self.name}")
+            raise
         finally:
             self._machine.give_state(view, data, trio.current_time())
             self._driver.settle()
@@ -359,15 +372,16 @@ async def open_group(
     or `UnreachableError`.
     """
     expect("node", node, Node)
-    if (snapshot is None) != (restore is None) or (snapshot and not receive):
+    if (snapshot is None) != (restore is None) or (snapshot is not None and not receive):
         raise ValueError("snapshot and restore go together, and not with receive=False")
-    for function in (snapshot, restore) if snapshot else ():
+    for function in () if snapshot is None else (snapshot, restore):
         if not callable(function) or inspect.iscoroutinefunction(function):
             raise TypeError("snapshot and restore must be functions, and not async ones")
-    address = str(node.address)
+    if (address := node._machine.config.address) is None:
+        raise ValueError("a node must listen to be in a group")
     config = GroupConfig(
         name=name,
-        nick=address if nick is None else nick,
+        nick=str(address) if nick is None else nick,
         join=() if join is None else parse_addresses(join, "join"),
         create=create,
         order=order,

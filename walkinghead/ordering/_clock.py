@@ -46,5 +46,7 @@ class VectorClock(Mapping[str, int]):
     def tick(self, member: str) -> "VectorClock":
         return VectorClock({**self._counts, member: self[member] + 1})
 
-    def merge(self, other: "VectorClock") -> "VectorClock":
-        return VectorClock({member: max(self[member], other[member]) for member in (*self, *other)})
+    def merge(self, other: Mapping[str, int]) -> "VectorClock":
+        return VectorClock(
+            {member: max(self[member], other.get(member, 0)) for member in (*self, *other)}
+        )

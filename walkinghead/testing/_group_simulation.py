@@ -1,5 +1,7 @@
 """A group in a storm, and then 15 s of calm in which it must become whole again."""
 
+from typing import Any
+
 from .._core.limits import KIB, Limits
 from .._replication.raft.voters import is_majority
 from ..group._machines.streams import ORDERS
@@ -14,23 +16,21 @@ MOST_MEMBERS = 6
 
 
 class GroupSimulation:
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, **chosen: Any) -> None:
+        """The seed draws whichever of the group's settings are not `chosen`."""
         self._world = world = World(seed)
-        self._order = world.rng.choice(list(ORDERS))
-        self._multicast = "basic" if world.chance(0.2) else "reliable"
-        self._on_split = "continue" if world.chance(0.3) else "stop"
-        self._shares_state = world.chance(0.6)
+        config = {
+            "order": world.rng.choice(list(ORDERS)),
+            "multicast": "basic" if world.chance(0.2) else "reliable",
+            "on_split": "continue" if world.chance(0.3) else "stop",
+            "transfers_state": world.chance(0.6),
+        } | chosen
+        self._order, self._multicast = str(config["order"]), config["multicast"]
+        self._on_split, self._shares_state = config["on_split"], bool(config["transfers_state"])
         self._spares_majority = self._on_split == "stop" and world.chance(0.85)
         self._has_reformed = False
-        self._cluster = GroupCluster(
-            world,
-            world.rng.choice((Limits(), Limits(buffer_messages=60, buffer_bytes=16 * KIB))),
-            order=self._order,
-            multicast=self._multicast,
-            on_split=self._on_split,
-            transfers_state=self._shares_state,
-            connect_timeout=1000,
-        )
+        limits = world.rng.choice((Limits(), Limits(buffer_messages=60, buffer_bytes=16 * KIB)))
+        self._cluster = GroupCluster(world, limits, connect_timeout=1000, **config)
 
     def run(self) -> Report:
         self._cluster.grow_to(self._world.rng.randint(1, 5))
@@ -77,7 +77,7 @@ class GroupSimulation:
             self._has_reformed = True
             world.counts["reform"] += 1
             for _ in range(int(CALM)):
-                if seated[0].machine.is_stalled:
+                if seated[0].machine.own.is_stalled:
                     seated[0].step(seated[0].machine.reform)
                 world.run(1)
         for member in cluster.living():

@@ -82,6 +82,8 @@ class Directory:
         self._unrelayed: dict[str, str] = {}
         """For each node with a fresh listing, the neighbour that it came from."""
         self._renewal_due = self.deadline = math.inf
+        self.claims: set[str] = set()
+        """The names of the groups that this node is in, or is joining."""
         self.on_answer: dict[int, Callable[[str, Answer, float], None]] = {}
         self.on_pledge_wanted: dict[str, Callable[[str], bool]] = {}
         node.attach(self)

@@ -195,6 +195,8 @@ class Coordinator:
         self, staying: list[str], entrants: list[Entrant], evicted: list[str], *, disband: bool
     ) -> None:
         state = self._state
+        if not self._reports.keys() >= set(staying):
+            return  # The old leader may be dead, and we about to find out.
         cut: Numbers | None = {}
         if state.seats and not state.rules.is_total:
             if not state.is_flushing:

@@ -34,6 +34,9 @@ class Donor:
     def is_wanted(self, view: int) -> bool:
         return view in self._gifts
 
+    def is_awaited(self) -> bool:
+        return any(gift.data is None for gift in self._gifts.values())
+
     def is_giving(self) -> bool:
         return any(gift.data is not None for gift in self._gifts.values())
 

@@ -107,6 +107,10 @@ class Inbox:
             self.has_news = True
         return Message(run.sender, number, packed, self._unpack)
 
+    def put_back(self, event: object) -> None:
+        self._items.appendleft(event)
+        self._unread_events += 1
+
     def has_message_next(self) -> bool:
         return bool(self._items) and type(self._items[0]) is _Run
 

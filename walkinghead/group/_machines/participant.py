@@ -18,7 +18,7 @@ from ..._core.identity import id_of, name_of, random_token
 from ..._node.machines.directory import Directory, Entry
 from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
-from .events import DisbandedError, EvictedError, Rejoined, Stalled
+from .events import DisbandedError, EvictedError, Rejoined
 from .inbox import Inbox
 from .messages import LANE_OF, MESSAGES, Entrant, Join, Refused, Rules, Seat
 from .outgoing import Outgoing
@@ -42,6 +42,9 @@ class Participant:
         rng: Random,
         now: float,
     ) -> None:
+        if config.name in directory.claims:
+            raise RefusedError(f"this node is in the group {config.name} already")
+        directory.claims.add(config.name)
         self._config = config
         self._node = node
         self._directory = directory
@@ -60,7 +63,7 @@ class Participant:
         self._last_note = ""
         self._reported_namesakes: set[int] = set()
         self._published = -1
-        self.is_stalled = self.is_leaving = self.has_ended = False
+        self.is_leaving = self.has_ended = False
         self.error: WalkingheadError | None = None
         node.attach(self)
         if config.join:
@@ -99,6 +102,7 @@ class Participant:
         return bool(self.tenure and self.tenure.sitting.donor.is_wanted(view))
 
     def give_state(self, view: int, data: bytes | None, now: float) -> None:
+        self.own.can_give_state &= data is not None
         if self.tenure:
             self.tenure.sitting.donor.provide(view, data)
             self._advance(now)
@@ -180,20 +184,18 @@ class Participant:
                 data = MESSAGES.encode(message, me, receiver, era)
                 self._node.send(node, self.group, LANE_OF[type(message)], data)
         if tenure.out.take_events():
-            self._note("nobody is left to give this member the group's state")
+            self._note("no member can give this one the state, so it goes on without")
         return to_self
 
     def _follow(self, tenure: Tenure, now: float) -> None:
         sitting, outgoing = tenure.sitting, self.own.outgoing
         if sitting.is_seated and tenure.state.view != self._published and not tenure.ending:
             self._publish(tenure, now)
-        if tenure.is_stalled != self.is_stalled and sitting.is_seated and not tenure.ending:
-            self._set_stalled(tenure.is_stalled)
         has_all_out = outgoing.confirmed == outgoing.window.sent and not sitting.donor.is_giving()
         if self.is_leaving and has_all_out and "leave" not in self.own.wishes:
             self.wish("leave", now)
         is_going = "leave" in self.own.wishes or sitting.is_slow
-        is_stuck = tenure.is_stalled or not sitting.is_seated
+        is_stuck = self.own.is_stalled or not sitting.is_seated
         if tenure.ending is Ending.DISBANDED:
             self._end(DisbandedError(f"the group {self._config.name} has been disbanded"), now)
         elif is_going and (tenure.ending or tenure.is_alone() or is_stuck):
@@ -201,19 +203,12 @@ class Participant:
         elif tenure.ending:
             self._lose_seat(tenure, now)
 
-    def _set_stalled(self, is_stalled: bool) -> None:
-        if is_stalled != self.is_stalled:
-            self.is_stalled = is_stalled
-            self.own.inbox.add(Stalled() if is_stalled else Rejoined(missed=False))
-
     def _too_slow(self) -> EvictedError:
         name, timeout = self._config.name, self._config.settings.slow_timeout
         return EvictedError(f"evicted from {name} for blocking its senders for {timeout:g} s")
 
     def _publish(self, tenure: Tenure, now: float) -> None:
         state = tenure.state
-        if self._published < 0:
-            self.is_stalled = False  # The stream says so already.
         self._published, self.rules, self._give_up_at = state.view, state.rules, math.inf
         self._last_seats = [Address(seat.host, seat.port) for seat in state.seats.values()]
         nicks = tuple(seat.nick for seat in state.seats.values())
@@ -271,7 +266,7 @@ class Participant:
         self._vacate(now)
         if had_stream:
             self.own.owed = Rejoined(diverged=tenure.ending is Ending.DIVERGED)
-            self._set_stalled(True)
+            self.own.set_stalled(True)
         self._seatless_since = self._chores_due = now
 
     def _vacate(self, now: float) -> None:
@@ -289,6 +284,7 @@ class Participant:
             if self._search:
                 self._search.close()
             self._chores_due = self._send_due = math.inf
+            self._directory.claims.remove(self._config.name)
             self._node.detach(self, now)
 
     # From time to time.
@@ -319,8 +315,6 @@ class Participant:
             self._end(
                 RefusedError(f"{len(groups)} groups are named {name} ({places}), {advice}"), now
             )
-        elif groups and groups[0] in self._node.channels:
-            self._end(RefusedError(f"this node is in the group {name} already"), now)
         elif groups:
             self._bind(groups[0])
             self._seatless_since = now

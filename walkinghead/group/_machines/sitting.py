@@ -7,7 +7,7 @@ import attrs
 from ..._core.outbox import Outbox
 from ..._replication.broadcast.messages import BroadcastMessage
 from .config import GroupConfig
-from .events import Frozen, Member, Rejoined, View
+from .events import Frozen, Member, Rejoined, Stalled, View
 from .handover import Donor, Download
 from .inbox import GiveState, Inbox
 from .messages import (
@@ -41,6 +41,13 @@ class Belongings:
     """What to say at the next admission, if the application has read from an earlier one."""
     evicted: dict[tuple[str, int], None] = attrs.Factory(dict)
     """Where members were that may have gone on without us."""
+    is_stalled: bool = False
+    can_give_state: bool = True
+
+    def set_stalled(self, is_stalled: bool) -> None:
+        if is_stalled != self.is_stalled:
+            self.is_stalled = is_stalled
+            self.inbox.add(Stalled() if is_stalled else Rejoined(missed=False))
 
 
 class Sitting:
@@ -48,7 +55,7 @@ class Sitting:
         self._me = me
         self._config = config
         self.settings = config.settings
-        self._own = belongings
+        self.own = belongings
         self._inbox, self._outgoing = belongings.inbox, belongings.outgoing
         self.state = GroupState()
         self.out = Outbox[str]()
@@ -104,8 +111,11 @@ class Sitting:
             dict(self._inbox.consumed),
             stream.received() if self.state.is_flushing and isinstance(stream, Direct) else None,
             not self._outgoing.window.has_room(),
-            config.transfers_state and self._inbox.is_read and not self.download,
-            tuple(sorted(self._own.wishes | ({"leave"} if is_leaving else set()))),
+            config.transfers_state
+            and self.own.can_give_state
+            and self._inbox.is_read
+            and not self.download,
+            tuple(sorted(self.own.wishes | ({"leave"} if is_leaving else set()))),
         )
 
     def handle_stable(self, stable: Stable) -> bool:
@@ -150,6 +160,7 @@ class Sitting:
             self.stream.log.set_peers(self._reach, now)  # Hastens the search for missing messages.
         # While we wait for our state it is the donor that holds everybody up, not we.
         holds_up = (self._is_blocking and not self.download) or self._inbox.has_too_many_events()
+        holds_up |= self.donor.is_awaited()
         if not holds_up or self._progress[0] != self._inbox.taken:
             self._progress = (self._inbox.taken, now)
         self.is_slow |= now >= self._progress[1] + self.settings.slow_timeout
@@ -165,7 +176,7 @@ class Sitting:
         if self.stream and name in view.staying:
             self.stream.close_view(view.cut)
         for seat in map(state.seats.__getitem__, view.evicted):
-            self._own.evicted[seat.host, seat.port] = None
+            self.own.evicted[seat.host, seat.port] = None
         was_known = state.knows(self._me.member)
         state.apply(view)
         if view.disband or name not in state.seats:
@@ -174,7 +185,7 @@ class Sitting:
         if own_entry:
             self._take_seat(own_entry, era, now, was_known=was_known)
         assert self.stream is not None
-        self._own.era = era
+        self.own.era = era
         self._inbox.keep_only(state.numbers)
         for seat in state.seats.values() if own_entry else (e.seat for e in view.entrants):
             self._inbox.pass_over(seat.member, state.numbers[seat.member])
@@ -182,15 +193,15 @@ class Sitting:
         if takers := {each.seat.name for each in view.entrants if each.donor == name}:
             self.donor.promise(view.id, takers)
             self._inbox.add(GiveState(view.id))
-        self._own.view = self._public_view()
-        self._inbox.add(self._own.view)
+        self.own.view = self._public_view()
+        self._inbox.add(self.own.view)
         if own_entry and state.is_frozen:
             self._inbox.add(Frozen())
         self.stream.open_view(now)
         self._review_download()
 
     def _take_seat(self, entrant: Entrant, era: int, now: float, *, was_known: bool) -> None:
-        state, own = self.state, self._own
+        state, own = self.state, self.own
         kind = Sequenced if state.rules.is_total else Direct
         self.stream = kind(self._me, state, self._inbox, self.out)
         self._first_view, self._progress = state.view, (self._inbox.taken, now)
@@ -201,6 +212,9 @@ class Sitting:
             self.download = Download(entrant.donor, state.view, self.out, now)
             self._inbox.add(self.download.place)
             self._inbox.forget_seen()
+        elif self._config.transfers_state and len(state.seats) > 1:
+            self.out.emit(StateGone(state.view))
+        own.is_stalled = False
         if own.owed:
             diverged = own.owed.diverged or era != own.era
             own.owed = Rejoined(diverged=diverged, unknown=own.owed.unknown + unknown)
@@ -218,7 +232,7 @@ class Sitting:
             self.out.emit(StateGone(self.state.view))
         elif download.place.data is None:
             return
-        self.download, self._own.owed = None, Rejoined()
+        self.download, self.own.owed = None, Rejoined()
 
     def vacate(self) -> None:
         if self.download:

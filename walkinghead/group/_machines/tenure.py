@@ -116,7 +116,6 @@ class Tenure:
         self._must_review = True
         self.group_nodes: list[str] = []
         """Those that the directory has in this group, whatever their lineage."""
-        self.is_stalled = False
         self.ending: Ending | None = None
 
     @property
@@ -186,7 +185,9 @@ class Tenure:
             case Join(applied=applied) if leading:
                 self._keep_after = min(self._keep_after, applied or self._keep_after)
                 leading.handle_join(message if same_era else attrs.evolve(message, applied=0), now)
-            case Dismissed() if same_era or self.is_stalled:
+            case Dismissed() if same_era or (
+                self.sitting.is_seated and self.sitting.own.is_stalled
+            ):
                 self.ending = Ending.DISMISSED
             case Diverged() if same_era:
                 self.ending = Ending.DIVERGED
@@ -304,6 +305,8 @@ class Tenure:
             self._must_review, self._tick_due = True, now
 
     def _handle_leader(self, leader: str | None, now: float) -> None:
+        if leader and self.sitting.is_seated:
+            self.sitting.own.set_stalled(False)
         self._coordinator = None
         self._leaderless_since = self._tick_due = now
         self._must_review = True
@@ -344,9 +347,8 @@ class Tenure:
         self.sitting.set_reach([name for name in seats if name in present], now)
         if self.state.is_disbanded and not present & seats.keys():
             self._disband_due = now
-        if self.log.leader or not self.sitting.is_seated or self.state.is_disbanded:
-            self.is_stalled = False
-        else:
+        is_adrift = self.sitting.is_seated and not (self.log.leader or self.state.is_disbanded)
+        if is_adrift and not self._log_out.events:  # An event may yet say since when.
             self._cope_without_leader(now)
 
     def _cope_without_leader(self, now: float) -> None:
@@ -360,7 +362,8 @@ class Tenure:
         outnumbered = not is_majority({self.me.name, *survivors}, self.log.voters)
         overdue = now >= self._leaderless_since + STALL_AFTER
         goes_on = self.state.rules.on_split == "continue"
-        self.is_stalled |= overdue or (outnumbered and not goes_on)
+        if overdue or (outnumbered and not goes_on):
+            self.sitting.own.set_stalled(True)
         is_reforming = now < self._reforming_until
         if (goes_on or is_reforming) and (outnumbered or (overdue and self.log.is_superseded())):
             self.log.recover(survivors, now + RECOVERY_WINDOW, now)

@@ -1,0 +1,280 @@
+"""Scripted situations in simulated time, where a promise's seconds can be checked exactly."""
+
+import pytest
+
+from walkinghead import Address, Limits, RefusedError
+from walkinghead._core.limits import KIB
+from walkinghead.group import (
+    DisbandedError,
+    EvictedError,
+    Frozen,
+    GroupSettings,
+    Message,
+    Rejoined,
+    Stalled,
+    View,
+)
+from walkinghead.testing._group_cluster import PORT, GroupCluster
+from walkinghead.testing._host import Host
+from walkinghead.testing._world import World
+
+both_paths = pytest.mark.parametrize("order", ["total", "causal"])
+
+
+class Room(GroupCluster):
+    def __init__(self, seed, size, limits=None, **config):
+        super().__init__(World(seed), limits, **config)
+        self.network.longest_delay = 0.005
+        self.all, self.run = self.grow_to(size), self.world.run
+
+    def split(self, side, other_side):
+        self.network.cut([each.host for each in side], [each.host for each in other_side])
+
+    def agree(self, members, within):
+        """Whether these members come to share a view of exactly themselves."""
+        ids = {member.machine.id for member in members}
+
+        def agreed():
+            [view, *others] = {member.view for member in members}
+            return view and not others and {each.id for each in view.members} == ids
+
+        return self.run(within, until=agreed)
+
+
+def of(member, kind):
+    return [event for event in member.events if isinstance(event, kind)]
+
+
+def numbers(member, sender):
+    return [each.number for each in of(member, Message) if each.sender.id == sender.machine.id]
+
+
+@both_paths
+@pytest.mark.parametrize("victim", [0, 1], ids=["leader", "follower"])
+@pytest.mark.parametrize(("silently", "seconds"), [(False, 1), (True, 5)])
+def test_a_new_view_follows_a_crash_in_time(chance, order, victim, silently, seconds):
+    room = Room(chance, 3, order=order)
+    if silently:
+        room.split([room.all[victim]], room.all)
+    room.all[victim].crash(silently=silently)
+    assert room.agree(room.living(), within=seconds)
+    assert not of(room.living()[0], Stalled)
+
+
+@pytest.mark.parametrize("sleeper", [0, 1], ids=["leader", "follower"])
+def test_a_pause_of_a_second_changes_nothing(chance, sleeper):
+    room = Room(chance, 3)
+    view = room.all[0].view
+    for _ in range(5):
+        room.all[sleeper].pause(1.2)
+        room.run(3)
+    assert {member.view for member in room.all} == {view}
+    assert view.leader.id == room.all[0].machine.id
+
+
+@both_paths
+def test_a_minority_stalls_rejoins_and_has_its_messages_delivered_once(chance, order):
+    room = Room(chance, 5, order=order)
+    minority, majority = room.all[:2], room.all[2:]
+    room.split(minority, majority)
+    minority[0].send()
+    assert room.agree(majority, within=5)
+    room.run(20)
+    assert [len(of(member, Stalled)) for member in room.all] == [1, 1, 0, 0, 0]
+    assert not any(member.machine.is_leader for member in minority)
+    room.network.heal()
+    assert room.agree(room.all, within=15)
+    room.run(1)
+    assert of(minority[0], Rejoined) == [Rejoined(missed=True)]
+    assert [numbers(member, minority[0]) for member in (minority[0], *majority)] == [[1]] * 4
+
+
+@both_paths
+def test_past_the_groups_memory_the_outcome_is_unknown(chance, order):
+    room = Room(chance, 3, order=order, settings=GroupSettings(remember_for=10))
+    *others, away = room.all
+    room.split([away], others)
+    away.send()
+    room.run(30)
+    away.send()
+    room.network.heal()
+    assert room.agree(room.all, within=15)
+    room.run(1)
+    assert of(away, Rejoined) == [Rejoined(unknown=1)]
+    assert numbers(others[0], away) == [2]
+
+
+@both_paths
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_under_continue_both_sides_go_on_and_the_larger_or_lowest_wins(chance, order, size):
+    room = Room(
+        chance, size, order=order, on_split="continue", settings=GroupSettings(remember_for=5)
+    )
+    sides = [room.all[: size // 2], room.all[size // 2 :]]
+    room.split(*sides)
+    assert room.agree(sides[0], within=6)
+    assert room.agree(sides[1], within=1)
+    assert sides[0][0].view.fencing_token is None
+    room.run(20)
+    room.network.heal()
+    assert room.agree(room.all, within=15)
+    winner, loser = sorted(sides, key=lambda side: (-len(side), min(m.machine.id for m in side)))
+    assert not of(winner[0], Rejoined)
+    assert [of(member, Rejoined) for member in loser] == [[Rejoined(diverged=True)]] * len(loser)
+
+
+@both_paths
+def test_reform_goes_on_without_a_majority_that_is_gone(chance, order):
+    room = Room(chance, 5, order=order)
+    token = room.all[0].view.fencing_token
+    for member in room.all[:3]:
+        member.crash()
+    assert not room.agree(room.living(), within=20)
+    room.all[4].send()
+    room.all[3].step(room.all[3].machine.reform)
+    assert room.agree(room.living(), within=3)
+    room.run(1)
+    assert numbers(room.all[3], room.all[4]) == [1]
+    assert room.all[3].view.fencing_token > token
+    assert [type(each) for each in room.all[3].events[-4:-2]] == [Stalled, Rejoined]
+
+
+@both_paths
+def test_leaving_delivers_what_was_sent_and_hands_over(chance, order):
+    room = Room(chance, 4, order=order)
+    for leaver in room.all[:3]:
+        leaver.send()
+        leaver.step(leaver.machine.leave)
+        assert room.run(1, until=lambda leaver=leaver: leaver.machine.has_ended)
+        assert room.agree(room.living(), within=0.5)
+        assert numbers(room.all[3], leaver) == [1]
+    assert room.all[3].machine.is_leader
+
+
+@both_paths
+def test_everybody_can_leave_at_once(chance, order):
+    room = Room(chance, 5, order=order)
+    for member in room.all:
+        member.send()
+        member.step(member.machine.leave)
+    assert room.run(2, until=lambda: all(member.machine.has_ended for member in room.all))
+    assert [member.machine.own.outgoing.confirmed for member in room.all] == [1] * 5
+
+
+@both_paths
+def test_freezing_and_disbanding(chance, order):
+    room = Room(chance, 3, order=order)
+    a, b, c = room.all
+    b.step(lambda now: b.machine.wish("freeze", now))
+    room.run(1)
+    late = room.start(join=[c.address])
+    c.step(c.machine.leave)
+    assert room.agree([a, b], within=2)
+    room.run(2)
+    assert (of(a, Frozen), "frozen" in str(late.machine.error)) == ([Frozen()], True)
+    b.send()
+    room.run(0.1)
+    b.step(lambda now: b.machine.wish("disband", now))
+    room.run(2)
+    assert [type(member.machine.error) for member in (a, b)] == [DisbandedError] * 2
+    assert (numbers(a, b), a.directory.groups()) == ([1], {})
+
+
+@pytest.mark.parametrize("silently", [False, True])
+def test_a_live_nick_is_refused_but_a_restarted_replica_gets_its_own(chance, silently):
+    room = Room(chance, 3)
+    a, b, c = room.all
+    twin = room.start(join=[a.address], nick=b.host.name)
+    room.run(3)
+    assert "a live member has the nick" in str(twin.machine.error)
+    room.split([b], room.all if silently else [])
+    b.crash(silently=silently)
+    again = room.start(join=[c.address], nick=b.host.name)
+    assert room.agree([a, c, again], within=6)
+
+
+@both_paths
+@pytest.mark.parametrize("who", [0, 1], ids=["leader", "follower"])
+def test_a_member_that_blocks_the_senders_for_30_s_is_evicted_and_told(chance, order, who):
+    room = Room(chance, 3, Limits(buffer_messages=20), order=order)
+    slow, sender = room.all[who], room.all[2]
+    slow.set_reading(reading=False)
+    assert [sender.send() for _ in range(21)].count(True) == 20
+    room.run(27)
+    assert not sender.send()
+    room.run(7)
+    assert isinstance(slow.machine.error, EvictedError)
+    assert sender.send()
+
+
+@both_paths
+def test_what_all_have_seen_is_forgotten(order):
+    room = Room(0, 3, order=order)
+    for _ in range(1500):
+        room.all[1].send(padding=KIB)
+        room.run(0.01)
+    room.run(2)
+    for member in room.all:
+        tenure = member.machine.tenure
+        assert len(of(member, Message)) == 1500
+        assert tenure.log.statistics().last_index - tenure.log.compacted < 70
+        assert order == "total" or tenure.sitting.stream.log.history.weight == 0
+
+
+def test_a_joiner_whose_donor_dies_gets_the_state_from_another(chance):
+    room = Room(chance, 3, transfers_state=True)
+    a, b, c = room.all
+    b.send()
+    a.set_reading(reading=False)
+    joiner = room.start(join=[b.address])
+    room.run(3)
+    assert (joiner.view is not None, joiner.events) == (True, [])
+    a.crash()
+    room.run(3)
+    assert joiner.history.state() == c.history.state() == [(b.machine.id, 1)]
+    assert (len(of(joiner, View)), of(joiner, Rejoined), of(joiner, Stalled)) == (1, [], [])
+
+
+@pytest.mark.parametrize("chance", range(12))
+def test_replicas_that_share_a_list_form_exactly_one_group(chance):
+    room = Room(chance, 0)
+    hosts = [Host(room.world, f"r{number}") for number in range(4)]
+    everybody = [Address(host.name, PORT) for host in hosts]
+    for host in hosts[:3]:
+        room.start(host, join=everybody)
+    room.run(5)
+    assert not any(member.view for member in room.members)
+    room.start(hosts[3], join=everybody)
+    room.run(room.world.spread(0.01, 2))
+    if (restarted := room.members[chance % 4]).view is None:
+        restarted.crash()
+        room.start(restarted.host, join=everybody)
+    assert room.agree(room.living(), within=10)
+    assert len({member.machine.group for member in room.living()}) == 1
+
+
+def test_any_node_leads_to_a_group_and_a_dead_group_drops_out(chance):
+    room = Room(chance, 2)
+    lounge = room.start(name="lounge", create=True, join=[room.all[0].address])
+    room.run(2)
+    guest = room.start(name="lounge", join=[room.all[1].address])
+    assert room.agree([lounge, guest], within=2)
+    lounge.crash()
+    guest.crash()
+    room.run(8)
+    assert [entry.name for entry in room.all[1].directory.groups().values()] == ["room"]
+
+
+def test_namesakes_are_reported_and_never_mixed(chance):
+    room = Room(chance, 1)
+    twins = [room.start(name="twin") for _ in range(2)]
+    other = room.start(
+        name="other", create=True, join=[each.address for each in (*twins, *room.all)]
+    )
+    room.run(3)
+    joiner = room.start(name="twin", join=[other.address])
+    room.run(3)
+    assert [len(twin.view.members) for twin in twins] == [1, 1]
+    assert all("same name" in twin.notes[-1] for twin in twins)
+    assert isinstance(joiner.machine.error, RefusedError)
+    assert "2 groups are named twin" in str(joiner.machine.error)

@@ -1,0 +1,137 @@
+import attrs
+import pytest
+
+from tests.support import expect_violation
+from walkinghead.group._machines import coordinator, inbox, outgoing, sitting, streams
+from walkinghead.ordering import FifoOrder
+from walkinghead.testing._group_simulation import GroupSimulation, simulate_group
+
+
+@pytest.mark.soak
+def test_a_group_keeps_its_promises_through_a_storm(seed):
+    assert simulate_group(seed).counts["Message"] > 0
+
+
+def test_rare_paths_are_reached():
+    wanted, seeds = (
+        {"diverged", "resumed", "readmitted", "reform", "TakeState", "leave"},
+        iter(range(60)),
+    )
+    while wanted:
+        wanted -= (+simulate_group(next(seeds)).counts).keys()
+    assert not wanted
+
+
+def rewrite_views(patch, change):
+    public_view = sitting.Sitting._public_view
+    patch.setattr(sitting.Sitting, "_public_view", lambda self: change(public_view(self), self))
+
+
+def each_takes_itself_for_the_first(patch):
+    rewrite_views(
+        patch,
+        lambda view, s: attrs.evolve(
+            view, members=view.members[:: -1 if s._me.nick == "h2" else 1]
+        ),
+    )
+
+
+def the_token_never_rises(patch):
+    rewrite_views(patch, lambda view, _: attrs.evolve(view, fencing_token=1))
+
+
+def do_not_wait_for_the_cut(patch):
+    cut = coordinator.Coordinator._cut
+
+    def hasty(self, staying):
+        for name, report in self._reports.items():
+            if report.received is not None:
+                self._reports[name] = attrs.evolve(
+                    report, received=dict.fromkeys(report.received, 2**40)
+                )
+        return cut(self, staying)
+
+    patch.setattr(coordinator.Coordinator, "_cut", hasty)
+
+
+def ignore_causes(patch):
+    patch.setitem(streams.ORDERS, "causal", FifoOrder)
+
+
+def rewrite_batches(patch, change):
+    add = inbox.Inbox.add_messages
+
+    def add_changed(self, sender, first, payloads):
+        for batch in change(self, (sender, first, payloads)):
+            add(self, *batch)
+
+    patch.setattr(inbox.Inbox, "add_messages", add_changed)
+
+
+def deliver_twice(patch):
+    rewrite_batches(patch, lambda _, batch: [batch, batch])
+
+
+def swap_batches(patch, *, same_sender):
+    def swap(box, batch):
+        held = vars(box).pop("held", None)
+        if held is None and box.taken % 5 == 0:
+            box.held = batch
+            return []
+        if held is None:
+            return [batch]
+        return [batch, held] if (held[0] == batch[0]) == same_sender else [held, batch]
+
+    rewrite_batches(patch, swap)
+
+
+def never_send_again(patch):
+    def skip(self, number):
+        self.confirm(self.handed_over)
+
+    patch.setattr(outgoing.Outgoing, "go_on_after", skip)
+
+
+def never_evict(patch):
+    plan = coordinator.Coordinator._change_view
+    patch.setattr(
+        coordinator.Coordinator,
+        "_change_view",
+        lambda self, staying, entrants, evicted, **k: (
+            evicted or plan(self, staying, entrants, evicted, **k)
+        ),
+    )
+
+
+def restore_nothing(patch):
+    provide = sitting.Donor.provide
+    patch.setattr(sitting.Donor, "provide", lambda self, view, data: provide(self, view, b"\x90"))
+
+
+@pytest.mark.parametrize(
+    ("checker", "plant", "settings"),
+    [
+        ("agreement", each_takes_itself_for_the_first, {}),
+        ("one leader", the_token_never_rises, {}),
+        ("view synchrony", do_not_wait_for_the_cut, {"order": "fifo"}),
+        ("causal order", ignore_causes, {"order": "causal"}),
+        ("once", deliver_twice, {"order": "unordered"}),
+        (
+            "FIFO order",
+            lambda patch: swap_batches(patch, same_sender=True),
+            {"order": "fifo", "multicast": "basic"},
+        ),
+        (
+            "total order",
+            lambda patch: swap_batches(patch, same_sender=False),
+            {"order": "total", "multicast": "basic"},
+        ),
+        ("nothing lost", never_send_again, {"order": "total"}),
+        ("progress", never_evict, {}),
+        ("same state", restore_nothing, {"on_split": "continue", "transfers_state": True}),
+    ],
+)
+def test_a_planted_bug_is_caught(checker, plant, settings, monkeypatch):
+    plant(monkeypatch)
+    chosen = {"on_split": "stop", "multicast": "reliable"} | settings
+    expect_violation(checker, lambda seed: GroupSimulation(seed, **chosen).run(), range(60))

@@ -1,0 +1,153 @@
+"""Links that components share."""
+
+import math
+
+import pytest
+import trio
+from hypothesis import given, strategies
+
+from tests.support import until
+from walkinghead import Address, AuthenticationError, RefusedError, UnreachableError, open_node
+from walkinghead._core.errors import ProtocolError
+from walkinghead._core.limits import MIB
+from walkinghead._core.outbox import LinkOutbox
+from walkinghead._node.machines import peers
+from walkinghead._node.machines.frames import PIECE_BYTES, FrameCodec
+from walkinghead._node.machines.lanes import Lanes
+from walkinghead._node.machines.node import NodeMachine
+from walkinghead.group import list_groups
+from walkinghead.testing._host import Host
+from walkinghead.testing._network import Network
+from walkinghead.testing._streams import LinkProcess, Streams
+from walkinghead.testing._world import World
+
+
+class Recorder:
+    deadline = math.inf
+
+    def __init__(self):
+        self.messages, self.flaps = [], 0
+
+    def handle_message(self, peer, data, now):
+        if data == b"nonsense":
+            raise ProtocolError("nonsense")
+        self.messages.append(data)
+
+    def handle_peer(self, peer, now):
+        self.flaps += 1
+
+    def check_invariants(self):
+        pass
+
+
+def linked_pair(chance):
+    """Two nodes that dial each other at once, each with two channels."""
+    streams, processes = Streams(Network(world := World(chance))), []
+    for name, other in ("ab", "ba"):
+        host, out = Host(world, name), LinkOutbox()
+        config = peers.NodeConfig(address=Address(name, 1), secret="the secret")
+        node = NodeMachine(config=config, rng=world.fork_rng(), out=out)
+        process = streams.listeners[config.address] = LinkProcess(
+            host, streams, node, out, FrameCodec(), lambda event: None
+        )
+        process.node = node
+        for channel in (1, 2):
+            node.attach(node.channels.setdefault(channel, Recorder()))
+        node.want(node.channels[1], [Address(other, 1)], host.clock())
+        processes.append(process)
+    wire = []
+    streams.wiretap = lambda end, data: wire.append(data[:200])
+    world.run(3)
+    assert not any(b"the secret" in data for data in wire)
+    return world, *processes
+
+
+@pytest.mark.parametrize("chance", range(10))
+def test_nodes_that_dial_each_other_keep_one_link(chance):
+    _, a, b = linked_pair(chance)
+    assert [len(process.ends) for process in (a, b)] == [1, 1]
+    assert a.node.statistics().peers == (Address("b", 1),)
+
+
+def test_one_channels_backlog_holds_up_neither_another_nor_the_heartbeats(chance):
+    world, a, b = linked_pair(chance)
+    busy, quiet = b.node.channels.values()
+    flaps = quiet.flaps
+    a._streams.network.longest_delay = 0.05
+    for _ in range(40):
+        a.step(lambda now: a.node.send(b.node.name, 1, 0, bytes(MIB)))
+    a.step(lambda now: a.node.send(b.node.name, 2, 0, b"urgent"))
+    assert world.run(5, until=lambda: quiet.messages)
+    assert not busy.messages
+    assert world.run(600, until=lambda: len(busy.messages) == 40)
+    assert quiet.flaps == flaps
+
+
+def test_a_components_fault_resets_only_its_channel(chance):
+    world, a, b = linked_pair(chance)
+    recorders = [*a.node.channels.values(), *b.node.channels.values()]
+    before = [each.flaps for each in recorders]
+    for channel, data in ((1, b"nonsense"), (2, b"fine"), (1, b"better")):
+        a.step(lambda now, c=channel, d=data: a.node.send(b.node.name, c, 0, d))
+    world.run(1)
+    assert [each.flaps - was for each, was in zip(recorders, before, strict=True)] == [1, 0, 1, 0]
+    assert [each.messages for each in recorders[2:]] == [[b"better"], [b"fine"]]
+
+
+sizes = strategies.sampled_from(
+    [0, 1, PIECE_BYTES - 1, PIECE_BYTES, PIECE_BYTES + 1, 3 * PIECE_BYTES]
+)
+
+
+@given(strategies.lists(strategies.tuples(strategies.integers(0, 2), sizes), max_size=12))
+def test_each_lane_keeps_its_messages_whole_and_in_order(plan):
+    out, received = LinkOutbox(), []
+    sender, receiver = Lanes(1, out), Lanes(2, LinkOutbox())
+    sent = [(lane, bytes([number]) * size) for number, (lane, size) in enumerate(plan)]
+    for lane, data in sent:
+        sender.send(7, lane, data)
+    while out.sends:
+        for _, piece in out.take_sends():
+            assert len(piece.data) <= PIECE_BYTES
+            if (data := receiver.receive(piece)) is not None:
+                received.append((piece.lane, data))
+        sender.handle_sent(0, idle=True)
+    assert sorted(received, key=lambda pair: pair[0]) == sorted(sent, key=lambda pair: pair[0])
+
+
+@pytest.mark.parametrize(
+    ("ours", "complaint"), [("other", "another secret"), (None, "wants a secret")]
+)
+async def test_a_wrong_secret_is_refused_at_once(ours, complaint):
+    async with open_node(secret="s") as listener, open_node(None, secret=ours) as caller:
+        with pytest.raises(AuthenticationError, match=complaint):
+            await list_groups(caller, listener.address, connect_timeout=1000)
+        assert listener.statistics().peers == ()
+
+
+async def test_a_wrong_version_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr(peers, "PROTOCOL_VERSION", 2)  # What the nodes say, but not what they take.
+    async with open_node() as listener, open_node(None) as caller:
+        with pytest.raises(RefusedError, match="protocol version"):
+            await list_groups(caller, listener.address, connect_timeout=1000)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [b"GET / HTTP/1.1\r\n\r\n", b"\0\0\0\x06\x01\xc1", b"\0\0\0\x10\x02" + bytes(11), bytes(9)],
+)
+async def test_noise_costs_only_its_connection(noise):
+    async with open_node() as node, open_node() as friend:
+        await list_groups(friend, node.address)
+        async with await trio.open_tcp_stream("127.0.0.1", node.address.port) as stream:
+            await stream.send_all(noise)
+            assert await stream.receive_some() == b""
+        await until(lambda: node.statistics().peers == (friend.address,))
+
+
+async def test_a_dead_address_is_named():
+    async with open_node() as gone:
+        pass
+    async with open_node(None) as node:
+        with pytest.raises(UnreachableError, match=f"{gone.address} cannot be reached"):
+            await list_groups(node, gone.address, connect_timeout=0.5)
