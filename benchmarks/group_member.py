@@ -100,7 +100,7 @@ def run_pysyncobj(address, everybody):
         began, number = time.perf_counter(), tally.count
         while tally.count == number:
             try:
-                replica.add(numbered(number, last=last), sync=True, timeout=0.1)
+                replica.add(numbered(number, last=last), sync=True)
             except SyncObjException:
                 time.sleep(0.01)  # It does not send again by itself after a failover.
         return time.perf_counter() - began

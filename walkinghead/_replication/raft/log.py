@@ -337,7 +337,7 @@ class ReplicatedLog:
             return
         if trial:
             # A trial costs nothing, and the others may be about to notice the same silence.
-            self._election_due = now + self._config.heartbeat_interval + self._short_delay()
+            self._election_due = now + self._config.campaign_timeout / 4 + self._short_delay()
         else:
             self._enter_term(storage.term + 1, vote=self._me)
             self._reset_election_timer(now)

@@ -94,7 +94,7 @@ class Tenure:
         self._log_out = Outbox[str]()
         config = LogConfig(
             election_timeout=patience,
-            campaign_timeout=0.3,
+            campaign_timeout=0.2,
             voters_keep_log=True,
             message_bytes=256 * KIB,
             compact_after=32,
