@@ -1,5 +1,7 @@
 """Scripted situations in simulated time, where a promise's seconds can be checked exactly."""
 
+from functools import partial
+
 import pytest
 
 from walkinghead import Address, Limits, RefusedError
@@ -14,6 +16,7 @@ from walkinghead.group import (
     Stalled,
     View,
 )
+from walkinghead.testing._group_checker import Restored
 from walkinghead.testing._group_cluster import PORT, GroupCluster
 from walkinghead.testing._host import Host
 from walkinghead.testing._world import World
@@ -278,3 +281,92 @@ def test_namesakes_are_reported_and_never_mixed(chance):
     assert all("same name" in twin.notes[-1] for twin in twins)
     assert isinstance(joiner.machine.error, RefusedError)
     assert "2 groups are named twin" in str(joiner.machine.error)
+
+
+@both_paths
+def test_a_member_that_has_read_everything_is_not_slow_however_long_it_is_cut_off(order):
+    room = Room(
+        0, 3, Limits(buffer_messages=5), order=order, settings=GroupSettings(slow_timeout=5)
+    )
+    *others, reader = room.all
+    reader.set_reading(reading=False)
+    while others[0].send():
+        room.run(0.2)
+    room.split([reader], others)
+    reader.set_reading(reading=True)
+    room.run(15)
+    room.network.heal()
+    assert room.agree(room.all, within=15)
+    assert reader.machine.error is None
+
+
+def test_senders_that_come_and_go_cannot_fill_a_member_that_does_not_read():
+    room = Room(0, 1, Limits(buffer_bytes=8 * KIB), settings=GroupSettings(slow_timeout=2))
+    [reader], idler = room.all, room.grow_to(2)[1]
+    idler.set_reading(reading=False)
+    for _ in range(12):
+        visitor = room.start(join=[reader.address])
+        room.run(2, until=lambda visitor=visitor: visitor.view)
+        visitor.send(padding=6 * KIB)
+        visitor.step(visitor.machine.leave)
+        room.run(1)
+    assert isinstance(idler.machine.error, EvictedError)
+
+
+def test_a_state_crosses_a_slow_link_once():
+    room = Room(0, 1, transfers_state=True, settings=GroupSettings(slow_timeout=1000))
+    [donor] = room.all
+    donor.history.events.append(Restored((("x" * 1000, 1),) * 1500))
+    room.streams._window, room.network.longest_delay, sent = 8 * KIB, 0.3, []
+    room.streams.wiretap = lambda end, data: sent.append(len(data))
+    joiner = room.start(join=[donor.address])
+    assert room.run(200, until=lambda: len(joiner.history.state()) == 1500)
+    assert sum(sent) < 2000 * KIB
+
+
+def test_reform_by_an_evicted_member_keeps_the_token_the_view_ids_and_the_freeze(chance):
+    room = Room(chance, 3)
+    survivor = room.all[2]
+    for last_round in (False, True):
+        if last_round:
+            survivor.step(partial(survivor.machine.wish, "freeze"))
+            room.run(1)
+            survivor = room.living()[-1]
+        others, before = [each for each in room.living() if each is not survivor], survivor.view
+        room.split([survivor], others)
+        room.run(6)
+        room.network.heal()
+        assert room.run(15, until=lambda member=survivor: member.machine._published < 0)
+        for member in others:
+            member.crash()
+        room.run(1)
+        survivor.step(survivor.machine.reform)
+        assert room.agree([survivor], within=3)
+        assert survivor.view.fencing_token > before.fencing_token
+        assert survivor.view.id > before.id
+        if not last_round:
+            room.grow_to(3)
+    assert survivor.machine.tenure.state.is_frozen
+
+
+@pytest.mark.parametrize("on_split", ["stop", "continue"])
+def test_disbanding_reaches_a_member_that_was_cut_off(chance, on_split):
+    room = Room(chance, 3, on_split=on_split)
+    *others, away = room.all
+    room.split([away], others)
+    others[0].step(lambda now: others[0].machine.wish("disband", now))
+    room.run(10)
+    room.network.heal()
+    assert room.run(15, until=lambda: isinstance(away.machine.error, DisbandedError))
+
+
+@pytest.mark.parametrize("chance", range(10))
+def test_the_last_place_goes_to_one_of_two_and_back_to_a_replica_that_restarts(chance):
+    room = Room(chance, 2, settings=GroupSettings(max_members=3))
+    rivals = [room.start(join=[room.all[0].address]) for _ in range(2)]
+    room.run(3)
+    [winner] = [rival for rival in rivals if rival.is_member]
+    room.split([winner], room.all)
+    winner.crash(silently=True)
+    again = room.start(join=[room.all[0].address], nick=winner.host.name)
+    assert room.agree([*room.all, again], within=6)

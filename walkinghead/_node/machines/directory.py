@@ -22,6 +22,7 @@ RENEWAL = 2.0
 RELAY_INTERVAL = 0.5
 LIFE_MS = 7000
 MOST_LISTINGS = 4096
+MOST_BURIED = 256
 HUBS = 2
 
 
@@ -51,6 +52,13 @@ class Listings:
 
 
 @attrs.frozen
+class Buried:
+    """These groups were disbanded, which a member that was cut off must learn."""
+
+    groups: tuple[int, ...]
+
+
+@attrs.frozen
 class Ask:
     name: str
     search: int
@@ -63,7 +71,7 @@ class Answer:
     pledged: bool
 
 
-_VOCABULARY = Vocabulary({"listings": Listings, "ask": Ask, "answer": Answer})
+_VOCABULARY = Vocabulary({"listings": Listings, "buried": Buried, "ask": Ask, "answer": Answer})
 
 
 @attrs.frozen
@@ -77,6 +85,7 @@ class Directory:
     def __init__(self, node: NodeMachine) -> None:
         self._node = node
         self._own: dict[int, Entry] = {}
+        self._buried: dict[int, None] = {}
         self._version = 0
         self._kept: dict[str, _Kept] = {}
         self._unrelayed: dict[str, str] = {}
@@ -111,6 +120,18 @@ class Directory:
         self._renew(now)
         self._relay(now)
 
+    def is_buried(self, group: int) -> bool:
+        return group in self._buried
+
+    def bury(self, group: int) -> None:
+        """Neighbours are told now, and others when they link."""
+        self._remember_buried((group,))
+        for peer in list(self._node.peers.by_name):
+            self.send(peer, Buried((group,)))
+
+    def _remember_buried(self, groups: tuple[int, ...]) -> None:
+        self._buried = dict.fromkeys([*self._buried, *groups][-MOST_BURIED:])
+
     def send(self, peer: str, message: object) -> None:
         self._node.send(peer, CHANNEL, 0, _VOCABULARY.encode(message))
 
@@ -120,6 +141,8 @@ class Directory:
                 changes = [self._keep(listing, peer, now) for listing in listings]
                 if any(changes):
                     self._relay(now)
+            case Buried(groups):
+                self._remember_buried(tuple(g for g in groups if g not in self._buried))
             case Ask(name, search, wants_pledge):
                 pledge = self.on_pledge_wanted.get(name)
                 self.send(peer, Answer(search, bool(wants_pledge and pledge and pledge(peer))))
@@ -129,6 +152,8 @@ class Directory:
     def handle_peer(self, peer: str, now: float) -> None:
         if peer in self._node.peers.by_name:
             self._tell(peer, list(self._kept), now)
+            if self._buried:
+                self.send(peer, Buried(tuple(self._buried)))
 
     def handle_deadline(self, now: float) -> None:
         self._kept = {node: kept for node, kept in self._kept.items() if kept.lapses > now}

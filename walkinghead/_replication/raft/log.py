@@ -183,12 +183,12 @@ class ReplicatedLog:
 
     # The owner's verbs.
 
-    def found(self, now: float, era: int = 0) -> None:
+    def found(self, now: float, era: int = 0, parts: Iterable[bytes] = ()) -> None:
         """Start a new log, with this member as its one voter."""
         if self._storage.last_index:
             raise RuntimeError("this member already has a log")
         self._storage.set_vote(term := (era << _ERA_SHIFT) + 1, None)
-        self._install(Snapshot(index=1, term=term, voters=(self._me,)))
+        self._install(Snapshot(index=1, term=term, voters=(self._me,), parts=tuple(parts)))
         self._start_campaign(now, trial=False)
         self._advance(now)
 

@@ -176,7 +176,7 @@ class Coordinator:
         # Until it reports, a joiner may not know that it is in, and may still give up its seat.
         unproven = state.seats.keys() - self._reports.keys() - set(self._log.voters)
         self.unseated = frozenset(lost | leaving | strangers | unproven)
-        entrants = self._admit(staying)
+        entrants = [] if self._awaited else self._admit(staying)
         disband = bool(self._wishing("disband"))
         changed = len(staying) < len(state.seats) or 0 < state.term != self._log.term
         self.must_plan = bool(changed or entrants or disband or state.is_flushing or self._joiners)
@@ -204,7 +204,7 @@ class Coordinator:
                 return
             cut = self._cut(staying)
         if cut is not None:
-            rules = state.rules if state.view else self._joiners[self._me].join.rules
+            rules = state.rules if state.seats else self._joiners[self._me].join.rules
             view = NewView(
                 state.view + 1,
                 rules,
@@ -252,13 +252,13 @@ class Coordinator:
 
     def _objection(self, joiner: _Joiner, holder: Seat | None, size: int) -> str:
         state, join = self._state, joiner.join
-        for field in attrs.fields(Rules) if state.view else ():
+        for field in attrs.fields(Rules) if state.seats else ():
             ours, theirs = getattr(state.rules, field.name), getattr(join.rules, field.name)
             if theirs not in ("", ours):
                 return f"its {field.name} is {ours}, not {theirs:.40}"
         if state.is_frozen and not join.returning:
             return "it is frozen"
-        if size >= self._settings.max_members:
+        if holder is None and size >= self._settings.max_members:
             return f"it is at its limit of {self._settings.max_members} members"
         # The holder may be this replica's own dead self, so it must be heard from since.
         if (

@@ -1,6 +1,7 @@
-"""State transfer. The joiner pulls its donor's snapshot a chunk at a time."""
+"""State transfer. The joiner pulls its donor's snapshot a chunk at a time.
 
-import math
+A request is repeated only when its link has failed: a timer would fill a slow link with copies.
+"""
 
 import attrs
 
@@ -11,7 +12,7 @@ from .inbox import TakeState
 from .messages import StateChunk, StateGone, StateRequest
 
 CHUNK_BYTES = 512 * KIB
-ASK_AGAIN_AFTER = 2.0
+MOST_EARLY_REQUESTS = 256
 
 
 @attrs.define
@@ -27,6 +28,9 @@ class Donor:
     def __init__(self, out: Outbox[str]) -> None:
         self._out = out
         self._gifts: dict[int, _Gift] = {}
+        self._view = 0
+        self._early: dict[str, StateRequest] = {}
+        """From joiners that have applied their view before we have."""
 
     def promise(self, view: int, takers: set[str]) -> None:
         self._gifts[view] = _Gift(takers)
@@ -49,14 +53,19 @@ class Donor:
             for taker, offset in gift.asked.items():
                 self.handle_request(taker, StateRequest(view, offset))
 
-    def keep_for(self, seats: set[str]) -> None:
+    def enter_view(self, view: int, seats: set[str]) -> None:
+        self._view, early, self._early = view, self._early, {}
+        for taker, request in early.items():
+            self.handle_request(taker, request)
         for gift in self._gifts.values():
             gift.takers &= seats
         self._gifts = {view: gift for view, gift in self._gifts.items() if gift.takers}
 
     def handle_request(self, taker: str, request: StateRequest) -> None:
         view, offset = request.view, request.offset
-        if (gift := self._gifts.get(view)) is None:
+        if view > self._view and len(self._early) < MOST_EARLY_REQUESTS:
+            self._early[taker] = request
+        elif (gift := self._gifts.get(view)) is None:
             self._out.send(taker, StateGone(view))
         elif gift.data is None:
             gift.asked[taker] = offset
@@ -70,20 +79,17 @@ class Donor:
 
 
 class Download:
-    def __init__(self, donor: str, view: int, out: Outbox[str], now: float) -> None:
+    def __init__(self, donor: str, view: int, out: Outbox[str]) -> None:
         self.donor = donor
         self._view = view
         self._out = out
         self.place = TakeState()
         self._data = bytearray()
         self.is_lost = False
-        self.deadline = now
+        self.request = StateRequest(view, 0)
+        out.send(donor, self.request)
 
-    def ask(self, now: float) -> None:
-        self._out.send(self.donor, StateRequest(self._view, len(self._data)))
-        self.deadline = now + ASK_AGAIN_AFTER
-
-    def handle_answer(self, answer: StateChunk | StateGone, now: float) -> None:
+    def handle_answer(self, answer: StateChunk | StateGone) -> None:
         if answer.view != self._view:
             return
         if isinstance(answer, StateGone):
@@ -92,6 +98,7 @@ class Download:
             if not 0 < len(answer.data) <= answer.total - answer.offset:
                 raise ProtocolError("a chunk does not fit its state")
             self._data += answer.data
-            self.ask(now)  # Past the end, this tells the donor that we are done.
+            self.request = StateRequest(self._view, len(self._data))
+            self._out.send(self.donor, self.request)  # Past the end, this says that we are done.
             if len(self._data) == answer.total:
-                self.place.data, self.deadline = bytes(self._data), math.inf
+                self.place.data = bytes(self._data)

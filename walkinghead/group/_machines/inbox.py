@@ -52,9 +52,11 @@ class Inbox:
         head = self._items[0] if self._items else TakeState()
         return not (isinstance(head, TakeState) and head.data is None)
 
-    def is_full(self) -> bool:
-        limits = self._limits
-        return self.unread >= limits.buffer_messages or self._unread_bytes >= limits.buffer_bytes
+    def is_full(self, buffers: int = 1) -> bool:
+        return (
+            self.unread >= buffers * self._limits.buffer_messages
+            or self._unread_bytes >= buffers * self._limits.buffer_bytes
+        )
 
     def has_too_many_events(self) -> bool:
         return self._unread_events > self._limits.buffer_messages
@@ -121,6 +123,12 @@ class Inbox:
             self._discount(self._items.pop())
         self._discount(awaited)
         del self._items[place]
+
+    def withdraw_requests(self) -> None:
+        """In another lineage, the same view's id would stand for another place."""
+        kept = deque(item for item in self._items if not isinstance(item, GiveState))
+        self._unread_events -= len(self._items) - len(kept)
+        self._items = kept
 
     def stop_receiving(self) -> list[int]:
         """Nobody will read any more. Returns the views for which our state had been wanted."""

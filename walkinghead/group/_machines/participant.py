@@ -24,7 +24,8 @@ from .messages import LANE_OF, MESSAGES, Entrant, Join, Refused, Rules, Seat
 from .outgoing import Outgoing
 from .search import ASK_INTERVAL, Search
 from .sitting import Belongings, Sitting
-from .tenure import Ending, Tenure
+from .state import GroupState
+from .tenure import PARTING, Ending, Tenure
 
 JOIN_PATIENCE = 5.0
 MOST_REMEMBERED_ADDRESSES = 32
@@ -59,7 +60,7 @@ class Participant:
         self._last_seats: list[Address] = []
         self._seatless_since = self._chores_due = now
         self._give_up_at = now + config.connect_timeout
-        self._send_due = math.inf
+        self._send_due = self._disband_at = math.inf
         self._last_note = ""
         self._reported_namesakes: set[int] = set()
         self._published = -1
@@ -112,7 +113,7 @@ class Participant:
         self.acknowledge(now)
 
     def reform(self, now: float) -> None:
-        if self.tenure and self.tenure.sitting.is_seated:
+        if self.tenure and (self.tenure.sitting.is_seated or self._linked_members()):
             self.tenure.reform()
         elif not self._linked_members():
             self._found_again(now)
@@ -197,11 +198,15 @@ class Participant:
         is_going = "leave" in self.own.wishes or sitting.is_slow
         is_stuck = self.own.is_stalled or not sitting.is_seated
         if tenure.ending is Ending.DISBANDED:
-            self._end(DisbandedError(f"the group {self._config.name} has been disbanded"), now)
+            self._disband(now)
         elif is_going and (tenure.ending or tenure.is_alone() or is_stuck):
             self._end(self._too_slow() if sitting.is_slow else None, now)
         elif tenure.ending:
             self._lose_seat(tenure, now)
+
+    def _disband(self, now: float) -> None:
+        self._directory.bury(self.group)
+        self._end(DisbandedError(f"the group {self._config.name} has been disbanded"), now)
 
     def _too_slow(self) -> EvictedError:
         name, timeout = self._config.name, self._config.settings.slow_timeout
@@ -234,13 +239,17 @@ class Participant:
         self._bind(self._rng.randrange(1, 2**62))
         chosen = {name: value for name, value in attrs.asdict(self.rules).items() if value}
         self.rules = attrs.evolve(_DEFAULT_RULES, **chosen)
-        self._ask_for_seat(now).found(now, era=0)
+        self._ask_for_seat(now).found(now, 0, GroupState())
 
     def _found_again(self, now: float) -> None:
         """A lineage of our own, which has seen none of our unconfirmed messages."""
         self._vacate(now)
         tenure = self._ask_for_seat(now, sent=self.own.outgoing.confirmed)
-        tenure.found(now, era=self._rng.randrange(1, 2**24))
+        start = GroupState(
+            view=self.own.view.id if self.own.view else 0, is_frozen=self.own.is_frozen
+        )
+        # A later era, so that the fencing token rises; a random one, so that it is ours alone.
+        tenure.found(now, self.own.era + self._rng.randint(1, 2**16), start)
 
     def _ask_for_seat(self, now: float, sent: int | None = None) -> Tenure:
         address, config, outgoing = self._node.config.address, self._config, self.own.outgoing
@@ -295,7 +304,12 @@ class Participant:
     def _do_chores(self, now: float) -> None:
         is_seated = bool(self.tenure and self.tenure.sitting.is_seated)
         self._chores_due = now + (1.0 if is_seated else ASK_INTERVAL / 2)
-        if self._search:
+        if self._directory.is_buried(self.group):
+            # The leader's own word should come first, with the last messages.
+            self._disband_at = min(self._disband_at, now + PARTING)
+        if now >= self._disband_at:
+            self._disband(now)
+        elif self._search:
             self._go_on_searching(self._search, now)
         elif not is_seated:
             self._go_on_joining(now)

@@ -84,7 +84,8 @@ class Search:
         if me not in names:
             return self._config.create and self.is_informed()
         pledges = {me, *(name for name, answer in self._answers.items() if answer.pledged)}
-        return pledges.issuperset(names) and not self._pledged_to.intersection(names)
+        # By link, and not by address: there we may still see the old self of one that restarted.
+        return pledges.issuperset(names) and self._pledged_to.isdisjoint(self._node.peers.by_name)
 
     def obstacle(self) -> str:
         """Why the search has not ended."""

@@ -4,6 +4,7 @@ import math
 
 import attrs
 
+from ..._core.identity import id_of
 from ..._core.outbox import Outbox
 from ..._replication.broadcast.messages import BroadcastMessage
 from .config import GroupConfig
@@ -42,6 +43,9 @@ class Belongings:
     evicted: dict[tuple[str, int], None] = attrs.Factory(dict)
     """Where members were that may have gone on without us."""
     is_stalled: bool = False
+    is_frozen: bool = False
+    skipped: int = 0
+    """The last of its messages that it has reported as of unknown outcome."""
     can_give_state: bool = True
 
     def set_stalled(self, is_stalled: bool) -> None:
@@ -62,6 +66,7 @@ class Sitting:
         self.stream: Direct | Sequenced | None = None
         self.donor = Donor(self.out)
         self.download: Download | None = None
+        self._last_request: tuple[str, StateRequest] | None = None
         self._first_view = 0
         self._reach: list[str] = []
         self._is_blocking = False
@@ -78,8 +83,7 @@ class Sitting:
 
     @property
     def deadline(self) -> float:
-        stream = self.stream.log if isinstance(self.stream, Direct) else self.stream
-        return min((part.deadline for part in (stream, self.download) if part), default=math.inf)
+        return self.stream.log.deadline if isinstance(self.stream, Direct) else math.inf
 
     def send(self, leader: str, now: float) -> bool:
         """Returns whether there was anything to send."""
@@ -91,9 +95,21 @@ class Sitting:
             sent = True
         return sent
 
-    def resend(self, leader: str | None, now: float) -> None:
-        if isinstance(self.stream, Sequenced):
-            self.stream.resend(leader, now)
+    def handle_leader(self, leader: str | None) -> None:
+        self._is_blocking = False
+        if leader and self.stream:
+            self.own.set_stalled(False)
+        self.handle_peer(id_of(leader or ""), leader)
+
+    def handle_peer(self, node: str, leader: str | None) -> None:
+        """Say again what may have been lost on the way to that node."""
+        if leader and id_of(leader) == node and isinstance(self.stream, Sequenced):
+            self.stream.resend(leader)
+        asked = (
+            (self.download.donor, self.download.request) if self.download else self._last_request
+        )
+        if asked and id_of(asked[0]) == node:
+            self.out.send(*asked)
 
     def set_reach(self, seats: list[str], now: float) -> None:
         if isinstance(self.stream, Direct) and seats != self._reach:
@@ -140,35 +156,34 @@ class Sitting:
 
     def handle_transfer(self, sender: str, message: object, now: float) -> None:
         download = self.download
-        if isinstance(message, StateRequest) and message.view <= self.state.view:
+        if isinstance(message, StateRequest):
             self.donor.handle_request(sender, message)
         elif isinstance(message, StateChunk | StateGone) and download and sender == download.donor:
-            download.handle_answer(message, now)
+            download.handle_answer(message)
             self._progress = (self._inbox.taken, now)
             self._review_download()
 
-    def handle_deadline(self, leader: str | None, now: float) -> None:
+    def handle_deadline(self, now: float) -> None:
         if isinstance(self.stream, Direct) and now >= self.stream.log.deadline:
             self.stream.log.handle_deadline(now)
-        elif self.stream and now >= self.stream.deadline:
-            self.resend(leader, now)
-        if self.download and now >= self.download.deadline:
-            self.download.ask(now)
 
     def tick(self, now: float) -> None:
         if isinstance(self.stream, Direct) and self.state.is_flushing:
             self.stream.log.set_peers(self._reach, now)  # Hastens the search for missing messages.
         # While we wait for our state it is the donor that holds everybody up, not we.
-        holds_up = (self._is_blocking and not self.download) or self._inbox.has_too_many_events()
-        holds_up |= self.donor.is_awaited()
+        blocks_senders = self._is_blocking and self._inbox.unread > 0 and not self.download
+        # Each sender that comes and goes has a window of its own, and so is never blocked.
+        hoards = self._inbox.is_full(len(self.state.seats) + 1) or self._inbox.has_too_many_events()
+        holds_up = blocks_senders or hoards or self.donor.is_awaited()
         if not holds_up or self._progress[0] != self._inbox.taken:
             self._progress = (self._inbox.taken, now)
         self.is_slow |= now >= self._progress[1] + self.settings.slow_timeout
 
-    def handle_applied(self, command: Command, now: float) -> None:
+    def handle_applied(self, command: Command) -> None:
         if isinstance(command, Batch) and isinstance(self.stream, Sequenced):
-            self.stream.handle_committed(command, now)
+            self.stream.handle_committed(command)
         elif isinstance(command, Freeze) and self.stream:
+            self.own.is_frozen = True
             self._inbox.add(Frozen())
 
     def change_view(self, view: NewView, era: int, now: float) -> None:
@@ -177,42 +192,43 @@ class Sitting:
             self.stream.close_view(view.cut)
         for seat in map(state.seats.__getitem__, view.evicted):
             self.own.evicted[seat.host, seat.port] = None
-        was_known = state.knows(self._me.member)
         state.apply(view)
         if view.disband or name not in state.seats:
             return
         own_entry = next((each for each in view.entrants if each.seat.name == name), None)
         if own_entry:
-            self._take_seat(own_entry, era, now, was_known=was_known)
+            self._take_seat(own_entry, era, now)
         assert self.stream is not None
         self.own.era = era
         self._inbox.keep_only(state.numbers)
         for seat in state.seats.values() if own_entry else (e.seat for e in view.entrants):
             self._inbox.pass_over(seat.member, state.numbers[seat.member])
-        self.donor.keep_for(set(state.seats))
         if takers := {each.seat.name for each in view.entrants if each.donor == name}:
             self.donor.promise(view.id, takers)
             self._inbox.add(GiveState(view.id))
-        self.own.view = self._public_view()
+        self.donor.enter_view(view.id, set(state.seats))
+        self.own.view, self.own.is_frozen = self._public_view(), state.is_frozen
         self._inbox.add(self.own.view)
         if own_entry and state.is_frozen:
             self._inbox.add(Frozen())
         self.stream.open_view(now)
         self._review_download()
 
-    def _take_seat(self, entrant: Entrant, era: int, now: float, *, was_known: bool) -> None:
+    def _take_seat(self, entrant: Entrant, era: int, now: float) -> None:
         state, own = self.state, self.own
         kind = Sequenced if state.rules.is_total else Direct
         self.stream = kind(self._me, state, self._inbox, self.out)
         self._first_view, self._progress = state.view, (self._inbox.taken, now)
         self._outgoing.go_on_after(state.numbers[self._me.member])
-        unknown = 0 if was_known else entrant.sent - entrant.confirmed
+        skipped = state.skipped.get(self._me.member, 0)
+        unknown = max(0, skipped - max(entrant.confirmed, own.skipped))
+        own.skipped = max(own.skipped, skipped)
         self._outgoing.unknown += unknown
         if entrant.donor:
-            self.download = Download(entrant.donor, state.view, self.out, now)
+            self.download = Download(entrant.donor, state.view, self.out)
             self._inbox.add(self.download.place)
             self._inbox.forget_seen()
-        elif self._config.transfers_state and len(state.seats) > 1:
+        elif self._config.transfers_state and (len(state.seats) > 1 or (own.view and not own.owed)):
             self.out.emit(StateGone(state.view))
         own.is_stalled = False
         if own.owed:
@@ -232,9 +248,11 @@ class Sitting:
             self.out.emit(StateGone(self.state.view))
         elif download.place.data is None:
             return
+        self._last_request = (download.donor, download.request)
         self.download, self.own.owed = None, Rejoined()
 
     def vacate(self) -> None:
+        self._inbox.withdraw_requests()
         if self.download:
             self._inbox.abandon(self.download.place, and_the_rest=True)
         elif self.stream:

@@ -21,12 +21,11 @@ class GroupState:
     """How far each member's messages had got at this view; in a total order, by now."""
     sequence: int = 0
     departed: Numbers = attrs.Factory(dict)
+    skipped: Numbers = attrs.Factory(dict)
+    """For members that returned after being forgotten: the last message that was passed over."""
     is_flushing: bool = False
     is_frozen: bool = False
     is_disbanded: bool = False
-
-    def knows(self, member: str) -> bool:
-        return member in self.numbers or member in self.departed
 
     def accepts(self, command: Command) -> bool:
         if self.is_disbanded:
@@ -65,9 +64,13 @@ class GroupState:
         for entrant in view.entrants:
             self.seats[entrant.seat.name] = seat = entrant.seat
             # If its last number is forgotten, sending anything again might deliver it twice.
+            if seat.member not in self.departed and entrant.sent > entrant.confirmed:
+                self.skipped[seat.member] = entrant.sent
             last = self.departed.pop(seat.member, entrant.sent)
             self.numbers[seat.member] = max(last, entrant.confirmed)
         while len(self.departed) > MOST_DEPARTED:
             del self.departed[next(iter(self.departed))]
+        known = self.numbers.keys() | self.departed.keys()
+        self.skipped = {member: n for member, n in self.skipped.items() if member in known}
         self.rules, self.view, self.leader, self.term = view.rules, view.id, view.leader, view.term
         self.is_flushing, self.is_disbanded = False, view.disband

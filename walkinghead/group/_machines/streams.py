@@ -8,7 +8,6 @@ delivered, and the view is committed only once every survivor has received that 
 can leave a member unable to reach the cut.
 """
 
-import math
 from collections import deque
 
 import attrs
@@ -44,15 +43,12 @@ ORDERS: dict[str, type[HoldBack[list[bytes]]]] = {
     "total": TotalOrder,
     "causal-total": CausalTotalOrder,
 }
-RESEND_AFTER = 5.0
 _UNBOUNDED = (
     2**62
 )  # The senders' windows are the bound, and nothing may be let go before all have it.
 
 
 class Stream:
-    deadline = math.inf
-
     def __init__(self, me: Seat, state: GroupState, inbox: Inbox, out: Outbox[str]) -> None:
         self._me = me
         self._state = state
@@ -92,7 +88,7 @@ class Stream:
 
 
 class Sequenced(Stream):
-    """A batch goes to the leader, and again to each new one until it has been committed."""
+    """A batch goes to the leader, and again after each new leader or link, until committed."""
 
     def __init__(self, me: Seat, state: GroupState, inbox: Inbox, out: Outbox[str]) -> None:
         super().__init__(me, state, inbox, out)
@@ -101,18 +97,15 @@ class Sequenced(Stream):
     def send(self, own: OwnBatch, leader: str, now: float) -> None:
         self._uncommitted.append(batch := self._stamp(own))
         self._out.send(leader, batch)
-        self.deadline = min(self.deadline, now + RESEND_AFTER)
 
-    def resend(self, leader: str | None, now: float) -> None:
-        for batch in self._uncommitted if leader else ():
-            self._out.send(leader or "", batch)
-        self.deadline = now + RESEND_AFTER if self._uncommitted else math.inf
+    def resend(self, leader: str) -> None:
+        for batch in self._uncommitted:
+            self._out.send(leader, batch)
 
-    def handle_committed(self, batch: Batch, now: float) -> None:
+    def handle_committed(self, batch: Batch) -> None:
         self._feed(self._held(batch, self._state.sequence))
         if batch.seat == self._me.name:
             self._uncommitted.popleft()
-            self.deadline = now + RESEND_AFTER if self._uncommitted else math.inf
 
 
 class Direct(Stream):

@@ -129,14 +129,14 @@ class Tenure:
             self._coordinator and self._coordinator.is_idle()
         )
 
-    def found(self, now: float, era: int) -> None:
-        self.log.found(now, era)
+    def found(self, now: float, era: int, start: GroupState) -> None:
+        self.log.found(now, era, [pack_record(start)])
         self.advance(now)
         self._report(now)
 
     def reform(self) -> None:
         """The member with the best log must be the one to stand, so all are told."""
-        for name in self.state.seats:
+        for name in self.state.seats if self.sitting.is_seated else self.group_nodes:
             self.out.send(name, Reform())
 
     def report_soon(self, now: float) -> None:
@@ -150,8 +150,7 @@ class Tenure:
 
     def handle_peer(self, node: str, now: float) -> None:
         self._must_review, self._report_due = True, now
-        if self.log.leader and id_of(self.log.leader) == node:
-            self.sitting.resend(self.log.leader, now)
+        self.sitting.handle_peer(node, self.log.leader)
 
     def handle_message(self, sender: str, era: int, message: object, now: float) -> None:
         same_era = era == self.log.era
@@ -196,6 +195,8 @@ class Tenure:
                 self._must_review = True
                 if disbanded:  # The leader's own word should come first, with the last messages.
                     self._disband_due = min(self._disband_due, now + PARTING)
+            case Reform() if not is_seated and self.sitting.is_seated:
+                self.reform()
             case Reform() if same_era:
                 self._reforming_until = now + 2 * RECOVERY_WINDOW
             case Beacon() | Yield() | Absorb() if leading and leading.is_idle() and not same_era:
@@ -211,7 +212,7 @@ class Tenure:
         for part in (self.log, self._coordinator):
             if part and now >= part.deadline:
                 part.handle_deadline(now)
-        self.sitting.handle_deadline(self.log.leader, now)
+        self.sitting.handle_deadline(now)
         if now >= self._tick_due:
             self._tick(now)
         if now >= self._report_due:
@@ -274,7 +275,7 @@ class Tenure:
                 self.report_soon(now)
             case Restored(index, parts):
                 self._applied, self.progressed_at = index, now
-                restored = unpack_record(parts[0], GroupState) if parts else GroupState()
+                restored = unpack_record(parts[0], GroupState)
                 if self.sitting.is_seated or self.me.name in restored.seats:
                     self.ending = Ending.DISMISSED  # We have missed part of our own stream.
                 else:
@@ -300,13 +301,11 @@ class Tenure:
                 self.ending = Ending.DISMISSED
         else:
             self.state.apply(command)
-            self.sitting.handle_applied(command, now)
+            self.sitting.handle_applied(command)
         if isinstance(command, NewView | Flush | Freeze):
             self._must_review, self._tick_due = True, now
 
     def _handle_leader(self, leader: str | None, now: float) -> None:
-        if leader and self.sitting.is_seated:
-            self.sitting.own.set_stalled(False)
         self._coordinator = None
         self._leaderless_since = self._tick_due = now
         self._must_review = True
@@ -321,7 +320,7 @@ class Tenure:
                 out=self.out,
                 now=now,
             )
-        self.sitting.resend(leader, now)
+        self.sitting.handle_leader(leader)
 
     def _is_gone(self, seat: Seat) -> bool:
         address = Address(seat.host, seat.port)
