@@ -2,6 +2,7 @@
 
 import pytest
 
+from walkinghead._replication.raft.messages import Entry
 from walkinghead._replication.raft.voters import Membership
 from walkinghead.testing._log_simulation import LogCluster
 
@@ -114,3 +115,31 @@ def test_a_leader_is_elected_on_disks_slower_than_the_election_timeout(chance):
     leader_of(cluster.members.values()).crash()
     alive = [member for member in cluster.members.values() if member.alive]
     assert cluster.world.run(120, until=lambda: any(m.log.leader == m.name for m in alive))
+
+
+@few_seeds
+def test_a_leave_just_after_an_unnoticed_crash_keeps_the_majority(chance):
+    cluster = settled(3, chance)
+    leader, leaver, dead = map(cluster.members.get, cluster.members["m1"].log.voters)
+    dead.crash()
+    cluster.leaving.add(leaver.name)
+    unaware = Membership(frozenset([dead.name, leaver.name]), leaving=frozenset([leaver.name]))
+    leader.step(lambda now: leader.log.set_membership(unaware, now))
+    cluster.world.run(5)
+    assert commit(cluster, [leader], b"x") == [True]
+
+
+def test_a_leader_with_no_vote_hands_over_even_to_one_that_is_leaving():
+    cluster = settled(4, 0)
+    leader = leader_of(cluster.members.values())
+    others = tuple(name for name in leader.log.voters if name != leader.name)
+    cluster.leaving.update(others)
+    leaving = Membership(frozenset(cluster.members) - {leader.name}, leaving=frozenset(others))
+
+    def lose_own_vote(now):
+        leader.log._storage.append(Entry(leader.log.term, voters=others))
+        leader.log.set_membership(leaving, now)
+
+    leader.step(lose_own_vote)
+    cluster.world.run(15)
+    assert not set(others) & cluster.members.keys()

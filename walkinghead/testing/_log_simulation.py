@@ -168,6 +168,8 @@ class LogCluster:
         sets = {member.log.voters for member in self.members.values()}
         if len(sets) > 1 or len(voters := sets.pop()) < 3 or self._destroyed.intersection(voters):
             return False
+        if self.leaving.intersection(voters):
+            return False  # The step down to two voters may be under way.
         self.destroy(self._any())
         self.add()
         return True

@@ -47,6 +47,7 @@ class Leadership:
         self._followers: dict[str, _Follower] = {}
         self._detector = FailureDetector[str](config.election_timeout)
         self._round = 1
+        self._roll_call: tuple[tuple[str, ...], int] | None = None
         self._reads: dict[str, _Read] = {}
         self._opening_index = storage.last_index + 1
         self._grace_until = now + config.election_timeout
@@ -164,12 +165,25 @@ class Leadership:
         }
         voters = next_voters(storage.voters, self._me, membership, responsive, caught_up)
         if self._me not in (voters or storage.voters):
-            self._hand_over(caught_up - membership.leaving or caught_up, now)
-        elif voters and self.has_room(now):
+            self._hand_over(caught_up, membership, now)
+        elif voters is None:
+            self._roll_call = None
+        elif self._have_answered(voters) and self.has_room(now):
+            self._roll_call = None
             storage.append(Entry(storage.term, voters=voters))
 
-    def _hand_over(self, fit: set[str], now: float) -> None:
-        heirs = [voter for voter in self._storage.voters if voter in fit]
+    def _have_answered(self, voters: tuple[str, ...]) -> bool:
+        """A majority of the new voters must be alive now, and not just not yet known to be dead."""
+        if self._roll_call is None or self._roll_call[0] != voters:
+            self._round += 1
+            self._roll_call = (voters, self._round)
+            self._send_to_all()
+        answered = [peer for peer, f in self._followers.items() if f.round >= self._roll_call[1]]
+        return is_majority([self._me, *answered], voters)
+
+    def _hand_over(self, caught_up: set[str], membership: Membership, now: float) -> None:
+        fit = [voter for voter in self._storage.voters if voter in caught_up]
+        heirs = [voter for voter in fit if voter not in membership.leaving] or fit
         if not heirs:
             return
         # Take no more proposals, so that an heir can have the whole log.
