@@ -370,3 +370,12 @@ def test_the_last_place_goes_to_one_of_two_and_back_to_a_replica_that_restarts(c
     winner.crash(silently=True)
     again = room.start(join=[room.all[0].address], nick=winner.host.name)
     assert room.agree([*room.all, again], within=6)
+
+
+def test_a_paused_member_does_not_delay_the_others_messages(chance):
+    room = Room(chance, 3, order="fifo")
+    sender, reader, sleeper = room.all
+    sleeper.pause(2.5)
+    for number in range(1, 41):
+        sender.send()
+        assert room.run(0.03, until=lambda number=number: len(of(reader, Message)) == number)

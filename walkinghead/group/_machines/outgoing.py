@@ -34,15 +34,21 @@ class Outgoing:
         self.unknown = 0
         """Messages of unknown outcome, of which `flush` has not yet told."""
 
-    def add(self, payload: bytes) -> None:
+    def add(self, payload: bytes) -> bool:
+        """Returns whether that began a batch or filled one."""
         self.window.spend(len(payload))
         self._open.append(payload)
         self._open_bytes += len(payload)
         if self._open_bytes >= BATCH_BYTES:
             self._seal()
+        return len(self._open) <= 1
 
-    def take_batch(self) -> OwnBatch | None:
-        if self._open and not self._unsent:
+    @property
+    def batches_unconfirmed(self) -> int:
+        return len(self._unconfirmed)
+
+    def take_batch(self, *, only_full: bool) -> OwnBatch | None:
+        if self._open and not (self._unsent or only_full):
             self._seal()
         if not self._unsent:
             return None

@@ -89,9 +89,9 @@ class Participant:
         """Returns whether that brought the deadline forward. All sent until then is one batch."""
         if not self.own.outgoing.window.has_room():
             raise RuntimeError("there is no room for another message")
-        self.own.outgoing.add(payload)
-        is_first, self._send_due = self._send_due == math.inf, -math.inf
-        return is_first
+        if is_news := self.own.outgoing.add(payload):
+            self._send_due = -math.inf
+        return is_news
 
     def acknowledge(self, now: float) -> None:
         """The application has taken some messages."""

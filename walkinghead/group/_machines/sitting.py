@@ -28,6 +28,9 @@ from .outgoing import Outgoing
 from .state import GroupState
 from .streams import Direct, Sequenced
 
+BATCHES_UNCOMMITTED = 2
+BATCHES_UNCONFIRMED = 16
+
 
 @attrs.define
 class Belongings:
@@ -69,7 +72,7 @@ class Sitting:
         self._last_request: tuple[str, StateRequest] | None = None
         self._first_view = 0
         self._reach: list[str] = []
-        self._is_blocking = False
+        self._is_blocking = self._has_sent = False
         self._progress = (0, 0.0)
         self.is_slow = False
 
@@ -89,11 +92,18 @@ class Sitting:
         """Returns whether there was anything to send."""
         sent = False
         while self.stream and self._is_in_view and not self.state.is_flushing:
-            if (batch := self._outgoing.take_batch()) is None:
+            if (batch := self._outgoing.take_batch(only_full=self._is_busy())) is None:
                 break
             self.stream.send(batch, leader, now)
-            sent = True
+            sent = self._has_sent = True
         return sent
+
+    def _is_busy(self) -> bool:
+        """While enough is on its way, the next batch fills."""
+        if isinstance(self.stream, Sequenced):
+            return self.stream.batches_uncommitted >= BATCHES_UNCOMMITTED
+        # One goes with each report all the same, so that a paused member delays nobody else's.
+        return self._has_sent and self._outgoing.batches_unconfirmed >= BATCHES_UNCONFIRMED
 
     def handle_leader(self, leader: str | None) -> None:
         self._is_blocking = False
@@ -119,6 +129,7 @@ class Sitting:
     def report(self, applied: int) -> Report:
         stream, config = self.stream, self._config
         assert stream is not None
+        self._has_sent = False
         is_leaving = self.is_slow or bool(self.download and self.download.is_lost)
         return Report(
             self.state.view,

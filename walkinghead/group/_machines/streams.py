@@ -94,6 +94,10 @@ class Sequenced(Stream):
         super().__init__(me, state, inbox, out)
         self._uncommitted: deque[Batch] = deque()
 
+    @property
+    def batches_uncommitted(self) -> int:
+        return len(self._uncommitted)
+
     def send(self, own: OwnBatch, leader: str, now: float) -> None:
         self._uncommitted.append(batch := self._stamp(own))
         self._out.send(leader, batch)
