@@ -5,17 +5,19 @@ import os
 import socket
 import ssl
 import struct
+import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import ExitStack, asynccontextmanager, suppress
 
 import attrs
 import trio
 
-from .._core.address import Address, is_wildcard
+from .._core.address import Address, is_loopback, is_wildcard
 from .._core.errors import ListenError
 from .._core.limits import KIB
 
 _BACKLOG = 4096
+_GET_INTERFACE_ADDRESS = 0x8915  # SIOCGIFADDR
 _ACCEPT_RETRY_DELAY = 0.1
 _NO_SUCH_INTERFACE = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
@@ -196,7 +198,7 @@ async def address_to_advertise(
         if ":" in listening.host
         else (socket.AF_INET, "192.0.2.1", "127.0.0.1")
     )
-    for host in (*(peer.host for peer in peers), reserved, socket.gethostname()):
+    for host in (*(peer.host for peer in peers), reserved, *_own_hosts()):
         with (
             suppress(OSError, UnicodeError),
             trio.socket.socket(family, socket.SOCK_DGRAM) as probe,
@@ -204,3 +206,18 @@ async def address_to_advertise(
             await probe.connect((host, listening.port))
             return Address(probe.getsockname()[0], listening.port)
     return Address(loopback, listening.port)
+
+
+def _own_hosts() -> list[str]:
+    """For a machine with no default route, whose name often stands for loopback."""
+    hosts = []
+    if sys.platform == "linux":
+        import fcntl
+
+        for _, interface in socket.if_nameindex():
+            with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as sock:
+                answer = fcntl.ioctl(
+                    sock, _GET_INTERFACE_ADDRESS, interface.encode().ljust(40, b"\0")
+                )
+                hosts.append(socket.inet_ntoa(answer[20:24]))
+    return [*(host for host in hosts if not is_loopback(host)), socket.gethostname()]
