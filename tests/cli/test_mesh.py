@@ -10,6 +10,8 @@ import pytest
 
 from tests.support import PATIENCE, free_port
 
+CLIENT = [sys.executable, "-m", "walkinghead", "mesh", "client", "--server"]
+
 
 @pytest.fixture
 def serve(start):
@@ -132,15 +134,7 @@ def test_wrong_usage_exits_2(start, arguments):
 
 
 def test_people_are_shown_control_characters_made_harmless(serve):
-    command = [
-        sys.executable,
-        "-m",
-        "walkinghead",
-        "mesh",
-        "client",
-        "--server",
-        serve("--memory").address,
-    ]
+    command = [*CLIENT, serve("--memory").address]
     shown = subprocess.check_output(command, input=b"\x1b[2J\xc2\x9bhi\n", timeout=PATIENCE)
     assert shown.splitlines()[-1] == b"anonymous: \\u001b[2J\\u009bhi"
 
@@ -152,15 +146,7 @@ def test_a_client_that_is_interrupted_with_input_unsent_fails(start, serve):
     assert client.stop(signal.SIGTERM) == 1
     assert "nothing was sent" in client.errors
 
-    command = [
-        sys.executable,
-        "-m",
-        "walkinghead",
-        "mesh",
-        "client",
-        "--server",
-        serve("--memory").address,
-    ]
+    command = [*CLIENT, serve("--memory").address]
     with tempfile.TemporaryFile() as lines:
         lines.write(b"line\n" * 2_000_000)
         lines.seek(0)

@@ -379,3 +379,18 @@ def test_a_paused_member_does_not_delay_the_others_messages(chance):
     for number in range(1, 41):
         sender.send()
         assert room.run(0.03, until=lambda number=number: len(of(reader, Message)) == number)
+
+
+def test_a_member_returns_to_a_group_whose_every_seat_has_changed(chance):
+    room = Room(chance, 3)
+    *others, away = room.all
+    room.split([away], others)
+    room.run(6)
+    for leaver, stayer in zip(others, (others[1], None), strict=True):
+        leaver.step(leaver.machine.leave)
+        room.run(1)
+        leaver.crash()
+        room.start(leaver.host, join=[(stayer or room.members[-1]).address])
+        room.run(3)
+    room.network.heal()
+    assert room.agree(room.living(), within=15)

@@ -373,9 +373,10 @@ class Participant:
         while len(evicted) > MOST_REMEMBERED_ADDRESSES:
             del evicted[next(iter(evicted))]
         is_seated = bool(tenure and tenure.sitting.is_seated)
-        if not is_seated or self.own.era or self.rules.on_split == "continue":
+        is_adrift = not is_seated or self.own.is_stalled
+        if is_adrift or self.is_leader or self.rules.on_split == "continue":
             wanted += (Address(*place) for place in evicted)
-        if not is_seated:
+        if is_adrift:
             wanted += self._config.join
         if tenure:
             tenure.group_nodes = list(listed)

@@ -170,8 +170,8 @@ class Tenure:
             case Batch() if same_era and leading:
                 leading.handle_batch(message)
             case Report(view) if not is_seated:
-                is_past = self.sitting.is_seated and (not same_era or view < self.state.view)
-                if is_past and not self.log.has_a_say(sender):
+                is_past = view < self.state.view if same_era else self.log.leader is not None
+                if is_past and self.sitting.is_seated and not self.log.has_a_say(sender):
                     self.out.send(sender, Dismissed())
             case Report() if same_era and leading:
                 leading.handle_report(sender, message, now)
@@ -234,7 +234,9 @@ class Tenure:
                 self.out.send(receiver, attrs.evolve(self._join, applied=self._applied))
             return
         report = self.sitting.report(self._applied)
-        for name in [leader] if leader else self.state.seats:
+        # With no leader we ask by node: the group may have gone on in seats that we never knew.
+        nodes = dict.fromkeys((*map(id_of, self.state.seats), *self.group_nodes))
+        for name in [leader] if leader else nodes:
             self.out.send(name, report)
 
     # After every input.
