@@ -56,7 +56,7 @@ def measure(side, count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--messages", type=int, default=300_000)
+    parser.add_argument("--messages", type=int, default=100_000)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--sides", nargs="+", default=["total", "pysyncobj", "fifo", "causal"])
     arguments = parser.parse_args()
@@ -64,7 +64,7 @@ def main():
     if "pysyncobj" in sides and not importlib.util.find_spec("pysyncobj"):
         print("PySyncObj is not installed, so it is left out")
         sides.remove("pysyncobj")
-    counts = {side: arguments.messages // (10 if side == "pysyncobj" else 1) for side in sides}
+    counts = {side: arguments.messages // (5 if side == "pysyncobj" else 1) for side in sides}
     rounds = [
         {side: measure(side, counts[side]) for side in sides} for _ in range(arguments.rounds)
     ]
