@@ -12,7 +12,7 @@ STARTABLE = "serve_until_cancelled,serve_until_told"
 @nox.session
 def lint(session):
     """Style, trio's rules, types and layers."""
-    session.install("-q", "-e", ".[lint]")
+    session.install("-q", "--no-compile", "-e", ".[lint]")
     session.run("ruff", "format", "--check", *CODE)
     session.run("ruff", "check", *CODE)
     files = [
@@ -28,22 +28,22 @@ def lint(session):
 @nox.session
 def tests(session):
     """All the tests, with a few seeds for each simulation."""
-    session.install("-q", "-e", ".[test]")
+    session.install("-q", "--no-compile", "-e", ".[test]")
     session.run("pytest", "-q", "--numprocesses=auto", *session.posargs)
 
 
 @nox.session
 def soak(session):
     """Each simulation over 2,000 seeds, and each property over 2,000 fresh examples."""
-    session.install("-q", "-e", ".[test]")
-    deep = ["-m", "soak or hypothesis", "--seeds=0:2000", "--hypothesis-profile=deep"]
+    session.install("-q", "--no-compile", "-e", ".[test]")
+    deep = ["-m", "soak or soak_only or hypothesis", "--seeds=0:2000", "--hypothesis-profile=deep"]
     session.run("pytest", "-q", "--numprocesses=auto", *deep, *session.posargs)
 
 
 @nox.session
 def benchmarks(session):
     """The figures in docs/performance.md."""
-    session.install("-q", "-e", ".", "pysyncobj")
+    session.install("-q", "--no-compile", "-e", ".", "pysyncobj")
     session.run("python", "benchmarks/group_speed.py")
     session.run("python", "benchmarks/mesh_speed.py")
     session.run("python", "benchmarks/mesh_memory.py")

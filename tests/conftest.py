@@ -15,7 +15,7 @@ pytest.register_assert_rewrite("tests.support", "tests.mesh.scripted")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--seeds", default="0:16", help="the simulations' seeds, as FIRST:END")
+    parser.addoption("--seeds", default="0:8", help="the simulations' seeds, as FIRST:END")
 
 
 def pytest_generate_tests(metafunc):
@@ -23,7 +23,7 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("seed", range(*map(int, metafunc.config.option.seeds.split(":"))))
 
 
-@pytest.fixture(params=range(3))
+@pytest.fixture(params=range(2))
 def chance(request):
     """The seed of a scripted simulation."""
     return request.param

@@ -12,6 +12,7 @@ def test_a_group_keeps_its_promises_through_a_storm(seed):
     assert simulate_group(seed).counts["Message"] > 0
 
 
+@pytest.mark.soak_only
 def test_rare_paths_are_reached():
     wanted, seeds = (
         {"diverged", "resumed", "readmitted", "reform", "TakeState", "leave"},

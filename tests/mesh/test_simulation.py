@@ -34,6 +34,7 @@ def test_one_seed_gives_one_trace_under_any_hash_seed(protocol):
     assert len(set(digests.pop().split())) == 2
 
 
+@pytest.mark.soak_only
 def test_rare_paths_are_reached():
     wanted = {
         *("Relayed", "ConnectFound", "ServerEliminate", "Redirect", "TakeOver", "SnapshotChunk"),

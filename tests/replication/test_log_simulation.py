@@ -14,6 +14,7 @@ def test_the_log_is_safe_in_a_storm_and_live_after_it(seed):
     assert simulate_log(seed).counts["entry applied"] > 0
 
 
+@pytest.mark.soak_only
 def test_rare_paths_are_reached():
     wanted = {
         *("AppendRefused", "SnapshotChunk", "TakeOver", "ReadReply", "left", "lost disk"),

@@ -15,6 +15,7 @@ import threading
 import trio
 
 STDIN, STDOUT, STDERR = range(3)
+_ATOMIC_BYTES = getattr(select, "PIPE_BUF", 512)
 
 # Control characters, and those that break lines or reverse the direction of the text after them.
 _HARMFUL = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -25,10 +26,12 @@ def harmless(text: str) -> str:
 
 
 def write_all(descriptor: int, data: bytes) -> None:
-    view = memoryview(data)
-    while view:
+    """In whole lines that a pipe takes at once, so that a kill tears none but a very long one."""
+    view, start = memoryview(data), 0
+    while start < len(data):
+        end = data.rfind(b"\n", start, start + _ATOMIC_BYTES) + 1 or data.find(b"\n", start) + 1
         try:
-            view = view[os.write(descriptor, view) :]
+            start += os.write(descriptor, view[start : end or len(data)])
         except BlockingIOError:  # Another program may have left the descriptor non-blocking.
             select.select([], [descriptor], [])
 
