@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import nox
@@ -16,10 +17,10 @@ def lint(session):
     session.run("ruff", "format", "--check", *CODE)
     session.run("ruff", "check", *CODE)
     files = [
-        str(file)
-        for top in map(Path, CODE)
-        for file in (top.rglob("*.py") if top.is_dir() else [top])
+        file for top in map(Path, CODE) for file in (top, *top.rglob("*")) if file.suffix == ".py"
     ]
+    # It is slow, and has nothing to say of a file with no async code.
+    files = [str(file) for file in files if re.search(r"async (def|with)|trio\.", file.read_text())]
     session.run("flake8-async", f"--startable-in-context-manager={STARTABLE}", *files, log=False)
     session.run("mypy")
     session.run("lint-imports", silent=True)

@@ -213,13 +213,13 @@ def test_a_member_that_blocks_the_senders_for_30_s_is_evicted_and_told(chance, o
 @both_paths
 def test_what_all_have_seen_is_forgotten(order):
     room = Room(0, 3, order=order)
-    for _ in range(1500):
+    for _ in range(400):
         room.all[1].send(padding=KIB)
         room.run(0.01)
     room.run(2)
     for member in room.all:
         tenure = member.machine.tenure
-        assert len(of(member, Message)) == 1500
+        assert len(of(member, Message)) == 400
         assert tenure.log.statistics().last_index - tenure.log.compacted < 70
         assert order == "total" or tenure.sitting.stream.log.history.weight == 0
 

@@ -6,6 +6,8 @@ from walkinghead.group._machines import coordinator, inbox, outgoing, sitting, s
 from walkinghead.ordering import FifoOrder
 from walkinghead.testing._group_simulation import GroupSimulation, simulate_group
 
+TELLING_SEEDS = {"view synchrony": [16], "one leader": [12]}  # Tried first, to save time.
+
 
 @pytest.mark.soak
 def test_a_group_keeps_its_promises_through_a_storm(seed):
@@ -135,4 +137,5 @@ def restore_nothing(patch):
 def test_a_planted_bug_is_caught(checker, plant, settings, monkeypatch):
     plant(monkeypatch)
     chosen = {"on_split": "stop", "multicast": "reliable"} | settings
-    expect_violation(checker, lambda seed: GroupSimulation(seed, **chosen).run(), range(60))
+    seeds = [*TELLING_SEEDS.get(checker, ()), *range(60)]
+    expect_violation(checker, lambda seed: GroupSimulation(seed, **chosen).run(), seeds)

@@ -12,6 +12,8 @@ from walkinghead._replication.raft import storage
 from walkinghead.mesh._machines import authors, desk, exchange, hashing, overlay, registry
 from walkinghead.testing._mesh_simulation import simulate_mesh
 
+TELLING_SEEDS = {"rejoined": [20], "users last": [11]}  # Tried first, to save time.
+
 
 @pytest.mark.soak
 def test_the_mesh_keeps_its_promises_through_a_storm(seed):
@@ -144,4 +146,4 @@ def store_the_secret(patch):
 )
 def test_a_planted_bug_is_caught(checker, plant, monkeypatch):
     plant(monkeypatch)
-    expect_violation(checker, simulate_mesh, range(60))
+    expect_violation(checker, simulate_mesh, [*TELLING_SEEDS.get(checker, ()), *range(60)])
