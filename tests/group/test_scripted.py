@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 
+from tests.group.scripted import Room, both_paths, numbers, of
 from walkinghead import Address, Limits, RefusedError
 from walkinghead._core.limits import KIB
 from walkinghead.group import (
@@ -14,42 +15,9 @@ from walkinghead.group import (
     Message,
     Rejoined,
     Stalled,
-    View,
 )
-from walkinghead.testing._group_checker import Restored
-from walkinghead.testing._group_cluster import PORT, GroupCluster
+from walkinghead.testing._group_cluster import PORT
 from walkinghead.testing._host import Host
-from walkinghead.testing._world import World
-
-both_paths = pytest.mark.parametrize("order", ["total", "causal"])
-
-
-class Room(GroupCluster):
-    def __init__(self, seed, size, limits=None, **config):
-        super().__init__(World(seed), limits, **config)
-        self.network.longest_delay = 0.005
-        self.all, self.run = self.grow_to(size), self.world.run
-
-    def split(self, side, other_side):
-        self.network.cut([each.host for each in side], [each.host for each in other_side])
-
-    def agree(self, members, within):
-        """Whether these members come to share a view of exactly themselves."""
-        ids = {member.machine.id for member in members}
-
-        def agreed():
-            [view, *others] = {member.view for member in members}
-            return view and not others and {each.id for each in view.members} == ids
-
-        return self.run(within, until=agreed)
-
-
-def of(member, kind):
-    return [event for event in member.events if isinstance(event, kind)]
-
-
-def numbers(member, sender):
-    return [each.number for each in of(member, Message) if each.sender.id == sender.machine.id]
 
 
 @both_paths
@@ -174,6 +142,7 @@ def test_freezing_and_disbanding(chance, order):
     c.step(c.machine.leave)
     assert room.agree([a, b], within=2)
     room.run(2)
+    assert late.directory.groups()[a.machine.group].is_frozen
     assert (of(a, Frozen), "frozen" in str(late.machine.error)) == ([Frozen()], True)
     b.send()
     room.run(0.1)
@@ -222,20 +191,6 @@ def test_what_all_have_seen_is_forgotten(order):
         assert len(of(member, Message)) == 400
         assert tenure.log.statistics().last_index - tenure.log.compacted < 70
         assert order == "total" or tenure.sitting.stream.log.history.weight == 0
-
-
-def test_a_joiner_whose_donor_dies_gets_the_state_from_another(chance):
-    room = Room(chance, 3, transfers_state=True)
-    a, b, c = room.all
-    b.send()
-    a.set_reading(reading=False)
-    joiner = room.start(join=[b.address])
-    room.run(3)
-    assert (joiner.view is not None, joiner.events) == (True, [])
-    a.crash()
-    room.run(3)
-    assert joiner.history.state() == c.history.state() == [(b.machine.id, 1)]
-    assert (len(of(joiner, View)), of(joiner, Rejoined), of(joiner, Stalled)) == (1, [], [])
 
 
 @pytest.mark.parametrize("chance", range(12))
@@ -313,17 +268,6 @@ def test_senders_that_come_and_go_cannot_fill_a_member_that_does_not_read():
     assert isinstance(idler.machine.error, EvictedError)
 
 
-def test_a_state_crosses_a_slow_link_once():
-    room = Room(0, 1, transfers_state=True, settings=GroupSettings(slow_timeout=1000))
-    [donor] = room.all
-    donor.history.events.append(Restored((("x" * 1000, 1),) * 1500))
-    room.streams._window, room.network.longest_delay, sent = 8 * KIB, 0.3, []
-    room.streams.wiretap = lambda end, data: sent.append(len(data))
-    joiner = room.start(join=[donor.address])
-    assert room.run(200, until=lambda: len(joiner.history.state()) == 1500)
-    assert sum(sent) < 2000 * KIB
-
-
 def test_reform_by_an_evicted_member_keeps_the_token_the_view_ids_and_the_freeze(chance):
     room = Room(chance, 3)
     survivor = room.all[2]
@@ -336,7 +280,7 @@ def test_reform_by_an_evicted_member_keeps_the_token_the_view_ids_and_the_freeze
         room.split([survivor], others)
         room.run(6)
         room.network.heal()
-        assert room.run(15, until=lambda member=survivor: member.machine._published < 0)
+        assert room.run(15, until=lambda member=survivor: not member.machine._published)
         for member in others:
             member.crash()
         room.run(1)
@@ -394,3 +338,39 @@ def test_a_member_returns_to_a_group_whose_every_seat_has_changed(chance):
         room.run(3)
     room.network.heal()
     assert room.agree(room.living(), within=15)
+
+
+def test_a_replica_that_restarts_unnoticed_makes_no_second_founder():
+    for seed in range(100):
+        room = Room(seed, 0)
+        hosts = [room.new_host() for _ in range(3)]
+        everybody = [Address(host.name, PORT) for host in hosts]
+        old, steady = (room.start(host, join=everybody) for host in hosts[:2])
+        room.run(0.5)
+        old.pause(100)
+        new = room.start(old.host, join=everybody)
+        room.run(0.5)
+        last = room.start(hosts[2], join=everybody)
+        if new.node.name < steady.node.name < min(old.node.name, last.node.name):
+            break
+    assert seed < 99
+    new.pause(1)
+    room.run(0.9)
+    assert steady.view is None, "it has pledged to the one that restarted"
+    assert room.agree([new, steady, last], within=10)
+
+
+def test_unknown_messages_are_reported_though_the_view_that_skipped_them_was_missed(chance):
+    room = Room(chance, 3, settings=GroupSettings(remember_for=20))
+    *others, away = room.all
+    room.split([away], others)
+    away.send()
+    room.run(30)
+    room.network.heal()
+    assert room.run(15, until=lambda: len(others[0].view.members) == 3)
+    room.split([away], others)
+    room.run(12)
+    assert not of(away, Rejoined)
+    room.network.heal()
+    assert room.agree(room.all, within=15)
+    assert of(away, Rejoined) == [Rejoined(unknown=1)]

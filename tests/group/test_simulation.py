@@ -1,12 +1,23 @@
+import math
+
 import attrs
 import pytest
 
 from tests.support import expect_violation
-from walkinghead.group._machines import coordinator, inbox, outgoing, sitting, streams
+from walkinghead.group._machines import (
+    coordinator,
+    inbox,
+    outgoing,
+    participant,
+    search,
+    sitting,
+    streams,
+)
 from walkinghead.ordering import FifoOrder
 from walkinghead.testing._group_simulation import GroupSimulation, simulate_group
 
-TELLING_SEEDS = {"view synchrony": [16], "one leader": [12]}  # Tried first, to save time.
+# Tried first, to save time.
+TELLING_SEEDS = {"one leader": [3], "view synchrony": [3], "progress": [2], "frozen": [4]}
 
 
 @pytest.mark.soak
@@ -16,10 +27,8 @@ def test_a_group_keeps_its_promises_through_a_storm(seed):
 
 @pytest.mark.soak_only
 def test_rare_paths_are_reached():
-    wanted, seeds = (
-        {"diverged", "resumed", "readmitted", "reform", "TakeState", "leave"},
-        iter(range(60)),
-    )
+    wanted = {"diverged", "resumed", "readmitted", "reform", "TakeState", "leave"}
+    wanted, seeds = wanted | {"Frozen", "disbanded"}, iter(range(100))
     while wanted:
         wanted -= (+simulate_group(next(seeds)).counts).keys()
     assert not wanted
@@ -111,6 +120,26 @@ def restore_nothing(patch):
     patch.setattr(sitting.Donor, "provide", lambda self, view, data: provide(self, view, b"\x90"))
 
 
+def admit_to_a_frozen_group(patch):
+    patch.setattr(coordinator.Coordinator, "_objection", lambda *_: "")
+
+
+def found_without_pledges(patch):
+    patch.setattr(search.Search, "may_found", lambda self: True)
+
+
+def only_the_leader_disbands(patch):
+    disband = participant.Participant._disband
+
+    def if_leading(self, now):
+        if self.is_leader:
+            disband(self, now)
+        elif self.tenure:
+            self.tenure.ending, self.tenure._disband_due = None, math.inf
+
+    patch.setattr(participant.Participant, "_disband", if_leading)
+
+
 @pytest.mark.parametrize(
     ("checker", "plant", "settings"),
     [
@@ -131,6 +160,9 @@ def restore_nothing(patch):
         ),
         ("nothing lost", never_send_again, {"order": "total"}),
         ("progress", never_evict, {}),
+        ("frozen", admit_to_a_frozen_group, {"wishes": ["freeze"]}),
+        ("one group", found_without_pledges, {"shares_a_list": True}),
+        ("disbanded", only_the_leader_disbands, {"wishes": ["disband"]}),
         ("same state", restore_nothing, {"on_split": "continue", "transfers_state": True}),
     ],
 )

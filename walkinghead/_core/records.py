@@ -51,6 +51,10 @@ class Journal:
         batch, self.waiting = self.waiting, []
         return batch, self.issued
 
+    def skip_disk(self) -> None:
+        """With no disk, what waits counts as stored at once."""
+        self.stored = self.take_batch()[1]
+
 
 class AfterStore(Generic[T]):
     """Holds outputs until the records that they depend on are on disk."""

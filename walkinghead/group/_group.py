@@ -12,7 +12,6 @@ import trio
 from .._core.address import Address, parse_addresses
 from .._core.arguments import expect, expect_positive
 from .._core.errors import LimitError, OutcomeUnknownError, UnreachableError
-from .._core.limits import describe_size
 from .._core.payloads import Payloads, pack_value, unpack_value
 from .._node.component import Node
 from .._runtime.lifetime import Pace
@@ -278,11 +277,9 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         assert self._snapshot is not None
         if not self._machine.wants_state(view):
             return
-        data, limit = None, self._config.settings.state_bytes
+        data = None
         try:
-            if len(packed := pack_value(self._snapshot())) > limit:
-                raise LimitError(f"the snapshot is past the limit of {describe_size(limit)}")
-            data = packed
+            data = pack_value(self._snapshot())
         except Exception as error:
             error.add_note(f"while taking a snapshot for a member that joins {self.name}")
             raise

@@ -1,6 +1,7 @@
 """Judges a group by what its members' applications read, and by nothing else."""
 
 import itertools
+import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import attrs
@@ -31,6 +32,10 @@ class History:
     sent: int = 0
     sent_before_rejoining: int = 0
     """These may have been sent again, after others that they had followed."""
+    group: int = 0
+    started_at: float = 0.0
+    frozen_at: float = math.inf
+    """When it first read `Frozen`."""
 
     def state(self) -> list[Id]:
         state: list[Id] = []
@@ -81,8 +86,11 @@ class GroupChecker:
 
     def check(self, histories: Collection[History]) -> None:
         stays = [stay for history in histories for stay in _stays(history)]
+        if len({history.group for history in histories if history.group}) > 1:
+            raise Violation("one group", "the replicas formed several")
         if self.has_one_lineage:
             self._check_views(stay.view for stay in stays)
+            self._check_freeze(histories)
         by_view: dict[View, list[_Stay]] = {}
         for stay in stays:
             if stay.next_view and stay.next_view.id != stay.view.id + 1:
@@ -109,6 +117,13 @@ class GroupChecker:
         tokens = [view.fencing_token or 0 for _, view in sorted(by_id.items())]
         if tokens != sorted(tokens):
             raise Violation("one leader", f"the fencing tokens do not rise: {tokens}")
+
+    @staticmethod
+    def _check_freeze(histories: Collection[History]) -> None:
+        frozen_at = min(history.frozen_at for history in histories)
+        for history in histories:
+            if history.group and history.started_at > frozen_at:
+                raise Violation("frozen", f"{history.member} joined a frozen group")
 
     def _compare(self, one: _Stay, other: _Stay) -> None:
         spared = one.read_before | other.read_before
@@ -141,6 +156,11 @@ class GroupChecker:
                     if number > resent[sender] and cause_number > resent[cause]:
                         followed[cause] = max(followed.get(cause, 0), cause_number)
 
+    @staticmethod
+    def expect_disbanded(living: Collection[History]) -> None:
+        for history in living:
+            raise Violation("disbanded", f"{history.member} is still in a disbanded group")
+
     def expect_whole(self, living: Collection[History], *, share_state: bool) -> None:
         """After the faults have stopped, and everybody has sent one last message."""
         ids = {history.member for history in living}
@@ -155,6 +175,8 @@ class GroupChecker:
                 if missing := [n for n in numbers if (sender.member, n) not in state]:
                     complaint = f"{history.member} lacks {missing[:5]} of {sender.member}"
                     raise Violation("nothing lost", complaint)
+        if self.has_one_lineage and len({h.frozen_at < math.inf for h in living}) > 1:
+            raise Violation("frozen", "only some members know that the group is frozen")
         arrange = tuple if self.order.endswith("total") else frozenset
         if share_state and self.is_reliable and len({arrange(h.state()) for h in living}) > 1:
             raise Violation("same state", "the members' states differ")

@@ -13,7 +13,7 @@ from .._node.machines.frames import FrameCodec
 from .._node.machines.node import NodeMachine
 from .._node.machines.peers import NodeConfig
 from ..group._machines.config import GroupConfig
-from ..group._machines.events import Message, Rejoined, View
+from ..group._machines.events import Frozen, Message, Rejoined, View
 from ..group._machines.inbox import GiveState, TakeState
 from ..group._machines.participant import Participant
 from ._group_checker import History, Read, Restored
@@ -42,7 +42,7 @@ class SimulatedMember(LinkProcess):
         )
         super().__init__(host, streams, self.node, out, FrameCodec(), self._handle_event)
         streams.listeners[self.address] = self
-        self.history = History(self.machine.id)
+        self.history = History(self.machine.id, started_at=host.world.now)
         self.events: list[object] = []
         self.notes: list[str] = []
         self.seats: set[str] = set()
@@ -97,6 +97,9 @@ class SimulatedMember(LinkProcess):
                 self.history.events.append(Restored(tuple(map(tuple, unpack_value(data or b"")))))
             case View():
                 self.history.events.append(item)
+                self.history.group = self.machine.group
+            case Frozen():
+                self.history.frozen_at = min(self.history.frozen_at, self.world.now)
             case Rejoined(missed, diverged):
                 self.history.events.append(item)
                 self.world.counts[
@@ -121,10 +124,13 @@ class GroupCluster:
         return [member for member in self.members if member.is_member]
 
     def start(self, host: Host | None = None, **config: Any) -> SimulatedMember:
-        host = host or Host(self.world, f"h{next(self._names)}")
+        host = host or self.new_host()
         settings = GroupConfig(**{"nick": host.name, **self._config, **config})
         self.members.append(member := SimulatedMember(host, self.streams, settings, self._limits))
         return member
+
+    def new_host(self) -> Host:
+        return Host(self.world, f"h{next(self._names)}")
 
     def grow_to(self, size: int) -> list[SimulatedMember]:
         while len(living := self.living()) < size:

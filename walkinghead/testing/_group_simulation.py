@@ -1,15 +1,18 @@
 """A group in a storm, and then 15 s of calm in which it must become whole again."""
 
+from functools import partial
 from typing import Any
 
+from .._core.address import Address
 from .._core.limits import KIB, Limits
 from .._replication.raft.voters import is_majority
+from ..group._machines.events import DisbandedError
 from ..group._machines.streams import ORDERS
 from ._group_checker import GroupChecker
-from ._group_cluster import GroupCluster, SimulatedMember
+from ._group_cluster import PORT, GroupCluster, SimulatedMember
 from ._host import Host
 from ._storm import network_faults, unleash
-from ._world import Report, World
+from ._world import Report, Violation, World
 
 CALM = 15.0
 MOST_MEMBERS = 6
@@ -19,12 +22,16 @@ class GroupSimulation:
     def __init__(self, seed: int, **chosen: Any) -> None:
         """The seed draws whichever of the group's settings are not `chosen`."""
         self._world = world = World(seed)
-        config = {
+        config: dict[str, Any] = {
             "order": world.rng.choice(list(ORDERS)),
             "multicast": "basic" if world.chance(0.2) else "reliable",
             "on_split": "continue" if world.chance(0.3) else "stop",
             "transfers_state": world.chance(0.6),
+            "shares_a_list": world.chance(0.2),
+            "wishes": [wish for wish in ("freeze", "disband") if world.chance(0.12)],
         } | chosen
+        self._shares_a_list, self._wishes = config.pop("shares_a_list"), config.pop("wishes")
+        self._shared_list: list[Address] = []
         self._order, self._multicast = str(config["order"]), config["multicast"]
         self._on_split, self._shares_state = config["on_split"], bool(config["transfers_state"])
         self._spares_majority = self._on_split == "stop" and world.chance(0.85)
@@ -33,7 +40,10 @@ class GroupSimulation:
         self._cluster = GroupCluster(world, limits, connect_timeout=1000, **config)
 
     def run(self) -> Report:
-        self._cluster.grow_to(self._world.rng.randint(1, 5))
+        if self._shares_a_list:
+            self._start_replicas()
+        else:
+            self._cluster.grow_to(self._world.rng.randint(1, 5))
         self._storm(self._world.rng.uniform(8, 30))
         self._calm()
         checker = GroupChecker(
@@ -43,6 +53,12 @@ class GroupSimulation:
         )
         checker.check([member.history for member in self._cluster.members])
         living = [member for member in self._cluster.living() if member.view]
+        if self._is_disbanded():
+            self._world.counts["disbanded"] += 1
+            checker.expect_disbanded([member.history for member in living])
+            return self._world.report()
+        if not living:
+            raise Violation("progress", "there is no group")
         # When every holder of the state has gone, the rest are told so and go on without it.
         has_state = not any("state" in note for m in self._cluster.members for note in m.notes)
         checker.expect_whole(
@@ -50,8 +66,22 @@ class GroupSimulation:
         )
         return self._world.report()
 
+    def _start_replicas(self) -> None:
+        """They have to form their group during the storm."""
+        world = self._world
+        first, *others = hosts = [self._cluster.new_host() for _ in range(world.rng.randint(2, 5))]
+        self._shared_list = [Address(host.name, PORT) for host in hosts]
+        self._join(first)
+        for host in others:
+            world.after(world.spread(0.01, 8), partial(self._join, host))
+
+    def _is_disbanded(self) -> bool:
+        return any(isinstance(m.machine.error, DisbandedError) for m in self._cluster.members)
+
     def _storm(self, duration: float) -> None:
         world, cluster = self._world, self._cluster
+        for wish in self._wishes:
+            world.after(world.rng.uniform(0.2, 1) * duration, partial(self._wish, wish))
         world.repeat(world.spread(0.05, 0.5), world.now + duration, self._send_some)
 
         def hosts() -> list[Host]:
@@ -73,7 +103,7 @@ class GroupSimulation:
         world.run(20, until=lambda: all(m.is_running and m.is_reading for m in cluster.living()))
         world.run(CALM)
         seated = [member for member in cluster.living() if member.view]
-        if self._on_split == "stop" and self._has_lost_majority():
+        if self._on_split == "stop" and seated and self._has_lost_majority():
             self._has_reformed = True
             world.counts["reform"] += 1
             for _ in range(int(CALM)):
@@ -99,7 +129,11 @@ class GroupSimulation:
     # Faults.
 
     def _any(self) -> SimulatedMember:
-        return self._world.rng.choice(self._cluster.living())
+        return self._world.rng.choice(self._cluster.living() or self._cluster.members)
+
+    def _wish(self, wish: str) -> None:
+        if (member := self._any()).view:
+            member.step(partial(member.machine.wish, wish))
 
     def _leader(self) -> SimulatedMember:
         return next((m for m in self._cluster.living() if m.machine.is_leader), None) or self._any()
@@ -118,15 +152,20 @@ class GroupSimulation:
         )
 
     def _crash(self, member: SimulatedMember, *, silently: bool) -> bool:
-        if struck := self._can_spare(member):
+        is_looking = bool(self._shared_list) and member.is_member and not member.machine.group
+        if struck := is_looking or self._can_spare(member):
             member.crash(silently=silently)
             self._world.after(self._world.spread(0.01, 10), lambda: self._join(member.host))
         return struck
 
     def _join(self, host: Host | None) -> bool:
         living = self._cluster.living()
-        if struck := len(living) < MOST_MEMBERS:
-            self._cluster.start(host, join=[member.address for member in living])
+        if self._shared_list:
+            struck = host is not None and not self._is_disbanded()
+        else:
+            struck = 0 < len(living) < MOST_MEMBERS
+        if struck:
+            self._cluster.start(host, join=self._shared_list or [each.address for each in living])
         return struck
 
     def _leave(self) -> bool:

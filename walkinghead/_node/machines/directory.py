@@ -35,6 +35,7 @@ class Entry:
     order: str
     view: int
     nicks: tuple[str, ...]
+    is_frozen: bool = False
 
 
 @attrs.frozen

@@ -20,6 +20,7 @@ class _Gift:
     takers: set[str]
     data: bytes | None = None
     asked: dict[str, int] = attrs.Factory(dict)
+    refusal: str = ""
 
 
 class Donor:
@@ -39,7 +40,7 @@ class Donor:
         return view in self._gifts
 
     def is_awaited(self) -> bool:
-        return any(gift.data is None for gift in self._gifts.values())
+        return any(gift.data is None and not gift.refusal for gift in self._gifts.values())
 
     def is_giving(self) -> bool:
         return any(gift.data is not None for gift in self._gifts.values())
@@ -52,6 +53,12 @@ class Donor:
                 del self._gifts[view]
             for taker, offset in gift.asked.items():
                 self.handle_request(taker, StateRequest(view, offset))
+
+    def refuse(self, view: int, reason: str) -> None:
+        if gift := self._gifts.get(view):
+            gift.refusal = reason
+            for taker in gift.asked:
+                self._out.send(taker, StateGone(view, reason))
 
     def enter_view(self, view: int, seats: set[str]) -> None:
         self._view, early, self._early = view, self._early, {}
@@ -67,6 +74,8 @@ class Donor:
             self._early[taker] = request
         elif (gift := self._gifts.get(view)) is None:
             self._out.send(taker, StateGone(view))
+        elif gift.refusal:
+            self._out.send(taker, StateGone(view, gift.refusal))
         elif gift.data is None:
             gift.asked[taker] = offset
         elif offset < len(gift.data):
@@ -86,6 +95,7 @@ class Download:
         self.place = TakeState()
         self._data = bytearray()
         self.is_lost = False
+        self.refusal = ""
         self.request = StateRequest(view, 0)
         out.send(donor, self.request)
 
@@ -93,7 +103,7 @@ class Download:
         if answer.view != self._view:
             return
         if isinstance(answer, StateGone):
-            self.is_lost = True
+            self.is_lost, self.refusal = True, answer.refusal
         elif answer.offset == len(self._data):
             if not 0 < len(answer.data) <= answer.total - answer.offset:
                 raise ProtocolError("a chunk does not fit its state")

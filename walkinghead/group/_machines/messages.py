@@ -214,6 +214,8 @@ class StateChunk:
 @attrs.frozen
 class StateGone:
     view: int
+    refusal: str = ""
+    """Why no other donor would do better."""
 
 
 # Each line is a lane, so that neither messages nor a large state hold up the rest.

@@ -15,6 +15,7 @@ from ..._core.address import Address
 from ..._core.errors import ProtocolError, RefusedError, UnreachableError, WalkingheadError
 from ..._core.events import Notice
 from ..._core.identity import id_of, name_of, random_token
+from ..._core.limits import describe_size
 from ..._node.machines.directory import Directory, Entry
 from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
@@ -63,7 +64,7 @@ class Participant:
         self._send_due = self._disband_at = math.inf
         self._last_note = ""
         self._reported_namesakes: set[int] = set()
-        self._published = -1
+        self._published: tuple[int, bool] | None = None
         self.is_leaving = self.has_ended = False
         self.error: WalkingheadError | None = None
         node.attach(self)
@@ -104,9 +105,15 @@ class Participant:
 
     def give_state(self, view: int, data: bytes | None, now: float) -> None:
         self.own.can_give_state &= data is not None
-        if self.tenure:
+        if not self.tenure:
+            return
+        if data is not None and len(data) > (limit := self._config.settings.state_bytes):
+            reason = f"its state is past the limit of {describe_size(limit)}"
+            self._note(f"a joiner is turned away: {reason}")
+            self.tenure.sitting.donor.refuse(view, reason)
+        else:
             self.tenure.sitting.donor.provide(view, data)
-            self._advance(now)
+        self._advance(now)
 
     def wish(self, wish: str, now: float) -> None:
         self.own.wishes.add(wish)
@@ -190,7 +197,8 @@ class Participant:
 
     def _follow(self, tenure: Tenure, now: float) -> None:
         sitting, outgoing = tenure.sitting, self.own.outgoing
-        if sitting.is_seated and tenure.state.view != self._published and not tenure.ending:
+        is_news = (tenure.state.view, tenure.state.is_frozen) != self._published
+        if sitting.is_seated and is_news and not tenure.ending:
             self._publish(tenure, now)
         has_all_out = outgoing.confirmed == outgoing.window.sent and not sitting.donor.is_giving()
         if self.is_leaving and has_all_out and "leave" not in self.own.wishes:
@@ -199,6 +207,8 @@ class Participant:
         is_stuck = self.own.is_stalled or not sitting.is_seated
         if tenure.ending is Ending.DISBANDED:
             self._disband(now)
+        elif sitting.download and (reason := sitting.download.refusal):
+            self._end(RefusedError(f"cannot join {self._config.name}: {reason:.200}"), now)
         elif is_going and (tenure.ending or tenure.is_alone() or is_stuck):
             self._end(self._too_slow() if sitting.is_slow else None, now)
         elif tenure.ending:
@@ -214,10 +224,13 @@ class Participant:
 
     def _publish(self, tenure: Tenure, now: float) -> None:
         state = tenure.state
-        self._published, self.rules, self._give_up_at = state.view, state.rules, math.inf
+        self._published = state.view, state.is_frozen
+        self.rules, self._give_up_at = state.rules, math.inf
         self._last_seats = [Address(seat.host, seat.port) for seat in state.seats.values()]
         nicks = tuple(seat.nick for seat in state.seats.values())
-        entry = Entry(self.group, self._config.name, state.rules.order, state.view, nicks)
+        entry = Entry(
+            self.group, self._config.name, state.rules.order, state.view, nicks, state.is_frozen
+        )
         self._directory.publish(self.group, entry, now)
         self._chores_due = now
 
@@ -283,7 +296,7 @@ class Participant:
             tenure.quit()
             self._carry_out(tenure)
             tenure.sitting.vacate()
-        self.tenure, self._published = None, -1
+        self.tenure = self._published = None
         self._directory.publish(self.group, None, now)
 
     def _end(self, error: WalkingheadError | None, now: float) -> None:

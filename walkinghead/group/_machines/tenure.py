@@ -234,10 +234,12 @@ class Tenure:
                 self.out.send(receiver, attrs.evolve(self._join, applied=self._applied))
             return
         report = self.sitting.report(self._applied)
-        # With no leader we ask by node: the group may have gone on in seats that we never knew.
-        nodes = dict.fromkeys((*map(id_of, self.state.seats), *self.group_nodes))
-        for name in [leader] if leader else nodes:
-            self.out.send(name, report)
+        if leader:
+            self.out.send(leader, report)
+            return
+        # We ask by node: the group may have gone on in seats that we never knew.
+        for node in dict.fromkeys((*map(id_of, self.state.seats), *self.group_nodes)):
+            self.out.send(node, report)
 
     # After every input.
 
@@ -261,7 +263,7 @@ class Tenure:
     def _store(self, now: float) -> None:
         """Groups keep no disk."""
         while (journal := self._log_out.journal).waiting:
-            journal.stored = journal.take_batch()[1]
+            journal.skip_disk()
             self.log.handle_stored(now)
 
     def _handle_log_event(self, event: object, now: float) -> None:

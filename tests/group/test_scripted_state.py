@@ -1,0 +1,86 @@
+"""State transfer, in simulated time."""
+
+from tests.group.scripted import Room, of
+from walkinghead import RefusedError
+from walkinghead._core.limits import KIB
+from walkinghead.group import GroupSettings, Rejoined, Stalled, View
+from walkinghead.testing._group_checker import Restored
+
+
+def test_a_joiner_whose_donor_dies_gets_the_state_from_another(chance):
+    room = Room(chance, 3, transfers_state=True)
+    a, b, c = room.all
+    b.send()
+    a.set_reading(reading=False)
+    joiner = room.start(join=[b.address])
+    room.run(3)
+    assert (joiner.view is not None, joiner.events) == (True, [])
+    a.crash()
+    room.run(3)
+    assert joiner.history.state() == c.history.state() == [(b.machine.id, 1)]
+    assert (len(of(joiner, View)), of(joiner, Rejoined), of(joiner, Stalled)) == (1, [], [])
+
+
+def test_a_state_crosses_a_slow_link_once():
+    room = Room(0, 1, transfers_state=True, settings=GroupSettings(slow_timeout=1000))
+    [donor] = room.all
+    donor.history.events.append(Restored((("x" * 1000, 1),) * 1500))
+    room.streams._window, room.network.longest_delay, sent = 8 * KIB, 0.3, []
+    room.streams.wiretap = lambda end, data: sent.append(len(data))
+    joiner = room.start(join=[donor.address])
+    assert room.run(200, until=lambda: len(joiner.history.state()) == 1500)
+    assert sum(sent) < 2000 * KIB
+
+
+def test_a_donor_can_leave_though_the_joiners_last_word_was_lost(chance):
+    room = Room(chance, 1, transfers_state=True)
+    [donor] = room.all
+    joiner = room.start(join=[donor.address])
+    assert room.run(5, until=lambda: joiner.events)
+    for end in list(joiner.ends.values()):
+        room.streams.reset(end)
+    room.run(2)
+    donor.step(donor.machine.leave)
+    assert room.run(2, until=lambda: donor.machine.has_ended)
+
+
+def test_a_request_for_the_state_does_not_outlive_its_lineage():
+    room = Room(0, 3, transfers_state=True, on_split="continue")
+    loser, *winners = room.all
+    visitors = [room.new_host() for _ in range(3)]
+    room.network.cut([loser.host, *visitors], [each.host for each in winners])
+    assert room.agree([loser], within=6)
+    winners[0].send()
+    loser.set_reading(reading=False)
+    for host in visitors:
+        visitor = room.start(host, join=[loser.address])
+        assert room.agree([loser, visitor], within=1)
+        visitor.crash()
+        assert room.agree([loser], within=1)
+    last_old_view = loser.view.id
+    room.network.heal()
+    assert room.agree(room.all, within=15)
+    room.run(1)
+    for winner in winners:
+        winner.step(winner.machine.leave)
+    assert room.agree([loser], within=2)
+    while loser.view.id < last_old_view:
+        room.start(join=[loser.address])
+        assert room.agree(room.living(), within=1)
+    loser.set_reading(reading=True)
+    room.run(2)
+    assert {tuple(each.history.state()) for each in room.living()} == {
+        ((winners[0].machine.id, 1),)
+    }
+
+
+def test_a_state_past_the_limit_costs_only_the_joiner(chance):
+    room = Room(chance, 2, transfers_state=True, settings=GroupSettings(state_bytes=KIB))
+    room.all[0].history.events.append(Restored((("x" * KIB, 1),)))
+    joiner = room.start(join=[room.all[1].address])
+    assert room.run(2, until=lambda: joiner.machine.has_ended)
+    assert isinstance(joiner.machine.error, RefusedError)
+    assert "past the limit of 1 KiB" in str(joiner.machine.error)
+    assert room.agree(room.all, within=1)
+    room.all[0].history.events.append(Restored(()))
+    assert room.agree([*room.all, room.start(join=[room.all[1].address])], within=2)
