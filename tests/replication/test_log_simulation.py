@@ -51,7 +51,7 @@ def snapshot_drops_a_part(patch):
 
 def read_without_asking(patch):
     def answer(self, now):
-        self._read_reply = ReadReply(self._storage.term, self._read_wanted, 0)
+        self._reads._reply = ReadReply(self._storage.term, self._reads.wanted, 0)
 
     patch.setattr(log.ReplicatedLog, "_ask_for_read", answer)
 

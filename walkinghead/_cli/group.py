@@ -1,7 +1,6 @@
 """`walkinghead group`."""
 
 import logging
-from pathlib import Path
 from typing import get_args
 
 import click
@@ -25,16 +24,12 @@ def group() -> None:
 @click.argument("name")
 @click.option("--nick", help="This member's name.  [default: its address]")
 @options.address("--listen", default="127.0.0.1:0", help="Where to listen.  [default: 127.0.0.1:0]")
-@options.address("--advertise", help="Where others reach this node, if elsewhere.")
 @options.address("--join", "seeds", multiple=True, help="A node to find it through. May repeat.")
 @click.option("--create", is_flag=True, help="Found it if the --join nodes do not know it.")
 @click.option("--order", type=click.Choice(get_args(Order)), help="[a founder's default: total]")
 @click.option("--multicast", type=click.Choice(get_args(Multicast)), help="[default: reliable]")
 @click.option("--on-split", type=click.Choice(get_args(OnSplit)), help="[default: stop]")
-@options.secret
-@click.option("--insecure", is_flag=True, help="Run with no secret, even beyond loopback.")
-@options.tls
-@click.option("--tls-mutual", is_flag=True, help="Whoever connects must show a certificate.")
+@options.listening
 @options.connect_timeout
 @options.encoding
 @options.json
@@ -49,14 +44,7 @@ def join(
     order: Order | None,
     multicast: Multicast | None,
     on_split: OnSplit | None,
-    secret: str | None,
-    secret_file: Path | None,
-    insecure: bool,
-    use_tls: bool,
-    tls_cert: Path | None,
-    tls_key: Path | None,
-    tls_ca: Path | None,
-    tls_mutual: bool,
+    access: options.Access,
     connect_timeout: float,
     encoding: str | None,
     as_json: bool,
@@ -71,10 +59,10 @@ def join(
         async with (
             open_node(
                 listen,
-                secret=options.read_shared_secret(secret, secret_file),
+                secret=access.shared_secret(),
                 advertise=advertise,
-                tls=options.read_tls(tls_cert, tls_key, tls_ca, wanted=use_tls, mutual=tls_mutual),
-                insecure=insecure,
+                tls=access.tls(),
+                insecure=access.insecure,
             ) as node,
             open_group(
                 node,
@@ -95,38 +83,34 @@ def join(
 
 @group.command("list")
 @options.address("--at", multiple=True, required=True, help="Any node. May repeat.")
-@options.secret
-@options.tls
+@options.dialling
 @options.connect_timeout
 @options.json
 def list_(
     *,
     at: tuple[Address, ...],
-    secret: str | None,
-    secret_file: Path | None,
-    use_tls: bool,
-    tls_cert: Path | None,
-    tls_key: Path | None,
-    tls_ca: Path | None,
+    access: options.Access,
     connect_timeout: float,
     as_json: bool,
 ) -> None:
     """List the groups that a node knows of."""
 
     async def work(stop: Stop) -> None:
-        given = options.read_shared_secret(secret, secret_file)
-        tls = options.read_tls(tls_cert, tls_key, tls_ca, wanted=use_tls)
+        given = access.shared_secret()
+        tls = access.tls()
         async with open_node(None, secret=given, tls=tls) as node:
             listings = await list_groups(node, at, connect_timeout=connect_timeout)
         output = Output(as_json=as_json)
         for each in listings:
+            kind = each.order + ", frozen" * each.frozen
             await output.event(
                 "group",
-                f"{each.name} ({each.order}), at {each.addresses[0]}: {', '.join(each.members)}",
+                f"{each.name} ({kind}), at {each.addresses[0]}: {', '.join(each.members)}",
                 name=each.name,
                 order=each.order,
                 members=each.members,
                 id=each.id,
+                frozen=each.frozen,
                 addresses=list(map(str, each.addresses)),
             )
 

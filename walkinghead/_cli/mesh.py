@@ -32,14 +32,10 @@ def mesh() -> None:
 
 @mesh.command()
 @options.address("--listen", help=f"Where to listen.  [default: {DEFAULT_ADDRESS}]")
-@options.address("--advertise", help="Where others reach this server, if elsewhere.")
 @options.address("--join", multiple=True, help="A member to join through. May repeat.")
 @click.option("--data", type=FILE, help="The data folder.  [default: walkinghead-mesh-PORT]")
 @click.option("--memory", is_flag=True, help="Keep nothing on disk.")
-@options.secret
-@click.option("--insecure", is_flag=True, help="Run with no secret, even beyond loopback.")
-@options.tls
-@click.option("--tls-mutual", is_flag=True, help="Whoever connects must show a certificate.")
+@options.listening
 @options.connect_timeout
 @click.option("--no-redirect", is_flag=True, help="Keep every client that logs in here.")
 @click.option("--allow-cut", is_flag=True, help="Obey CUT from anybody, to try out repair.")
@@ -58,14 +54,7 @@ def serve(
     join: tuple[Address, ...],
     data: Path | None,
     memory: bool,
-    secret: str | None,
-    secret_file: Path | None,
-    insecure: bool,
-    use_tls: bool,
-    tls_cert: Path | None,
-    tls_key: Path | None,
-    tls_ca: Path | None,
-    tls_mutual: bool,
+    access: options.Access,
     connect_timeout: float,
     no_redirect: bool,
     allow_cut: bool,
@@ -88,7 +77,7 @@ def serve(
         raise click.UsageError("give --data or --memory, not both")
 
     async def work(stop: Stop) -> None:
-        given = options.read_shared_secret(secret, secret_file)
+        given = access.shared_secret()
         try:
             async with open_server(
                 listen or local or DEFAULT_ADDRESS,
@@ -98,8 +87,8 @@ def serve(
                 secret=given,
                 join=(*join, remote) if remote else join,
                 advertise=advertise,
-                tls=options.read_tls(tls_cert, tls_key, tls_ca, wanted=use_tls, mutual=tls_mutual),
-                insecure=insecure,
+                tls=access.tls(),
+                insecure=access.insecure,
                 connect_timeout=connect_timeout,
                 settings=MeshSettings(
                     redirect=not no_redirect, allow_cut=allow_cut, announce_interval=announce / 1000
@@ -153,13 +142,8 @@ def client(
     *,
     servers: tuple[Address, ...],
     username: str | None,
-    secret: str | None,
-    secret_file: Path | None,
+    access: options.Access,
     register: bool,
-    use_tls: bool,
-    tls_cert: Path | None,
-    tls_key: Path | None,
-    tls_ca: Path | None,
     connect_timeout: float,
     encoding: str | None,
     rh: str | None,
@@ -172,11 +156,11 @@ def client(
     the input the client waits for its own activities to come back, and exits.
     """
     remote = options.classic_address(rh, rp, DEFAULT_ADDRESS)
-    if username is None and (register or secret is not None or secret_file):
+    if username is None and (register or access.secret is not None or access.secret_file):
         raise click.UsageError("a secret, or --register, needs a name: give -u")
 
     async def work(stop: Stop) -> None:
-        given = options.read_secret(secret, secret_file, None)
+        given = access.given_secret()
         is_new = given is None and username not in (None, ANONYMOUS)
         config = ClientConfig(
             servers=(*servers, remote) if remote else servers or (DEFAULT_ADDRESS,),
@@ -185,7 +169,7 @@ def client(
             register=register or is_new,
             connect_timeout=connect_timeout,
         )
-        tls = options.read_tls(tls_cert, tls_key, tls_ca, wanted=use_tls)
+        tls = access.tls()
         output = Output(as_json=as_json)
         await run_console(config, tls, encoding, output, stop, secret_is_made_up=is_new)
 
@@ -198,8 +182,7 @@ def client(
     "--server", default=DEFAULT_ADDRESS, help=f"A live server to ask.  [default: {DEFAULT_ADDRESS}]"
 )
 @click.option("--force", is_flag=True, help="Go on without a majority. Users may be lost.")
-@options.secret
-@options.tls
+@options.dialling
 @options.connect_timeout
 @options.json
 def eliminate(
@@ -207,12 +190,7 @@ def eliminate(
     gone: tuple[str, ...],
     server: Address,
     force: bool,
-    secret: str | None,
-    secret_file: Path | None,
-    use_tls: bool,
-    tls_cert: Path | None,
-    tls_key: Path | None,
-    tls_ca: Path | None,
+    access: options.Access,
     connect_timeout: float,
     as_json: bool,
 ) -> None:
@@ -222,7 +200,7 @@ def eliminate(
     """
 
     async def work(stop: Stop) -> None:
-        given = options.read_shared_secret(secret, secret_file)
+        given = access.shared_secret()
         config = OperatorConfig(
             server=server,
             secret=given or "",
@@ -230,7 +208,7 @@ def eliminate(
             connect_timeout=connect_timeout,
         )
         try:
-            await give_order(config, options.read_tls(tls_cert, tls_key, tls_ca, wanted=use_tls))
+            await give_order(config, access.tls())
         finally:
             if stop.requested:
                 raise OutcomeUnknownError("interrupted; an order that had been sent still stands")

@@ -1,10 +1,12 @@
 """The flags that several commands share."""
 
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+import attrs
 import click
 
 from .._core.address import Address
@@ -61,23 +63,44 @@ connect_timeout = click.option(
     metavar="SECONDS",
     help="How long to retry an unreachable server.  [default: 30]",
 )
-secret = _together(
-    click.option("-s", "--secret", help=f"The cluster's shared secret. Or set {SECRET_VARIABLE}."),
-    click.option("--secret-file", type=FILE, help="A file that holds the secret."),
-)
-tls = _together(
-    click.option("--tls", "use_tls", is_flag=True, help="Use TLS. Any other TLS flag implies it."),
-    click.option("--tls-cert", type=FILE, help="Our certificate, as PEM."),
-    click.option("--tls-key", type=FILE, help="Its key, if not in the same file."),
-    click.option("--tls-ca", type=FILE, help="The authority to trust, in place of the system's."),
-)
 
 
-def read_secret(given: str | None, file: Path | None, fallback: str | None) -> str | None:
-    if file is None:
-        return (fallback or None) if given is None else given
-    if given is not None:
-        raise click.UsageError("give --secret or --secret-file, not both")
+@attrs.frozen(kw_only=True)
+class Access:
+    """The flags for the secret and for TLS. Files are read only when they are asked for."""
+
+    secret: str | None = attrs.field(default=None, repr=False)
+    secret_file: Path | None = None
+    insecure: bool = False
+    use_tls: bool = False
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_ca: Path | None = None
+    tls_mutual: bool = False
+
+    def shared_secret(self) -> str | None:
+        given = self.given_secret()
+        return os.environ.get(SECRET_VARIABLE) or None if given is None else given
+
+    def given_secret(self) -> str | None:
+        if self.secret_file is None:
+            return self.secret
+        if self.secret is not None:
+            raise click.UsageError("give --secret or --secret-file, not both")
+        return _read_secret(self.secret_file)
+
+    def tls(self) -> Tls | None:
+        cert, key, ca, mutual = self.tls_cert, self.tls_key, self.tls_ca, self.tls_mutual
+        if (key or mutual) and not cert:
+            raise click.UsageError(f"--tls-{'key' if key else 'mutual'} needs --tls-cert")
+        if mutual and not ca:
+            raise click.UsageError("--tls-mutual needs --tls-ca")
+        if not (cert or ca or self.use_tls):
+            return None
+        return Tls.from_files(cert=cert, key=key, ca=ca, mutual=mutual)
+
+
+def _read_secret(file: Path) -> str:
     try:
         content = file.read_bytes()
         encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
@@ -91,20 +114,36 @@ def read_secret(given: str | None, file: Path | None, fallback: str | None) -> s
     return secret
 
 
-def read_shared_secret(given: str | None, file: Path | None) -> str | None:
-    return read_secret(given, file, os.environ.get(SECRET_VARIABLE))
+def _as_access(command: Command) -> Command:
+    """The command gets those flags as one argument, `access`."""
+
+    @functools.wraps(command)
+    def gathered(**given: Any) -> Any:
+        flags = {name: given.pop(name) for name in attrs.fields_dict(Access) if name in given}
+        return command(access=Access(**flags), **given)
+
+    return cast(Command, gathered)
 
 
-def read_tls(
-    cert: Path | None, key: Path | None, ca: Path | None, *, wanted: bool, mutual: bool = False
-) -> Tls | None:
-    if (key or mutual) and not cert:
-        raise click.UsageError(f"--tls-{'key' if key else 'mutual'} needs --tls-cert")
-    if mutual and not ca:
-        raise click.UsageError("--tls-mutual needs --tls-ca")
-    if not (cert or ca or wanted):
-        return None
-    return Tls.from_files(cert=cert, key=key, ca=ca, mutual=mutual)
+_secret = _together(
+    click.option("-s", "--secret", help=f"The cluster's shared secret. Or set {SECRET_VARIABLE}."),
+    click.option("--secret-file", type=FILE, help="A file that holds the secret."),
+)
+tls = _together(
+    click.option("--tls", "use_tls", is_flag=True, help="Use TLS. Any other TLS flag implies it."),
+    click.option("--tls-cert", type=FILE, help="Our certificate, as PEM."),
+    click.option("--tls-key", type=FILE, help="Its key, if not in the same file."),
+    click.option("--tls-ca", type=FILE, help="The authority to trust, in place of the system's."),
+    _as_access,
+)
+dialling = _together(_secret, tls)
+listening = _together(
+    address("--advertise", help="Where others reach this process, if elsewhere."),
+    _secret,
+    click.option("--insecure", is_flag=True, help="Run with no secret, even beyond loopback."),
+    click.option("--tls-mutual", is_flag=True, help="Whoever connects must show a certificate."),
+    tls,
+)
 
 
 def classic_address(host: str | None, port: int | None, default: Address) -> Address | None:

@@ -3,17 +3,18 @@
 import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from random import SystemRandom
 
 import trio
 
 from .._core.address import Address, is_loopback
 from .._core.arguments import expect, expect_positive
-from .._core.events import Notice
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import PARTING_PATIENCE, Driver
 from .._runtime.lifetime import open_background
+from .._runtime.notices import log_notice
 from .._runtime.sockets import address_to_advertise, open_listener
 from .._runtime.tls import Tls
 from .machines.directory import Directory
@@ -37,7 +38,7 @@ class Node:
             out=out,
             codec=FrameCodec(),
             limits=config.limits,
-            on_event=_log,
+            on_event=partial(log_notice, logger),
             nursery=nursery,
             tls=tls,
         )
@@ -56,11 +57,6 @@ class Node:
     def _check_open(self) -> None:
         if self._is_closed:
             raise trio.ClosedResourceError("the node is closed")
-
-
-def _log(event: object) -> None:
-    if isinstance(event, Notice):
-        logger.log(logging.WARNING if event.warning else logging.INFO, "%s", event.text)
 
 
 @asynccontextmanager

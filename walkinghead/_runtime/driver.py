@@ -96,7 +96,7 @@ class Driver:
         if out.journal.waiting and self._store:
             self._storer.unpark()
         elif out.journal.waiting:
-            out.journal.stored = out.journal.take_batch()[1]
+            out.journal.skip_disk()
             self.machine.handle_stored(trio.current_time())
             self.settle()
         # A deadline that has moved away is left armed: waking early is harmless, and cheaper.

@@ -1,11 +1,9 @@
 """The mesh's logger."""
 
 import logging
+from functools import partial
 
-from .._core.events import Notice
+from .._runtime import notices
 
 logger = logging.getLogger("walkinghead.mesh")
-
-
-def log_notice(notice: Notice) -> None:
-    logger.log(logging.WARNING if notice.warning else logging.INFO, "%s", notice.text)
+log_notice = partial(notices.log_notice, logger)

@@ -46,6 +46,7 @@ from .messages import (
     VoteReply,
     VoteRequest,
 )
+from .reads import Reads
 from .storage import LogStorage, Snapshot
 from .voters import Membership, is_majority
 
@@ -115,10 +116,7 @@ class ReplicatedLog:
         self._snapshot_wanted_at = 0
         self._snapshot_askers: dict[str, SnapshotRequest] = {}
 
-        # A random start keeps a reply to an earlier incarnation from answering this one.
-        self._read_wanted = self._read_done = rng.getrandbits(48)
-        self._read_reply: ReadReply | None = None
-        self._read_due = math.inf
+        self._reads = Reads(rng)
 
         self._applied = self._storage.snapshot.index
         if self._applied:
@@ -130,7 +128,7 @@ class ReplicatedLog:
     @property
     def deadline(self) -> float:
         own = self._leadership.deadline if self._leadership else self._election_due
-        return min(own, self._read_due)
+        return min(own, self._reads.due)
 
     @property
     def voters(self) -> tuple[str, ...]:
@@ -164,7 +162,7 @@ class ReplicatedLog:
         return member in storage.voters or member in storage.voters_at(storage.commit)
 
     def has_caught_up(self, read: int) -> bool:
-        return self._read_done >= read
+        return self._reads.done >= read
 
     def has_room(self, now: float) -> bool:
         """Whether `propose` may be called."""
@@ -201,11 +199,9 @@ class ReplicatedLog:
 
     def read(self, now: float) -> int:
         """Ask to catch up with the leader. A `CaughtUp` of this number or more will say so."""
-        self._read_wanted += 1
-        if self._read_due == math.inf:
-            self._read_due = now
+        self._reads.add(now)
         self._advance(now)
-        return self._read_wanted
+        return self._reads.wanted
 
     def set_membership(self, membership: Membership, now: float) -> None:
         lost = self._membership.present - membership.present
@@ -307,7 +303,8 @@ class ReplicatedLog:
     def _enter_term(self, term: int, vote: str | None) -> None:
         if era_of(term) > era_of(self._storage.term):
             self._recovering_until = -math.inf
-            self._download = self._read_reply = None
+            self._download = None
+            self._reads.handle_new_era()
         self._storage.set_vote(term, vote)
         self._leaderless_terms += 1
         self._matched = self._reported = self._leaders_round = 0
@@ -322,8 +319,7 @@ class ReplicatedLog:
             self.leader = leader
             self._leaderless_terms = 0
             self._out.emit(LeaderChanged(self._storage.term, leader))
-            if self._read_due != math.inf:
-                self._read_due = -math.inf
+            self._reads.handle_new_leader()
 
     def is_superseded(self) -> bool:
         """Whether a later era has begun, whose state this member does not have yet."""
@@ -493,37 +489,28 @@ class ReplicatedLog:
     # Reads.
 
     def _handle_read_reply(self, reply: ReadReply) -> None:
-        same_era = era_of(reply.term) == era_of(self._storage.term)
-        # Keep the nearer goal: one that kept moving with the leader might never be reached.
-        nearer = self._read_reply is None or reply.index <= self._read_reply.index
-        if same_era and nearer and self._read_done < reply.number <= self._read_wanted:
-            self._read_reply = reply
+        if era_of(reply.term) == self.era:
+            self._reads.handle_reply(reply)
 
     def _ask_for_read(self, now: float) -> None:
-        self._read_due = now + self._config.heartbeat_interval
+        self._reads.due = now + self._config.heartbeat_interval
         if self._leadership:
-            self._leadership.confirm_read(self._me, self._read_wanted)
+            self._leadership.confirm_read(self._me, self._reads.wanted)
         elif self.leader:
-            self._send(self.leader, ReadRequest(self._storage.term, self._read_wanted))
-
-    def _finish_read(self, now: float) -> None:
-        reply = self._read_reply
-        if reply and reply.index <= self._applied and not self.is_superseded():
-            self._read_done, self._read_reply = reply.number, None
-            self._read_due = now if self._read_done < self._read_wanted else math.inf
-            self._out.emit(CaughtUp(reply.number))
+            self._send(self.leader, ReadRequest(self._storage.term, self._reads.wanted))
 
     # After every input.
 
     def _advance(self, now: float) -> None:
-        if now >= self._read_due:
+        if now >= self._reads.due:
             self._ask_for_read(now)
         if self._leadership:
             if (index := self._leadership.committable()) > self._storage.commit:
                 self._storage.set_commit(index)
             self._leadership.advance(self._membership, now)
         self._apply()
-        self._finish_read(now)
+        if not self.is_superseded() and self._reads.finish(self._applied, now):
+            self._out.emit(CaughtUp(self._reads.done))
 
     def _apply(self) -> None:
         storage = self._storage
