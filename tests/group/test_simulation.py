@@ -22,7 +22,19 @@ TELLING_SEEDS = {"one leader": [3], "view synchrony": [3], "progress": [2], "fro
 
 @pytest.mark.soak
 def test_a_group_keeps_its_promises_through_a_storm(seed):
-    assert simulate_group(seed).counts["Message"] > 0
+    assert simulate_group(seed).counts["View"] > 0
+
+
+@pytest.mark.parametrize(
+    "known_seed",
+    [
+        pytest.param(808, id="the best source of a flush has left its seat but not its link"),
+        pytest.param(1072, id="messages from before our first seat come again in another lineage"),
+        pytest.param(1414, id="the state that was to replace ours never comes"),
+    ],
+)
+def test_a_storm_that_once_broke_a_promise(known_seed):
+    assert simulate_group(known_seed).counts["Message"] > 0
 
 
 @pytest.mark.soak_only

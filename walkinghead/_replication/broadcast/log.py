@@ -192,6 +192,12 @@ class BroadcastLog:
         if origin in self._turns:
             self._turns.remove(origin)
 
+    def disregard(self, name: str) -> None:
+        """This peer is in reach but has gone quiet, so it is no source until it speaks again."""
+        if (peer := self._peers.get(name)) and peer.spans:
+            peer.spans = {}
+            self._subscriptions = {o: s for o, s in self._subscriptions.items() if s.source != name}
+
     def set_peers(self, names: list[str], now: float) -> None:
         """These can be reached. Only they are served, asked, and waited for."""
         lost = self._peers.keys() - set(names)

@@ -1,6 +1,6 @@
 """The stream that the application reads. Senders get their credit back as it does."""
 
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +9,7 @@ import attrs
 from ..._core.limits import Limits
 from .events import Member, Message
 from .messages import Numbers
-
-MOST_SEEN = 1024
+from .seen import Seen
 
 
 @attrs.define
@@ -33,6 +32,8 @@ class TakeState:
     """Nothing that follows can be read until `data` has arrived and been restored."""
 
     data: bytes | None = None
+    seen_before: Seen = attrs.Factory(Seen)
+    """What the state that it replaces had seen."""
 
 
 class Inbox:
@@ -42,7 +43,7 @@ class Inbox:
         self.is_read = receive
         self._items: deque[object] = deque()
         self.consumed: Numbers = {}
-        self._seen: OrderedDict[str, int] = OrderedDict()
+        self._seen = Seen()
         self.unread = self._unread_bytes = self._unread_events = 0
         self.taken = 0
         self.has_news = False
@@ -62,7 +63,7 @@ class Inbox:
         return self._unread_events > self._limits.buffer_messages
 
     def add_messages(self, sender: Member, first: int, payloads: list[bytes]) -> None:
-        if self.is_read and first > self._seen.get(sender.id, 0):
+        if self.is_read and self._seen.add(sender.id, first, first + len(payloads) - 1):
             self._items.append(_Run(sender, first, payloads))
             self.unread += len(payloads)
             self._unread_bytes += sum(map(len, payloads))
@@ -81,15 +82,9 @@ class Inbox:
     def keep_only(self, members: Numbers) -> None:
         self.consumed = {member: n for member, n in self.consumed.items() if member in members}
 
-    def never_again(self, delivered: Numbers) -> None:
-        """An application whose state is not replaced at a rejoin must not get these twice."""
-        for member, number in delivered.items():
-            self._seen[member] = max(self._seen.pop(member, 0), number)
-        while len(self._seen) > MOST_SEEN:
-            self._seen.popitem(last=False)
-
-    def forget_seen(self) -> None:
-        self._seen.clear()
+    def await_state(self, place: TakeState) -> None:
+        place.seen_before, self._seen = self._seen, Seen()
+        self.add(place)
 
     def take(self) -> object:
         """Only if `is_ready`."""
@@ -118,11 +113,21 @@ class Inbox:
 
     def abandon(self, awaited: TakeState, *, and_the_rest: bool) -> None:
         """The state will not come. What was to follow it goes too, or goes on without it."""
-        place = next(n for n, item in enumerate(self._items) if item is awaited)
-        while and_the_rest and len(self._items) > place + 1:
-            self._discount(self._items.pop())
+        rest: deque[object] = deque()
+        while (item := self._items.pop()) is not awaited:
+            rest.appendleft(item)
         self._discount(awaited)
-        del self._items[place]
+        self._seen = awaited.seen_before
+        for item in rest:
+            if not and_the_rest and self._is_news(item):
+                self._items.append(item)
+            else:
+                self._discount(item)
+
+    def _is_news(self, item: object) -> bool:
+        if not isinstance(item, _Run):
+            return True
+        return self._seen.add(item.sender.id, item.first, item.first + len(item.payloads) - 1)
 
     def withdraw_requests(self) -> None:
         """In another lineage, the same view's id would stand for another place."""

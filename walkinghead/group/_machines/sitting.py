@@ -180,7 +180,7 @@ class Sitting:
 
     def tick(self, now: float) -> None:
         if isinstance(self.stream, Direct) and self.state.is_flushing:
-            self.stream.log.set_peers(self._reach, now)  # Hastens the search for missing messages.
+            self.stream.hasten(self._reach, now)
         # While we wait for our state it is the donor that holds everybody up, not we.
         blocks_senders = self._is_blocking and self._inbox.unread > 0 and not self.download
         # Each sender that comes and goes has a window of its own, and so is never blocked.
@@ -237,8 +237,7 @@ class Sitting:
         self._outgoing.unknown += unknown
         if entrant.donor:
             self.download = Download(entrant.donor, state.view, self.out)
-            self._inbox.add(self.download.place)
-            self._inbox.forget_seen()
+            self._inbox.await_state(self.download.place)
         elif self._config.transfers_state and (len(state.seats) > 1 or (own.view and not own.owed)):
             self.out.emit(StateGone(state.view))
         own.is_stalled = False
@@ -266,8 +265,6 @@ class Sitting:
         self._inbox.withdraw_requests()
         if self.download:
             self._inbox.abandon(self.download.place, and_the_rest=True)
-        elif self.stream:
-            self._inbox.never_again(dict(self.stream.order.clock))
 
     def _public_view(self) -> View:
         state = self.state

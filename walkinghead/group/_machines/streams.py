@@ -43,9 +43,9 @@ ORDERS: dict[str, type[HoldBack[list[bytes]]]] = {
     "total": TotalOrder,
     "causal-total": CausalTotalOrder,
 }
-_UNBOUNDED = (
-    2**62
-)  # The senders' windows are the bound, and nothing may be let go before all have it.
+SOURCE_PATIENCE = 2.0
+# The senders' windows are the bound, and nothing may be let go before all have it.
+_UNBOUNDED = 2**62
 
 
 class Stream:
@@ -118,6 +118,7 @@ class Direct(Stream):
         config = BroadcastConfig(capacity=_UNBOUNDED, lead=_UNBOUNDED)
         self.log = BroadcastLog(me=me.name, config=config, out=out)
         self._origins: set[str] = set()
+        self._heard_at: dict[str, float] = {}
         self._set_aside: list[tuple[str, _Held]] = []
         """What has arrived during a flush, and from which seat. Some may be of the next view."""
 
@@ -132,7 +133,16 @@ class Direct(Stream):
         seats = self._state.seats.values()
         self.log.history.release({seat.name: stable.get(seat.member, 0) for seat in seats})
 
+    def hasten(self, reach: list[str], now: float) -> None:
+        """Look for missing messages. A node may stay linked when its seat has long been empty."""
+        for name, heard_at in self._heard_at.items():
+            if now > heard_at + SOURCE_PATIENCE:
+                self.log.disregard(name)
+        self.log.set_peers(reach, now)
+
     def handle_message(self, sender: str, message: BroadcastMessage, now: float) -> None:
+        if sender in self._origins:
+            self._heard_at[sender] = now
         if isinstance(message, Holdings):
             spans = {name: span for name, span in message.spans.items() if name in self._origins}
             message = Holdings(spans, message.streams)
@@ -169,6 +179,7 @@ class Direct(Stream):
         seats, history = self._state.seats, self.log.history
         for name in sorted(self._origins - seats.keys()):
             self.log.forget(name)
+            self._heard_at.pop(name, None)
         for name, seat in seats.items():
             if name not in self._origins:
                 history.skip_to(history.log_of(name), self._state.numbers[seat.member])
