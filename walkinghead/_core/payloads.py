@@ -1,8 +1,8 @@
 """Applications' payloads: packed once by the sender, and opaque until the receiver looks."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, get_origin
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, TypeVar, get_origin
 
 import cattrs
 import msgpack
@@ -10,6 +10,22 @@ import msgpack
 from .convert import application_converter
 from .errors import LimitError, PayloadError
 from .limits import Limits, describe_size
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    T = typing_extensions.TypeVar("T", default=Any)
+else:
+    T = TypeVar("T")
+
+UNREAD: Any = object()
+"""In place of a payload that has not been unpacked yet."""
+
+
+def expect_several(payloads: Iterable[T]) -> Iterable[T]:
+    if isinstance(payloads, str | bytes | dict):
+        raise TypeError(f"send_many takes several payloads, not one {type(payloads).__name__}")
+    return payloads
 
 
 def _is_deeper(value: object, levels: int) -> bool:

@@ -1,12 +1,18 @@
-"""What a machine keeps on disk: numbered values in named spaces."""
+"""What a machine keeps on disk: numbered values in named spaces.
+
+A machine is given all its records when it starts, except those in *bulk* spaces, which it fetches.
+"""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Generic, TypeAlias, TypeVar
 
 import attrs
 
 T = TypeVar("T")
+
+BULK = "bulk."
+"""How the name of a bulk space begins."""
 
 
 @attrs.frozen
@@ -25,8 +31,47 @@ class Delete:
     last: int = 2**63 - 1
 
 
-Record: TypeAlias = Put | Delete
+@attrs.frozen
+class Fetch:
+    """Reads keys from `first` to `last`, as the records before it left them, until it has `size`.
+
+    `values` has been filled in once its ticket is stored. What is damaged is left out.
+    """
+
+    space: str
+    first: int
+    last: int
+    size: int
+    values: dict[int, bytes] = attrs.Factory(dict)
+
+    def fill(self, rows: Iterable[tuple[int, bytes]]) -> None:
+        room = self.size
+        for key, value in rows:
+            self.values[key] = value
+            if (room := room - len(value)) <= 0:
+                break
+
+
+Record: TypeAlias = Put | Delete | Fetch
 Recovered: TypeAlias = Mapping[str, Mapping[int, bytes]]
+
+
+def apply_in_memory(records: Iterable[Record], spaces: dict[str, dict[int, bytes]]) -> None:
+    for record in records:
+        space = spaces.setdefault(record.space, {})
+        if isinstance(record, Put):
+            space[record.key] = record.value
+            continue
+        span = range(record.first, record.last + 1)
+        keys = span if record.last - record.first < len(space) else sorted(space)
+        present = (key for key in keys if key in space and key in span)
+        if isinstance(record, Fetch):
+            record.fill((key, space[key]) for key in present)
+        else:
+            for key in present:
+                del space[key]
+        if not space:
+            del spaces[record.space]
 
 
 @attrs.define
@@ -50,6 +95,10 @@ class Journal:
         """Everything that waits, and the ticket that storing it will reach."""
         batch, self.waiting = self.waiting, []
         return batch, self.issued
+
+    @property
+    def is_idle(self) -> bool:
+        return self.stored == self.issued
 
     def skip_disk(self) -> None:
         """With no disk, what waits counts as stored at once."""

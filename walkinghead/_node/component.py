@@ -1,7 +1,7 @@
 """The node's async face."""
 
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from random import SystemRandom
@@ -25,23 +25,42 @@ from .machines.peers import NodeConfig
 logger = logging.getLogger("walkinghead.node")
 
 
+def start_machine(
+    config: NodeConfig,
+    tls: Tls | None,
+    nursery: trio.Nursery,
+    on_event: Callable[[object], None],
+) -> tuple[NodeMachine, Driver]:
+    out = LinkOutbox()
+    # A handshake's nonces must not be predictable.
+    machine = NodeMachine(config=config, rng=SystemRandom(), out=out)
+    driver = Driver(
+        machine=machine,
+        out=out,
+        codec=FrameCodec(),
+        limits=config.limits,
+        on_event=on_event,
+        nursery=nursery,
+        tls=tls,
+    )
+    return machine, driver
+
+
+def check_access(secret: str | None, tls: Tls | None, limits: Limits) -> None:
+    expect("secret", secret, str | None)
+    expect("tls", tls, Tls | None)
+    expect("limits", limits, Limits)
+    if secret == "":
+        raise ValueError("the secret is empty")
+
+
 class Node:
-    """A running node, made by `open_node`. Pass it to `open_group`."""
+    """A running node, made by `open_node`. Pass it to `open_group` or `open_broker`."""
 
     def __init__(self, config: NodeConfig, tls: Tls | None, nursery: trio.Nursery) -> None:
-        out = LinkOutbox()
-        # A handshake's nonces must not be predictable.
-        self._machine = NodeMachine(config=config, rng=SystemRandom(), out=out)
+        on_event = partial(log_notice, logger)
+        self._machine, self._driver = start_machine(config, tls, nursery, on_event)
         self._directory = Directory(self._machine)
-        self._driver = Driver(
-            machine=self._machine,
-            out=out,
-            codec=FrameCodec(),
-            limits=config.limits,
-            on_event=partial(log_notice, logger),
-            nursery=nursery,
-            tls=tls,
-        )
         self._is_closed = False
 
     @property
@@ -76,13 +95,9 @@ async def open_node(
     `insecure`. With `listen=None` the node only dials, which is enough to list groups. A link that
     is silent for `link_timeout` seconds is dead. Raises `ListenError`.
     """
-    expect("secret", secret, str | None)
-    expect("tls", tls, Tls | None)
+    check_access(secret, tls, limits)
     expect("insecure", insecure, bool)
-    expect("limits", limits, Limits)
     expect_positive("link_timeout", link_timeout)
-    if secret == "":
-        raise ValueError("the secret is empty")
     async with AsyncExitStack() as stack:
         listener = address = None
         if listen is not None:

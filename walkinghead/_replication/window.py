@@ -1,35 +1,49 @@
 """Credit for one sender, in messages and in bytes.
 
-The receiver says "I have taken up to number N", never "I have n free slots": that stays true when
-it is repeated or overtaken. A message may overshoot the bytes, so that one of any size can pass.
+The receiver says "send up to here" or "I have taken up to here", never "I have n free slots": that
+stays true when it is repeated or overtaken.
 """
 
 from collections import deque
 
 
-class SendWindow:
+class Credit:
+    """Absolute limits, which only rise. To take credit back, both ends start a new one."""
+
+    def __init__(self, limit: int = 0, byte_limit: int = 0) -> None:
+        self.sent = self.bytes_sent = 0
+        self.limit, self.byte_limit = limit, byte_limit
+
+    def covers(self, size: int, count: int = 1) -> bool:
+        return self.sent + count <= self.limit and self.bytes_sent + size <= self.byte_limit
+
+    def spend(self, size: int, count: int = 1) -> None:
+        self.sent += count
+        self.bytes_sent += size
+
+    def raise_to(self, limit: int, byte_limit: int) -> None:
+        self.limit, self.byte_limit = max(self.limit, limit), max(self.byte_limit, byte_limit)
+
+
+class SendWindow(Credit):
+    """Credit that stays a fixed distance ahead of what the receiver has taken.
+
+    A message may overshoot the bytes, so that one of any size can pass.
+    """
+
     def __init__(self, messages: int, size: int) -> None:
-        self._messages = messages
-        self._size = size
-        self.sent = self._taken = 0
-        self._bytes_sent = self._bytes_taken = 0
+        super().__init__(messages, size)
+        self._messages, self._size = messages, size
         self._marks: deque[tuple[int, int]] = deque()
 
     def has_room(self) -> bool:
-        return (
-            self.sent - self._taken < self._messages
-            and self._bytes_sent - self._bytes_taken < self._size
-        )
-
-    def spend(self, size: int) -> None:
-        self.sent += 1
-        self._bytes_sent += size
+        return self.sent < self.limit and self.bytes_sent < self.byte_limit
 
     def end_batch(self) -> None:
         """Bytes come back a batch at a time, which spares a record for each message."""
-        self._marks.append((self.sent, self._bytes_sent))
+        self._marks.append((self.sent, self.bytes_sent))
 
     def grant(self, taken: int) -> None:
-        self._taken = max(self._taken, min(taken, self.sent))
-        while self._marks and self._marks[0][0] <= self._taken:
-            self._bytes_taken = self._marks.popleft()[1]
+        self.raise_to(min(taken, self.sent) + self._messages, 0)
+        while self._marks and self._marks[0][0] + self._messages <= self.limit:
+            self.raise_to(0, self._marks.popleft()[1] + self._size)

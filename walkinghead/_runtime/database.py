@@ -13,11 +13,12 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from .._core.errors import StorageError
-from .._core.records import Put, Record, Recovered
+from .._core.records import Delete, Fetch, Put, Record, Recovered
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"WkHd")
 
+_COLUMNS = "space, key, value, checksum"
 _SCHEMA = f"""
     PRAGMA application_id = {APPLICATION_ID};
     PRAGMA user_version = {FORMAT_VERSION};
@@ -35,7 +36,15 @@ def _checksum(space: str, key: int, value: bytes) -> int:
     return zlib.crc32(value, zlib.crc32(f"{space} {key}".encode()))
 
 
+def _is_whole(space: str, key: int, value: bytes, checksum: int) -> bool:
+    return type(value) is bytes and checksum == _checksum(space, key, value)
+
+
 class Database:
+    _schema = _SCHEMA
+    _integrity_check = "integrity_check(1)"
+    _pragmas: tuple[str, ...] = ("journal_mode = TRUNCATE",)
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._connection: sqlite3.Connection | None = None
@@ -53,8 +62,8 @@ class Database:
             self._check(db)
             recovered = self._read(db)
             db.execute("ROLLBACK")
-            db.execute("PRAGMA journal_mode = TRUNCATE")
-            db.execute("PRAGMA synchronous = FULL")
+            for pragma in ("synchronous = FULL", *self._pragmas):
+                db.execute(f"PRAGMA {pragma}")
             return recovered
 
     def write(self, records: Iterable[Record]) -> None:
@@ -64,14 +73,7 @@ class Database:
         with self._explained("could not be written"):
             db.execute("BEGIN")
             for record in records:
-                if isinstance(record, Put):
-                    row = (record.space, record.key, record.value)
-                    db.execute("REPLACE INTO records VALUES (?, ?, ?, ?)", (*row, _checksum(*row)))
-                else:
-                    db.execute(
-                        "DELETE FROM records WHERE space = ? AND key BETWEEN ? AND ?",
-                        (record.space, record.first, record.last),
-                    )
+                self._carry_out(db, record)
             db.execute("COMMIT")
 
     def close(self) -> None:
@@ -81,6 +83,23 @@ class Database:
     def damaged(self, how: str) -> StorageError:
         return self._error(f"is damaged, and was left as it is: {how}")
 
+    def _table(self, space: str) -> str:
+        return "records"
+
+    def _carry_out(self, db: sqlite3.Connection, record: Record) -> None:
+        table = self._table(record.space)
+        span = f"FROM {table} WHERE space = ? AND key BETWEEN ? AND ?"
+        match record:
+            case Put(space, key, value):
+                row = (space, key, value, _checksum(space, key, value))
+                db.execute(f"REPLACE INTO {table} ({_COLUMNS}) VALUES (?, ?, ?, ?)", row)
+            case Delete(space, first, last):
+                db.execute(f"DELETE {span}", (space, first, last))
+            case Fetch(space, first, last):
+                query = f"SELECT {_COLUMNS} {span} ORDER BY key"
+                with closing(db.execute(query, (space, first, last))) as rows:
+                    record.fill(row[1:3] for row in rows if _is_whole(*row))
+
     def _create(self) -> None:
         """The file gets its name only once it is whole, so an empty one is always damage."""
         folder = self._path.parent
@@ -89,7 +108,7 @@ class Database:
         os.close(descriptor)
         try:
             with closing(sqlite3.connect(draft)) as db:
-                db.executescript(_SCHEMA)
+                db.executescript(self._schema)
             try:
                 os.link(draft, self._path)
             except OSError:  # Another process was first, or the file system has no links.
@@ -113,13 +132,13 @@ class Database:
                     f"and this release reads up to {FORMAT_VERSION}"
                 )
             raise self.damaged("it has no format version")
-        if pragma("integrity_check(1)") != "ok":
+        if pragma(self._integrity_check) != "ok":
             raise self.damaged("it fails SQLite's integrity check")
 
     def _read(self, db: sqlite3.Connection) -> Recovered:
         recovered: dict[str, dict[int, bytes]] = {}
         for space, key, value, checksum in db.execute("SELECT * FROM records"):
-            if type(value) is not bytes or checksum != _checksum(space, key, value):
+            if not _is_whole(space, key, value, checksum):
                 raise self.damaged("a record does not match its checksum")
             recovered.setdefault(space, {})[key] = value
         return recovered

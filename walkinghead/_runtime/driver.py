@@ -15,10 +15,11 @@ from .._core.address import Address
 from .._core.limits import MIB, Limits, describe_size
 from .._core.machine import Accepted, Closed, Codec, Machine, Rejected
 from .._core.outbox import Link, LinkOutbox
+from .._core.records import Journal
 from . import sockets
 from .connection import Connection
 from .intake import Intake
-from .store import Store
+from .store import MemoryStore, Store
 from .tls import Tls
 
 DIAL_TIMEOUT = 5.0
@@ -58,11 +59,10 @@ class Driver:
         self._lingering_bytes = 0
         self._timer = trio.CancelScope()
         self._armed_for = -math.inf
-        self._storer = trio.lowlevel.ParkingLot()
         self._waiters: dict[trio.Event, Callable[[], object]] = {}
         nursery.start_soon(self._keep_time)
         if store:
-            nursery.start_soon(self._store_records, store)
+            nursery.start_soon(self.store_records, out.journal, store, machine.handle_stored)
 
     def listen(self, listener: sockets.Listener) -> None:
         self._nursery.start_soon(self.intake.drop_stalled, self._drop_stalled)
@@ -93,9 +93,7 @@ class Driver:
         out = self.out
         while out.dials or out.sends or out.disconnects or out.events or out.resumes:
             self._carry_out()
-        if out.journal.waiting and self._store:
-            self._storer.unpark()
-        elif out.journal.waiting:
+        if out.journal.waiting and not self._store:
             out.journal.skip_disk()
             self.machine.handle_stored(trio.current_time())
             self.settle()
@@ -201,15 +199,16 @@ class Driver:
             self.machine.handle_deadline(trio.current_time())
             self.settle()
 
-    async def _store_records(self, store: Store) -> NoReturn:
-        journal = self.out.journal
+    async def store_records(
+        self, journal: Journal, store: Store | MemoryStore, handle_stored: Callable[[float], None]
+    ) -> NoReturn:
+        """Keep a journal stored: the machine's own, or that of one of its components."""
         while True:
-            while not journal.waiting:
-                await self._storer.park()
+            await self.wait_until(lambda: journal.waiting)
             # What arrives during this write forms the next one, which is the group commit.
             batch, ticket = journal.take_batch()
             await store.write(batch)
             del batch
             journal.stored = ticket
-            self.machine.handle_stored(trio.current_time())
+            handle_stored(trio.current_time())
             self.settle()

@@ -3,6 +3,7 @@
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import cast
 
 import trio
 
@@ -39,6 +40,26 @@ async def open_background() -> AsyncIterator[trio.Nursery]:
     async with open_tasks() as nursery:
         yield nursery
         nursery.cancel_scope.cancel()
+
+
+@asynccontextmanager
+async def open_sheltered() -> AsyncIterator[trio.Nursery]:
+    """As `open_background`, but the tasks run on while a cancelled body says its last words."""
+    shelter = trio.CancelScope()
+
+    async def host(task_status: trio.TaskStatus[trio.Nursery]) -> None:
+        with shelter:
+            async with open_tasks() as sheltered:
+                task_status.started(sheltered)
+                await trio.sleep_forever()
+
+    async with open_tasks() as nursery:
+        try:
+            sheltered = await nursery.start(host)
+            shelter.shield = True
+            yield cast(trio.Nursery, sheltered)
+        finally:
+            shelter.cancel()
 
 
 class Pace:

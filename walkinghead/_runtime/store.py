@@ -2,12 +2,11 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from pathlib import Path
 
 import attrs
 import trio
 
-from .._core.records import Record, Recovered
+from .._core.records import Record, Recovered, apply_in_memory
 from .database import Database
 from .threads import Threads
 
@@ -27,9 +26,21 @@ class Store:
         await self._thread.run(lambda: self.database.write(records))
 
 
+class MemoryStore:
+    """For a machine that fetches what it wrote, and has no disk."""
+
+    def __init__(self) -> None:
+        self._spaces: dict[str, dict[int, bytes]] = {}
+
+    def take_recovered(self) -> Recovered:
+        return {}
+
+    async def write(self, records: Sequence[Record]) -> None:
+        apply_in_memory(records, self._spaces)
+
+
 @asynccontextmanager
-async def open_store(path: Path) -> AsyncIterator[Store]:
-    database = Database(path)
+async def open_store(database: Database) -> AsyncIterator[Store]:
     with Threads(1, "store") as thread:
         try:
             yield Store(database, thread, await thread.run(database.open))

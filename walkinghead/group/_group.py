@@ -4,7 +4,7 @@ import inspect
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from random import Random
-from typing import TYPE_CHECKING, Any, TypeVar, get_args
+from typing import Any, get_args
 
 import attrs
 import trio
@@ -12,7 +12,7 @@ import trio
 from .._core.address import Address, parse_addresses
 from .._core.arguments import expect, expect_positive
 from .._core.errors import LimitError, OutcomeUnknownError, UnreachableError
-from .._core.payloads import Payloads, pack_value, unpack_value
+from .._core.payloads import Payloads, T, expect_several, pack_value, unpack_value
 from .._node.component import Node
 from .._runtime.lifetime import Pace
 from ..ordering import Stamped, VectorClock
@@ -20,13 +20,6 @@ from ._machines.config import GroupConfig, GroupSettings, Multicast, OnSplit, Or
 from ._machines.events import DisbandedError, Event, Member, View
 from ._machines.inbox import GiveState, TakeState
 from ._machines.participant import Participant
-
-if TYPE_CHECKING:
-    import typing_extensions
-
-    T = typing_extensions.TypeVar("T", default=Any)
-else:
-    T = TypeVar("T")
 
 LEAVE_PATIENCE = 3.0
 
@@ -145,9 +138,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
     async def send_many(self, payloads: Iterable[T]) -> None:
         """If one is refused, none is sent. If this is cancelled, the first few may have been."""
         await self._pace.checkpoint()
-        if isinstance(payloads, str | bytes | dict):
-            raise TypeError(f"send_many takes several payloads, not one {type(payloads).__name__}")
-        for packed in [self._pack(payload) for payload in payloads]:
+        for packed in [self._pack(payload) for payload in expect_several(payloads)]:
             if not self._has_room():
                 await self._wait_until(self._has_room)
             self._send(packed)

@@ -14,6 +14,7 @@ from .._core.errors import OutcomeUnknownError, StorageError, WalkingheadError
 from .._core.events import Notice
 from .._core.outbox import LinkOutbox
 from .._core.records import Recovered
+from .._runtime.database import Database
 from .._runtime.driver import BACKLOG_BYTES, Driver
 from .._runtime.lifetime import open_background
 from .._runtime.sockets import address_to_advertise, open_listener
@@ -202,7 +203,9 @@ async def open_server(
         listener = await stack.enter_async_context(open_listener(listen))
         address = await address_to_advertise(listener.address, advertise, join)
         folder = folder_for(listener.address.port)
-        store = await stack.enter_async_context(open_store(folder / DATA_FILE)) if folder else None
+        store = None
+        if folder:
+            store = await stack.enter_async_context(open_store(Database(folder / DATA_FILE)))
         recovered = store.take_recovered() if store else {}
         out = LinkOutbox()
         secret = choose_secret(secret, recovered, out, founding=not join, insecure=insecure)

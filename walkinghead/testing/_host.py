@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from .._core.records import AfterStore, Journal, Put, Record
+from .._core.records import AfterStore, Journal, Record, apply_in_memory
 from ._world import Violation, World
 
 _TICK = 1e-5
@@ -37,13 +37,7 @@ class Host:
         return self._epoch + self.world.now * self.clock_rate
 
     def write(self, records: list[Record]) -> None:
-        for record in records:
-            space = self.disk.setdefault(record.space, {})
-            if isinstance(record, Put):
-                space[record.key] = record.value
-            else:
-                for key in [key for key in space if record.first <= key <= record.last]:
-                    del space[key]
+        apply_in_memory(records, self.disk)
 
 
 class Process:

@@ -38,6 +38,10 @@ class Lanes:
     def is_idle(self) -> bool:
         return not self._waiting
 
+    def is_written(self) -> bool:
+        """Whether the kernel has everything."""
+        return not (self._waiting or self._ahead)
+
     def send(self, channel: int, lane: int, data: bytes) -> bool:
         """Returns false if the lane is full."""
         if not self._waiting and self._ahead < AHEAD_BYTES and len(data) <= PIECE_BYTES:

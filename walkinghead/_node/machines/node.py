@@ -2,9 +2,11 @@
 
 Between two nodes a lane's messages arrive in order, and are lost only with a link or a reset of the
 channel. Both ends' components are told of either. A node never stops reading a link: components
-bound what they are sent by credit of their own.
+bound what they are sent by credit of their own. A guest has just one use for its link, so there a
+reset ends the link.
 """
 
+import math
 from collections.abc import Iterable
 from random import Random
 from typing import Protocol
@@ -52,10 +54,13 @@ class NodeMachine:
         self._wants: dict[Component, tuple[Address, ...]] = {}
         self.channels: dict[int, Component] = {}
         self._resets: list[tuple[str, int]] = []
+        self._doomed: list[Link] = []
         self._reset_count = 0
 
     @property
     def deadline(self) -> float:
+        if self._doomed or self._resets or self.peers.changes:
+            return -math.inf
         return min([self.peers.deadline, *(component.deadline for component in self._wants)])
 
     # For components.
@@ -76,7 +81,10 @@ class NodeMachine:
 
     def send(self, name: str, channel: int, lane: int, data: bytes) -> None:
         """With no link, the message is dropped."""
-        if (peer := self.peers.by_name.get(name)) and not peer.lanes.send(channel, lane, data):
+        peer = self.peers.by_name.get(name)
+        if not peer or peer.lanes.link in self._doomed:
+            return
+        if not peer.lanes.send(channel, lane, data):
             self._reset(peer, channel, "its backlog is past the limit")
 
     def is_idle(self) -> bool:
@@ -91,6 +99,8 @@ class NodeMachine:
             self.peers.heard(link, now)
             if isinstance(message, Piece):
                 self._handle_piece(peer, message, now)
+            elif isinstance(message, Reset) and not (peer.address and self.config.address):
+                self.peers.drop(link, None, now)
             elif isinstance(message, Reset):
                 self._resets.append((peer.name, message.channel))
         self._spread_news(now)
@@ -105,10 +115,14 @@ class NodeMachine:
 
     def _reset(self, peer: Peer, channel: int, reason: str) -> None:
         peer.lanes.reset(channel)
-        self.out.send(peer.lanes.link, Reset(channel))
-        self.out.emit(Notice(f"reset a channel with {peer.address}: {reason}", warning=True))
-        self._resets.append((peer.name, channel))
         self._reset_count += 1
+        if peer.address and self.config.address:
+            self.out.send(peer.lanes.link, Reset(channel))
+            self.out.emit(Notice(f"reset a channel with {peer.address}: {reason}", warning=True))
+            self._resets.append((peer.name, channel))
+        elif peer.lanes.link not in self._doomed:
+            self.out.emit(Notice(f"dropped {peer.address or 'a client'}: {reason}", warning=True))
+            self._doomed.append(peer.lanes.link)
 
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
         self.peers.handle_link(link, state, now)
@@ -126,6 +140,9 @@ class NodeMachine:
         """A node stores nothing."""
 
     def _spread_news(self, now: float) -> None:
+        while self._doomed:
+            if (link := self._doomed.pop()) in self.peers.by_link:
+                self.peers.drop(link, None, now)
         while self.peers.changes:
             name = self.peers.changes.pop(0)
             for component in list(self._wants):

@@ -1,6 +1,9 @@
 """A node's links: dialling, handshakes, heartbeats, and what is known of each address.
 
 When two nodes dial each other at once, both keep the link that the lower name dialled.
+
+A node that does not listen is a *guest*, such as a broker's client. It sets the pace of the
+heartbeats, and its host only answers. The host is patient, since an app may block its event loop.
 """
 
 import math
@@ -33,6 +36,9 @@ from .lanes import Lanes
 
 HANDSHAKE_TIMEOUT = 10.0
 HEARTBEATS_PER_TIMEOUT = 6
+LONGEST_HEARTBEAT_INTERVAL = 5.0
+GUEST_TIMEOUT = 60.0
+ANSWER_INTERVAL = 0.1
 
 
 @attrs.frozen(kw_only=True)
@@ -51,12 +57,13 @@ class Failure:
     refusal: str = ""
 
 
-@attrs.frozen
+@attrs.define
 class Peer:
     name: str
     address: Address | None
     lanes: Lanes
     we_dialled: bool
+    answered_at: float = -math.inf
 
 
 class Peers:
@@ -69,6 +76,7 @@ class Peers:
         self._handshakes: dict[Link, Handshake] = {}
         self._handshake_timer = FailureDetector[Link](HANDSHAKE_TIMEOUT)
         self._silence = FailureDetector[Link](config.link_timeout)
+        self._guests_silence = FailureDetector[Link](GUEST_TIMEOUT)
         self._heartbeat_due = math.inf
         self.by_name: dict[str, Peer] = {}
         self.by_link: dict[Link, Peer] = {}
@@ -81,7 +89,7 @@ class Peers:
 
     @property
     def deadline(self) -> float:
-        timers = (self._dialler, self._handshake_timer, self._silence)
+        timers = (self._dialler, self._handshake_timer, self._silence, self._guests_silence)
         return min(self._heartbeat_due, *(timer.deadline for timer in timers))
 
     def name_at(self, address: Address) -> str | None:
@@ -130,7 +138,13 @@ class Peers:
         return self._config.limits.connections
 
     def heard(self, link: Link, now: float) -> None:
-        self._silence.heard(link, now)
+        if (peer := self.by_link[link]).address:
+            self._silence.heard(link, now)
+            return
+        self._guests_silence.heard(link, now)
+        if now >= peer.answered_at + ANSWER_INTERVAL:
+            peer.answered_at = now
+            self._out.send(link, Beat())
 
     def _greet(self, link: Link, now: float) -> None:
         address = str(self._config.address or "")
@@ -191,13 +205,14 @@ class Peers:
             self.drop(earlier.lanes.link, None, now, flush=True)
         self.by_name[name] = self.by_link[link] = peer
         self.heard(link, now)
-        self._heartbeat_due = min(self._heartbeat_due, now + self._heartbeat_interval)
+        if peer.address:
+            self._heartbeat_due = min(self._heartbeat_due, now + self._heartbeat_interval)
         self.changes.append(name)
         self._redial(now)
 
     @property
     def _heartbeat_interval(self) -> float:
-        return self._config.link_timeout / HEARTBEATS_PER_TIMEOUT
+        return min(self._config.link_timeout / HEARTBEATS_PER_TIMEOUT, LONGEST_HEARTBEAT_INTERVAL)
 
     def _end_handshake(self, link: Link, now: float) -> Address | None:
         self._handshakes.pop(link, None)
@@ -208,6 +223,7 @@ class Peers:
         """`why` counts against the address only if the link never opened."""
         self._out.disconnect(link, flush=flush)
         self._silence.forget(link)
+        self._guests_silence.forget(link)
         if (dialled := self._end_handshake(link, now)) and why:
             self.failures[dialled] = why
         if peer := self.by_link.pop(link, None):
@@ -222,15 +238,18 @@ class Peers:
             self.drop(link, None, now, flush=link in self.by_link)
 
     def handle_deadline(self, now: float) -> None:
+        if not self._config.address and now > self._heartbeat_due + self._heartbeat_interval:
+            for link in self.by_link:  # We were held up, and a host has had nothing to answer.
+                self.heard(link, now)
         for link in self._handshake_timer.take_silent(now):
             self.drop(link, Failure(f"did not answer within {HANDSHAKE_TIMEOUT:g} s"), now)
-        for link in self._silence.take_silent(now):
+        for link in (*self._silence.take_silent(now), *self._guests_silence.take_silent(now)):
             if address := self.by_link[link].address:
                 self.failures[address] = Failure("went silent")
             self.drop(link, None, now)
         if now >= self._dialler.deadline:
             self._dialler.handle_deadline(now)
         if now >= self._heartbeat_due:
-            self._heartbeat_due = now + self._heartbeat_interval if self.by_link else math.inf
-            for link in self.by_link:
+            self._heartbeat_due = now + self._heartbeat_interval if self._silence else math.inf
+            for link in self._silence:
                 self._out.send(link, Beat())

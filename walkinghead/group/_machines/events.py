@@ -1,15 +1,14 @@
 """What a member's application reads."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import attrs
 
 from ..._core.errors import WalkingheadError
+from ..._core.payloads import UNREAD
 
 T = TypeVar("T")
-
-_UNREAD: Any = object()
 
 
 @attrs.frozen
@@ -29,12 +28,12 @@ class Message(Generic[T]):
     """Its place among its sender's messages, from 1."""
     _packed: bytes
     _unpack: Callable[[bytes], T]
-    _payload: T = attrs.field(default=_UNREAD, init=False)
+    _payload: T = attrs.field(default=UNREAD, init=False)
 
     @property
     def payload(self) -> T:
         """Raises `PayloadError` if it does not fit the group's `payload_type`."""
-        if self._payload is _UNREAD:
+        if self._payload is UNREAD:
             self._payload = self._unpack(self._packed)
         return self._payload
 

@@ -1,0 +1,179 @@
+"""A client's async face."""
+
+import math
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Any
+
+import trio
+
+from .._core.arguments import expect, expect_positive
+from .._core.errors import OutcomeUnknownError
+from .._core.limits import Limits
+from .._core.payloads import Payloads, T
+from .._node.component import check_access
+from .._node.machines.peers import NodeConfig
+from .._runtime.lifetime import open_sheltered
+from .._runtime.tls import Tls
+from ._consumer import Consumer
+from ._line import Line
+from ._machines.client import Request
+from ._machines.config import check_queue_name
+from ._machines.doors import LINK_TIMEOUT, ClientConfig
+from ._machines.messages import ListQueues, Purge, QueueListing
+from ._producer import Producer
+from ._url import parse_url
+
+
+class Client:
+    """A connection to a broker, made by `connect`. It reconnects by itself."""
+
+    def __init__(self, line: Line) -> None:
+        self._line = line
+        self._faces: dict[Producer[Any] | Consumer[Any], None] = {}
+        self._is_closed = False
+
+    @property
+    def is_connected(self) -> bool:
+        return self._line.machine.is_connected
+
+    @asynccontextmanager
+    async def open_producer(
+        self, queue: str, *, payload_type: type[T] | None = None
+    ) -> AsyncIterator[Producer[T]]:
+        """Send to a queue, which is made on first use.
+
+        A normal exit waits, for `connect_timeout` at most, until every message is stored, and
+        raises `OutcomeUnknownError` if not. Receipts go on working while the client is open.
+        Entering raises `ValueError` for a bad name, and `LimitError`.
+        """
+        payloads = Payloads(self._line.limits, payload_type)
+        await self._check(queue)
+        producer = Producer[T](self._line, queue, payloads)
+        self._faces[producer] = None
+        try:
+            await producer._wait_open()
+            yield producer
+            await producer._drain()
+        finally:
+            del self._faces[producer]
+            producer._close()
+
+    @asynccontextmanager
+    async def open_consumer(
+        self,
+        queue: str,
+        *,
+        payload_type: type[T] | None = None,
+        prefetch: int | None = None,
+        ack_deadline: float = 30.0,
+    ) -> AsyncIterator[Consumer[T]]:
+        """Receive from a queue, which is made on first use.
+
+        The consumer holds at most `prefetch` unsettled messages. By default it fetches ahead only
+        as far as its pace calls for. A delivery that is not settled within `ack_deadline` seconds
+        of being received has failed.
+
+        A normal exit waits, for `connect_timeout` at most, until every acknowledgement is stored,
+        and raises `OutcomeUnknownError` if not. Entering raises as `open_producer` does.
+        """
+        payloads = Payloads(self._line.limits, payload_type)
+        expect("prefetch", prefetch, int | None)
+        expect_positive("prefetch", 1 if prefetch is None else prefetch)
+        expect_positive("ack_deadline", ack_deadline)
+        await self._check(queue)
+        consumer = Consumer[T](self._line, queue, payloads, prefetch, ack_deadline)
+        self._faces[consumer] = None
+        try:
+            await consumer._wait_open()
+            yield consumer
+            await consumer.aclose()
+        finally:
+            del self._faces[consumer]
+            consumer._close()
+
+    async def flush(self) -> None:
+        """Wait until every open producer and consumer has flushed."""
+        await self._check()
+        for face in list(self._faces):
+            await face.flush()
+
+    async def list_queues(self) -> list[QueueListing]:
+        """Every queue, in order of name."""
+        await self._check()
+        return (await self._ask(ListQueues)).listings
+
+    async def purge_queue(self, name: str) -> int:
+        """Remove all messages but those that consumers hold now, and return how many that was.
+
+        Raises `RefusedError` if there is no such queue, and `OutcomeUnknownError` if the connection
+        is lost before the answer.
+        """
+        await self._check(name)
+        return (await self._ask(lambda handle: Purge(handle, name))).count or 0
+
+    async def delete_queue(self, name: str) -> int:
+        """Remove the queue and all its messages, and return how many there were.
+
+        Its open producers and consumers get `RefusedError`. It raises as `purge_queue` does.
+        """
+        await self._check(name)
+        return (await self._ask(lambda handle: Purge(handle, name, and_delete=True))).count or 0
+
+    async def _ask(self, question: Callable[[int], ListQueues | Purge]) -> Request:
+        machine = self._line.machine
+        machine.add(request := Request(machine, question), trio.current_time())
+        try:
+            await self._line.wait_until(lambda: request.count is not None or request.error)
+        finally:
+            machine.remove(request)
+        if request.error:
+            raise request.error.with_traceback(None)
+        return request
+
+    async def _check(self, *queues: str) -> None:
+        for queue in queues:
+            check_queue_name(queue, self._line.limits)
+        await trio.lowlevel.checkpoint()
+        if self._is_closed:
+            raise trio.ClosedResourceError("the client is closed")
+        if error := self._line.machine.error:
+            raise error.with_traceback(None)
+
+
+@asynccontextmanager
+async def connect(
+    url: str,
+    *,
+    secret: str | None = None,
+    tls: Tls | None = None,
+    connect_timeout: float = 30.0,
+    reconnect_timeout: float = math.inf,
+    limits: Limits = Limits(),
+) -> AsyncIterator[Client]:
+    """Be a client of the broker at `tcp://HOST:PORT` for as long as the block lasts.
+
+    Entering tries for `connect_timeout` seconds, and then raises `UnreachableError`. A wrong secret
+    raises `AuthenticationError` at once. Later, calls wait while the broker is away. They raise
+    `UnreachableError` only once it has been away for `reconnect_timeout`.
+    """
+    check_access(secret, tls, limits)
+    expect_positive("connect_timeout", connect_timeout)
+    expect_positive("reconnect_timeout", reconnect_timeout)
+    config = ClientConfig(
+        broker=parse_url(url), connect_timeout=connect_timeout, reconnect_timeout=reconnect_timeout
+    )
+    node = NodeConfig(address=None, secret=secret or "", limits=limits, link_timeout=LINK_TIMEOUT)
+    async with open_sheltered() as nursery:
+        line = Line(config, node, tls, nursery)
+        client, machine = Client(line), line.machine
+        try:
+            await line.wait_until(lambda: machine.is_connected or machine.error)
+            await client._check()
+            yield client
+        finally:
+            client._is_closed = True
+            for face in client._faces:
+                face._is_closed = True
+            machine.fail(OutcomeUnknownError("the client is closed"))
+            await line.hang_up()

@@ -1,0 +1,246 @@
+"""A consumer's async face, and its deliveries."""
+
+from types import TracebackType
+from typing import Any, Generic, Self
+
+import trio
+
+from .._core.arguments import expect_positive
+from .._core.errors import OutcomeUnknownError
+from .._core.payloads import UNREAD, Payloads, T
+from .._runtime.lifetime import Pace
+from ._line import Line
+from ._machines.queues.consumer import ConsumerMachine, Received
+
+_INTERRUPTIONS = (trio.Cancelled, KeyboardInterrupt, GeneratorExit)
+
+
+def _is_interruption(error: BaseException) -> bool:
+    if isinstance(error, BaseExceptionGroup):
+        return error.split(_INTERRUPTIONS)[1] is None
+    return isinstance(error, _INTERRUPTIONS)
+
+
+class Delivery(Generic[T]):
+    """One attempt at a message. Settle it once, with `ack`, `nack` or `release`, or `async with`.
+
+    `async with` acknowledges it if the body succeeds. After an exception it nacks, and re-raises.
+    After a cancellation it releases.
+    """
+
+    __slots__ = ("_consumer", "_payload", "_received", "_verdict")
+
+    def __init__(self, consumer: "Consumer[T]", received: Received) -> None:
+        self._consumer = consumer
+        self._received = received
+        self._payload: T = UNREAD
+        self._verdict = ""
+
+    def __repr__(self) -> str:
+        return f"<Delivery from {self._consumer.queue!r}, attempt {self.attempt}>"
+
+    @property
+    def payload(self) -> T:
+        """Raises `PayloadError` if it does not fit the consumer's `payload_type`."""
+        if self._payload is UNREAD:
+            self._payload = self._consumer._unpack(self._received.payload)
+        return self._payload
+
+    @property
+    def attempt(self) -> int:
+        """From 1. Past that, some consumer may have done part or all of the work."""
+        return self._received.attempt
+
+    async def ack(self) -> None:
+        """The work is done. This does not wait for the broker: `Consumer.flush` does."""
+        await self._settle_paced("ack")
+
+    async def nack(self) -> None:
+        """The attempt has failed. The message comes back after a delay, or is a dead letter."""
+        await self._settle_paced("nack")
+
+    async def release(self) -> None:
+        """Return the message at once, at no cost in attempts."""
+        await self._settle_paced("release")
+
+    async def extend(self, seconds: float | None = None) -> None:
+        """Move the deadline to this far from now. The default is the consumer's `ack_deadline`."""
+        consumer = self._consumer
+        seconds = consumer._machine.ack_deadline if seconds is None else seconds
+        expect_positive("seconds", seconds)
+        await trio.lowlevel.checkpoint()
+        consumer._check_open()
+        if not self._verdict:
+            consumer._machine.extend(self._received, seconds)
+            await consumer._line.hand_over()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if self._verdict or (error is not None and self._consumer._machine.has_ended):
+            return
+        if error is not None and _is_interruption(error):
+            self._settle("release")
+        elif self._settle("ack" if error is None else "nack"):
+            await self._consumer._line.hand_over()
+
+    async def _settle_paced(self, verdict: str) -> None:
+        await self._consumer._pace.checkpoint()
+        if self._verdict not in ("", verdict):
+            raise RuntimeError(f"this delivery has had its {self._verdict} already")
+        if not self._verdict and self._settle(verdict):
+            await self._consumer._line.hand_over()
+
+    def _settle(self, verdict: str) -> bool:
+        """Returns whether the broker should hear of it before the application goes on."""
+        machine, line = self._consumer._machine, self._consumer._line
+        if machine.has_ended:
+            self._consumer._check_open()
+        self._verdict = verdict
+        if verdict == "ack":
+            machine.ack(self._received, trio.current_time())
+        else:
+            machine.give_back(self._received, trio.current_time(), failed=verdict == "nack")
+        if line.machine.has_news:
+            line.settle()
+        return machine.is_urgent
+
+
+class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
+    """Receives from one queue. It is made by `Client.open_consumer`, and tasks may share it.
+
+    `receive` and a delivery's verdicts always honour cancellation, but yield to other tasks only
+    every 64 calls or every millisecond.
+    """
+
+    def __init__(
+        self, line: Line, queue: str, payloads: Payloads, prefetch: int | None, ack_deadline: float
+    ) -> None:
+        self._line = line
+        self._unpack = payloads.unpack
+        self._machine = ConsumerMachine(
+            queue=queue,
+            prefetch=prefetch,
+            ack_deadline=ack_deadline,
+            client=line.machine,
+            limits=line.limits,
+            now=trio.current_time(),
+        )
+        self._pace = Pace()
+        self._is_closed = False
+
+    @property
+    def queue(self) -> str:
+        return self._machine.queue
+
+    @property
+    def is_paused(self) -> bool:
+        return self._machine.is_paused
+
+    async def receive(self) -> Delivery[T]:
+        """The next delivery. If this is cancelled, none was taken."""
+        await self._pace.checkpoint()
+        machine = self._machine
+        while not machine.buffer:
+            self._check_open()
+            machine.want(trio.current_time())
+            await self._line.wait_until(self._has_news)
+        delivery = self.receive_nowait()
+        if machine.is_urgent:
+            await self._line.hand_over()
+        return delivery
+
+    def receive_nowait(self) -> Delivery[T]:
+        """As `receive`, but raises `trio.WouldBlock` if none has arrived."""
+        machine, line = self._machine, self._line
+        if not machine.buffer:
+            self._check_open()
+            machine.want(trio.current_time())
+            line.settle()
+            raise trio.WouldBlock
+        received = machine.take(trio.current_time())
+        if line.machine.has_news:
+            line.settle()
+        return Delivery(self, received)
+
+    async def receive_many(self, limit: int = 1000) -> list[Delivery[T]]:
+        """Wait for a delivery, and take with it those that have arrived, up to `limit` in all."""
+        expect_positive("limit", limit)
+        deliveries = [await self.receive()]
+        while len(deliveries) < limit and self._machine.buffer:
+            deliveries.append(self.receive_nowait())
+        return deliveries
+
+    async def pause(self) -> None:
+        """Receive nothing until `resume`. What was prefetched goes back, at no cost in attempts."""
+        await self._set_paused(is_paused=True)
+
+    async def resume(self) -> None:
+        await self._set_paused(is_paused=False)
+
+    async def flush(self) -> None:
+        """Wait until the broker has stored every acknowledgement made before this call.
+
+        Raises `OutcomeUnknownError` if the consumer has ended without knowing.
+        """
+        machine, mark = self._machine, self._machine.mark()
+        await self._line.wait_until(
+            lambda: (
+                machine.noted >= mark
+                or machine.has_ended
+                or not (machine.is_open or machine.unconfirmed)
+            )
+        )
+        if machine.noted < mark:
+            self._raise_if_unconfirmed()
+
+    async def aclose(self) -> None:
+        """Flush and leave, as leaving the block does."""
+        machine = self._machine
+        try:
+            await trio.lowlevel.checkpoint()
+            if not self._is_closed:
+                machine.set_paused(True)
+                with trio.move_on_after(self._line.config.connect_timeout):
+                    await self.flush()
+                self._raise_if_unconfirmed()
+        finally:
+            self._close()
+
+    async def _set_paused(self, *, is_paused: bool) -> None:
+        await trio.lowlevel.checkpoint()
+        self._check_open()
+        self._machine.set_paused(is_paused)
+        await self._line.hand_over()
+
+    def _has_news(self) -> Any:
+        return self._machine.buffer or self._machine.has_ended or self._machine.is_resting
+
+    def _raise_if_unconfirmed(self) -> None:
+        if count := self._machine.unconfirmed:
+            cause = self._machine.error or "the broker has not confirmed them"
+            raise OutcomeUnknownError(
+                f"{count} acknowledgements to {self.queue} may be lost: {cause}"
+            )
+
+    def _check_open(self) -> None:
+        if self._machine.error and not self._is_closed:
+            raise self._machine.error.with_traceback(None)
+        if self._machine.has_ended:
+            raise trio.ClosedResourceError("the consumer is closed")
+
+    async def _wait_open(self) -> None:
+        machine = self._machine
+        await self._line.wait_until(lambda: machine.noted or machine.has_ended)
+        self._check_open()
+
+    def _close(self) -> None:
+        self._is_closed = True
+        self._machine.end()
+        self._line.settle()

@@ -1,0 +1,1 @@
+"""The broker and its client, as pure machines."""

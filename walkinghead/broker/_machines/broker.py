@@ -1,0 +1,129 @@
+"""The broker. It knows its clients only as connections that keep order, on whatever transport."""
+
+from random import Random
+
+import attrs
+
+from ..._core.errors import LimitError, RefusedError
+from ..._core.limits import Limits
+from ..._core.outbox import Link, Outbox
+from ..._core.records import Recovered
+from .config import BrokerSettings, Budgets
+from .messages import (
+    Done,
+    Listed,
+    ListQueues,
+    OpenConsumer,
+    OpenProducer,
+    Purge,
+    QueueListing,
+    Refused,
+    Welcome,
+)
+from .queues.table import QueueTable
+
+LISTINGS_IN_A_MESSAGE = 200
+
+
+@attrs.frozen(kw_only=True)
+class BrokerStatistics:
+    """The counts are over all queues."""
+
+    connections: int
+    queues: int
+    sessions: int
+    consumers: int
+    messages: int
+    bytes: int
+    unacknowledged: int
+    credit: int
+    """Messages that producers may send, and have not yet."""
+    buffered_bytes: int
+    """Payloads in memory: on their way to the disk or to consumers, or kept at hand."""
+
+
+class BrokerMachine:
+    def __init__(
+        self,
+        *,
+        settings: BrokerSettings,
+        limits: Limits,
+        rng: Random,
+        out: Outbox[Link],
+        recovered: Recovered,
+        now: float,
+        budgets: Budgets = Budgets(),
+    ) -> None:
+        self.out = out
+        self.table = QueueTable(
+            settings=settings,
+            limits=limits,
+            budgets=budgets,
+            rng=rng,
+            out=out,
+            recovered=recovered,
+            now=now,
+        )
+        self._connections = 0
+
+    @property
+    def deadline(self) -> float:
+        return self.table.deadline
+
+    def handle_connected(self, peer: Link) -> None:
+        self._connections += 1
+        self.out.send(peer, Welcome())
+
+    def handle_lost(self, peer: Link, now: float) -> None:
+        self._connections -= 1
+        self.table.handle_lost(peer, now)
+
+    def handle_message(self, peer: Link, message: object, now: float) -> None:
+        """Raises `ProtocolError`, which must cost the peer its connection."""
+        try:
+            match message:
+                case ListQueues(handle):
+                    self._list(peer, handle)
+                case Purge(handle, name, and_delete):
+                    count = self.table.purge(name, now, and_delete=and_delete)
+                    self.table.ledger.send(peer, Done(handle, count))
+                case _:
+                    self.table.handle_message(peer, message, now)
+        except (LimitError, RefusedError) as error:
+            assert isinstance(message, Purge | OpenProducer | OpenConsumer)
+            refusal = Refused(message.handle, str(error), isinstance(error, LimitError))
+            self.table.ledger.send(peer, refusal)
+
+    def handle_deadline(self, now: float) -> None:
+        self.table.handle_deadline(now)
+
+    def handle_stored(self, now: float) -> None:
+        self.table.handle_stored(now)
+
+    def list_queues(self) -> list[QueueListing]:
+        return [queue.listing() for _, queue in sorted(self.table.queues.items())]
+
+    def _list(self, peer: Link, handle: int) -> None:
+        listings = self.list_queues()
+        for start in range(0, len(listings), LISTINGS_IN_A_MESSAGE):
+            part = tuple(listings[start : start + LISTINGS_IN_A_MESSAGE])
+            self.out.send(peer, Listed(handle, part))
+        self.out.send(peer, Done(handle, len(listings)))
+
+    def statistics(self) -> BrokerStatistics:
+        listings, shared = self.list_queues(), self.table.shared
+        in_flight = shared.ledger.unstored.size + shared.outflow.untaken_bytes
+        return BrokerStatistics(
+            connections=self._connections,
+            queues=len(listings),
+            sessions=len(shared.sessions.by_key),
+            consumers=self.table.consumers,
+            messages=sum(each.messages for each in listings),
+            bytes=sum(each.bytes for each in listings),
+            unacknowledged=sum(each.unacknowledged for each in listings),
+            credit=shared.transit.reserved.messages,
+            buffered_bytes=in_flight + shared.shelf.cached_bytes,
+        )
+
+    def check_invariants(self) -> None:
+        self.table.check_invariants()

@@ -1,0 +1,147 @@
+"""A broker's client: opens its producers and consumers again on each new connection.
+
+What they have to say waits for the next `handle_deadline`, so all that the application does until
+then goes in one message.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import attrs
+
+from ..._core.alarms import Alarms
+from ..._core.errors import (
+    LimitError,
+    OutcomeUnknownError,
+    ProtocolError,
+    RefusedError,
+    WalkingheadError,
+)
+from ..._core.outbox import Link, Outbox
+from .messages import Done, Listed, ListQueues, Purge, QueueListing, Refused, Welcome
+
+
+class End(Protocol):
+    """A producer, a consumer or a request."""
+
+    def open(self, handle: int, now: float) -> None: ...
+
+    def handle_lost(self, now: float) -> None: ...
+
+    def handle_message(self, message: object, now: float) -> None: ...
+
+    def advance(self, now: float) -> None: ...
+
+    def fail(self, error: WalkingheadError) -> None: ...
+
+
+class ClientMachine:
+    def __init__(self, out: Outbox[Link]) -> None:
+        self.emit = out.emit
+        self.sends: list[object] = []
+        self.has_news = False
+        """A verb has brought the deadline forward. Whoever acts on that resets this."""
+        self.is_connected = False
+        self.error: WalkingheadError | None = None
+        self._handles = itertools.count(1)
+        self._by_handle: dict[int, End] = {}
+        self._ends: dict[End, int] = {}
+        self._awake: dict[End, None] = {}
+        self.alarms = Alarms[End]()
+
+    @property
+    def deadline(self) -> float:
+        return -math.inf if self._awake or self.sends else self.alarms.deadline
+
+    # For its ends.
+
+    def add(self, end: End, now: float) -> None:
+        """Or give it a new handle."""
+        self._by_handle.pop(self._ends.get(end, 0), None)
+        handle = self._ends[end] = next(self._handles)
+        if self.error:
+            end.fail(self.error)
+        elif self.is_connected:
+            self._by_handle[handle] = end
+            end.open(handle, now)
+
+    def remove(self, end: End) -> None:
+        self._by_handle.pop(self._ends.pop(end, 0), None)
+        self._awake.pop(end, None)
+        self.alarms.clear(end)
+
+    def wake(self, end: End) -> None:
+        if not self._awake:
+            self.has_news = True
+        self._awake[end] = None
+
+    def send(self, message: object) -> None:
+        if self.is_connected:
+            self.sends.append(message)
+
+    # Inputs.
+
+    def handle_message(self, message: object, now: float) -> None:
+        if isinstance(message, Welcome) and not (self.is_connected or self.error):
+            self.is_connected = True
+            for each in list(self._ends):
+                self.add(each, now)
+        elif (handle := getattr(message, "handle", None)) is None:
+            raise ProtocolError(f"{type(message).__name__} was not expected")
+        elif end := self._by_handle.get(handle):
+            if isinstance(message, Refused):
+                end.fail((LimitError if message.is_limit else RefusedError)(message.reason))
+            else:
+                end.handle_message(message, now)
+
+    def handle_lost(self, now: float) -> None:
+        if self.is_connected:
+            self.is_connected, self.sends, self._by_handle = False, [], {}
+            for end in list(self._ends):
+                end.handle_lost(now)
+
+    def handle_deadline(self, now: float) -> None:
+        due, self._awake = self._awake | dict.fromkeys(self.alarms.take_due(now)), {}
+        for end in due:
+            end.advance(now)
+
+    def fail(self, error: WalkingheadError) -> None:
+        self.error = self.error or error
+        for end in list(self._ends):
+            end.fail(self.error)
+
+
+@attrs.define(eq=False)
+class Request:
+    """One question and its answer. It is asked again after a reconnect only if that is harmless."""
+
+    _client: ClientMachine
+    _question: Callable[[int], ListQueues | Purge]
+    _asked: ListQueues | Purge | None = None
+    listings: list[QueueListing] = attrs.Factory(list)
+    count: int | None = None
+    error: WalkingheadError | None = None
+
+    def open(self, handle: int, now: float) -> None:
+        self._asked, self.listings = self._question(handle), []
+        self._client.send(self._asked)
+
+    def handle_lost(self, now: float) -> None:
+        if isinstance(self._asked, Purge):
+            self.fail(OutcomeUnknownError("the connection was lost before the broker answered"))
+
+    def handle_message(self, message: object, now: float) -> None:
+        if isinstance(message, Listed):
+            self.listings += message.queues
+        elif isinstance(message, Done):
+            self.count = message.count
+            self._client.remove(self)
+
+    def advance(self, now: float) -> None:
+        """It has nothing more to say."""
+
+    def fail(self, error: WalkingheadError) -> None:
+        self.error = error
+        self._client.remove(self)

@@ -1,0 +1,271 @@
+"""What a client and a broker say to each other, over one connection that keeps order.
+
+A *handle* is a number that the client gives to one producer, consumer or request. It is new after
+each reconnect, and a message for a handle that is not open is ignored. A producer's messages have
+*numbers*, within its session. A queue's have *sequences*, which consumers acknowledge.
+"""
+
+import attrs
+
+from ..._node.machines.vocabulary import Vocabulary
+
+CHANNEL = 1
+RUN_MESSAGES = 1000
+
+
+@attrs.frozen
+class Welcome:
+    """The broker's first word."""
+
+
+@attrs.frozen
+class Refused:
+    """The handle is closed for good. It was past a limit, if `is_limit`."""
+
+    handle: int
+    reason: str
+    is_limit: bool = False
+
+
+# A producer's.
+
+
+@attrs.frozen
+class OpenProducer:
+    handle: int
+    queue: str
+    session: str
+    heard: int
+    """The producer knows the fate of every message up to this."""
+
+
+@attrs.frozen
+class Run:
+    """Consecutive messages, within the credit."""
+
+    handle: int
+    first: int
+    payloads: tuple[bytes, ...]
+    heard: int
+
+
+@attrs.frozen
+class Want:
+    """The credit does not cover the next message, which has this size."""
+
+    handle: int
+    size: int
+
+
+@attrs.frozen
+class Returned:
+    """The rest of the credit is given up, with any on its way. A new epoch starts from zero."""
+
+    handle: int
+
+
+@attrs.frozen
+class EndSession:
+    session: str
+
+
+# To a producer.
+
+
+@attrs.frozen
+class Span:
+    """What became of the messages from `first` to `last`."""
+
+    first: int
+    last: int
+    fate: int
+
+
+@attrs.frozen
+class ProducerOpened:
+    handle: int
+    key: int
+    """It differs from the last time if the broker had forgotten the session."""
+    largest: int
+    stored: int
+    spans: tuple[Span, ...]
+
+
+@attrs.frozen
+class Receipts:
+    handle: int
+    stored: int
+    spans: tuple[Span, ...]
+
+
+@attrs.frozen
+class Grant:
+    """Send up to this many messages and bytes, counted from the start of the epoch."""
+
+    handle: int
+    epoch: int
+    limit: int
+    byte_limit: int
+
+
+@attrs.frozen
+class Recall:
+    handle: int
+    epoch: int
+
+
+@attrs.frozen
+class Full:
+    """The queue has no room. That holds until the next grant."""
+
+    handle: int
+
+
+@attrs.frozen
+class Detached:
+    """A recall went unanswered, so the handle is closed. Open another."""
+
+    handle: int
+
+
+# A consumer's.
+
+
+@attrs.frozen
+class OpenConsumer:
+    handle: int
+    queue: str
+    prefetch: int
+    deadline_ms: int
+
+
+@attrs.frozen
+class Attempt:
+    """One delivery of a message."""
+
+    sequence: int
+    number: int
+
+
+@attrs.frozen
+class Extension:
+    attempt: Attempt
+    ms: int
+
+
+@attrs.frozen
+class Report:
+    """`taken` and `limit` count deliveries from the start of the epoch."""
+
+    handle: int
+    serial: int
+    taken: int
+    limit: int
+    acks: tuple[int, ...] = ()
+    nacks: tuple[Attempt, ...] = ()
+    releases: tuple[Attempt, ...] = ()
+    extensions: tuple[Extension, ...] = ()
+
+
+@attrs.frozen
+class Rest:
+    """What has not been taken never will be. A new epoch starts, with no credit."""
+
+    handle: int
+
+
+@attrs.frozen
+class CloseConsumer:
+    handle: int
+
+
+# To a consumer.
+
+
+@attrs.frozen
+class ConsumerOpened:
+    handle: int
+    key: int
+    """The queue's. Sequences mean nothing under another."""
+
+
+@attrs.frozen
+class Deliver:
+    handle: int
+    epoch: int
+    sequences: tuple[int, ...]
+    attempts: tuple[int, ...]
+    payloads: tuple[bytes, ...]
+
+
+@attrs.frozen
+class Noted:
+    """The reports up to this one are on disk."""
+
+    handle: int
+    serial: int
+
+
+@attrs.frozen
+class Suspended:
+    """What had not been taken has been taken back. Nothing more comes until `Rest`."""
+
+    handle: int
+    epoch: int
+
+
+# Requests.
+
+
+@attrs.frozen
+class ListQueues:
+    handle: int
+
+
+@attrs.frozen
+class Purge:
+    handle: int
+    queue: str
+    and_delete: bool = False
+
+
+@attrs.frozen(kw_only=True)
+class QueueListing:
+    name: str
+    messages: int
+    """All that it holds, unacknowledged ones included."""
+    bytes: int
+    unacknowledged: int
+    """Those that are with consumers now."""
+    exhausted: int
+    """Those that have had all their attempts, and wait for room among the dead letters."""
+    producers: int
+    consumers: int
+
+
+@attrs.frozen
+class Listed:
+    """Part of the answer to `ListQueues`."""
+
+    handle: int
+    queues: tuple[QueueListing, ...]
+
+
+@attrs.frozen
+class Done:
+    handle: int
+    count: int
+
+
+# Each line is a lane, so that payloads hold up neither credit nor acknowledgements.
+_LANES: tuple[tuple[type, ...], ...] = (
+    (
+        *(Welcome, Refused, ListQueues, Purge, Listed, Done),
+        *(ProducerOpened, Receipts, Grant, Recall, Full, Detached),
+        *(OpenConsumer, Report, Rest, CloseConsumer, ConsumerOpened, Noted),
+    ),
+    (OpenProducer, Run, Want, Returned, EndSession, Deliver, Suspended),
+)
+LANE_OF = {kind: lane for lane, kinds in enumerate(_LANES) for kind in kinds}
+# A class's name is its name on the wire, so none of these may be renamed.
+MESSAGES = Vocabulary({kind.__name__: kind for kind in LANE_OF})

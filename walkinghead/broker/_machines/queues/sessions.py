@@ -1,0 +1,140 @@
+"""Producers' sessions. One outlives its connection and the broker's process.
+
+It holds the last number that was taken in, which is how a repeat is known, and the fates that its
+producer may not have heard of. Both are in the same commit as the messages that they concern.
+"""
+
+from collections.abc import Iterable
+from random import Random
+
+import attrs
+
+from ...._core.alarms import Alarms
+from ...._core.convert import pack_record, unpack_record
+from ...._core.errors import LimitError, ProtocolError
+from ...._core.outbox import Link
+from ...._core.records import Delete, Put, Recovered
+from ..config import BrokerSettings
+from ..messages import ProducerOpened, Receipts, Span
+from .fates import Fate, Fates
+from .ledger import Ledger
+
+_SPACE = "sessions"
+LONGEST_TOKEN = 64
+FIRST_PATIENCE, LONGEST_PATIENCE = 1.0, 32.0
+
+
+@attrs.frozen
+class _Stored:
+    token: str
+    queue: str
+    last: int = 0
+    heard: int = 0
+    spans: tuple[Span, ...] = ()
+
+
+class Session:
+    def __init__(self, key: int, stored: _Stored, ledger: Ledger) -> None:
+        self.key = key
+        self.token, self.queue = stored.token, stored.queue
+        self.last, self._heard = stored.last, stored.heard
+        self._fates = Fates(stored.spans)
+        self._ledger = ledger
+        self.producer: tuple[Link, int] | None = None
+        """Its connection and handle."""
+        self._untold: list[Span] = []
+        self.patience = FIRST_PATIENCE
+        """For the answer to a recall. It grows, or a slow link would never get a message in."""
+        self.has_ended = False
+
+    def take_in(self, first: int, count: int) -> int:
+        """Returns how many of these messages, from the first, are repeats."""
+        repeats = min(count, max(0, self.last + 1 - first))
+        self.last = max(self.last, first + count - 1)
+        self._ledger.touch(self)
+        return repeats
+
+    def hear(self, number: int) -> None:
+        self._heard = max(self._heard, min(number, self.last))
+        self._fates.forget_through(self._heard)
+
+    def settle(self, spans: Iterable[Span]) -> None:
+        for span in spans:
+            self._fates.add(span)
+            if self.producer:
+                self._untold.append(span)
+        self._ledger.touch(self)
+
+    def purge(self, but: Iterable[int]) -> None:
+        pending = self._fates.pending(self._heard + 1, self.last, but)
+        self.settle(Span(first, last, Fate.PURGED.value) for first, last in pending)
+
+    def greet(self, peer: Link, handle: int, largest: int) -> None:
+        self.producer, self._untold = (peer, handle), []
+        spans = tuple(self._fates.spans)
+        self._ledger.send(peer, ProducerOpened(handle, self.key, largest, self.last, spans))
+
+    def tell(self) -> None:
+        untold, self._untold = self._untold, []
+        if self.producer:
+            peer, handle = self.producer
+            self._ledger.send(peer, Receipts(handle, self.last, tuple(untold)))
+
+    def write_down(self) -> None:
+        self.tell()
+        if self.has_ended:
+            self._ledger.persist(Delete(_SPACE, self.key, self.key))
+        else:
+            spans = tuple(self._fates.spans)
+            stored = _Stored(self.token, self.queue, self.last, self._heard, spans)
+            self._ledger.persist(Put(_SPACE, self.key, pack_record(stored)))
+
+
+class Sessions:
+    def __init__(
+        self,
+        settings: BrokerSettings,
+        ledger: Ledger,
+        rng: Random,
+        recovered: Recovered,
+        now: float,
+    ) -> None:
+        self._settings = settings
+        self._ledger = ledger
+        self._rng = rng
+        self.by_key: dict[int, Session] = {}
+        self.by_token: dict[str, Session] = {}
+        self.expiry = Alarms[Session]()
+        for key, value in recovered.get(_SPACE, {}).items():
+            self.leave(self._add(key, unpack_record(value, _Stored)), now)
+
+    def check_room(self, token: str, queue: str) -> None:
+        known, most = self.by_token.get(token), self._settings.max_sessions
+        if len(token) > LONGEST_TOKEN or (known and known.queue != queue):
+            raise ProtocolError("a session has a short name, and one queue")
+        if not known and len(self.by_key) >= most:
+            raise LimitError(f"the broker is at its limit of {most} producer sessions")
+
+    def resume(self, token: str, queue: str) -> Session:
+        if (session := self.by_token.get(token)) is None:
+            # A new key, so that the messages of a forgotten self are not taken for its own.
+            session = self._add(self._rng.randrange(1, 2**62), _Stored(token, queue))
+            self._ledger.touch(session)
+        self.expiry.clear(session)
+        return session
+
+    def leave(self, session: Session, now: float) -> None:
+        session.producer = None
+        self.expiry.set(session, now + self._settings.session_timeout)
+
+    def end(self, session: Session) -> None:
+        del self.by_key[session.key], self.by_token[session.token]
+        self.expiry.clear(session)
+        session.has_ended = True
+        self._ledger.touch(session)
+
+    def _add(self, key: int, stored: _Stored) -> Session:
+        session = self.by_key[key] = self.by_token[stored.token] = Session(
+            key, stored, self._ledger
+        )
+        return session

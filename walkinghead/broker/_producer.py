@@ -1,0 +1,185 @@
+"""A producer's async face."""
+
+import weakref
+from collections.abc import Iterable
+from contextlib import suppress
+from random import Random
+from typing import Generic
+
+import attrs
+import trio
+
+from .._core.errors import LimitError, OutcomeUnknownError
+from .._core.limits import describe_size
+from .._core.payloads import Payloads, T, expect_several
+from .._runtime.lifetime import Pace
+from ._line import Line
+from ._machines.config import PACKING_BYTES
+from ._machines.queues.producer import ProducerMachine
+from ._receipt import Receipt, Waits
+
+
+@attrs.frozen(kw_only=True)
+class ProducerStatistics:
+    sent: int
+    unstored: int
+    credit: int
+    """How many more may be sent without waiting, if they are small enough."""
+
+
+class Producer(Generic[T]):
+    """Sends to one queue. It is made by `Client.open_producer`, and tasks may share it.
+
+    `send` always honours cancellation, but yields to other tasks only every 64 calls or every
+    millisecond.
+    """
+
+    def __init__(self, line: Line, queue: str, payloads: Payloads) -> None:
+        self._line = line
+        self._pack_payload = payloads.pack
+        self._machine = ProducerMachine(
+            queue=queue,
+            client=line.machine,
+            limits=line.limits,
+            rng=Random(),
+            now=trio.current_time(),
+        )
+        self._waits = Waits()
+        line.on_progress[self._machine] = self._waits.handle_progress
+        self._pace = Pace()
+        self._turn = trio.StrictFIFOLock()
+        self._awaited_size = 0
+        self._is_closed = False
+
+    @property
+    def queue(self) -> str:
+        return self._machine.queue
+
+    @property
+    def is_overflowing(self) -> bool:
+        """Whether the broker has said that the queue is full, and has given no credit since."""
+        return self._machine.is_full
+
+    def statistics(self) -> ProducerStatistics:
+        machine = self._machine
+        credit = machine.credit.limit - machine.credit.sent if machine.is_open else 0
+        return ProducerStatistics(sent=machine.book.last, unstored=machine.unstored, credit=credit)
+
+    async def send(self, payload: T) -> Receipt:
+        """Send a message, waiting only for credit. If this is cancelled, it was not sent.
+
+        Raises `LimitError`, or `TypeError` for what msgpack cannot carry, for this message alone.
+        """
+        await self._pace.checkpoint()
+        packed = self._pack(payload)
+        if not self._machine.has_room(len(packed) + self._awaited_size):
+            await self._wait_for_room(len(packed))
+        return self._send(packed)
+
+    def send_nowait(self, payload: T) -> Receipt:
+        """As `send`, but with no credit it asks for some and raises `trio.WouldBlock`."""
+        packed = self._pack(payload)
+        if not self._machine.has_room(len(packed) + self._awaited_size):
+            if not self._awaited_size:
+                self._machine.want(len(packed))
+                self._line.settle()
+            cause = "is full" if self.is_overflowing else "has given no credit for it yet"
+            raise trio.WouldBlock(f"the queue {self.queue} {cause}")
+        return self._send(packed)
+
+    async def send_many(self, payloads: Iterable[T]) -> list[Receipt]:
+        """If one is refused, none is sent. If this is cancelled, the first few may have been."""
+        await self._pace.checkpoint()
+        receipts = []
+        for packed in [self._pack(payload) for payload in expect_several(payloads)]:
+            if not self._machine.has_room(len(packed) + self._awaited_size):
+                await self._wait_for_room(len(packed))
+            receipts.append(self._send(packed))
+        return receipts
+
+    async def flush(self) -> None:
+        """Wait until all that was sent before this call is stored. Cancelling recalls nothing.
+
+        Raises `OutcomeUnknownError` if the producer has ended without knowing.
+        """
+        machine, sent = self._machine, self._machine.book.last
+        await self._line.wait_until(lambda: machine.has_stored(sent) or machine.has_ended)
+        self._raise_unless_stored(sent)
+
+    def _raise_unless_stored(self, number: int) -> None:
+        machine = self._machine
+        if not machine.has_stored(number):
+            cause = machine.error or "the broker has not confirmed them"
+            count = machine.unstored
+            raise OutcomeUnknownError(f"{count} messages to {self.queue} may be lost: {cause}")
+        too_large, machine.too_large = machine.too_large, 0
+        if too_large:
+            raise LimitError(f"{too_large} messages to {self.queue} are past the size limit")
+
+    def _pack(self, payload: T) -> bytes:
+        self._check_fit(len(packed := self._pack_payload(payload)))
+        return packed
+
+    def _check_fit(self, size: int) -> None:
+        machine = self._machine
+        if machine.has_ended or self._is_closed:
+            if machine.error and not self._is_closed:
+                raise machine.error.with_traceback(None)
+            raise trio.ClosedResourceError("the producer is closed")
+        if size > machine.largest:
+            unpacked = machine.largest - PACKING_BYTES
+            limit = describe_size(machine.largest if unpacked % 1024 else unpacked)
+            raise LimitError(f"the payload is past the broker's size limit of {limit}")
+
+    async def _wait_for_room(self, size: int) -> None:
+        machine = self._machine
+
+        def has_news() -> bool:
+            is_futile = machine.has_ended or size > machine.largest
+            return machine.has_room(size) or not machine.need or is_futile
+
+        async with self._turn:
+            self._awaited_size = size
+            try:
+                self._check_fit(size)
+                while not machine.has_room(size):
+                    machine.want(size)
+                    await self._line.wait_until(has_news)
+                    self._check_fit(size)
+            finally:
+                self._awaited_size = machine.need = 0
+
+    def _send(self, packed: bytes) -> Receipt:
+        machine = self._machine
+        page = machine.send(packed)
+        if self._line.machine.has_news:
+            self._line.settle()
+        return Receipt(self, machine.book.last, page)
+
+    async def _wait_open(self) -> None:
+        machine = self._machine
+        await self._line.wait_until(lambda: machine.is_open or machine.has_ended)
+        self._check_fit(0)
+
+    async def _drain(self) -> None:
+        self._is_closed, sent = True, self._machine.book.last
+        with trio.move_on_after(self._line.config.connect_timeout):
+            await self.flush()
+        self._raise_unless_stored(sent)
+
+    def _close(self) -> None:
+        """The session goes on for as long as anybody could still look at a receipt."""
+        self._is_closed = True
+        line, machine, token = self._line, self._machine, trio.lowlevel.current_trio_token()
+
+        def end() -> None:
+            machine.end()
+            line.settle()
+
+        def end_soon() -> None:
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(end)
+
+        machine.retire(trio.current_time())
+        weakref.finalize(self, end_soon).atexit = False
+        line.settle()

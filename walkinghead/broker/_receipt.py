@@ -1,0 +1,106 @@
+"""Receipts, and the waiting for them."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from .._core.errors import LimitError, OutcomeUnknownError, WalkingheadError
+from ._machines.config import DEAD_SUFFIX
+from ._machines.queues.fates import Fate
+from ._machines.queues.producer import Progress
+from ._machines.queues.receipts import PAGE
+
+if TYPE_CHECKING:
+    from ._producer import Producer
+
+
+class DeadLetterError(WalkingheadError):
+    """Every attempt at the message failed, and it is now in the dead-letter queue."""
+
+
+class PurgedError(WalkingheadError):
+    """The message was removed, by a purge or with its queue, before anybody acknowledged it."""
+
+
+class Waits:
+    """Wakes only the tasks whose messages have moved on, however many are waiting."""
+
+    def __init__(self) -> None:
+        self.for_storing: dict[int, trio.Event] = {}
+        self.for_fate: dict[int, trio.Event] = {}
+        self.watcher: Callable[[Progress], None] | None = None
+
+    def handle_progress(self, progress: Progress) -> None:
+        numbers = range(progress.first, progress.last + 1)
+        for waits in (self.for_storing, self.for_fate)[: 1 + (progress.fate != Fate.PENDING)]:
+            for number in numbers if len(numbers) < len(waits) else list(waits):
+                if number in numbers and number in waits:
+                    waits.pop(number).set()
+        if self.watcher:
+            self.watcher(progress)
+
+
+class Receipt:
+    """Follows one message. Cancelling a wait does not recall the message."""
+
+    __slots__ = ("_page", "_producer", "number")
+
+    def __init__(self, producer: "Producer[Any]", number: int, page: bytearray) -> None:
+        self._producer = producer
+        self.number = number
+        """Its place among its producer's messages, from 1."""
+        self._page = page
+
+    def __repr__(self) -> str:
+        return f"<Receipt {self.number} for {self._producer.queue!r}>"
+
+    @property
+    def _fate(self) -> int:
+        return self._page[(self.number - 1) % PAGE]
+
+    @property
+    def is_stored(self) -> bool:
+        return self.number <= self._producer._machine.stored and self._fate != Fate.TOO_LARGE
+
+    @property
+    def is_processed(self) -> bool:
+        return self._fate == Fate.PROCESSED
+
+    async def wait_stored(self) -> None:
+        """Wait until the message is synced to the broker's disk.
+
+        Raises `OutcomeUnknownError` if the producer has ended without knowing.
+        """
+        await self._wait(self._producer._waits.for_storing, is_over=self.is_stored)
+        if not self.is_stored:
+            raise self._failure("stored")
+
+    async def wait_processed(self) -> None:
+        """Wait until a consumer has acknowledged the message.
+
+        Raises `DeadLetterError`, `PurgedError`, or `OutcomeUnknownError`.
+        """
+        await self._wait(self._producer._waits.for_fate, is_over=False)
+        if not self.is_processed:
+            raise self._failure("processed")
+
+    async def _wait(self, waits: dict[int, trio.Event], *, is_over: bool) -> None:
+        if is_over or self._fate or self._producer._machine.has_ended:
+            await trio.lowlevel.checkpoint()
+        else:
+            await waits.setdefault(self.number, trio.Event()).wait()
+
+    def _failure(self, stage: str) -> WalkingheadError:
+        machine, fate = self._producer._machine, self._fate
+        message = f"message {self.number} to {machine.queue}"
+        if fate == Fate.DEAD:
+            return DeadLetterError(f"{message} failed, and is in {machine.queue}{DEAD_SUFFIX}")
+        if fate == Fate.PURGED:
+            return PurgedError(f"{message} was purged")
+        if fate == Fate.TOO_LARGE:
+            return LimitError(
+                f"{message} is past the size limit of the broker, which has restarted"
+            )
+        cause = "the broker has forgotten it" if fate else machine.error or "the client is closed"
+        return OutcomeUnknownError(f"{message} may or may not have been {stage}: {cause}")
