@@ -15,10 +15,11 @@ PATIENCE = 60.0
 @click.command()
 @options.json
 def demo(*, as_json: bool) -> None:
-    """Kill a server and a leader in mid-stream, and see that nothing is lost."""
+    """Kill a server, a leader and a broker in mid-stream, and see that nothing is lost."""
     # Only here, so that no server pays for loading rich.
     from .demo_group import play_group
     from .demo_mesh import play_mesh
+    from .demo_queue import play_queue
     from .demo_stage import open_stage
 
     async def work(stop: Stop) -> None:
@@ -27,6 +28,7 @@ def demo(*, as_json: bool) -> None:
                 async with open_stage(Output(as_json=as_json)) as stage:
                     await play_mesh(stage)
                     await play_group(stage)
+                    await play_queue(stage)
         except trio.TooSlowError:
             raise ValueError(f"the demo did not finish within {PATIENCE:g} s") from None
         finally:

@@ -30,12 +30,17 @@ class Child:
     _unread: bytes = b""
 
     async def next_event(self, *names: str) -> dict[str, Any]:
+        if event := await self.next_event_or_end(*names):
+            return event
+        last_words = (await trio.Path(self._log).read_text()).strip().rpartition("\n")
+        raise ValueError(f"one of the demo's processes stopped: {last_words[2]}")
+
+    async def next_event_or_end(self, *names: str) -> dict[str, Any] | None:
         assert self.process.stdout is not None
         while True:
             while b"\n" not in self._unread:
                 if not (data := await self.process.stdout.receive_some()):
-                    last_words = (await trio.Path(self._log).read_text()).strip().rpartition("\n")
-                    raise ValueError(f"one of the demo's processes stopped: {last_words[2]}")
+                    return None
                 self._unread += data
             line, _, self._unread = self._unread.partition(b"\n")
             event: dict[str, Any] = json.loads(line)

@@ -1,6 +1,5 @@
 """`walkinghead group join`: lines in, events out."""
 
-import json
 import logging
 from contextlib import suppress
 from typing import Any
@@ -8,12 +7,12 @@ from typing import Any
 import trio
 
 from .._core.address import Address
-from .._core.errors import LimitError, OutcomeUnknownError, PayloadError, UnreachableError
+from .._core.errors import LimitError, OutcomeUnknownError, UnreachableError
 from .._core.limits import Limits
 from .._runtime.lifetime import open_tasks
 from ..group import DisbandedError, Event, Frozen, Group, Message, Rejoined, Stalled, View
 from .lines import LineReader
-from .output import Output
+from .output import Output, text_of
 from .running import Stop
 from .stdio import read_input, write_output
 
@@ -115,9 +114,10 @@ class _Printer:
         output = self._output
         match event:
             case Message(sender=sender):
+                text = text_of(lambda: event.payload)
                 if output.as_json:
-                    return output.line("message", "", sender=sender.nick, text=_text_of(event))
-                return output.labelled(sender.nick, _text_of(event), "cyan")
+                    return output.line("message", "", sender=sender.nick, text=text)
+                return output.labelled(sender.nick, text, "cyan")
             case View(number, members, leader):
                 nicks = [member.nick for member in members]
                 sentence = f"{number}: {', '.join(nicks)}, led by {leader.nick}"
@@ -133,17 +133,3 @@ class _Printer:
                 return output.line(
                     "rejoined", sentence, missed=missed, diverged=diverged, unknown=unknown
                 )
-
-
-def _text_of(message: Message[Any]) -> str:
-    """Other members may be programs, which send more than text."""
-    try:
-        payload = message.payload
-    except PayloadError as error:
-        return f"({error})"
-    if isinstance(payload, bytes):
-        return payload.decode(errors="backslashreplace")
-    try:
-        return payload if isinstance(payload, str) else json.dumps(payload, ensure_ascii=False)
-    except (TypeError, RecursionError):
-        return repr(payload)

@@ -2,12 +2,17 @@
 
 import click
 
+from .broker import broker
 from .demo import demo
 from .group import group
 from .mesh import mesh
+from .queue import queue
 
 
-@click.group(commands=[demo, group, mesh], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[broker, demo, group, mesh, queue],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(package_name="walkinghead")
 def walkinghead() -> None:
     """Programs that talk to each other through crashes and partitions."""

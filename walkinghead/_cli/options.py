@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import attrs
 import click
@@ -15,6 +15,11 @@ from .._runtime.tls import Tls
 from .lines import check_encoding
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Decorator(Protocol):
+    def __call__(self, command: Command, /) -> Command: ...
+
 
 SECRET_VARIABLE = "WALKINGHEAD_SECRET"
 
@@ -31,12 +36,13 @@ def _positive(text: str) -> float:
 
 
 PORT = click.IntRange(0, 65535)
+COUNT = click.IntRange(1, 2**60)
 POSITIVE = click.types.FuncParamType(_positive)
 FILE = click.types.FuncParamType(_path)
 FILE.name = "PATH"
 
 
-def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -125,19 +131,19 @@ def _as_access(command: Command) -> Command:
     return cast(Command, gathered)
 
 
-_secret = _together(
+_secret = together(
     click.option("-s", "--secret", help=f"The cluster's shared secret. Or set {SECRET_VARIABLE}."),
     click.option("--secret-file", type=FILE, help="A file that holds the secret."),
 )
-tls = _together(
+tls = together(
     click.option("--tls", "use_tls", is_flag=True, help="Use TLS. Any other TLS flag implies it."),
     click.option("--tls-cert", type=FILE, help="Our certificate, as PEM."),
     click.option("--tls-key", type=FILE, help="Its key, if not in the same file."),
     click.option("--tls-ca", type=FILE, help="The authority to trust, in place of the system's."),
     _as_access,
 )
-dialling = _together(_secret, tls)
-listening = _together(
+dialling = together(_secret, tls)
+listening = together(
     address("--advertise", help="Where others reach this process, if elsewhere."),
     _secret,
     click.option("--insecure", is_flag=True, help="Run with no secret, even beyond loopback."),

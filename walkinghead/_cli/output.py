@@ -3,10 +3,26 @@
 import json
 import os
 import sys
+from collections.abc import Callable
 
 import click
 
+from .._core.errors import PayloadError
 from .stdio import STDOUT, harmless, write_output
+
+
+def text_of(read_payload: Callable[[], object]) -> str:
+    """Its sender may be a program, which sends more than text."""
+    try:
+        payload = read_payload()
+    except PayloadError as error:
+        return f"({error})"
+    if isinstance(payload, bytes):
+        return payload.decode(errors="backslashreplace")
+    try:
+        return payload if isinstance(payload, str) else json.dumps(payload, ensure_ascii=False)
+    except (TypeError, RecursionError):
+        return repr(payload)
 
 
 class Output:

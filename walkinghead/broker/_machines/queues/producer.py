@@ -75,6 +75,11 @@ class ProducerMachine:
         self.error: WalkingheadError | None = None
         client.add(self, now)
 
+    @property
+    def is_held_up(self) -> bool:
+        """Whether a message is waiting because the queue is full."""
+        return self.is_full and bool(self.need or self._unpaid)
+
     # The application's verbs.
 
     def has_room(self, size: int) -> bool:

@@ -1,0 +1,90 @@
+"""`walkinghead broker`."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+import trio
+
+from .._core.address import Address
+from .._node.component import open_node
+from ..broker import BrokerSettings, open_broker
+from ..broker._url import DEFAULT_PORT
+from . import options
+from .options import COUNT, FILE, POSITIVE
+from .output import Output
+from .running import Stop, allow_many_connections, run
+
+DEFAULT_ADDRESS = Address("127.0.0.1", DEFAULT_PORT)
+_DEFAULTS = BrokerSettings()
+
+
+def _setting(name: str, kind: Any, metavar: str, meaning: str) -> options.Decorator:
+    flag, default = f"--{name.replace('_', '-')}", getattr(_DEFAULTS, name)
+    return click.option(
+        flag, type=kind, default=default, metavar=metavar, show_default=True, help=meaning
+    )
+
+
+@click.command()
+@options.address(
+    "--listen", default=DEFAULT_ADDRESS, help=f"Where to listen.  [default: {DEFAULT_ADDRESS}]"
+)
+@click.option("--data", type=FILE, help="The data folder.  [default: walkinghead-broker-PORT]")
+@click.option("--memory", is_flag=True, help="Keep nothing on disk.")
+@_setting("capacity", COUNT, "MESSAGES", "Of each queue, unacknowledged messages included.")
+@_setting("capacity_bytes", COUNT, "BYTES", "Of each queue.")
+@_setting("max_attempts", COUNT, "N", "Before a message is a dead letter.")
+@_setting("retry_delay", POSITIVE, "SECONDS", "After a first failed attempt. It then doubles.")
+@options.listening
+@options.json
+def broker(
+    *,
+    listen: Address,
+    advertise: Address | None,
+    data: Path | None,
+    memory: bool,
+    capacity: int,
+    capacity_bytes: int,
+    max_attempts: int,
+    retry_delay: float,
+    access: options.Access,
+    as_json: bool,
+) -> None:
+    """Run a broker of queues, until SIGINT or SIGTERM."""
+    if data and memory:
+        raise click.UsageError("give --data or --memory, not both")
+    settings = BrokerSettings(
+        capacity=capacity,
+        capacity_bytes=capacity_bytes,
+        max_attempts=max_attempts,
+        retry_delay=retry_delay,
+    )
+
+    async def work(stop: Stop) -> None:
+        async with open_node(
+            listen,
+            secret=access.shared_secret(),
+            advertise=advertise,
+            tls=access.tls(),
+            insecure=access.insecure,
+        ) as node:
+            folder = data or Path(f"walkinghead-broker-{listen.port or node.address.port}")
+            async with open_broker(
+                node, data=None if memory else folder, settings=settings
+            ) as each:
+                place = "in memory only" if memory else f"in {folder}"
+                with stop.interruptible():
+                    with suppress(ValueError):  # It serves on when nobody reads its output.
+                        await Output(as_json=as_json).event(
+                            "ready",
+                            f"serving at {each.url}, with its queues {place}",
+                            address=str(node.address),
+                            udp=None,
+                            nats=None,
+                        )
+                    await trio.sleep_forever()
+
+    allow_many_connections()
+    run(work)
