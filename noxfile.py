@@ -7,7 +7,7 @@ nox.options.sessions = ["lint", "tests"]
 nox.options.reuse_venv = "yes"
 
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "noxfile.py"]
-STARTABLE = "serve_until_cancelled,serve_until_told"
+STARTABLE = "serve_until_cancelled,serve_until_told,host"
 
 
 @nox.session

@@ -51,8 +51,9 @@ async def main(folder: str) -> None:
             except DeadLetterError:
                 print(f"{job.image}: given up")
         async with client.open_consumer("resize.dead", payload_type=Resize) as dead_letters:
-            async with await dead_letters.receive() as delivery:
-                print("dead letter:", delivery.payload)
+            delivery = await dead_letters.receive()
+            print("dead letter:", delivery.payload)
+            await delivery.ack()
         nursery.cancel_scope.cancel()
 
 

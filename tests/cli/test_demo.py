@@ -1,11 +1,12 @@
-from walkinghead._cli import demo_group
+from walkinghead._cli import demo_group, demo_queue
 from walkinghead._cli.demo_mesh import EACH_SENDS, judge
 
 
 def test_the_demo_kills_a_server_and_loses_nothing(start, tmp_path):
     demo = start("demo")
     assert demo.wait() == 0
-    *results, one, other = demo.all("result")
+    *results, one, other, queue = demo.all("result")
+    assert (queue["lost"], queue["unmarked_repeats"]) == (0, 0)
     assert one["same_order"] is other["complete"] is True
     assert [result["received"] for result in results] == [3 * EACH_SENDS] * 3
     assert results[0]["from_port"] != results[0]["to_port"]
@@ -26,3 +27,9 @@ def test_the_group_judge_sees_each_kind_of_fault():
     texts = [f"{nick} {n}" for nick in "ab" for n in range(demo_group.EACH_SENDS)]
     verdict = demo_group.judge("a", {"a": texts[1:], "b": texts})
     assert (verdict["complete"], verdict["same_order"]) == (False, False)
+
+
+def test_the_queue_judge_sees_each_kind_of_fault():
+    deliveries = [(f"job {n}", 1) for n in range(1, demo_queue.JOBS)] + [("job 1", 1), ("job 2", 2)]
+    verdict = demo_queue.judge(deliveries)
+    assert (verdict["lost"], verdict["redelivered"], verdict["unmarked_repeats"]) == (1, 1, 1)

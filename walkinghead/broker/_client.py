@@ -176,4 +176,4 @@ async def connect(
             for face in client._faces:
                 face._is_closed = True
             machine.fail(OutcomeUnknownError("the client is closed"))
-            await line.hang_up()
+            await line.hang_up()  # noqa: ASYNC102 - it shields itself, briefly

@@ -88,7 +88,7 @@ class Delivery(Generic[T]):
         if error is not None and _is_interruption(error):
             self._settle("release")
         elif self._settle("ack" if error is None else "nack"):
-            await self._consumer._line.hand_over()
+            await self._consumer._line.hand_over()  # noqa: ASYNC102 - it shields itself, briefly
 
     async def _settle_paced(self, verdict: str) -> None:
         await self._consumer._pace.checkpoint()
