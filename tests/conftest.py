@@ -11,7 +11,9 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-pytest.register_assert_rewrite("tests.support", "tests.group.scripted", "tests.mesh.scripted")
+pytest.register_assert_rewrite(
+    "tests.support", "tests.broker.bench", "tests.group.scripted", "tests.mesh.scripted"
+)
 
 
 def pytest_addoption(parser):

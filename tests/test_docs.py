@@ -12,23 +12,27 @@ import pytest
 
 from tests.support import PATIENCE, free_port
 from walkinghead import Limits
+from walkinghead._cli.broker import broker
 from walkinghead._cli.group import group
 from walkinghead._cli.mesh import mesh
+from walkinghead._cli.queue import queue
+from walkinghead.broker import BrokerSettings
 from walkinghead.group import GroupSettings
 from walkinghead.mesh import MeshSettings
 from walkinghead.mesh._wire.commands import KINDS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+COMMANDS = [broker, *(each for family in (mesh, group, queue) for each in family.commands.values())]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-def run_python(*arguments, folder):
+def run_python(*arguments, folder, typed=""):
     command = [sys.executable, "-W", "error", *arguments]
-    return subprocess.check_output(command, cwd=folder, text=True, timeout=PATIENCE)
+    return subprocess.check_output(command, cwd=folder, input=typed, text=True, timeout=PATIENCE)
 
 
 @pytest.mark.parametrize(
@@ -57,6 +61,20 @@ def test_the_leader_example(tmp_path):
     assert (len(runs), len(set(runs)), len({nick for _, nick in runs})) == (6, 3, 3)
 
 
+def test_the_worker_pool_example(tmp_path):
+    shown = run_python(ROOT / "examples/worker_pool.py", folder=tmp_path)
+    assert re.findall(r"png: (.*)", shown) == ["done"] * 7 + ["given up"]
+    assert shown.endswith("dead letter: Resize(image='broken.png', width=0)\n")
+
+
+def test_the_producer_console_example(tmp_path):
+    typed = "cy later\nada first\nada! second\n! nobody\n"
+    shown = run_python(ROOT / "examples/producer_console.py", folder=tmp_path, typed=typed)
+    assert re.findall(r"\[(\w+)\] (.*)", shown) == [("ada", "first"), ("ada", "second")]
+    assert shown.index("ada has processed 'second'") < shown.index("not sent")
+    assert "sent 'later' to cy" in shown
+
+
 def test_the_readmes_shell_lines(tmp_path):
     text = blocks(PAGES[0], "sh")[-1].replace(
         "walkinghead", f"{shlex.quote(sys.executable)} -m walkinghead"
@@ -83,16 +101,12 @@ def test_ci_runs_the_readmes_test_command():
     ("page", "names"),
     [
         ("groups.md", list(attrs.fields_dict(GroupSettings))),
+        ("queues.md", list(attrs.fields_dict(BrokerSettings))),
         ("mesh-protocol.md", list(KINDS)),
         ("mesh.md", [*attrs.fields_dict(Limits), *attrs.fields_dict(MeshSettings)]),
         (
             "commands.md",
-            [
-                p.opts[0]
-                for c in (*mesh.commands.values(), *group.commands.values())
-                for p in c.params
-                if p.opts[0][0] == "-"
-            ],
+            [p.opts[0] for c in COMMANDS for p in c.params if p.opts[0][0] == "-"],
         ),
     ],
 )
@@ -106,6 +120,7 @@ def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https:)([^#)]*)#?([^)]*)\)", page.read_text()):
         text = (page.parent / file if file else page).read_text()
         headings = {
-            h.lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)
+            h.lower().replace(" ", "-").replace("'", "")
+            for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)
         }
         assert not anchor or anchor in headings

@@ -40,21 +40,23 @@ class Recorder:
         pass
 
 
+def start_node(streams, name, address, dials=None):
+    """It has two channels."""
+    host, out = Host(streams.world, name), LinkOutbox()
+    config = peers.NodeConfig(address=address, secret="the secret")
+    node = NodeMachine(config=config, rng=streams.world.fork_rng(), out=out)
+    process = LinkProcess(host, streams, node, out, FrameCodec(), lambda event: None)
+    streams.listeners[address], process.node = process, node
+    for channel in (1, 2):
+        node.attach(node.channels.setdefault(channel, Recorder()))
+    node.want(node.channels[1], [dials] if dials else [], host.clock())
+    return process
+
+
 def linked_pair(chance):
-    """Two nodes that dial each other at once, each with two channels."""
-    streams, processes = Streams(Network(world := World(chance))), []
-    for name, other in ("ab", "ba"):
-        host, out = Host(world, name), LinkOutbox()
-        config = peers.NodeConfig(address=Address(name, 1), secret="the secret")
-        node = NodeMachine(config=config, rng=world.fork_rng(), out=out)
-        process = streams.listeners[config.address] = LinkProcess(
-            host, streams, node, out, FrameCodec(), lambda event: None
-        )
-        process.node = node
-        for channel in (1, 2):
-            node.attach(node.channels.setdefault(channel, Recorder()))
-        node.want(node.channels[1], [Address(other, 1)], host.clock())
-        processes.append(process)
+    """Two nodes that dial each other at once."""
+    streams = Streams(Network(world := World(chance)))
+    processes = [start_node(streams, a, Address(a, 1), Address(b, 1)) for a, b in ("ab", "ba")]
     wire = []
     streams.wiretap = lambda end, data: wire.append(data[:200])
     world.run(3)
@@ -92,6 +94,19 @@ def test_a_components_fault_resets_only_its_channel(chance):
     world.run(1)
     assert [each.flaps - was for each, was in zip(recorders, before, strict=True)] == [1, 0, 1, 0]
     assert [each.messages for each in recorders[2:]] == [[b"better"], [b"fine"]]
+
+
+@pytest.mark.parametrize(("silence", "is_kept"), [(50, True), (70, False)])
+def test_a_host_is_patient_with_a_guest_that_blocks_its_loop(silence, is_kept, chance):
+    streams, home = Streams(Network(world := World(chance))), Address("host", 1)
+    host = start_node(streams, "host", home)
+    guest = start_node(streams, "guest", None, dials=home)
+    world.run(3)
+    links = list(host.ends)
+    guest.pause(silence)
+    world.run(silence + 20)
+    assert len(host.ends) == len(links) == 1
+    assert (list(host.ends) == links) == is_kept
 
 
 sizes = strategies.sampled_from(

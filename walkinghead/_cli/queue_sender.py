@@ -64,7 +64,7 @@ class Sender:
         """A fault in the input is returned, after the lines before it have got as far as asked."""
         machine, fault = self._machine, None
         async with open_background() as nursery:
-            nursery.start_soon(self._raise_when_ended)
+            nursery.start_soon(self._cancel_when_ended, nursery.cancel_scope)
             try:
                 await self._send_lines(lines)
             except ValueError as error:
@@ -72,7 +72,10 @@ class Sender:
             await self._producer.flush()
             if self._until_processed:
                 await self._wait_until(lambda: machine.book.heard == machine.book.last)
-        return fault
+            return fault
+        await self._producer.flush()
+        assert machine.error
+        raise machine.error
 
     async def _send_lines(self, lines: LineReader) -> None:
         data = None
@@ -132,9 +135,7 @@ class Sender:
             await self._wait_until(lambda: not machine.is_held_up)
             await trio.sleep(OVERFLOW_INTERVAL)
 
-    async def _raise_when_ended(self) -> NoReturn:
+    async def _cancel_when_ended(self, scope: trio.CancelScope) -> None:
         """Or a lost broker would go unreported while the input is quiet."""
         await self._wait_until(lambda: self._machine.error)
-        unstored = self._machine.unstored
-        loss = f"; messages that may not be stored: {unstored}" if unstored else ""
-        raise OutcomeUnknownError(f"{self._machine.error}{loss}")
+        scope.cancel()

@@ -14,6 +14,7 @@ from .._runtime.lifetime import open_background
 from .stdio import LogWriter, harmless
 
 STOP_PATIENCE = 4.0
+_FAILURES = (WalkingheadError, ValueError)
 
 
 class Stop:
@@ -59,8 +60,15 @@ def run(work: Callable[[Stop], Awaitable[None]], *, log_level: int = logging.INF
     logging.basicConfig(level=log_level, handlers=[log])
     try:
         trio.run(Stop().run, work)
-    except (WalkingheadError, ValueError) as error:
+    except _FAILURES as error:
         raise click.ClickException(harmless(str(error))) from error
+    except ExceptionGroup as group:  # Several tasks met the trouble at once.
+        if group.split(_FAILURES)[1]:
+            raise
+        first: Exception = group
+        while isinstance(first, ExceptionGroup):
+            first = first.exceptions[0]
+        raise click.ClickException(harmless(str(first))) from group
     finally:
         log.finish()
 

@@ -38,3 +38,7 @@ def describe_size(size: int) -> str:
         if size % unit == 0:
             return f"{size // unit} {name}"
     return f"{size} bytes"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

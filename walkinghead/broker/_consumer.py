@@ -7,6 +7,7 @@ import trio
 
 from .._core.arguments import expect_positive
 from .._core.errors import OutcomeUnknownError
+from .._core.limits import counted
 from .._core.payloads import UNREAD, Payloads, T
 from .._runtime.lifetime import Pace
 from ._line import Line
@@ -225,9 +226,8 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
     def _raise_if_unconfirmed(self) -> None:
         if count := self._machine.unconfirmed:
             cause = self._machine.error or "the broker has not confirmed them"
-            raise OutcomeUnknownError(
-                f"{count} acknowledgements to {self.queue} may be lost: {cause}"
-            )
+            unconfirmed = counted(count, "acknowledgement")
+            raise OutcomeUnknownError(f"{unconfirmed} to {self.queue} may be lost: {cause}")
 
     def _check_open(self) -> None:
         if self._machine.error and not self._is_closed:

@@ -10,7 +10,7 @@ import attrs
 import trio
 
 from .._core.errors import LimitError, OutcomeUnknownError
-from .._core.limits import describe_size
+from .._core.limits import counted, describe_size
 from .._core.payloads import Payloads, T, expect_several
 from .._runtime.lifetime import Pace
 from ._line import Line
@@ -110,11 +110,13 @@ class Producer(Generic[T]):
         machine = self._machine
         if not machine.has_stored(number):
             cause = machine.error or "the broker has not confirmed them"
-            count = machine.unstored
-            raise OutcomeUnknownError(f"{count} messages to {self.queue} may be lost: {cause}")
+            unstored = counted(machine.unstored, "message")
+            raise OutcomeUnknownError(f"{unstored} to {self.queue} may be lost: {cause}")
         too_large, machine.too_large = machine.too_large, 0
         if too_large:
-            raise LimitError(f"{too_large} messages to {self.queue} are past the size limit")
+            raise LimitError(
+                f"{counted(too_large, 'message')} to {self.queue} passed the size limit"
+            )
 
     def _pack(self, payload: T) -> bytes:
         self._check_fit(len(packed := self._pack_payload(payload)))

@@ -64,10 +64,6 @@ class SimulatedBroker(LinkProcess):
         cluster.streams.listeners[ADDRESS] = self
         self._checker = cluster.checker
 
-    @property
-    def is_writing(self) -> bool:
-        return self._writing is not None
-
     def _stored(self, ticket: int, now: float) -> None:
         self.world.counts.update(type(record).__name__ for record in self._writing or ())
         super()._stored(ticket, now)

@@ -13,7 +13,7 @@ from ..broker._machines.queues.fates import Fate
 from ._host import Host
 from ._queue_apps import Job
 from ._queue_cluster import QueueCluster, SimulatedClient
-from ._storm import network_faults, unleash
+from ._storm import Fault, network_faults, unleash
 from ._world import Report, Violation, World
 
 SOLO = "solo"
@@ -22,7 +22,7 @@ QUEUES = (SOLO, "shared")
 LARGEST_PADDING = 3000
 MOST_MESSAGES = 250
 DRAIN_PATIENCE = 600.0
-_TIGHT_BUDGETS = Budgets(
+TIGHT_BUDGETS = Budgets(
     transit_messages=12,
     transit_bytes=8 * KIB,
     cache_bytes=4 * KIB,
@@ -57,7 +57,7 @@ class QueueSimulation:
             "session_timeout": world.spread(0.5, 10) if world.chance(0.15) else 300,
         }
         limits = world.rng.choice((Limits(), Limits(buffer_messages=8, buffer_bytes=4 * KIB)))
-        budgets = world.rng.choice((Budgets(), _TIGHT_BUDGETS))
+        budgets = world.rng.choice((Budgets(), TIGHT_BUDGETS))
         self._cluster = QueueCluster(world, BrokerSettings(**drawn | chosen), limits, budgets)
         self._workers: dict[SimulatedClient, list[_Worker]] = {}
         self._verdicts = {"ack": 10} | {
@@ -84,9 +84,10 @@ class QueueSimulation:
         def hosts() -> list[Host]:
             return [cluster.host, *(client.host for client in cluster.living())]
 
-        faults = network_faults(cluster.network, hosts) | {
+        faults: dict[str, Fault] = network_faults(cluster.network, hosts) | {
             "crash of the broker": self._crash_broker,
-            "crash of the broker, round a write": self._crash_round_a_write,
+            "crash of the broker, round a write": partial(self._during_a_send, self._crash_broker),
+            "reset, round a write": partial(self._during_a_send, self._reset_all),
             "crash of a client": self._crash_client,
             "pause": self._pause,
             "reset": self._reset,
@@ -203,11 +204,18 @@ class QueueSimulation:
             world.after(world.spread(0.01, 5), self._cluster.restart_broker)
         return struck
 
-    def _crash_round_a_write(self, tries: int = 200) -> bool:
-        if self._cluster.broker.is_writing:
-            self._world.after(self._world.spread(1e-5, 0.02), self._crash_broker)
-        elif tries:
-            self._world.after(0.002, partial(self._crash_round_a_write, tries - 1))
+    def _during_a_send(self, fault: Fault) -> bool:
+        """Strike just when a message may be stored and its producer cannot know it yet."""
+        world, cluster = self._world, self._cluster
+
+        def watch(tries: int) -> None:
+            if cluster.broker.machine.table.ledger.unstored.messages:
+                world.after(world.spread(1e-5, cluster.host.longest_write), fault)
+            elif tries:
+                world.after(0.002, partial(watch, tries - 1))
+
+        self._send_some()
+        watch(200)
         return True
 
     def _crash_client(self) -> bool:
@@ -224,6 +232,10 @@ class QueueSimulation:
         if ends := list(process.ends.values()):
             self._cluster.streams.reset(self._world.rng.choice(ends))
         return bool(ends)
+
+    def _reset_all(self) -> None:
+        for end in list(self._cluster.broker.ends.values()):
+            self._cluster.streams.reset(end)
 
     def _disturb_worker(self) -> bool:
         if not (workers := self._workers[client := self._any()]):

@@ -1,0 +1,104 @@
+import pytest
+
+from tests.support import expect_violation
+from walkinghead.broker._machines.queues import admission, backlog, producer, sessions
+from walkinghead.broker._machines.queues.fates import Fate
+from walkinghead.broker._machines.queues.queue import Queue
+from walkinghead.testing._queue_simulation import QueueSimulation, simulate_queue
+
+
+@pytest.mark.soak
+def test_queues_keep_their_promises_through_a_storm(seed):
+    assert simulate_queue(seed).counts["ProducerOpened"] > 0
+
+
+@pytest.mark.soak_only
+def test_rare_paths_are_reached():
+    wanted = {
+        *("crash during a write", "crash after a write", "crash of a client", "reset", "Fetch"),
+        *("Recall", "Detached", "Full", "Suspended", "Refused", "DEAD", "PURGED", "UNKNOWN"),
+    }
+    seeds = iter(range(100))
+    while wanted:
+        wanted -= (+simulate_queue(next(seeds)).counts).keys()
+    assert not wanted
+
+
+def reserve_nothing(patch):
+    patch.setattr(admission.Room, "free", property(lambda room: room.capacity - room.contents()))
+    patch.setattr(admission.Room, "check_invariants", lambda room: None)
+
+
+def forget_attempts_in_a_crash(patch):
+    recover = backlog.Backlog.recover
+
+    def forgetful(self, recovered):
+        recover(self, recovered)
+        for entry in self.entries.values():
+            entry.attempts = 0
+
+    patch.setattr(backlog.Backlog, "recover", forgetful)
+
+
+def take_repeats_for_new(patch):
+    take_in = sessions.Session.take_in
+    patch.setattr(sessions.Session, "take_in", lambda *arguments: take_in(*arguments) * 0)
+    opened = producer.ProducerMachine._handle_opened
+
+    def resend_all(self, message):
+        unconfirmed = self._unpaid.copy()
+        opened(self, message)
+        self._unpaid = unconfirmed
+
+    patch.setattr(producer.ProducerMachine, "_handle_opened", resend_all)
+
+
+def drop_dead_letters(patch):
+    append = backlog.Backlog.append
+    patch.setattr(
+        backlog.Backlog,
+        "append",
+        lambda self, session, *run: session and append(self, session, *run),
+    )
+
+
+def hand_out_backwards(patch):
+    take = backlog.Backlog.take_fresh
+    patch.setattr(backlog.Backlog, "take_fresh", lambda *arguments: take(*arguments)[::-1])
+
+
+def call_dead_letters_processed(patch):
+    settle = Queue._settle
+    patch.setattr(Queue, "_settle", lambda self, entries, _: settle(self, entries, Fate.PROCESSED))
+
+
+def tell_no_fates_after_a_reconnect(patch):
+    patch.setattr(sessions.Fates, "add", lambda self, span: None)
+
+
+def keep_sessions_for_ever(patch):
+    patch.setattr(sessions.Sessions, "end", lambda self, session: None)
+
+
+def spend_credit_for_free(patch):
+    patch.setattr(producer.Credit, "covers", lambda *_: True)
+
+
+@pytest.mark.parametrize(
+    ("checker", "plant", "chosen"),
+    [
+        ("capacity", reserve_nothing, {"capacity": 3}),
+        ("once", forget_attempts_in_a_crash, {}),
+        ("once", take_repeats_for_new, {}),
+        ("nothing lost", drop_dead_letters, {"max_attempts": 1}),
+        ("order", hand_out_backwards, {}),
+        ("receipts", call_dead_letters_processed, {"max_attempts": 1}),
+        ("progress", tell_no_fates_after_a_reconnect, {}),
+        ("counters", keep_sessions_for_ever, {}),
+        ("protocol", spend_credit_for_free, {"capacity": 3}),
+    ],
+)
+def test_a_planted_bug_is_caught(checker, plant, chosen, monkeypatch):
+    plant(monkeypatch)
+    chosen = {"session_timeout": 300} | chosen
+    expect_violation(checker, lambda seed: QueueSimulation(seed, **chosen).run(), range(40))
