@@ -6,24 +6,15 @@ the time from SIGKILL of the leader to the next delivery. Every member checks ev
 
 import argparse
 import importlib.util
-import socket
-import statistics
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from processes import Program, start_python
+from figures import print_medians
+from processes import Program, free_addresses, start_python
 
 MEMBER = Path(__file__).with_name("group_member.py")
 COLUMNS = ("messages/s", "CPU µs each", "peak MiB", "round trip ms", "failover s")
-
-
-def free_addresses(count):
-    with ExitStack() as stack:
-        sockets = [
-            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
-        ]
-        return [f"127.0.0.1:{sock.getsockname()[1]}" for sock in sockets]
 
 
 def measure(side, count):
@@ -68,14 +59,8 @@ def main():
     rounds = [
         {side: measure(side, counts[side]) for side in sides} for _ in range(arguments.rounds)
     ]
-    print(" " * 20 + "".join(f"{column:>15}" for column in COLUMNS))
-    for side in sides:
-        medians = map(statistics.median, zip(*(each[side] for each in rounds), strict=True))
-        print(f"{side:20}" + "".join(f"{median:15,.2f}" for median in medians))
-    for one, other in (("total", "pysyncobj"), ("fifo", "total"), ("causal", "total")):
-        if one in sides and other in sides:
-            ratios = (statistics.median(r[one][n] / r[other][n] for r in rounds) for n in range(5))
-            print(f"{f'{one} / {other}':20}" + "".join(f"{ratio:15.2f}" for ratio in ratios))
+    pairs = ("total", "pysyncobj"), ("fifo", "total"), ("causal", "total")
+    print_medians(COLUMNS, rounds, pairs)
 
 
 if __name__ == "__main__":

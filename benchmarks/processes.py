@@ -5,17 +5,26 @@ import os
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 LOGIN = b'{"command":"LOGIN","username":"anonymous"}\n'
 
 
+def free_addresses(count):
+    with ExitStack() as stack:
+        sockets = [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
+        ]
+        return [f"127.0.0.1:{sock.getsockname()[1]}" for sock in sockets]
+
+
 class Program:
-    def __init__(self, process):
+    def __init__(self, process, address=None):
+        """With no `address`, it must say when it is ready."""
         self.process = process
-        self.ready = self.next_event("ready")
-        self.address = self.ready["address"]
+        self.ready = {} if address else self.next_event("ready")
+        self.address = address or self.ready.get("address")
 
     def tell(self, line):
         self.process.stdin.write(f"{line}\n".encode())
@@ -48,13 +57,17 @@ class Program:
 
 
 @contextmanager
-def start_python(*arguments):
-    command, pipe = [sys.executable, *map(str, arguments)], subprocess.PIPE
+def start_program(*arguments):
+    command, pipe = list(map(str, arguments)), subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL) as process:
         try:
             yield process
         finally:
             process.kill()
+
+
+def start_python(*arguments):
+    return start_program(sys.executable, *arguments)
 
 
 @contextmanager

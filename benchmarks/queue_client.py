@@ -1,0 +1,104 @@
+"""The producer or the consumer of queue_speed.py, on walkinghead, JetStream or Redis Streams.
+
+A producer says `ready`, waits for a line of input, sends, and says `done` once all is confirmed.
+A consumer says `done` once the server has its last acknowledgement.
+"""
+
+import asyncio
+import sys
+import time
+
+from numbering import Tally, numbered, tell
+
+BATCH = 1000
+
+
+def wait_for_the_start(role):
+    tell("ready")
+    if role == "producer":
+        sys.stdin.readline()
+
+
+def finish():
+    tell("done", at=time.monotonic())
+    sys.stdin.readline()  # Its CPU time and memory are still to be read.
+
+
+def run_walkinghead(role, address, count):
+    import trio
+
+    from walkinghead.broker import connect
+
+    async def produce():
+        async with connect(address) as client, client.open_producer("jobs") as producer:
+            wait_for_the_start(role)
+            for number in range(count):
+                await producer.send(numbered(number))
+            await producer.flush()
+            finish()
+
+    async def consume():
+        async with connect(address) as client, client.open_consumer("jobs") as consumer:
+            wait_for_the_start(role)
+            tally = Tally()
+            async for delivery in consumer:
+                async with delivery:
+                    tally.add(delivery.payload)
+                if tally.count == count:
+                    break
+            await consumer.flush()
+            finish()
+
+    trio.run(produce if role == "producer" else consume)
+
+
+def run_jetstream(role, address, count):
+    import nats
+
+    async def produce():
+        stream = (await nats.connect(address)).jetstream()
+        wait_for_the_start(role)
+        confirmations = [await stream.publish_async("jobs", numbered(n)) for n in range(count)]
+        await asyncio.gather(*confirmations)
+        finish()
+
+    async def consume():
+        client, tally = await nats.connect(address), Tally()
+        stream = client.jetstream()
+        await stream.add_stream(name="jobs", retention="workqueue", storage="file")
+        limit = nats.js.api.ConsumerConfig(max_ack_pending=10 * BATCH)
+        subscription = await stream.pull_subscribe("jobs", "workers", config=limit)
+        wait_for_the_start(role)
+        while tally.count < count:
+            for message in await subscription.fetch(min(BATCH, count - tally.count), timeout=60):
+                tally.add(message.data)
+                await (message.ack_sync(60) if tally.count == count else message.ack())
+        finish()
+
+    asyncio.run(produce() if role == "producer" else consume())
+
+
+def run_redis(role, address, count):
+    import redis
+
+    client, tally = redis.Redis.from_url(f"redis://{address}"), Tally()
+    if role == "consumer":
+        client.xgroup_create("jobs", "workers", mkstream=True)
+    wait_for_the_start(role)
+    for first in range(0, count, BATCH) if role == "producer" else ():
+        pipeline = client.pipeline(transaction=False)
+        for number in range(first, min(first + BATCH, count)):
+            pipeline.xadd("jobs", {"p": numbered(number)})
+        pipeline.execute()
+    while role == "consumer" and tally.count < count:
+        [(_, entries)] = client.xreadgroup("workers", "one", {"jobs": ">"}, BATCH, block=0)
+        for _, fields in entries:
+            tally.add(fields[b"p"])
+        client.xack("jobs", "workers", *(entry for entry, _ in entries))
+    finish()
+
+
+if __name__ == "__main__":
+    side, role, address, count = sys.argv[1:]
+    runs = {"walkinghead": run_walkinghead, "jetstream": run_jetstream, "redis": run_redis}
+    runs[side](role, address, int(count))
