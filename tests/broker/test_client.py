@@ -276,6 +276,7 @@ async def test_queues_are_listed_purged_and_deleted(is_embedded):
         ({"prefetch": 0}, ValueError),
         ({"ack_deadline": -1}, ValueError),
         ({"payload_type": "Job"}, TypeError),
+        ({"prefetch": True}, TypeError),
     ],
 )
 async def test_a_mistaken_argument_is_named(mistake, error):

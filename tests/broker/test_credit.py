@@ -59,6 +59,58 @@ def test_a_producer_that_lost_its_handle_while_frozen_loses_no_message():
     assert bench.fates(sender) == ["PROCESSED"] * 2
 
 
+def test_a_frozen_client_costs_one_wait_however_many_producers_it_has():
+    bench = Bench(capacity=10)
+    bench.station().producer(count=10)
+    frozen = bench.station()
+    for _ in range(100):
+        frozen.open_producer("q", bench.now).waiting.append(1)
+    bench.run(0.1)
+    frozen.is_frozen = True
+    station = bench.station()
+    busy = station.producer(count=1)
+    station.work_off(station.consumer())
+    bench.run(1.1)
+    assert busy.machine.stored == 1
+
+
+@pytest.mark.parametrize("way", ["cancels", "leaves", "polls once"])
+def test_a_sender_that_gives_up_keeps_no_place_in_line(way):
+    bench = Bench(capacity_bytes=10 * KIB)
+    machine = bench.station().producer(count=1, padding=5 * KIB).machine
+    if way == "polls once":
+        machine.poll(6 * KIB, bench.now)
+    else:
+        machine.want(6 * KIB)
+    bench.run(0.1)
+    small = bench.station().producer(count=1)
+    bench.run(1)
+    assert not small.machine.stored
+    if way == "cancels":
+        machine.want(0)
+    elif way == "leaves":
+        machine.retire(bench.now)
+    bench.run(1)
+    assert small.machine.stored == 1
+
+
+@pytest.mark.parametrize("capacity", [1, 10])
+def test_a_sender_that_polls_gets_its_turns_beside_one_that_waits(capacity):
+    bench = Bench(capacity=capacity)
+    bench.station().producer(count=10_000)
+    station = bench.station()
+    poller, consumer = station.producer(), station.consumer(prefetch=1)
+    for _ in range(20):
+        if poller.machine.has_room(20):
+            station.send(poller, 1)
+        else:
+            poller.machine.poll(20, bench.now)
+        for _ in range(5):
+            station.judge(station.take_all(consumer), "ack")
+            bench.run(0.02)
+    assert poller.machine.stored >= 8
+
+
 def test_waiting_producers_take_turns():
     bench = Bench(capacity=2)
     senders = [bench.station().producer(count=50) for _ in range(3)]

@@ -110,6 +110,25 @@ def test_a_deadline_runs_from_the_taking_and_can_be_extended():
     assert attempts(station.take_all(consumer)) == [2]
 
 
+def test_a_frozen_consumer_does_not_get_the_next_attempt_too():
+    bench, _, station = staged()
+    station.take_all(station.consumer(ack_deadline=3))
+    station.is_frozen = True
+    consumer = (other := bench.station()).consumer()
+    bench.run(3.3)
+    assert attempts(other.take_all(consumer)) == [2]
+
+
+def test_a_message_that_came_back_during_its_work_is_not_done_twice():
+    bench, _, station = staged(3)
+    job = station.take(consumer := station.consumer(), bench.now)
+    bench.crash()
+    bench.settle()
+    assert len(consumer.buffer) == 3
+    station.judge([job], "ack")
+    assert numbers(station.work_off(consumer)) == [2, 3]
+
+
 def test_a_late_acknowledgement_counts_and_a_late_nack_does_not():
     bench, sender, station = staged(2, retry_delay=0.01)
     consumer = station.consumer(ack_deadline=1)
@@ -162,16 +181,98 @@ def test_with_the_dead_letters_full_a_message_stays_where_it_is():
     assert bench.fates(sender) == ["DEAD"] * 3
 
 
-def test_a_message_that_kills_its_consumers_takes_no_neighbour_with_it():
-    bench, sender, station = staged(6, max_attempts=3)
+@pytest.mark.parametrize("killers", [{2}, {1, 12}, {3, 4, 19}])
+def test_a_message_that_kills_its_consumers_takes_no_neighbour_with_it(killers):
+    bench, sender, station = staged(30, max_attempts=3)
     while bench.listing().messages:
-        consumer = station.consumer()
-        while (job := station.take(consumer, bench.now)) and job.id[1] != 2:
+        consumer = station.consumer(prefetch=10)
+        while job := station.take(consumer, bench.now):
+            if consumer.is_urgent:
+                bench.settle()
+            if job.id[1] in killers:
+                break
             station.judge([job], "ack")
         bench.kill(station)
         station = bench.station()
         bench.settle()
-    assert bench.fates(sender) == ["PROCESSED", "DEAD", *["PROCESSED"] * 4]
+    assert bench.fates(sender) == ["DEAD" if n in killers else "PROCESSED" for n in range(1, 31)]
+
+
+def test_a_message_whose_consumers_die_without_a_word_is_given_up_in_the_end():
+    bench, sender, _ = staged(3, max_attempts=2)
+    for _ in range(5):
+        assert bench.fates(sender) == ["PENDING"] * 3
+        (station := bench.station()).consumer()
+        bench.kill(station)
+        bench.settle()
+    assert bench.fates(sender) == ["DEAD", "PENDING", "PENDING"]
+
+
+@pytest.mark.parametrize("max_attempts", [1, 5])
+def test_work_that_blocks_the_event_loop_costs_prefetched_messages_nothing(max_attempts):
+    bench, sender, station = staged(20, max_attempts=max_attempts)
+    consumer, jobs = station.consumer(prefetch=10), []
+    while job := station.take(consumer, bench.now):
+        consumer.extend(job.received, 50)
+        bench.settle()
+        station.is_frozen = job.id[1] % 2 == 0
+        bench.run(35 * station.is_frozen)
+        station.is_frozen = False
+        station.judge([job], "ack")
+        jobs.append(job)
+        if not consumer.buffer:
+            consumer.want(bench.now)
+            bench.settle()
+    assert (attempts(jobs), bench.fates(sender)) == ([1] * 20, ["PROCESSED"] * 20)
+
+
+def test_what_a_suspended_consumer_took_after_all_keeps_its_attempt():
+    bench, _, station = staged(2)
+    consumer = station.consumer(ack_deadline=10)
+    station.is_frozen = True
+    bench.run(11)
+    station.take(consumer, bench.now)
+    station.is_frozen = False
+    bench.settle()
+    assert attempts(station.take_all(consumer)) == [2, 1]
+
+
+def test_pausing_and_resuming_on_a_stalled_link_piles_up_no_deliveries():
+    bench, _, station = staged(5)
+    consumer = station.consumer()
+    for is_paused in (True, False) * 10:
+        consumer.set_paused(is_paused)
+        station.think()
+        while station.upward[0]:
+            station.carry_up(0)
+        bench.think()
+        bench.write()
+        bench.think()
+    bench.settle()
+    assert (station.heard["Deliver"], attempts(station.take_all(consumer))) == (2, [1] * 5)
+
+
+def test_a_dead_letter_past_a_lowered_capacity_blocks_no_other():
+    bench, sender, station = staged(2, max_attempts=1, capacity=2)
+    consumer = station.consumer()
+    station.judge(station.take_all(consumer), "nack")
+    for padding in (5000, 1):
+        bench.stations[0].send(sender, 1, padding)
+    station.judge(station.take_all(consumer), "nack")
+    bench.reconfigure(capacity_bytes=4000)
+    assert numbers(station.work_off(station.consumer("q.dead"))) == [1, 2, 3, 4]
+
+
+def test_messages_before_a_damaged_one_are_delivered():
+    bench, sender, station = staged(0)
+    for _ in range(3):
+        bench.stations[0].send(sender, 1)
+    [space] = [name for name in bench.disk if name.startswith("bulk.")]
+    del bench.disk[space][3]
+    bench.crash()
+    consumer = station.consumer()
+    assert numbers(station.work_off(consumer)) == [1, 2]
+    assert ("damaged" in str(consumer.error), consumer.unconfirmed) == (True, 0)
 
 
 def test_the_brokers_own_crashes_make_no_dead_letter():

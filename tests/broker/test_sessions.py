@@ -107,6 +107,20 @@ def test_a_forgotten_producer_warns_before_it_resends():
     assert ["may repeat" in note for note in away.notes] == [True]
 
 
+def test_a_producer_that_skips_numbers_does_not_grow_its_session():
+    bench = Bench()
+    broker = bench.broker
+    broker.handle_connected(0)
+    broker.handle_message(0, OpenProducer(1, "q", "s", 0), 0)
+    bench.settle()
+    for number in range(1, 50):
+        broker.handle_message(0, Run(1, 2 * number, (b"x",), 0), 0)
+    bench.purge()
+    spans = broker.table.sessions.by_token["s"]._fates.spans
+    # Only neighbours can be joined when there are too many.
+    assert [span.first for span in spans] == [span.last for span in spans] == list(range(1, 99))
+
+
 def test_a_retired_producer_ends_its_session_with_its_last_receipt():
     bench = Bench()
     station = bench.station()

@@ -1,3 +1,4 @@
+import os
 import resource
 import signal
 import sys
@@ -92,6 +93,16 @@ def test_an_interrupted_command_costs_no_attempt_and_sync_waits_for_it(served):
     receiver = queue("receive", "jobs", "--count", 2)
     assert receiver.wait() == sender.finish() == 0
     assert [event["attempt"] for event in receiver.all("message")] == [1, 1]
+
+
+def test_an_interruption_ends_all_that_the_command_started(served, tmp_path):
+    _, queue = served()
+    os.mkfifo(tmp_path / "pipe")
+    assert queue("send", "jobs").finish(b"job\n") == 0
+    worker = queue("receive", "jobs", "--exec", "(sleep 20; echo survived) > pipe; true")
+    with (tmp_path / "pipe").open() as pipe:
+        assert worker.stop(signal.SIGTERM) == 0
+        assert pipe.read() == ""
 
 
 def test_the_lines_before_a_bad_one_are_stored(served):

@@ -2,8 +2,9 @@ import attrs
 import msgpack
 import pytest
 
-from walkinghead import StorageError
+from walkinghead import Limits, PayloadError, StorageError
 from walkinghead._core.convert import pack_record, unpack_record
+from walkinghead._core.payloads import Payloads
 
 
 @attrs.frozen
@@ -28,3 +29,11 @@ def test_unknown_fields_are_ignored():
 def test_nothing_is_coerced(fields):
     with pytest.raises(StorageError, match=f"the field {next(iter(fields))} must be"):
         unpack_record(msgpack.packb(fields), Record)
+
+
+@pytest.mark.parametrize("kind", [list, list[str], set[str], tuple[str, str], tuple[str, ...]])
+def test_a_payload_of_text_is_no_collection_of_letters(kind):
+    payloads = Payloads(Limits(), kind)
+    assert sorted(payloads.unpack(msgpack.packb(["a", "b"]))) == ["a", "b"]
+    with pytest.raises(PayloadError):
+        payloads.unpack(msgpack.packb("ab"))

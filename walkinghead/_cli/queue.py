@@ -1,6 +1,7 @@
 """`walkinghead queue`."""
 
 import logging
+import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 
@@ -133,6 +134,8 @@ def receive(
     """Print a queue's messages, and acknowledge each once it has been printed."""
     if command is not None and not command.strip():
         raise click.UsageError("--exec is empty")
+    if command is None and sys.stdout is None:
+        raise click.ClickException("standard output is closed, so the messages would be lost")
 
     async def work(stop: Stop) -> None:
         async with (

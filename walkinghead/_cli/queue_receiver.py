@@ -2,8 +2,10 @@
 
 import logging
 import math
+import os
+import signal
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, NoReturn
 
 import trio
@@ -97,6 +99,7 @@ class Receiver:
                 stdout=STDERR if self._output.as_json else None,
                 check=False,
                 deliver_cancel=_end_process,
+                process_group=0 if os.name == "posix" else None,
             )
         except OSError as error:
             raise ValueError(f"cannot run the command: {error.strerror}") from error
@@ -106,6 +109,13 @@ class Receiver:
 
 
 async def _end_process(process: trio.Process) -> None:
-    process.terminate()
-    await trio.sleep(KILL_AFTER)
-    process.kill()
+    """With all that the shell has started, or the job would run on beside its next attempt."""
+    if os.name != "posix":
+        process.terminate()
+        return
+    with suppress(ProcessLookupError, PermissionError), trio.CancelScope(shield=True):
+        os.killpg(process.pid, signal.SIGTERM)
+        for _ in range(10):
+            await trio.sleep(KILL_AFTER / 10)
+            os.killpg(process.pid, 0)
+        os.killpg(process.pid, signal.SIGKILL)

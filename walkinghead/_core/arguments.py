@@ -8,8 +8,8 @@ import attrs
 
 
 def expect(name: str, value: object, kind: type | UnionType) -> None:
-    if not isinstance(value, kind):
-        kinds = getattr(kind, "__args__", [kind])
+    kinds = getattr(kind, "__args__", [kind])
+    if not isinstance(value, kind) or (isinstance(value, bool) and bool not in kinds):
         wanted = " or ".join(each.__name__.replace("NoneType", "None") for each in kinds)
         raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}")
 

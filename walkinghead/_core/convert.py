@@ -5,7 +5,7 @@ Here a value must already have the field's exact type. Unknown fields are ignore
 neighbouring releases can talk.
 """
 
-from collections.abc import Callable, Set
+from collections.abc import Callable, Sequence, Set
 from typing import Any, TypeVar, get_args, get_origin
 
 import cattrs
@@ -17,6 +17,15 @@ T = TypeVar("T")
 
 # Leaves room to count on from any number that a peer names, and still fit SQLite and msgpack.
 LARGEST_NUMBER = 2**62
+
+_COLLECTIONS: dict[Any, type] = {
+    list: list,
+    tuple: tuple,
+    set: set,
+    frozenset: frozenset,
+    Sequence: list,
+    Set: set,
+}
 
 
 def _exactly(kind: type, name: str) -> Callable[[object, object], Any]:
@@ -65,6 +74,20 @@ def application_converter() -> cattrs.Converter:
     for kind in (int, str, bytes, bool):
         converter.register_structure_hook(kind, _exactly(kind, kind.__name__))
     converter.register_structure_hook(float, _structure_float)
+
+    def structure_collection(value: object, kind: Any) -> Any:
+        # Stock cattrs would take any iterable, and make a string into its letters.
+        if not isinstance(value, list | tuple):
+            raise TypeError("must be a list")
+        origin, kinds = get_origin(kind) or kind, get_args(kind) or (Any, ...)
+        if origin is not tuple or kinds[-1] is ...:
+            kinds = kinds[:1] * len(value)
+        pairs = zip(value, kinds, strict=True)
+        return _COLLECTIONS[origin](converter.structure(*pair) for pair in pairs)
+
+    converter.register_structure_hook_func(
+        lambda kind: (get_origin(kind) or kind) in _COLLECTIONS, structure_collection
+    )
     return converter
 
 

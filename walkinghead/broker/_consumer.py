@@ -176,6 +176,8 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
         deliveries = [await self.receive()]
         while len(deliveries) < limit and self._machine.buffer:
             deliveries.append(self.receive_nowait())
+        if any(delivery.attempt > 1 for delivery in deliveries[1:]):
+            await self._line.hand_over()
         return deliveries
 
     async def pause(self) -> None:

@@ -81,7 +81,7 @@ class Producer(Generic[T]):
         packed = self._pack(payload)
         if not self._machine.has_room(len(packed) + self._awaited_size):
             if not self._awaited_size:
-                self._machine.want(len(packed))
+                self._machine.poll(len(packed), trio.current_time())
                 self._line.settle()
             cause = "is full" if self.is_overflowing else "has given no credit for it yet"
             raise trio.WouldBlock(f"the queue {self.queue} {cause}")
@@ -149,7 +149,10 @@ class Producer(Generic[T]):
                     await self._line.wait_until(has_news)
                     self._check_fit(size)
             finally:
-                self._awaited_size = machine.need = 0
+                self._awaited_size = 0
+                if not machine.has_ended:
+                    machine.want(0)
+                    self._line.settle()
 
     def _send(self, packed: bytes) -> Receipt:
         machine = self._machine

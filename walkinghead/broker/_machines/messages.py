@@ -51,7 +51,7 @@ class Run:
 
 @attrs.frozen
 class Want:
-    """The credit does not cover the next message, which has this size."""
+    """The credit does not cover the next message, which has this size. 0 takes that back."""
 
     handle: int
     size: int
@@ -207,8 +207,23 @@ class Noted:
 
 
 @attrs.frozen
+class Overdue:
+    """A deadline has passed. Nothing more comes until a report shows that the consumer runs."""
+
+    handle: int
+
+
+@attrs.frozen
 class Suspended:
     """What had not been taken has been taken back. Nothing more comes until `Rest`."""
+
+    handle: int
+    epoch: int
+
+
+@attrs.frozen
+class Rested:
+    """No delivery of an earlier epoch is still on its way, so credit may be given again."""
 
     handle: int
     epoch: int
@@ -262,9 +277,9 @@ _LANES: tuple[tuple[type, ...], ...] = (
     (
         *(Welcome, Refused, ListQueues, Purge, Listed, Done),
         *(ProducerOpened, Receipts, Grant, Recall, Full, Detached),
-        *(OpenConsumer, Report, Rest, CloseConsumer, ConsumerOpened, Noted),
+        *(OpenConsumer, Report, Rest, CloseConsumer, Noted, Overdue),
     ),
-    (OpenProducer, Run, Want, Returned, EndSession, Deliver, Suspended),
+    (OpenProducer, Run, Want, Returned, EndSession, ConsumerOpened, Deliver, Suspended, Rested),
 )
 LANE_OF = {kind: lane for lane, kinds in enumerate(_LANES) for kind in kinds}
 # A class's name is its name on the wire, so none of these may be renamed.

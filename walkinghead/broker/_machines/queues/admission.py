@@ -111,7 +111,7 @@ class Admission:
 
     def want(self, feed: Feed, size: int) -> None:
         feed.need = Amount(1, size)
-        if feed.unused.covers(feed.need):  # A grant is on its way.
+        if not size or feed.unused.covers(feed.need):  # It gave up, or a grant is on its way.
             self._blocked.pop(feed, None)
         else:
             self._blocked[feed] = self._active[feed] = None

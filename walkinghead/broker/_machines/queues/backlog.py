@@ -59,7 +59,6 @@ class Entry:
     size: int
     attempts: int = 0
     is_exhausted: bool = False
-    is_suspect: bool = False
 
     @property
     def number(self) -> int:

@@ -20,8 +20,10 @@ from ..messages import (
     Extension,
     Noted,
     OpenConsumer,
+    Overdue,
     Report,
     Rest,
+    Rested,
     Suspended,
 )
 from .appetite import Appetite
@@ -59,13 +61,15 @@ class ConsumerMachine:
         self._appetite = Appetite() if prefetch is None else None
         self._prefetch = min(prefetch or limits.buffer_messages, limits.buffer_messages)
         self.ack_deadline = ack_deadline
-        self._handle = self._queue_key = self._epoch = 0
+        self._handle = self._queue_key = self._epoch = self._rested_epoch = 0
         self.buffer: deque[Received] = deque()
+        self._repeats: set[int] = set()
+        """The sequences in the buffer that have had an attempt before."""
         self._taken = 0
         self._told = (0, 0)
         self._active_at = now
         self.is_urgent = False
-        """The application was away for a while, and may be about to block the event loop again."""
+        """The application may be about to block the event loop again, or to be killed again."""
         self._acks: list[int] = []
         self._nacks: list[Attempt] = []
         self._releases: list[Attempt] = []
@@ -91,9 +95,11 @@ class ConsumerMachine:
         """Only if the buffer has one."""
         received = self.buffer.popleft()
         self._taken += 1
+        if received.attempt > 1:
+            self._repeats.discard(received.sequence)
         if self._appetite:
             self._appetite.come_back(now, is_served=True)
-        self._note_activity(now)
+        self._note_activity(received, now)
         return received
 
     def want(self, now: float) -> None:
@@ -106,13 +112,15 @@ class ConsumerMachine:
     def ack(self, received: Received, now: float) -> None:
         if received.queue_key == self._queue_key:
             self._acks.append(received.sequence)
-        self._note_activity(now)
+            if received.sequence in self._repeats:  # It came back while it was being worked on.
+                self._rest()
+        self._note_activity(received, now)
 
     def give_back(self, received: Received, now: float, *, failed: bool) -> None:
         if received.queue_key == self._queue_key:
             attempt = Attempt(received.sequence, received.attempt)
             (self._nacks if failed else self._releases).append(attempt)
-        self._note_activity(now)
+        self._note_activity(received, now)
 
     def extend(self, received: Received, seconds: float) -> None:
         if received.queue_key == self._queue_key and self.is_open:
@@ -140,8 +148,8 @@ class ConsumerMachine:
             self.has_ended, self.is_open = True, False
             self._client.remove(self)
 
-    def _note_activity(self, now: float) -> None:
-        self.is_urgent = now > self._active_at + QUIET_SPELL
+    def _note_activity(self, received: Received, now: float) -> None:
+        self.is_urgent = now > self._active_at + QUIET_SPELL or received.attempt > 1
         self._active_at = now
         self._client.wake(self)
 
@@ -156,7 +164,7 @@ class ConsumerMachine:
         self.end()
 
     def handle_lost(self, now: float) -> None:
-        self.is_open = False
+        self.is_open, self._rested_epoch = False, 0
         self._begin_epoch(0)
 
     def handle_message(self, message: object, now: float) -> None:
@@ -178,6 +186,11 @@ class ConsumerMachine:
                 if epoch == self._epoch:
                     self._rest()
                     self._client.wake(self)
+            case Overdue():
+                self.mark()
+            case Rested(_, epoch):
+                self._rested_epoch = epoch
+                self._client.wake(self)
             case _:
                 raise ProtocolError(f"that {type(message).__name__} does not fit its handle")
 
@@ -192,6 +205,8 @@ class ConsumerMachine:
             Received(key, sequence, attempt, payload, now)
             for sequence, attempt, payload in zip(*columns, strict=True)
         ]
+        if max(deliver.attempts, default=1) > 1:
+            self._repeats.update(s for s, attempt, _ in zip(*columns, strict=True) if attempt > 1)
         self._client.alarms.set(self, self._rest_due)
 
     @property
@@ -216,9 +231,11 @@ class ConsumerMachine:
     def _begin_epoch(self, epoch: int) -> None:
         self._epoch, self._taken, self._told = epoch, 0, (0, 0)
         self.buffer.clear()
+        self._repeats.clear()
 
     def _report(self, *, gives_credit: bool = True) -> None:
-        is_ready = gives_credit and not (self.is_paused or self.is_resting)
+        is_waiting = self.is_paused or self.is_resting or self._rested_epoch != self._epoch
+        is_ready = gives_credit and not is_waiting
         told = self._taken, max(self._told[1], self._taken + self.window if is_ready else 0)
         verdicts = self._acks or self._nacks or self._releases or self._extensions
         if not (self.is_open and (verdicts or told != self._told or self._must_report)):

@@ -17,7 +17,7 @@ from ...._core.errors import ProtocolError
 from ...._core.limits import KIB
 from ...._core.outbox import Link
 from ..config import Budgets
-from ..messages import RUN_MESSAGES, Attempt, Deliver, Noted, Report, Suspended
+from ..messages import RUN_MESSAGES, Attempt, Deliver, Noted, Overdue, Report, Rested, Suspended
 from .backlog import Backlog, Entry
 from .ledger import Ledger
 from .retries import Retries
@@ -59,8 +59,11 @@ class Outlet:
     untaken_due: float = math.inf
     held: dict[int, float] = attrs.Factory(dict)
     """For each unsettled sequence, its deadline. That is infinite until it is taken."""
-    suspect: int = 0
+    is_overdue: bool = False
     is_suspended: bool = False
+    confiscated: list[tuple[Entry, int]] = attrs.Factory(list)
+    """What was untaken at the suspension, each with its attempt."""
+    taken_since: int = 0
     serial: int = 0
 
     def write_down(self) -> None:
@@ -89,8 +92,7 @@ class Dispatch:
 
     def remove(self, outlet: Outlet) -> None:
         self._forget_untaken(outlet)
-        for sequence, due in list(outlet.held.items()):
-            self._retries.lose(self._take_back(sequence), was_taken=due != math.inf)
+        self._lose(outlet, list(outlet.held))
         del self.outlets[outlet]
         self._line.pop(outlet, None)
         self._reviews.clear(outlet)
@@ -104,7 +106,9 @@ class Dispatch:
 
     def handle_report(self, outlet: Outlet, report: Report, now: float) -> None:
         """All of it but the acknowledgements."""
-        if not outlet.is_suspended:
+        if outlet.is_suspended:
+            outlet.taken_since = max(0, report.taken - outlet.taken)
+        else:
             self._handle_progress(outlet, report, now)
         for entry in self._entries(outlet, report.nacks):
             self._retries.fail(self._take_back(entry.sequence), now)
@@ -114,26 +118,33 @@ class Dispatch:
             for entry in self._entries(outlet, [extension.attempt]):
                 outlet.held[entry.sequence] = due = now + extension.ms / 1000
                 self._reviews.set(outlet, due)
-        outlet.serial = report.serial
+        outlet.serial, outlet.is_overdue = report.serial, False
         self._ledger.touch(outlet)
         self._line[outlet] = None
 
     def rest(self, outlet: Outlet) -> None:
         for entry in self._forget_untaken(outlet):
             self._retries.release(self._take_back(entry.sequence))
+        for entry, attempt in outlet.confiscated[outlet.taken_since :]:
+            is_waiting = entry.sequence in self._backlog.entries and not entry.is_exhausted
+            if is_waiting and entry.attempts == attempt and entry.sequence not in self.holders:
+                self._retries.refund(entry)
         outlet.epoch += 1
-        outlet.limit = outlet.taken = 0
-        outlet.is_suspended = False
+        outlet.limit = outlet.taken = outlet.taken_since = 0
+        outlet.is_suspended, outlet.confiscated = False, []
+        self._ledger.send(outlet.peer, Rested(outlet.handle, outlet.epoch))
 
     def review(self, outlet: Outlet, now: float) -> None:
         for sequence in [sequence for sequence, due in outlet.held.items() if due <= now]:
             self._retries.fail(self._take_back(sequence), now)
-            self._line[outlet] = None
+            if not outlet.is_overdue:  # If it is frozen, the next attempt must not go there too.
+                outlet.is_overdue = True
+                self._ledger.send(outlet.peer, Overdue(outlet.handle))
         if now >= outlet.untaken_due:  # A consumer that was running would have given them back.
             outlet.is_suspended = True
             self._ledger.send(outlet.peer, Suspended(outlet.handle, outlet.epoch))
-            for entry in self._forget_untaken(outlet):
-                self._retries.lose(self._take_back(entry.sequence), was_taken=False)
+            outlet.confiscated = [(entry, entry.attempts) for entry in outlet.untaken]
+            self._lose(outlet, [entry.sequence for entry in self._forget_untaken(outlet)])
         due = min([outlet.untaken_due, *outlet.held.values()])
         self._reviews.set(outlet, max(due, now + REVIEW_INTERVAL))
 
@@ -145,9 +156,9 @@ class Dispatch:
             credit = outlet.limit - outlet.taken - len(outlet.untaken)
             count = min(share, credit, outlet.prefetch - len(outlet.held))
             size = min(DELIVERY_BYTES, self._outflow.allowance - outlet.untaken_bytes)
-            if count <= 0 or size <= 0 or outlet.is_suspended:
+            if count <= 0 or size <= 0 or outlet.is_suspended or outlet.is_overdue:
                 del line[outlet]
-            elif messages := self._take(count, size, outlet):
+            elif messages := self._take(count, size):
                 self._send(outlet, messages)
                 line.move_to_end(outlet)
                 passed_over = 0
@@ -162,10 +173,9 @@ class Dispatch:
         returned = len(self._backlog.entries) - len(self.holders)
         return self._backlog.fresh if returned < self._outflow.budgets.returned else 0
 
-    def _take(self, count: int, size: int, outlet: Outlet) -> list[tuple[Entry, bytes]]:
-        returned = self._retries.take(count, size, with_suspect=outlet.suspect not in outlet.held)
+    def _take(self, count: int, size: int) -> list[tuple[Entry, bytes]]:
+        returned = self._retries.take(count, size)
         if returned or self._backlog.is_fetching:
-            outlet.suspect = next((e.sequence for e, _ in returned if e.is_suspect), outlet.suspect)
             return returned
         return self._backlog.take_fresh(min(count, self._fresh()), size)
 
@@ -210,6 +220,13 @@ class Dispatch:
                 entry = self._backlog.entries[attempt.sequence]
                 if entry.attempts == attempt.number:
                     yield entry
+
+    def _lose(self, outlet: Outlet, sequences: list[int]) -> None:
+        first = next(iter(outlet.held), None)
+        for sequence in sequences:
+            was_taken = outlet.held[sequence] != math.inf
+            entry = self._take_back(sequence)
+            self._retries.lose(entry, was_taken=was_taken, was_first=sequence == first)
 
     def _take_back(self, sequence: int) -> Entry:
         del self.holders.pop(sequence).held[sequence]

@@ -37,6 +37,10 @@ from .receipts import ReceiptBook
 RUN_BYTES = 60 * KIB
 LEASE = 0.01
 """Fresh credit is kept this long against a recall, so that a waiting sender gets to use it."""
+POLLERS_LEASE = 0.5
+"""The same for a sender that does not wait, but tries again. It is below the broker's patience."""
+POLLERS_PLACE = 2.0
+"""How long such a sender keeps its place in line without trying again."""
 
 
 @attrs.frozen
@@ -70,7 +74,8 @@ class ProducerMachine:
         self.largest = 0
         self.credit = Credit()
         self.need = self._need_told = 0
-        self._granted_at, self._return_due = -math.inf, math.inf
+        self._is_in_line = False
+        self._granted_at, self._return_due, self._need_lapses = -math.inf, math.inf, math.inf
         self.is_open = self.is_full = self.is_retired = self.has_ended = False
         self.error: WalkingheadError | None = None
         client.add(self, now)
@@ -93,8 +98,13 @@ class ProducerMachine:
 
     def want(self, size: int) -> None:
         """There is a message of this size, for which there is no room. 0 takes that back."""
-        self.need = size
+        self.need, self._need_lapses = size, math.inf
         self._client.wake(self)
+
+    def poll(self, size: int, now: float) -> None:
+        """As `want`, for a sender that may never come back."""
+        self.want(size)
+        self._need_lapses = now + POLLERS_PLACE
 
     def send(self, payload: bytes) -> bytearray:
         """Only if it `has_room`. Returns the page of its fate."""
@@ -102,7 +112,7 @@ class ProducerMachine:
         self.credit.spend(size := len(payload))
         self.unstored += 1
         self._unstored_bytes += size
-        self.need = 0
+        self.need, self._need_lapses = 0, math.inf
         if not self._paid:
             self._client.wake(self)
         self._paid.append((self.book.last, payload))
@@ -115,8 +125,8 @@ class ProducerMachine:
 
     def retire(self, now: float) -> None:
         """Send no more, and end once every message has a fate."""
-        self.is_retired, self.need, self._return_due = True, 0, now
-        self._client.wake(self)
+        self.is_retired, self._return_due, self._granted_at = True, now, -math.inf
+        self.want(0)
 
     def end(self) -> None:
         if not self.has_ended:
@@ -140,7 +150,7 @@ class ProducerMachine:
     def handle_lost(self, now: float) -> None:
         self._unpaid = deque((*self._sent, *self._paid, *self._unpaid))
         self._sent, self._paid = deque(), []
-        self.is_open = self.is_full = False
+        self.is_open = self.is_full = self._is_in_line = False
         self._begin_epoch(0)
 
     def handle_message(self, message: object, now: float) -> None:
@@ -155,10 +165,11 @@ class ProducerMachine:
                     self.credit.raise_to(limit, byte_limit)
                     self._granted_at, self._need_told = now, 0
                     # Whoever still needs it says so again, if the credit goes before it is used.
-                    self.need *= not self.credit.covers(self.need)
+                    if self.need and self.credit.covers(self.need):
+                        self.need, self._is_in_line = 0, False
             case Recall(_, epoch):
                 if epoch == self._epoch:
-                    self._return_due = min(self._return_due, self._granted_at + LEASE)
+                    self._return_due = now
             case Full():
                 self.is_full = True
             case Detached():
@@ -212,16 +223,27 @@ class ProducerMachine:
             self._paid.append(message := self._unpaid.popleft())
             self.credit.spend(len(message[1]))
         self._send_paid()
+        if now >= self._need_lapses:
+            self.need, self._need_lapses = 0, math.inf
+        self._see_to_credit(now)
+
+    def _see_to_credit(self, now: float) -> None:
         need = len(self._unpaid[0][1]) if self._unpaid else self.need
         is_blocked = self.is_open and 0 < need <= self.largest and not self.credit.covers(need)
-        if now >= self._return_due or (is_blocked and self._return_due != math.inf):
+        lease = LEASE if self._need_lapses == math.inf else POLLERS_LEASE
+        return_due = max(self._return_due, self._granted_at + lease)
+        if now >= return_due or (is_blocked and self._return_due != math.inf):
             self._client.send(Returned(self._handle))
             self._begin_epoch(self._epoch + 1)
+            return_due = math.inf
             self._client.wake(self)
         elif is_blocked and need != self._need_told:
             self._client.send(Want(self._handle, need))
-            self._need_told = need
-        self._client.alarms.set(self, self._return_due)
+            self._need_told, self._is_in_line = need, True
+        elif self._is_in_line and not need:
+            self._client.send(Want(self._handle, 0))
+            self._need_told, self._is_in_line = 0, False
+        self._client.alarms.set(self, min(return_due, self._need_lapses))
 
     def _begin_epoch(self, epoch: int) -> None:
         self._epoch, self.credit = epoch, Credit()
@@ -244,4 +266,4 @@ class ProducerMachine:
 
     def _send_run(self, following: int, run: list[bytes]) -> None:
         self._client.send(Run(self._handle, following - len(run), tuple(run), self.book.heard))
-        self._need_told = 0
+        self._need_told, self._is_in_line = 0, False

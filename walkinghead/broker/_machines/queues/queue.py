@@ -88,7 +88,9 @@ class Queue:
         """As many as it has room for."""
         while self.retries.exhausted and not self.backlog.is_fetching:
             entry = next(iter(self.retries.exhausted.values()))
-            if not dead_letters.admission.make_room(Amount(1, entry.size), now):
+            # One that a lowered capacity could never hold gets the whole queue to itself.
+            size = min(entry.size, self._shared.settings.capacity_bytes)
+            if not dead_letters.admission.make_room(Amount(1, size), now):
                 break
             if (payload := self.backlog.payload_of(entry)) is None:
                 break

@@ -1,8 +1,8 @@
 """Messages that have come back from consumers: when each goes out again, and when it gives up.
 
 A lost consumer costs every message that it held an attempt, since any may have been seen. But one
-message that kills its consumers must not take its neighbours with it to the dead letters. So on its
-last attempt such a message is a *suspect*, and a consumer holds one suspect at a time.
+message that kills its consumers must not take its neighbours with it to the dead letters. So a loss
+ends a message only if it was known to be taken, which consumers say at once of any that came back.
 """
 
 import heapq
@@ -22,7 +22,6 @@ class Retries:
         is_last_resort = backlog.name.endswith(DEAD_SUFFIX)
         self._max_attempts = math.inf if is_last_resort else settings.max_attempts
         self._ready: list[int] = []
-        self._suspects: list[int] = []
         self._resting: list[tuple[float, int]] = []
         self.exhausted: OrderedDict[int, Entry] = OrderedDict()
         for entry in backlog.entries.values():
@@ -37,16 +36,18 @@ class Retries:
 
     @property
     def ready(self) -> int:
-        return len(self._ready) + len(self._suspects)
+        return len(self._ready)
 
     def release(self, entry: Entry) -> None:
-        """The attempt does not count."""
-        entry.attempts -= 1
-        self._backlog.touch(entry.run)
+        self.refund(entry)
         self._make_ready(entry)
 
+    def refund(self, entry: Entry) -> None:
+        """Its last attempt does not count."""
+        entry.attempts -= 1
+        self._backlog.touch(entry.run)
+
     def fail(self, entry: Entry, now: float) -> None:
-        entry.is_suspect = False
         if entry.attempts >= self._max_attempts:
             self._exhaust(entry)
             return
@@ -54,41 +55,37 @@ class Retries:
         due = now + min(delay, self._settings.max_retry_delay)
         heapq.heappush(self._resting, (due, entry.sequence))
 
-    def lose(self, entry: Entry, *, was_taken: bool) -> None:
-        if entry.attempts >= self._max_attempts and (was_taken or entry.is_suspect):
+    def lose(self, entry: Entry, *, was_taken: bool, was_first: bool) -> None:
+        # A consumer that uses `receive_nowait` can die again and again with no word of a taking.
+        is_likely_cause = was_first and entry.attempts > 2 * self._max_attempts
+        if is_likely_cause or (was_taken and entry.attempts >= self._max_attempts):
             self._exhaust(entry)
         else:
-            entry.is_suspect = entry.attempts + 1 >= self._max_attempts
             self._make_ready(entry)
 
     def handle_deadline(self, now: float) -> None:
         while self._resting and self._resting[0][0] <= now:
             heapq.heappush(self._ready, heapq.heappop(self._resting)[1])
 
-    def take(self, count: int, size: int, *, with_suspect: bool) -> list[tuple[Entry, bytes]]:
+    def take(self, count: int, size: int) -> list[tuple[Entry, bytes]]:
         """As `Backlog.take_fresh`, oldest first."""
         taken: list[tuple[Entry, bytes]] = []
-        while len(taken) < count and size > 0:
-            heaps = [heap for heap in (self._ready, self._suspects)[: 1 + with_suspect] if heap]
-            if not heaps:
-                break
-            heap = min(heaps, key=lambda heap: heap[0])
-            if entry := self._backlog.entries.get(heap[0]):
+        while len(taken) < count and size > 0 and self._ready:
+            if entry := self._backlog.entries.get(self._ready[0]):
                 if (payload := self._backlog.payload_of(entry)) is None:
                     break
                 taken.append((entry, payload))
                 self._backlog.touch(entry.run)
                 size -= entry.size
-                with_suspect &= not entry.is_suspect
-            heapq.heappop(heap)
+            heapq.heappop(self._ready)
         return taken
 
     def clear(self) -> None:
-        for table in (self._ready, self._suspects, self._resting, self.exhausted):
+        for table in (self._ready, self._resting, self.exhausted):
             table.clear()
 
     def _make_ready(self, entry: Entry) -> None:
-        heapq.heappush(self._suspects if entry.is_suspect else self._ready, entry.sequence)
+        heapq.heappush(self._ready, entry.sequence)
 
     def _exhaust(self, entry: Entry) -> None:
         entry.is_exhausted = True

@@ -50,6 +50,8 @@ class Session:
     def take_in(self, first: int, count: int) -> int:
         """Returns how many of these messages, from the first, are repeats."""
         repeats = min(count, max(0, self.last + 1 - first))
+        if first > self.last + 1:  # With no fate, they would keep their neighbours' spans apart.
+            self._fates.add(Span(self.last + 1, first - 1, Fate.UNKNOWN.value))
         self.last = max(self.last, first + count - 1)
         self._ledger.touch(self)
         return repeats

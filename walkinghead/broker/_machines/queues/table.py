@@ -112,7 +112,7 @@ class QueueTable:
         match end, message:
             case Feed(), Run():
                 queue.handle_run(end, message)
-            case Feed(), Want(size=size) if 0 < size <= self.shared.largest:
+            case Feed(), Want(size=size) if size <= self.shared.largest:
                 queue.admission.want(end, size)
             case Feed(), Returned():
                 queue.admission.handle_returned(end)
@@ -134,9 +134,11 @@ class QueueTable:
         self.advance(now)
 
     def handle_deadline(self, now: float) -> None:
-        for feed in self.shared.recalls.take_due(now):
-            feed.session.patience = min(2 * feed.session.patience, LONGEST_PATIENCE)
-            self._detach(feed.session, now)
+        # All of a silent peer's producers go together, or each would cost the others a wait.
+        for peer in dict.fromkeys(feed.peer for feed in self.shared.recalls.take_due(now)):
+            for feed in [end for end in self._ends[peer].values() if isinstance(end, Feed)]:
+                feed.session.patience = min(2 * feed.session.patience, LONGEST_PATIENCE)
+                self._detach(feed.session, now)
         for outlet in self.shared.reviews.take_due(now):
             self._wake(queue := self._queue_of(outlet))
             queue.dispatch.review(outlet, now)
@@ -277,7 +279,8 @@ class QueueTable:
 
     def _turn_consumers_away(self, queue: Queue, now: float) -> None:
         reason = f"the next message of {queue.name} is damaged on the broker's disk"
-        for outlet in list(queue.dispatch.outlets):
+        for outlet in [outlet for outlet in queue.dispatch.outlets if not outlet.held]:
+            outlet.write_down()
             self.shared.out.emit(Notice(reason, warning=True))
             self._dismiss(outlet, f"{reason}, so the queue must be restored or purged", now)
 
