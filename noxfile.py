@@ -45,7 +45,10 @@ def soak(session):
 @nox.session
 def benchmarks(session):
     """The figures in docs/performance.md."""
-    session.install("-q", "--no-compile", "-e", ".", *PEERS)
+    session.install("-q", "--no-compile", "-e", ".", "matplotlib", *PEERS)
+    session.run("python", "benchmarks/topic_speed.py")
+    session.run("python", "benchmarks/topic_memory.py")
+    session.run("python", "benchmarks/udp_loss.py", "--plot", "docs/udp-loss.svg")
     session.run("python", "benchmarks/queue_speed.py")
     session.run("python", "benchmarks/queue_backlog.py")
     session.run("python", "benchmarks/group_speed.py")

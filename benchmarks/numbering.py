@@ -1,6 +1,7 @@
 """What the programs under measurement send, and how they check and report it."""
 
 import json
+import sys
 import time
 
 PAYLOAD = b"." * 92  # With its number, 100 bytes.
@@ -8,6 +9,11 @@ PAYLOAD = b"." * 92  # With its number, 100 bytes.
 
 def tell(event, **fields):
     print(json.dumps({"event": event, **fields}), flush=True)
+
+
+def finish(**fields):
+    tell("done", at=time.monotonic(), **fields)
+    sys.stdin.readline()  # Its CPU time and memory are still to be read.
 
 
 def numbered(number, *, last=False):

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -64,6 +65,20 @@ def start_program(*arguments):
             yield process
         finally:
             process.kill()
+
+
+@contextmanager
+def run_listener(address, *arguments):
+    """For a server that does not say when it is ready."""
+    with start_program(*arguments) as process:
+        server = Program(process, address)
+        while process.poll() is None:
+            try:
+                server.connect().close()
+                break
+            except ConnectionRefusedError:
+                time.sleep(0.05)
+        yield server
 
 
 def start_python(*arguments):

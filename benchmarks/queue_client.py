@@ -6,9 +6,8 @@ A consumer says `done` once the server has its last acknowledgement.
 
 import asyncio
 import sys
-import time
 
-from numbering import Tally, numbered, tell
+from numbering import Tally, finish, numbered, tell
 
 BATCH = 1000
 
@@ -17,11 +16,6 @@ def wait_for_the_start(role):
     tell("ready")
     if role == "producer":
         sys.stdin.readline()
-
-
-def finish():
-    tell("done", at=time.monotonic())
-    sys.stdin.readline()  # Its CPU time and memory are still to be read.
 
 
 def run_walkinghead(role, address, count):

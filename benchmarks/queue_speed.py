@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from figures import print_medians
-from processes import Program, free_addresses, run_python, start_program
+from processes import free_addresses, run_listener, run_python
 
 CLIENT = Path(__file__).with_name("queue_client.py")
 COLUMNS = ("messages/s", "CPU µs each", "server's µs", "server's MiB")
@@ -44,15 +44,8 @@ def run_server(side):
     [address] = free_addresses(1)
     with (
         tempfile.TemporaryDirectory(dir=".") as folder,  # Elsewhere a sync may reach no disk.
-        start_program(*command_of(side, address, folder)) as process,
+        run_listener(address, *command_of(side, address, folder)) as server,
     ):
-        server = Program(process, address)
-        while process.poll() is None:
-            try:
-                server.connect().close()
-                break
-            except ConnectionRefusedError:
-                time.sleep(0.05)
         yield server
 
 

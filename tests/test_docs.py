@@ -16,14 +16,18 @@ from walkinghead._cli.broker import broker
 from walkinghead._cli.group import group
 from walkinghead._cli.mesh import mesh
 from walkinghead._cli.queue import queue
-from walkinghead.broker import BrokerSettings
+from walkinghead._cli.topic import topic
+from walkinghead.broker import BrokerSettings, UdpSettings
 from walkinghead.group import GroupSettings
 from walkinghead.mesh import MeshSettings
 from walkinghead.mesh._wire.commands import KINDS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-COMMANDS = [broker, *(each for family in (mesh, group, queue) for each in family.commands.values())]
+COMMANDS = [
+    broker,
+    *(each for family in (mesh, group, queue, topic) for each in family.commands.values()),
+]
 
 
 def blocks(page, language):
@@ -75,6 +79,12 @@ def test_the_producer_console_example(tmp_path):
     assert "sent 'later' to cy" in shown
 
 
+def test_the_sensor_example(tmp_path):
+    shown = run_python(ROOT / "examples/sensors.py", folder=tmp_path)
+    assert re.findall(r"hall #(\d): (\S+)", shown) == [("1", "18.0"), ("2", "18.5"), ("3", "19.0")]
+    assert shown.endswith("kitchen: 87%\nnobody is listening on battery.attic\n")
+
+
 def test_the_readmes_shell_lines(tmp_path):
     text = blocks(PAGES[0], "sh")[-1].replace(
         "walkinghead", f"{shlex.quote(sys.executable)} -m walkinghead"
@@ -101,7 +111,8 @@ def test_ci_runs_the_readmes_test_command():
     ("page", "names"),
     [
         ("groups.md", list(attrs.fields_dict(GroupSettings))),
-        ("queues.md", list(attrs.fields_dict(BrokerSettings))),
+        ("queues.md topics.md", list(attrs.fields_dict(BrokerSettings))),
+        ("udp.md", list(attrs.fields_dict(UdpSettings))),
         ("mesh-protocol.md", list(KINDS)),
         ("mesh.md", [*attrs.fields_dict(Limits), *attrs.fields_dict(MeshSettings)]),
         (
@@ -111,7 +122,7 @@ def test_ci_runs_the_readmes_test_command():
     ],
 )
 def test_everything_is_documented(page, names):
-    text = (ROOT / "docs" / page).read_text()
+    text = "".join((ROOT / "docs" / each).read_text() for each in page.split())
     assert [name for name in names if name not in text] == []
 
 

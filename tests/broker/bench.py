@@ -17,11 +17,13 @@ from walkinghead.broker import BrokerSettings
 from walkinghead.broker._machines.broker import BrokerMachine
 from walkinghead.broker._machines.client import ClientMachine
 from walkinghead.broker._machines.config import DEAD_SUFFIX, Budgets
-from walkinghead.broker._machines.messages import LANE_OF, MESSAGES
+from walkinghead.broker._machines.messages import LANE_OF, MESSAGES, Dismissed, encode
 from walkinghead.broker._machines.queues.backlog import SPACE
 from walkinghead.broker._machines.queues.fates import Fate
 from walkinghead.testing._queue_apps import QueueApp
 from walkinghead.testing._queue_checker import QueueChecker
+from walkinghead.testing._topic_apps import TopicApp
+from walkinghead.testing._topic_checker import TopicChecker
 
 LANES = sorted(set(LANE_OF.values()))
 
@@ -36,6 +38,7 @@ class Station(QueueApp):
         self.link, self.is_frozen = None, False
         self.upward, self.downward = ([deque() for _ in LANES] for _ in range(2))
         self.heard = Counter()
+        self.topics = TopicApp(self.client, bench.topic_checker, bench.limits, rng, bench.now)
 
     def connect(self):
         if self.link is None:
@@ -57,6 +60,7 @@ class Station(QueueApp):
     def think(self):
         client = self.client
         self.send_waiting()
+        self.topics.carry_on()
         if is_due := client.deadline <= self.bench.now:
             client.handle_deadline(self.bench.now)
         sends, client.sends = client.sends, []
@@ -124,6 +128,7 @@ class Bench:
         self.settings = BrokerSettings(**settings)
         self.limits, self.budgets = limits or Limits(), budgets or Budgets()
         self.checker = QueueChecker(self.settings, may_forget="session_timeout" in settings)
+        self.topic_checker = TopicChecker(may_forget=True)
         self.rng, self.ids = Random(0), itertools.count(1)
         self.now, self.disk, self.stations = 0.0, {}, []
         self.is_disk_stuck = False
@@ -163,6 +168,7 @@ class Bench:
         if after_the_write:
             apply_in_memory(self.broker.out.journal.waiting, self.disk)
         self._start_broker()
+        self.topic_checker.has_restarted = True
         for station in self.stations:
             station.hang_up()
             station.connect()
@@ -186,7 +192,11 @@ class Bench:
         sends, stations = broker.out.take_sends(), {each.link: each for each in self.stations}
         for link, message in sends:
             if link in stations:
-                stations[link].downward[LANE_OF[type(message)]].append(MESSAGES.encode(message))
+                lane, data = encode(message)
+                stations[link].downward[lane].append(data)
+        for event in broker.out.take_events():
+            if isinstance(event, Dismissed) and event.peer in stations:
+                stations[event.peer].disconnect()
         broker.check_invariants()
         self.checker.listed(broker.list_queues())
         return is_due or bool(sends)

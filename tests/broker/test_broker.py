@@ -19,7 +19,7 @@ from walkinghead import (
 from walkinghead._core.records import BULK
 from walkinghead._runtime.bulk_database import BulkDatabase
 from walkinghead.broker import connect, open_broker
-from walkinghead.broker._machines.messages import Run
+from walkinghead.broker._machines.messages import Encoded, Run
 from walkinghead.group import Message, open_group
 
 
@@ -89,7 +89,7 @@ async def test_a_client_that_gives_up_says_what_may_be_lost(nursery):
             client.open_producer("q") as producer,
         ):
             await until(lambda: producer.statistics().credit)
-            server.broker._door.is_closing = True  # It hears no more.
+            server.broker._door.hall.is_closing = True  # It hears no more.
             producer.send_nowait("job")
             await server.stop()
             with pytest.raises(UnreachableError, match="gave up"):
@@ -146,16 +146,16 @@ async def test_a_breach_costs_only_its_connection(breach, caplog):
         connect(broker.url) as rogue,
         rogue.open_producer("q") as producer,
     ):
-        line, link = rogue._line, client._line._door._link
+        line, link = rogue._line, client._line._way._link
         if isinstance(breach, Run):
             line.machine.send(Run(producer._machine._handle, 1, breach.payloads, 0))
         else:
-            line._node.send(broker._node._machine.name, 1, 0, breach.encode())
+            line._way._send(Encoded(0, breach.encode()))
         line.settle()
         await until(lambda: "dropped a client" in caplog.text)
         await producer.send("honest")
         assert await work_off(consumer, 1) == ["honest"]
-        assert client._line._door._link == link
+        assert client._line._way._link == link
 
 
 async def test_a_broker_shares_its_node_with_a_group():

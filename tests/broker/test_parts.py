@@ -55,14 +55,14 @@ def test_the_first_word_on_each_receipt_stands(words):
 @pytest.mark.parametrize(
     ("url", "address"),
     [
-        ("tcp://host:7", "host:7"),
-        ("TCP://host/", "host:1234"),
-        ("host:7", "host:7"),
-        ("tcp://[::1]", "[::1]:1234"),
+        ("tcp://host:7", "tcp host:7"),
+        ("TCP://host/", "tcp host:1234"),
+        ("host:7", "tcp host:7"),
+        ("udp://[::1]", "udp [::1]:1234"),
     ],
 )
 def test_a_url(url, address):
-    assert str(parse_url(url)) == address
+    assert " ".join(map(str, parse_url(url))) == address
 
 
 @pytest.mark.parametrize("url", ["", "amqp://host", "tcp://host/jobs", "tcp://ada:hush@host"])

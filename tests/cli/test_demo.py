@@ -1,12 +1,15 @@
-from walkinghead._cli import demo_group, demo_queue
+from walkinghead._cli import demo_group, demo_queue, demo_topic
 from walkinghead._cli.demo_mesh import EACH_SENDS, judge
 
 
 def test_the_demo_kills_a_server_and_loses_nothing(start, tmp_path):
     demo = start("demo")
     assert demo.wait() == 0
-    *results, one, other, queue = demo.all("result")
+    *results, one, other, queue, selective, go_back_n = demo.all("result")
     assert (queue["lost"], queue["unmarked_repeats"]) == (0, 0)
+    for row in (selective, go_back_n):
+        assert (row["received"], row["in_order"]) == (demo_topic.READINGS, True)
+        assert row["datagrams_lost"] > 0
     assert one["same_order"] is other["complete"] is True
     assert [result["received"] for result in results] == [3 * EACH_SENDS] * 3
     assert results[0]["from_port"] != results[0]["to_port"]
@@ -33,3 +36,8 @@ def test_the_queue_judge_sees_each_kind_of_fault():
     deliveries = [(f"job {n}", 1) for n in range(1, demo_queue.JOBS)] + [("job 1", 1), ("job 2", 2)]
     verdict = demo_queue.judge(deliveries)
     assert (verdict["lost"], verdict["redelivered"], verdict["unmarked_repeats"]) == (1, 1, 1)
+
+
+def test_the_topic_judge_sees_each_kind_of_fault():
+    assert demo_topic.judge([0, 2]) == {"received": 2, "in_order": True}
+    assert not any(demo_topic.judge(numbers)["in_order"] for numbers in ([1, 0], [0, 0]))

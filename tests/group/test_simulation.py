@@ -93,6 +93,7 @@ def rewrite_batches(patch, change):
 
 
 def deliver_twice(patch):
+    patch.setattr(inbox.Seen, "add", lambda *_: True)
     rewrite_batches(patch, lambda _, batch: [batch, batch])
 
 

@@ -20,7 +20,7 @@ def test_the_mesh_keeps_its_promises_through_a_storm(seed):
     assert simulate_mesh(seed).counts["RegisterSuccess"] >= 2
 
 
-@pytest.mark.parametrize("protocol", ["log", "mesh", "group", "queue"])
+@pytest.mark.parametrize("protocol", ["log", "mesh", "group", "queue", "topic", "link"])
 def test_one_seed_gives_one_trace_under_any_hash_seed(protocol):
     program = (
         f"from walkinghead.testing._{protocol}_simulation import simulate_{protocol} as simulate\n"

@@ -64,7 +64,7 @@ class Group:
         unleash(
             self.network, network_faults(self.network, lambda: [m.host for m in self.members]), 20
         )
-        self.datagrams.stormy = False
+        self.datagrams.weather.is_stormy = False
 
 
 @pytest.mark.soak

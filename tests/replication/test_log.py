@@ -9,7 +9,7 @@ from walkinghead.testing._log_simulation import LogCluster
 
 def settled(size, seed):
     cluster = LogCluster(seed, size)
-    cluster.datagrams.stormy = False
+    cluster.datagrams.weather.is_stormy = False
     cluster.world.run(8)
     return cluster
 

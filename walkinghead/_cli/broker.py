@@ -31,6 +31,7 @@ def _setting(name: str, kind: Any, metavar: str, meaning: str) -> options.Decora
 @options.address(
     "--listen", default=DEFAULT_ADDRESS, help=f"Where to listen.  [default: {DEFAULT_ADDRESS}]"
 )
+@options.address("--udp", help="Also serve over UDP, here. It is never encrypted.")
 @click.option("--data", type=FILE, help="The data folder.  [default: walkinghead-broker-PORT]")
 @click.option("--memory", is_flag=True, help="Keep nothing on disk.")
 @_setting("capacity", COUNT, "MESSAGES", "Of each queue, unacknowledged messages included.")
@@ -43,6 +44,7 @@ def broker(
     *,
     listen: Address,
     advertise: Address | None,
+    udp: Address | None,
     data: Path | None,
     memory: bool,
     capacity: int,
@@ -52,7 +54,7 @@ def broker(
     access: options.Access,
     as_json: bool,
 ) -> None:
-    """Run a broker of queues, until SIGINT or SIGTERM."""
+    """Run a broker of queues and topics, until SIGINT or SIGTERM."""
     if data and memory:
         raise click.UsageError("give --data or --memory, not both")
     settings = BrokerSettings(
@@ -72,16 +74,17 @@ def broker(
         ) as node:
             folder = data or Path(f"walkinghead-broker-{listen.port or node.address.port}")
             async with open_broker(
-                node, data=None if memory else folder, settings=settings
+                node, data=None if memory else folder, udp=udp, settings=settings
             ) as each:
                 place = "in memory only" if memory else f"in {folder}"
+                urls = " and ".join(filter(None, (each.url, each.udp_url)))
                 with stop.interruptible():
                     with suppress(ValueError):  # It serves on when nobody reads its output.
                         await Output(as_json=as_json).event(
                             "ready",
-                            f"serving at {each.url}, with its queues {place}",
+                            f"serving at {urls}, with its queues {place}",
                             address=str(node.address),
-                            udp=None,
+                            udp=each.udp_url and each.udp_url.removeprefix("udp://"),
                             nats=None,
                         )
                     await trio.sleep_forever()

@@ -9,18 +9,19 @@ from . import options
 from .output import Output
 from .running import Stop, run
 
-PATIENCE = 60.0
+PATIENCE = 90.0
 
 
 @click.command()
 @options.json
 def demo(*, as_json: bool) -> None:
-    """Kill a server, a leader and a broker in mid-stream, and see that nothing is lost."""
+    """Kill processes and drop datagrams in mid-stream, and see that nothing is lost."""
     # Only here, so that no server pays for loading rich.
     from .demo_group import play_group
     from .demo_mesh import play_mesh
     from .demo_queue import play_queue
     from .demo_stage import open_stage
+    from .demo_topic import play_topic
 
     async def work(stop: Stop) -> None:
         try:
@@ -29,6 +30,7 @@ def demo(*, as_json: bool) -> None:
                     await play_mesh(stage)
                     await play_group(stage)
                     await play_queue(stage)
+                    await play_topic(stage)
         except trio.TooSlowError:
             raise ValueError(f"the demo did not finish within {PATIENCE:g} s") from None
         finally:

@@ -7,10 +7,11 @@ from .demo import demo
 from .group import group
 from .mesh import mesh
 from .queue import queue
+from .topic import topic
 
 
 @click.group(
-    commands=[broker, demo, group, mesh, queue],
+    commands=[broker, demo, group, mesh, queue, topic],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="walkinghead")

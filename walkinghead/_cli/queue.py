@@ -3,53 +3,19 @@
 import logging
 import sys
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager
 
 import attrs
 import click
 
 from .._core.errors import OutcomeUnknownError
-from ..broker import Client, connect
-from ..broker._url import DEFAULT_PORT, parse_url
+from ..broker import Client
 from . import options
 from .options import COUNT, POSITIVE
 from .output import Output
 from .queue_receiver import Receiver
 from .queue_sender import Sender
+from .reaching import Reach, reaching
 from .running import Stop, run
-
-
-def _url(text: str) -> str:
-    parse_url(text)
-    return text
-
-
-_reaching = options.together(
-    click.option(
-        "--broker",
-        "url",
-        type=_url,
-        default=f"tcp://127.0.0.1:{DEFAULT_PORT}",
-        metavar="URL",
-        show_default=True,
-        help="Where the broker is.",
-    ),
-    options.dialling,
-    options.connect_timeout,
-    options.json,
-)
-
-
-def _connect(
-    url: str, access: options.Access, timeout: float
-) -> AbstractAsyncContextManager[Client]:
-    return connect(
-        url,
-        secret=access.shared_secret(),
-        tls=access.tls(),
-        connect_timeout=timeout,
-        reconnect_timeout=timeout,
-    )
 
 
 @click.group()
@@ -68,16 +34,14 @@ def queue() -> None:
 )
 @click.option("--sync", is_flag=True, help="Send each message only when the last was processed.")
 @options.encoding
-@_reaching
+@reaching
 def send(
     *,
     name: str,
     wait: str,
     sync: bool,
     encoding: str | None,
-    url: str,
-    access: options.Access,
-    connect_timeout: float,
+    reach: Reach,
     as_json: bool,
 ) -> None:
     """Send each line of the input to a queue, and print how far each has got."""
@@ -86,7 +50,7 @@ def send(
         sender = None
         try:
             async with (
-                _connect(url, access, connect_timeout) as client,
+                reach.connect() as client,
                 client.open_producer(name) as producer,
             ):
                 output = Output(as_json=as_json)
@@ -118,7 +82,7 @@ def send(
     metavar="SECONDS",
     help="If this process freezes for so long, others get its messages.  [default: 30]",
 )
-@_reaching
+@reaching
 def receive(
     *,
     name: str,
@@ -126,9 +90,7 @@ def receive(
     prefetch: int | None,
     command: str | None,
     ack_deadline: float,
-    url: str,
-    access: options.Access,
-    connect_timeout: float,
+    reach: Reach,
     as_json: bool,
 ) -> None:
     """Print a queue's messages, and acknowledge each once it has been printed."""
@@ -139,7 +101,7 @@ def receive(
 
     async def work(stop: Stop) -> None:
         async with (
-            _connect(url, access, connect_timeout) as client,
+            reach.connect() as client,
             client.open_consumer(name, prefetch=prefetch, ack_deadline=ack_deadline) as consumer,
         ):
             receiver = Receiver(consumer, Output(as_json=as_json), ack_deadline, stop)
@@ -149,12 +111,12 @@ def receive(
 
 
 @queue.command("list")
-@_reaching
-def list_(*, url: str, access: options.Access, connect_timeout: float, as_json: bool) -> None:
+@reaching
+def list_(*, reach: Reach, as_json: bool) -> None:
     """List the queues."""
 
     async def work(stop: Stop) -> None:
-        async with _connect(url, access, connect_timeout) as client:
+        async with reach.connect() as client:
             listings = await client.list_queues()
         output = Output(as_json=as_json)
         for each in listings:
@@ -168,13 +130,11 @@ def list_(*, url: str, access: options.Access, connect_timeout: float, as_json: 
 def _removal(verb: str, remove: Callable[[Client, str], Awaitable[int]], meaning: str) -> None:
     @queue.command(verb, help=meaning)
     @click.argument("name")
-    @_reaching
-    def command(
-        *, name: str, url: str, access: options.Access, connect_timeout: float, as_json: bool
-    ) -> None:
+    @reaching
+    def command(*, name: str, reach: Reach, as_json: bool) -> None:
         async def work(stop: Stop) -> None:
             try:
-                async with _connect(url, access, connect_timeout) as client:
+                async with reach.connect() as client:
                     count = await remove(client, name)
             finally:
                 if stop.requested:

@@ -1,5 +1,6 @@
 """Checks on what callers pass. Each names the argument and never its value, which may be secret."""
 
+import inspect
 import math
 from types import UnionType
 from typing import Any
@@ -12,6 +13,11 @@ def expect(name: str, value: object, kind: type | UnionType) -> None:
     if not isinstance(value, kind) or (isinstance(value, bool) and bool not in kinds):
         wanted = " or ".join(each.__name__.replace("NoneType", "None") for each in kinds)
         raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}")
+
+
+def expect_plain_function(name: str, value: object) -> None:
+    if not callable(value) or inspect.iscoroutinefunction(value):
+        raise TypeError(f"{name} must be a function, and not an async one")
 
 
 def expect_positive(name: str, value: float, at_most: float = math.inf) -> None:

@@ -47,7 +47,12 @@ def _is_sequence(kind: object) -> bool:
     return get_origin(kind) is tuple and get_args(kind)[-1] is ...
 
 
-def strict_converter() -> cattrs.Converter:
+def _is_plain_sequence(kind: object) -> bool:
+    return _is_sequence(kind) and get_args(kind)[0] in (bytes, str, int)
+
+
+def strict_converter(*, for_msgpack: bool = False) -> cattrs.Converter:
+    """msgpack carries bytes and text as they are, so a run of those needs no call for each."""
     converter = cattrs.Converter()
     converter.register_structure_hook(int, _structure_number)
     for kind, name in ((str, "a string"), (bytes, "bytes"), (bool, "true or false")):
@@ -56,15 +61,20 @@ def strict_converter() -> cattrs.Converter:
     def sequence_hook(kind: Any) -> Callable[[object, object], tuple[Any, ...]]:
         item_kind = get_args(kind)[0]
         structure_item = converter.get_structure_hook(item_kind)
+        plain = {item_kind} & {bytes, str} if for_msgpack else None
 
         def structure(value: object, _: object) -> tuple[Any, ...]:
             if type(value) is not list:
                 raise TypeError("must be a list")
+            if plain and set(map(type, value)) <= plain:
+                return tuple(value)
             return tuple([structure_item(item, item_kind) for item in value])
 
         return structure
 
     converter.register_structure_hook_factory(_is_sequence, sequence_hook)
+    if for_msgpack:
+        converter.register_unstructure_hook_func(_is_plain_sequence, lambda value: value)
     return converter
 
 

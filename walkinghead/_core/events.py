@@ -11,3 +11,20 @@ class Notice:
 
     text: str
     warning: bool = False
+
+
+@attrs.frozen
+class Failure:
+    """Why an address was not reached. `complaint` completes "the node at ADDRESS ..."."""
+
+    complaint: str
+    refusal: str = ""
+
+    @classmethod
+    def refused(cls, reason: str, detail: str, our_version: int, *, has_secret: bool) -> "Failure":
+        complaint = {
+            "secret": "has another secret" if has_secret else "wants a secret",
+            "version": f"speaks protocol version {detail:.20}, and we {our_version}",
+            "full": f"is at its limit of {detail:.20} connections",
+        }.get(reason, f"refused us: {reason:.80}")
+        return cls(complaint, reason)

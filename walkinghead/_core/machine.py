@@ -6,8 +6,8 @@ output goes to an `Outbox`. Misuse raises and changes nothing. A peer's fault co
 link. Any other exception is a bug, and stops the component.
 """
 
-from collections.abc import Sequence
-from typing import Final, Protocol, TypeAlias
+from collections.abc import Hashable, Sequence
+from typing import Final, NamedTuple, Protocol, TypeAlias
 
 import attrs
 
@@ -68,6 +68,14 @@ LinkState: TypeAlias = (
 )
 
 
+class Datagram(NamedTuple):
+    """A message of a link that is a datagram socket."""
+
+    data: bytes
+    remote: Hashable = None
+    """Who sent it or gets it, if the socket listens. A machine only compares it."""
+
+
 class Machine(Protocol):
     @property
     def deadline(self) -> float:
@@ -114,5 +122,5 @@ class Decoder(Protocol):
 class Codec(Protocol):
     def decoder(self) -> Decoder: ...
 
-    def encode(self, message: object) -> Sequence[bytes]:
+    def encode(self, message: object) -> Sequence[bytes | memoryview]:
         """The message's bytes, in pieces so that a payload need not be copied."""

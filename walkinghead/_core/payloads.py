@@ -24,7 +24,7 @@ UNREAD: Any = object()
 
 def expect_several(payloads: Iterable[T]) -> Iterable[T]:
     if isinstance(payloads, str | bytes | dict):
-        raise TypeError(f"send_many takes several payloads, not one {type(payloads).__name__}")
+        raise TypeError(f"this takes several payloads, not one {type(payloads).__name__}")
     return payloads
 
 

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from random import SystemRandom
 
+import attrs
 import trio
 
 from .._core.address import Address, is_loopback
@@ -54,10 +55,26 @@ def check_access(secret: str | None, tls: Tls | None, limits: Limits) -> None:
         raise ValueError("the secret is empty")
 
 
+@attrs.frozen
+class Access:
+    """Where a node was told to listen, and how it is guarded."""
+
+    host: str | None
+    may_be_public: bool
+    has_tls: bool
+
+    def check(self, address: Address) -> None:
+        if not (self.may_be_public or is_loopback(address.host)):
+            raise ValueError(f"listening on {address} needs a secret, or the insecure option")
+
+
 class Node:
     """A running node, made by `open_node`. Pass it to `open_group` or `open_broker`."""
 
-    def __init__(self, config: NodeConfig, tls: Tls | None, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, config: NodeConfig, access: Access, tls: Tls | None, nursery: trio.Nursery
+    ) -> None:
+        self._access = access
         on_event = partial(log_notice, logger)
         self._machine, self._driver = start_machine(config, tls, nursery, on_event)
         self._directory = Directory(self._machine)
@@ -98,11 +115,12 @@ async def open_node(
     check_access(secret, tls, limits)
     expect("insecure", insecure, bool)
     expect_positive("link_timeout", link_timeout)
+    host = None if listen is None else Address.parse(listen).host
+    access = Access(host, may_be_public=bool(secret or insecure), has_tls=bool(tls))
     async with AsyncExitStack() as stack:
         listener = address = None
         if listen is not None:
-            if not (secret or insecure or is_loopback(Address.parse(listen).host)):
-                raise ValueError(f"listening on {listen} needs a secret, or the insecure option")
+            access.check(Address.parse(listen))
             if tls and not tls.server:
                 raise ValueError("a node that listens needs a TLS certificate of its own")
             listener = await stack.enter_async_context(open_listener(Address.parse(listen)))
@@ -112,7 +130,7 @@ async def open_node(
             address=address, secret=secret or "", limits=limits, link_timeout=link_timeout
         )
         async with open_background() as nursery:
-            node = Node(config, tls, nursery)
+            node = Node(config, access, tls, nursery)
             if listener:
                 node._driver.listen(listener)
             try:

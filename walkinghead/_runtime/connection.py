@@ -9,7 +9,7 @@ import enum
 import socket
 import ssl
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Protocol
 
 import trio
@@ -21,6 +21,7 @@ from .._core.machine import (
     BUSY,
     Blocked,
     Closed,
+    Codec,
     Connected,
     Decoder,
     Finished,
@@ -63,9 +64,10 @@ class _Turn(enum.Enum):
 
 
 class Connection:
-    def __init__(self, link: Link, decoder: Decoder, owner: Owner) -> None:
+    def __init__(self, link: Link, codec: Codec, owner: Owner) -> None:
         self._link = link
-        self._decoder = decoder
+        self._encode = codec.encode
+        self._decoder: Decoder = codec.decoder()
         self._owner = owner
         self.scope = trio.CancelScope()
         self._queue: deque[bytes | memoryview] = deque()
@@ -77,8 +79,8 @@ class Connection:
         """The machine is done with the link, and hears no more of it."""
         self._completed_a_message = False
 
-    def write(self, pieces: Iterable[bytes]) -> None:
-        for piece in pieces:
+    def send(self, message: object) -> None:
+        for piece in self._encode(message):
             self._queue.append(piece)
             self.backlog += len(piece)
         if self._writer:

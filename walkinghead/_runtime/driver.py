@@ -6,7 +6,8 @@ links' writers, and records for the task that stores them.
 
 import math
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NoReturn
 
 import trio
@@ -16,8 +17,9 @@ from .._core.limits import MIB, Limits, describe_size
 from .._core.machine import Accepted, Closed, Codec, Machine, Rejected
 from .._core.outbox import Link, LinkOutbox
 from .._core.records import Journal
-from . import sockets
+from . import datagrams, sockets
 from .connection import Connection
+from .datagrams import DatagramSocket
 from .intake import Intake
 from .store import MemoryStore, Store
 from .tls import Tls
@@ -35,7 +37,7 @@ class Driver:
         *,
         machine: Machine,
         out: LinkOutbox,
-        codec: Codec,
+        codec: Codec | None,
         limits: Limits,
         on_event: Callable[[object], None],
         nursery: trio.Nursery,
@@ -43,7 +45,10 @@ class Driver:
         store: Store | None = None,
         backlog_bytes: int = BACKLOG_BYTES,
     ) -> None:
-        """`backlog_bytes` is a last guard on one link's output. Machines keep well below it."""
+        """With no `codec`, its links are datagram sockets.
+
+        `backlog_bytes` is a last guard on one link's output. Machines keep well below it.
+        """
         self.machine = machine
         self.out = out
         self.intake = Intake(limits)
@@ -54,20 +59,33 @@ class Driver:
         self._tls = tls
         self._store = store
         self._backlog_bytes = backlog_bytes
-        self._connections: dict[Link, Connection] = {}
+        self._connections: dict[Link, Connection | DatagramSocket] = {}
         self._lingering: dict[Link, tuple[Connection, int]] = {}
         self._lingering_bytes = 0
         self._timer = trio.CancelScope()
         self._armed_for = -math.inf
         self._waiters: dict[trio.Event, Callable[[], object]] = {}
+        self.partners = [self]
+        """Drivers whose machines share a child, so that an input to one can stir the others."""
         nursery.start_soon(self._keep_time)
         if store:
             nursery.start_soon(self.store_records, out.journal, store, machine.handle_stored)
 
     def listen(self, listener: sockets.Listener) -> None:
-        self._nursery.start_soon(self.intake.drop_stalled, self._drop_stalled)
+        if self._codec:
+            self._nursery.start_soon(self.intake.drop_stalled, self._drop_stalled)
         for listening in listener.sockets:
-            self._nursery.start_soon(self._accept_all, listening)
+            self._nursery.start_soon(self._accept_all if self._codec else self._hear_all, listening)
+
+    @contextmanager
+    def partnered(self, other: "Driver") -> Iterator[None]:
+        other.partners = self.partners
+        self.partners.append(other)
+        try:
+            yield
+        finally:
+            self.partners.remove(other)
+            other.partners = [other]
 
     async def wait_until(self, condition: Callable[[], object]) -> None:
         """`condition` is looked at whenever the machine has had an input. A full checkpoint."""
@@ -90,6 +108,10 @@ class Driver:
             await self.wait_until(lambda: not self._lingering)
 
     def settle(self) -> None:
+        for driver in self.partners:
+            driver._settle_alone()
+
+    def _settle_alone(self) -> None:
         out = self.out
         while out.dials or out.sends or out.disconnects or out.events or out.resumes:
             self._carry_out()
@@ -105,14 +127,14 @@ class Driver:
                 met.set()
 
     def _carry_out(self) -> None:
-        out, connections, encode = self.out, self._connections, self._codec.encode
+        out, connections = self.out, self._connections
         dials, out.dials = out.dials, []
         for link, address in dials:
             self._nursery.start_soon(self._dial, link, self._add(link), address)
         swamped = set()
         for link, message in out.take_sends():
             if connection := connections.get(link):
-                connection.write(encode(message))
+                connection.send(message)
                 if connection.backlog > self._backlog_bytes:
                     swamped.add(link)
         disconnects, out.disconnects = out.disconnects, []
@@ -129,16 +151,19 @@ class Driver:
                 limit = describe_size(self._backlog_bytes)
                 connection.report(Closed(f"its unsent output is past the limit of {limit}"))
 
-    def _add(self, link: Link) -> Connection:
-        connection = self._connections[link] = Connection(link, self._codec.decoder(), self)
-        return connection
+    def _add(self, link: Link) -> Connection | DatagramSocket:
+        codec = self._codec
+        self._connections[link] = (
+            Connection(link, codec, self) if codec else DatagramSocket(link, self)
+        )
+        return self._connections[link]
 
     def _disconnect(self, link: Link, *, flush: bool) -> None:
         self.out.unread.discard(link)
         if (connection := self._connections.pop(link, None)) is None:
             return
         connection.close(flush=flush)
-        if flush:
+        if flush and isinstance(connection, Connection):
             self._lingering[link] = (connection, connection.backlog)
             self._lingering_bytes += connection.backlog
         while len(self._lingering) > MOST_LINGERING or (
@@ -166,9 +191,15 @@ class Driver:
             for _ in range(64):
                 sock = await sockets.accept(listening)
                 connection = self._add(link := self.out.new_link())
+                assert isinstance(connection, Connection)
                 self._nursery.start_soon(self._serve, link, connection, sock)
                 connection.report(Accepted())
             await trio.lowlevel.checkpoint()
+
+    async def _hear_all(self, listening: socket.socket) -> None:
+        port = self._add(self.out.new_link())
+        assert isinstance(port, DatagramSocket)
+        await port.listen(listening)
 
     async def _serve(self, link: Link, connection: Connection, sock: socket.socket) -> None:
         with connection.scope:
@@ -176,16 +207,27 @@ class Driver:
         self._forget(link)
         self.settle()
 
-    async def _dial(self, link: Link, connection: Connection, address: Address) -> None:
+    async def _dial(
+        self, link: Link, connection: Connection | DatagramSocket, address: Address
+    ) -> None:
         reason = f"no answer within {DIAL_TIMEOUT:g} s"
         with connection.scope as scope:
             scope.deadline = trio.current_time() + DIAL_TIMEOUT
             try:
-                sock = await sockets.connect(address)
+                sock = await (
+                    sockets.connect(address)
+                    if self._codec
+                    else datagrams.connect(address, link - 1)
+                )
             except OSError as error:
                 reason = sockets.describe(error)
             else:
-                await connection.run(sock, self._tls.client if self._tls else None, address.host)
+                if isinstance(connection, Connection):
+                    await connection.run(
+                        sock, self._tls.client if self._tls else None, address.host
+                    )
+                else:
+                    await connection.call(sock)
         connection.report(Closed(reason))
         self._forget(link)
         self.settle()

@@ -102,14 +102,14 @@ class SocketStream(trio.abc.Stream):
                 self._socket.setsockopt(
                     socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
                 )
-        _close(self._socket)
+        close_socket(self._socket)
 
     async def aclose(self) -> None:
         self.close()
         await trio.lowlevel.checkpoint()
 
 
-def _close(sock: socket.socket) -> None:
+def close_socket(sock: socket.socket) -> None:
     if sock.fileno() >= 0:
         trio.lowlevel.notify_closing(sock)
         sock.close()
@@ -148,22 +148,24 @@ async def accept(listening: socket.socket) -> socket.socket:
 
 
 @asynccontextmanager
-async def open_listener(address: Address) -> AsyncIterator[Listener]:
+async def open_listener(
+    address: Address, kind: int = socket.SOCK_STREAM
+) -> AsyncIterator[Listener]:
     """Listen on one port at each of the host's addresses."""
     with ExitStack() as stack:
         sockets: list[socket.socket] = []
         port = address.port
         try:
-            found = await trio.socket.getaddrinfo(address.host, port, type=socket.SOCK_STREAM)
+            found = await trio.socket.getaddrinfo(address.host, port, type=kind)
             places = list(dict.fromkeys((family, where) for family, *_, where in found))
             for place in places:
                 try:
-                    sock = _listen(place[0], (place[1][0], port, *place[1][2:]))
+                    sock = _listen(place[0], kind, (place[1][0], port, *place[1][2:]))
                 except OSError as error:
                     if error.errno in _NO_SUCH_INTERFACE and (sockets or place != places[-1]):
                         continue
                     raise
-                stack.callback(_close, sock)
+                stack.callback(close_socket, sock)
                 sockets.append(sock)
                 port = sock.getsockname()[1]
         except (OSError, UnicodeError) as error:
@@ -171,13 +173,14 @@ async def open_listener(address: Address) -> AsyncIterator[Listener]:
         yield Listener(sockets, Address(address.host, port))
 
 
-def _listen(family: int, where: tuple[object, ...]) -> socket.socket:
+def _listen(family: int, kind: int, where: tuple[object, ...]) -> socket.socket:
     with ExitStack() as on_failure:
-        sock = on_failure.enter_context(socket.socket(family))
-        if os.name == "posix":
+        sock = on_failure.enter_context(socket.socket(family, kind))
+        if os.name == "posix" and kind == socket.SOCK_STREAM:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.bind(where)
-        sock.listen(_BACKLOG)
+        if kind == socket.SOCK_STREAM:
+            sock.listen(_BACKLOG)
         sock.setblocking(False)
         on_failure.pop_all()
     return sock

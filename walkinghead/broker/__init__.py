@@ -1,15 +1,20 @@
-"""A broker of durable queues, and its client."""
+"""A broker of durable queues and of topics, and its client."""
 
+from .._datagrams.settings import UdpSettings
 from ._broker import Broker, open_broker
 from ._client import Client, connect
 from ._consumer import Consumer, Delivery
 from ._machines.broker import BrokerStatistics
-from ._machines.config import BrokerSettings
+from ._machines.config import BadNameError, BrokerSettings
 from ._machines.messages import QueueListing
+from ._machines.topics.client import NoListenerError
+from ._message import Message
 from ._producer import Producer, ProducerStatistics
 from ._receipt import DeadLetterError, PurgedError, Receipt
+from ._subscription import Subscription
 
 __all__ = [
+    "BadNameError",
     "Broker",
     "BrokerSettings",
     "BrokerStatistics",
@@ -17,11 +22,15 @@ __all__ = [
     "Consumer",
     "DeadLetterError",
     "Delivery",
+    "Message",
+    "NoListenerError",
     "Producer",
     "ProducerStatistics",
     "PurgedError",
     "QueueListing",
     "Receipt",
+    "Subscription",
+    "UdpSettings",
     "connect",
     "open_broker",
 ]

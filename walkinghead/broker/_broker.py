@@ -1,25 +1,31 @@
 """The broker's async face."""
 
 import os
+import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from pathlib import Path
-from random import Random
+from random import Random, SystemRandom
 
 import trio
 
+from .._core.address import Address
 from .._core.arguments import expect
 from .._core.errors import StorageError
-from .._core.outbox import Link, Outbox
+from .._core.outbox import Link, LinkOutbox, Outbox
 from .._core.records import Recovered
 from .._node.component import Node
 from .._runtime.bulk_database import BulkDatabase
-from .._runtime.driver import PARTING_PATIENCE
+from .._runtime.driver import PARTING_PATIENCE, Driver
 from .._runtime.lifetime import open_background
+from .._runtime.notices import log_notice
+from .._runtime.sockets import Listener, address_to_advertise, open_listener
 from .._runtime.store import MemoryStore, Store, open_store
+from ._line import logger
 from ._machines.broker import BrokerMachine, BrokerStatistics
 from ._machines.config import BrokerSettings
-from ._machines.doors import BrokerDoor
+from ._machines.doors import DatagramDoor, NodeDoor
 from ._machines.messages import QueueListing
 
 DATA_FILE = "broker.sqlite3"
@@ -38,12 +44,18 @@ class Broker:
             recovered=recovered,
             now=trio.current_time(),
         )
-        self._door = BrokerDoor(self._machine, node._machine, trio.current_time())
+        self._door = NodeDoor(self._machine, node._machine, trio.current_time())
+        self._udp_address: Address | None = None
 
     @property
     def url(self) -> str:
         """For `connect`."""
         return f"tcp://{self._node.address}"
+
+    @property
+    def udp_url(self) -> str | None:
+        """For `connect`, if the broker was opened with `udp`."""
+        return f"udp://{self._udp_address}" if self._udp_address else None
 
     def statistics(self) -> BrokerStatistics:
         return self._machine.statistics()
@@ -78,8 +90,40 @@ class Broker:
 
     async def _check_open(self) -> None:
         await trio.lowlevel.checkpoint()
-        if self._door.is_closing:
+        if self._door.hall.is_closing:
             raise trio.ClosedResourceError("the broker has stopped")
+
+    @asynccontextmanager
+    async def _serving_udp(self, sockets: Listener) -> AsyncIterator[None]:
+        node, out = self._node, LinkOutbox()
+        config, now = node._machine.config, trio.current_time()
+        self._udp_address = await _udp_address_of(node, sockets.address)
+        listener = DatagramDoor(self._door.hall, config, SystemRandom(), out, now).listener
+        async with open_background() as nursery:
+            driver = Driver(
+                machine=listener,
+                out=out,
+                codec=None,
+                limits=config.limits,
+                on_event=partial(log_notice, logger),
+                nursery=nursery,
+            )
+            driver.listen(sockets)
+            with node._driver.partnered(driver):
+                try:
+                    yield
+                    with trio.move_on_after(PARTING_PATIENCE):
+                        await driver.wait_until(listener.is_acknowledged)
+                finally:
+                    self._door.hall.is_closing = True
+                    listener.close(trio.current_time())
+                    driver.settle()
+
+
+async def _udp_address_of(node: Node, listening: Address) -> Address:
+    is_beside_node = listening.host == node._access.host
+    given = Address(node.address.host, listening.port) if is_beside_node else None
+    return await address_to_advertise(listening, given, ())
 
 
 @asynccontextmanager
@@ -87,12 +131,16 @@ async def open_broker(
     node: Node,
     *,
     data: str | os.PathLike[str] | None,
+    udp: str | Address | None = None,
     settings: BrokerSettings = BrokerSettings(),
 ) -> AsyncIterator[Broker]:
-    """Serve queues on the node's port, with its secret and TLS, for as long as the block lasts.
+    """Serve queues and topics on the node's port, with its secret and TLS, for the block.
 
-    `data` is the folder that keeps them, or `None` to keep them in memory only. Raises
-    `StorageError` if the folder cannot be used. A failed write ends the block with that too.
+    `data` is the folder that keeps the queues, or `None` to keep them in memory only. `udp` is an
+    address at which to serve over UDP as well, with the same secret and never encrypted.
+
+    Raises `ListenError`, or `StorageError` if the folder cannot be used. A failed write ends the
+    block with that too.
     """
     expect("node", node, Node)
     expect("settings", settings, BrokerSettings)
@@ -104,6 +152,12 @@ async def open_broker(
     node._check_open()
     driver = node._driver
     async with AsyncExitStack() as stack:
+        sockets = None
+        if udp is not None:
+            node._access.check(address := Address.parse(udp))
+            sockets = await stack.enter_async_context(open_listener(address, socket.SOCK_DGRAM))
+            if node._access.has_tls:
+                logger.warning("TLS does not cover UDP, at %s", sockets.address)
         store: Store | MemoryStore = MemoryStore()
         if data is not None:
             store = await stack.enter_async_context(open_store(BulkDatabase(Path(data, DATA_FILE))))
@@ -114,11 +168,13 @@ async def open_broker(
             raise store.database.damaged(str(error)) from None
         door, journal = broker._door, broker._machine.out.journal
         try:
-            async with open_background() as nursery:
+            async with open_background() as nursery, AsyncExitStack() as doors:
                 nursery.start_soon(driver.store_records, journal, store, door.handle_stored)
+                if sockets:
+                    await doors.enter_async_context(broker._serving_udp(sockets))
                 driver.settle()
                 yield broker
-                door.is_closing = True
+                door.hall.is_closing = True
                 await broker._wait_stored()
                 with trio.move_on_after(PARTING_PATIENCE):
                     await driver.wait_until(node._machine.is_idle)

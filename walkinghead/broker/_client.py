@@ -7,10 +7,11 @@ from typing import Any
 
 import trio
 
-from .._core.arguments import expect, expect_positive
+from .._core.arguments import expect, expect_plain_function, expect_positive
 from .._core.errors import OutcomeUnknownError
 from .._core.limits import Limits
-from .._core.payloads import Payloads, T
+from .._core.payloads import T
+from .._datagrams.settings import UdpSettings
 from .._node.component import check_access
 from .._node.machines.peers import NodeConfig
 from .._runtime.lifetime import open_sheltered
@@ -19,23 +20,58 @@ from ._consumer import Consumer
 from ._line import Line
 from ._machines.client import Request
 from ._machines.config import check_queue_name
-from ._machines.doors import LINK_TIMEOUT, ClientConfig
 from ._machines.messages import ListQueues, Purge, QueueListing
+from ._machines.ways import LINK_TIMEOUT, ClientConfig
 from ._producer import Producer
+from ._publisher import Publisher
+from ._subscription import Subscription
 from ._url import parse_url
 
 
-class Client:
-    """A connection to a broker, made by `connect`. It reconnects by itself."""
+class Client(Publisher):
+    """A connection to a broker, made by `connect`. It reconnects by itself, and tasks may share it.
+
+    `publish` always honours cancellation, but yields to other tasks only every 64 calls or every
+    millisecond.
+    """
 
     def __init__(self, line: Line) -> None:
-        self._line = line
+        super().__init__(line)
         self._faces: dict[Producer[Any] | Consumer[Any], None] = {}
-        self._is_closed = False
 
     @property
     def is_connected(self) -> bool:
         return self._line.machine.is_connected
+
+    @asynccontextmanager
+    async def subscribe(
+        self,
+        *patterns: str,
+        payload_type: type[T] | None = None,
+        on_gap: Callable[[int | None], object] | None = None,
+        slow_publishers: bool = True,
+    ) -> AsyncIterator[Subscription[T]]:
+        """Receive what is published, from the moment that the block is entered.
+
+        In a pattern `*` stands for one part of a topic, and `>` for all the rest. `on_gap` is
+        called in the receiving task, with the number of messages that are lost at that place, or
+        `None` if that is unknown. The default logs a warning. A subscription that falls behind
+        slows the publishers, unless it is stuck or `slow_publishers` is false: then it has gaps.
+
+        Entering raises `BadNameError` or `LimitError`.
+        """
+        unpack = self._line.payloads(payload_type).unpack
+        expect("slow_publishers", slow_publishers, bool)
+        if on_gap is not None:
+            expect_plain_function("on_gap", on_gap)
+        await self._check()
+        subscription = Subscription[T](self, unpack, on_gap, slows=slow_publishers)
+        try:
+            await subscription._add(patterns)
+            yield subscription
+            await subscription.aclose()
+        finally:
+            subscription._close()
 
     @asynccontextmanager
     async def open_producer(
@@ -45,9 +81,9 @@ class Client:
 
         A normal exit waits, for `connect_timeout` at most, until every message is stored, and
         raises `OutcomeUnknownError` if not. Receipts go on working while the client is open.
-        Entering raises `ValueError` for a bad name, and `LimitError`.
+        Entering raises `BadNameError` or `LimitError`.
         """
-        payloads = Payloads(self._line.limits, payload_type)
+        payloads = self._line.payloads(payload_type)
         await self._check(queue)
         producer = Producer[T](self._line, queue, payloads)
         self._faces[producer] = None
@@ -77,7 +113,7 @@ class Client:
         A normal exit waits, for `connect_timeout` at most, until every acknowledgement is stored,
         and raises `OutcomeUnknownError` if not. Entering raises as `open_producer` does.
         """
-        payloads = Payloads(self._line.limits, payload_type)
+        payloads = self._line.payloads(payload_type)
         expect("prefetch", prefetch, int | None)
         expect_positive("prefetch", 1 if prefetch is None else prefetch)
         expect_positive("ack_deadline", ack_deadline)
@@ -93,8 +129,14 @@ class Client:
             consumer._close()
 
     async def flush(self) -> None:
-        """Wait until every open producer and consumer has flushed."""
-        await self._check()
+        """Wait until the broker has all that was published, and flush each producer and consumer.
+
+        Cancelling recalls nothing. Raises `OutcomeUnknownError` if the client ends without knowing.
+        """
+        await trio.lowlevel.checkpoint()
+        if not self._is_closed:
+            await self._flush_published()
+        self._check_open()
         for face in list(self._faces):
             await face.flush()
 
@@ -135,10 +177,7 @@ class Client:
         for queue in queues:
             check_queue_name(queue, self._line.limits)
         await trio.lowlevel.checkpoint()
-        if self._is_closed:
-            raise trio.ClosedResourceError("the client is closed")
-        if error := self._line.machine.error:
-            raise error.with_traceback(None)
+        self._check_open()
 
 
 @asynccontextmanager
@@ -150,27 +189,36 @@ async def connect(
     connect_timeout: float = 30.0,
     reconnect_timeout: float = math.inf,
     limits: Limits = Limits(),
+    udp: UdpSettings = UdpSettings(),
 ) -> AsyncIterator[Client]:
-    """Be a client of the broker at `tcp://HOST:PORT` for as long as the block lasts.
+    """Be a client of the broker at `tcp://HOST:PORT` or `udp://HOST:PORT`, for the block.
 
     Entering tries for `connect_timeout` seconds, and then raises `UnreachableError`. A wrong secret
     raises `AuthenticationError` at once. Later, calls wait while the broker is away. They raise
     `UnreachableError` only once it has been away for `reconnect_timeout`.
+
+    A normal exit waits until the broker has all that was published. It raises
+    `OutcomeUnknownError` if that makes no progress for `connect_timeout`.
     """
     check_access(secret, tls, limits)
     expect_positive("connect_timeout", connect_timeout)
     expect_positive("reconnect_timeout", reconnect_timeout)
+    expect("udp", udp, UdpSettings)
+    scheme, address = parse_url(url)
+    if tls and scheme == "udp":
+        raise ValueError("udp:// has no TLS: use tcp:// for traffic that must be encrypted")
     config = ClientConfig(
-        broker=parse_url(url), connect_timeout=connect_timeout, reconnect_timeout=reconnect_timeout
+        broker=address, connect_timeout=connect_timeout, reconnect_timeout=reconnect_timeout
     )
     node = NodeConfig(address=None, secret=secret or "", limits=limits, link_timeout=LINK_TIMEOUT)
     async with open_sheltered() as nursery:
-        line = Line(config, node, tls, nursery)
+        line = Line(config, node, udp if scheme == "udp" else tls, nursery)
         client, machine = Client(line), line.machine
         try:
             await line.wait_until(lambda: machine.is_connected or machine.error)
             await client._check()
             yield client
+            await client._drain_published()
         finally:
             client._is_closed = True
             for face in client._faces:

@@ -2,18 +2,24 @@
 
 import logging
 from collections.abc import Callable
+from random import SystemRandom
+from typing import Any
 
 import trio
 
 from .._core.limits import Limits
+from .._core.outbox import LinkOutbox
+from .._core.payloads import Payloads
+from .._datagrams.settings import UdpSettings
 from .._node.component import start_machine
 from .._node.machines.peers import NodeConfig
-from .._runtime.driver import PARTING_PATIENCE
+from .._runtime.driver import PARTING_PATIENCE, Driver
 from .._runtime.notices import log_notice
 from .._runtime.tls import Tls
 from ._machines.client import ClientMachine
-from ._machines.doors import ClientConfig, ClientDoor
 from ._machines.queues.producer import ProducerMachine, Progress
+from ._machines.topics.client import Stirred, TopicClient
+from ._machines.ways import ClientConfig, DatagramWay, NodeWay, Way
 
 HAND_OVER_PATIENCE = 0.05
 
@@ -22,15 +28,52 @@ logger = logging.getLogger("walkinghead.broker")
 
 class Line:
     def __init__(
-        self, config: ClientConfig, node: NodeConfig, tls: Tls | None, nursery: trio.Nursery
+        self,
+        config: ClientConfig,
+        node: NodeConfig,
+        transport: Tls | UdpSettings | None,
+        nursery: trio.Nursery,
     ) -> None:
         self.config = config
         self.limits: Limits = node.limits
-        self._node, self.driver = start_machine(node, tls, nursery, self._handle_event)
-        self.machine = ClientMachine(self._node.out)
-        self._door = ClientDoor(self.machine, config, self._node, trio.current_time())
+        self._way: Way
+        if isinstance(transport, UdpSettings):
+            self._start_on_udp(node.secret, transport, nursery)
+        else:
+            host, self.driver = start_machine(node, transport, nursery, self._handle_event)
+            self.machine = ClientMachine(host.out)
+            self._way = NodeWay(self.machine, config, host, trio.current_time())
+        self.topics = TopicClient(self.machine, self.limits, SystemRandom(), trio.current_time())
         self.on_progress: dict[ProducerMachine, Callable[[Progress], None]] = {}
+        self._sleepers: dict[object, trio.lowlevel.ParkingLot] = {}
+        self._payloads: dict[Any, Payloads] = {}
         self.driver.settle()
+
+    def _start_on_udp(self, secret: str, settings: UdpSettings, nursery: trio.Nursery) -> None:
+        self.machine = ClientMachine(out := LinkOutbox())
+        self._way = way = DatagramWay(
+            self.machine,
+            self.config,
+            secret=secret,
+            settings=settings,
+            rng=SystemRandom(),
+            out=out,
+            now=trio.current_time(),
+        )
+        self.driver = Driver(
+            machine=way,
+            out=out,
+            codec=None,
+            limits=self.limits,
+            on_event=self._handle_event,
+            nursery=nursery,
+        )
+
+    def payloads(self, payload_type: Any) -> Payloads:
+        """They are shared, since each has a large buffer."""
+        if payload_type not in self._payloads:
+            self._payloads[payload_type] = Payloads(self.limits, payload_type)
+        return self._payloads[payload_type]
 
     def settle(self) -> None:
         self.machine.has_news = False
@@ -40,20 +83,40 @@ class Line:
         self.settle()
         await self.driver.wait_until(condition)
 
-    async def hand_over(self, patience: float = HAND_OVER_PATIENCE) -> None:
+    async def wait_on(self, subject: object, condition: Callable[[], object]) -> None:
+        """Until `condition` holds. It is looked at only when `subject` is stirred.
+
+        So any number of tasks can wait, and cost the others nothing. It may not be a checkpoint.
+        """
+        if self.machine.has_news:
+            self.settle()
+        while not condition():
+            if (lot := self._sleepers.get(subject)) is None:
+                lot = self._sleepers[subject] = trio.lowlevel.ParkingLot()
+            try:
+                await lot.park()
+            finally:
+                if not lot and self._sleepers.get(subject) is lot:
+                    del self._sleepers[subject]
+
+    async def hand_over(self) -> None:
         """Get what there is to say out of this process, even under cancellation."""
-        with trio.move_on_after(patience, shield=True):
-            await self.wait_until(self._door.is_written)
+        with trio.move_on_after(HAND_OVER_PATIENCE, shield=True):
+            await self.wait_until(self._way.is_written)
 
     async def hang_up(self) -> None:
-        await self.hand_over(PARTING_PATIENCE)
-        self._node.peers.close(trio.current_time())
+        with trio.move_on_after(PARTING_PATIENCE, shield=True):
+            await self.wait_until(self._way.is_out_of_hand)
+        self._way.close(trio.current_time())
         self.settle()
         with trio.CancelScope(shield=True):
             await self.driver.wait_parted()
 
     def _handle_event(self, event: object) -> None:
-        if not isinstance(event, Progress):
+        if isinstance(event, Stirred):
+            if lot := self._sleepers.get(event.subject):
+                lot.unpark_all()
+        elif not isinstance(event, Progress):
             log_notice(logger, event)
         elif handle_progress := self.on_progress.get(event.producer):
             handle_progress(event)

@@ -1,6 +1,5 @@
 """The mesh client's async face."""
 
-import inspect
 import secrets
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
@@ -11,7 +10,7 @@ import trio
 
 from .._core import jsontext
 from .._core.address import Address, parse_addresses
-from .._core.arguments import expect, expect_positive
+from .._core.arguments import expect, expect_plain_function, expect_positive
 from .._core.errors import OutcomeUnknownError, WalkingheadError
 from .._core.events import Notice
 from .._core.limits import Limits
@@ -288,8 +287,7 @@ async def open_mesh_client(
     expect("tls", tls, Tls | None)
     expect("limits", limits, Limits)
     expect_positive("connect_timeout", connect_timeout)
-    if not callable(on_gap) or inspect.iscoroutinefunction(on_gap):
-        raise TypeError("on_gap must be a function, and not an async one")
+    expect_plain_function("on_gap", on_gap)
     if username is None and (register or user_secret is not None):
         raise ValueError("register and user_secret need a username")
     if user_secret is None and not register and username not in (None, ANONYMOUS):

@@ -188,7 +188,7 @@ class LogCluster:
         unleash(self.network, faults, duration)
 
     def calm(self) -> None:
-        self.datagrams.stormy = False
+        self.datagrams.weather.is_stormy = False
         for member in list(self.members.values()):
             if not member.alive:
                 self._restart(member)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
+import attrs
+
 from .._core.outbox import Outbox
 from ._host import Host, Process, Runnable
 from ._world import World
@@ -44,17 +46,60 @@ class PeerMachine(Runnable, Protocol):
     def handle_message(self, peer: str, message: object, now: float) -> None: ...
 
 
+@attrs.define
+class Weather:
+    """What becomes of datagrams. Each rate is a chance, and holds while it is stormy."""
+
+    _network: Network
+    loss: float = 0
+    repeat: float = 0
+    straggle: float = 0
+    corruption: float = 0
+    is_stormy: bool = attrs.field(default=True, init=False)
+
+    @classmethod
+    def drawn(cls, network: Network, **chosen: float) -> "Weather":
+        world = network.world
+        names = "loss", "repeat", "straggle"
+        rates = {name: world.rng.choice((0, world.spread(0.005, 0.2))) for name in names}
+        return cls(network, **rates | chosen)
+
+    def delays(self) -> list[float]:
+        """One for each copy that arrives."""
+        network = self._network
+        if not self.is_stormy:
+            return [network.longest_delay / 20]
+        if self._strikes("datagram lost", self.loss):
+            return []
+        return [
+            network.world.spread(0.05, 5)
+            if self._strikes("datagram held back", self.straggle)
+            else network.delay()
+            for _ in range(1 + self._strikes("datagram repeated", self.repeat))
+        ]
+
+    def corrupted(self, data: bytes) -> bytes:
+        if not (self.is_stormy and self._strikes("datagram corrupted", self.corruption)):
+            return data
+        rng = self._network.world.rng
+        place = rng.randrange(len(data))
+        rest = rng.choice((b"", data[place + 1 :]))
+        return data[:place] + bytes([data[place] ^ rng.randint(1, 255)]) + rest
+
+    def _strikes(self, fault: str, probability: float) -> bool:
+        world = self._network.world
+        world.counts[fault] += (struck := world.chance(probability))
+        return struck
+
+
 class Datagrams:
-    """Messages by the peer's name, which are lost, repeated and reordered while it is `stormy`."""
+    """Messages by the peer's name, which are at the mercy of the weather."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self.world = world = network.world
+        self.world = network.world
         self.processes: dict[str, PeerProcess] = {}
-        self.stormy = True
-        self._loss, self._repeat, self._straggle = (
-            world.rng.choice((0, world.spread(0.005, 0.2))) for _ in range(3)
-        )
+        self.weather = Weather.drawn(network)
 
     def send(self, sender: "PeerProcess", peer: str, message: object) -> None:
         def arrive() -> None:
@@ -62,19 +107,8 @@ class Datagrams:
             if target and self._network.passes(sender.host, target.host):
                 target.receive(sender.name, message)
 
-        if not self.stormy:
-            self.world.after(self._network.longest_delay / 20, arrive)
-            return
-        if self._strikes("datagram lost", self._loss):
-            return
-        for _ in range(1 + self._strikes("datagram repeated", self._repeat)):
-            late = self._strikes("datagram held back", self._straggle)
-            self.world.after(self.world.spread(0.05, 5) if late else self._network.delay(), arrive)
-
-    def _strikes(self, fault: str, probability: float) -> bool:
-        struck = self.world.chance(probability)
-        self.world.counts[fault] += struck
-        return struck
+        for delay in self.weather.delays():
+            self.world.after(delay, arrive)
 
 
 class PeerProcess(Process):

@@ -1,5 +1,6 @@
 """Queues in a storm, and then a calm in which willing consumers must drain them."""
 
+import itertools
 from functools import partial
 from typing import Any
 
@@ -10,10 +11,10 @@ from ..broker._machines.config import DEAD_SUFFIX, BrokerSettings, Budgets
 from ..broker._machines.queues.backlog import SPACE
 from ..broker._machines.queues.consumer import ConsumerMachine
 from ..broker._machines.queues.fates import Fate
-from ._host import Host
-from ._queue_apps import Job
-from ._queue_cluster import QueueCluster, SimulatedClient
-from ._storm import Fault, network_faults, unleash
+from ._broker_cluster import BrokerCluster, SimulatedClient
+from ._queue_apps import Job, QueueApp
+from ._queue_checker import QueueChecker
+from ._storm import Fault, unleash
 from ._world import Report, Violation, World
 
 SOLO = "solo"
@@ -58,51 +59,49 @@ class QueueSimulation:
         }
         limits = world.rng.choice((Limits(), Limits(buffer_messages=8, buffer_bytes=4 * KIB)))
         budgets = world.rng.choice((Budgets(), TIGHT_BUDGETS))
-        self._cluster = QueueCluster(world, BrokerSettings(**drawn | chosen), limits, budgets)
+        settings = BrokerSettings(**drawn | chosen)
+        self._checker = QueueChecker(settings, may_forget=settings.session_timeout < 100)
+        self._cluster = BrokerCluster(world, settings, limits, budgets)
+        self._cluster.watch_broker = lambda machine: self._checker.listed(machine.list_queues())
+        self._apps: dict[SimulatedClient, QueueApp] = {}
+        self._producer_ids = itertools.count(1)
         self._workers: dict[SimulatedClient, list[_Worker]] = {}
         self._verdicts = {"ack": 10} | {
             verdict: world.rng.choice((0, 1, 5)) for verdict in ("nack", "release", "forget")
         }
         self._longest_job = world.spread(0.002, 2)
         self._messages_left = MOST_MESSAGES
-        self._is_stormy = True
 
     def run(self) -> Report:
-        world, cluster = self._world, self._cluster
+        world = self._world
         for _ in range(world.rng.randint(1, 4)):
             self._join()
         self._storm(world.rng.uniform(5, 25))
         self._drain()
         self._disperse()
-        world.counts.update(Fate(story.fate).name for story in cluster.checker.stories.values())
+        world.counts.update(Fate(story.fate).name for story in self._checker.stories.values())
         return world.report()
 
     def _storm(self, duration: float) -> None:
         world, cluster = self._world, self._cluster
         world.repeat(world.spread(0.1, 1), world.now + duration, self._send_some)
-
-        def hosts() -> list[Host]:
-            return [cluster.host, *(client.host for client in cluster.living())]
-
-        faults: dict[str, Fault] = network_faults(cluster.network, hosts) | {
-            "crash of the broker": self._crash_broker,
-            "crash of the broker, round a write": partial(self._during_a_send, self._crash_broker),
-            "reset, round a write": partial(self._during_a_send, self._reset_all),
+        faults: dict[str, Fault] = cluster.faults() | {
+            "crash of the broker, round a write": partial(
+                self._during_a_send, cluster.crash_broker
+            ),
+            "reset, round a write": partial(self._during_a_send, cluster.reset_all),
             "crash of a client": self._crash_client,
-            "pause": self._pause,
-            "reset": self._reset,
             "join": self._join,
             "consumer changes its mind": self._disturb_worker,
             "producer leaves": self._retire_producer,
             "purge": self._purge,
         }
         unleash(cluster.network, faults, duration)
-        self._is_stormy = False
 
     def _drain(self) -> None:
         world, cluster = self._world, self._cluster
         self._verdicts, self._longest_job = {"ack": 1}, 0.002
-        world.run(20, until=lambda: cluster.broker.alive)
+        cluster.calm_down()
         for client, workers in self._workers.items():
             for worker in workers:
                 client.step(worker.resume)
@@ -110,18 +109,19 @@ class QueueSimulation:
         for queue in (*QUEUES, *(queue + DEAD_SUFFIX for queue in QUEUES)):
             if queue != SOLO or not self._has_solo_worker():
                 self._add_worker(sweeper, queue, deadline=30)
-        senders = [s for client in cluster.living() for s in client.app.senders.values()]
-        senders = [sender for sender in senders if not sender.machine.error]
+        senders = [s for client in cluster.living() for s in self._apps[client].senders.values()]
 
         def is_drained() -> bool:
-            is_heard = (s.machine.book.heard == s.machine.book.last for s in senders)
+            is_heard = (
+                m.error or m.book.heard == m.book.last for m in (s.machine for s in senders)
+            )
             is_sent = (s.machine.has_ended or not s.waiting for s in senders)
             return (
                 all(is_heard) and all(is_sent) and not cluster.broker.machine.statistics().messages
             )
 
         is_done = any(world.run(0.5) or is_drained() for _ in range(int(2 * DRAIN_PATIENCE)))
-        cluster.checker.expect_drained({s.id for s in senders if not s.machine.error})
+        self._checker.expect_drained({s.id for s in senders if not s.machine.error})
         if not is_done:
             raise Violation("progress", f"no drain: {cluster.broker.machine.list_queues()}")
 
@@ -130,7 +130,7 @@ class QueueSimulation:
         for client in cluster.living():
             client.crash()
         world.run(1.1 * (70 + cluster.settings.session_timeout))
-        cluster.checker.expect_empty(cluster.broker.machine.statistics())
+        self._checker.expect_empty(cluster.broker.machine.statistics())
         if left := cluster.host.disk.keys() - {SPACE}:
             raise Violation("counters", f"the disk still has {sorted(left)}")
 
@@ -138,6 +138,9 @@ class QueueSimulation:
 
     def _new_client(self) -> SimulatedClient:
         client = self._cluster.start_client()
+        limits, ids = self._cluster.limits, self._producer_ids
+        self._apps[client] = QueueApp(client.machine, self._checker, limits, client.rng, ids)
+        client.on_event = self._apps[client].handle_event
         client.after_each_step = partial(self._work, client)
         self._workers[client] = []
         return client
@@ -148,7 +151,7 @@ class QueueSimulation:
             return False
         client = self._new_client()
         for _ in range(world.rng.randint(1, 3)):
-            client.app.open_producer(world.rng.choice(QUEUES), client.host.clock())
+            self._apps[client].open_producer(world.rng.choice(QUEUES), client.host.clock())
         for queue in (*QUEUES, "shared" + DEAD_SUFFIX):
             if world.chance(0.5) and not (queue == SOLO and self._has_solo_worker()):
                 self._add_worker(client, queue, world.spread(0.5, 30))
@@ -160,12 +163,12 @@ class QueueSimulation:
 
     def _add_worker(self, client: SimulatedClient, queue: str, deadline: float) -> None:
         prefetch = self._world.rng.choice((None, None, 1, 4, 100))
-        consumer = client.app.open_consumer(queue, client.host.clock(), prefetch, deadline)
+        consumer = self._apps[client].open_consumer(queue, client.host.clock(), prefetch, deadline)
         self._workers[client].append(_Worker(consumer, hands=self._world.rng.choice((1, 1, 5))))
 
     def _send_some(self) -> None:
-        world, client = self._world, self._any()
-        sender = world.rng.choice(list(client.app.senders.values()))
+        world, client = self._world, self._cluster.any_client()
+        sender = world.rng.choice(list(self._apps[client].senders.values()))
         count = min(self._messages_left, int(world.spread(1, 30)))
         if not sender.machine.is_retired:
             self._messages_left -= count
@@ -174,10 +177,11 @@ class QueueSimulation:
 
     def _work(self, client: SimulatedClient, now: float) -> None:
         world = self._world
+        self._apps[client].send_waiting()
         for worker in self._workers[client]:
             consumer = worker.consumer
             while worker.hands and worker.is_reading and (consumer.buffer or not worker.is_waiting):
-                job = client.app.take(consumer, now, is_alone=consumer.queue == SOLO)
+                job = self._apps[client].take(consumer, now, is_alone=consumer.queue == SOLO)
                 worker.is_waiting = job is None
                 if job:
                     worker.hands -= 1
@@ -189,20 +193,10 @@ class QueueSimulation:
 
     def _finish(self, client: SimulatedClient, worker: _Worker, job: Job, now: float) -> None:
         [verdict] = self._world.rng.choices(list(self._verdicts), list(self._verdicts.values()))
-        client.app.settle(job, verdict, now)
+        self._apps[client].settle(job, verdict, now)
         worker.hands += 1
 
     # Faults.
-
-    def _any(self) -> SimulatedClient:
-        return self._world.rng.choice(self._cluster.living())
-
-    def _crash_broker(self) -> bool:
-        world, broker = self._world, self._cluster.broker
-        if struck := broker.alive and self._is_stormy:
-            broker.crash(silently=world.chance(0.3))
-            world.after(world.spread(0.01, 5), self._cluster.restart_broker)
-        return struck
 
     def _during_a_send(self, fault: Fault) -> bool:
         """Strike just when a message may be stored and its producer cannot know it yet."""
@@ -219,26 +213,11 @@ class QueueSimulation:
         return True
 
     def _crash_client(self) -> bool:
-        self._any().crash(silently=self._world.chance(0.3))
+        self._cluster.any_client().crash(silently=self._world.chance(0.3))
         return self._join()
 
-    def _pause(self) -> bool:
-        process = self._world.rng.choice((self._cluster.broker, self._any(), self._any()))
-        process.pause(self._world.spread(0.1, 15))
-        return True
-
-    def _reset(self) -> bool:
-        process = self._world.rng.choice((self._cluster.broker, self._any()))
-        if ends := list(process.ends.values()):
-            self._cluster.streams.reset(self._world.rng.choice(ends))
-        return bool(ends)
-
-    def _reset_all(self) -> None:
-        for end in list(self._cluster.broker.ends.values()):
-            self._cluster.streams.reset(end)
-
     def _disturb_worker(self) -> bool:
-        if not (workers := self._workers[client := self._any()]):
+        if not (workers := self._workers[client := self._cluster.any_client()]):
             return False
         worker = self._world.rng.choice(workers)
         consumer, change = worker.consumer, self._world.rng.randrange(5)
@@ -251,7 +230,9 @@ class QueueSimulation:
         return True
 
     def _retire_producer(self) -> bool:
-        sender = self._world.rng.choice(list((client := self._any()).app.senders.values()))
+        sender = self._world.rng.choice(
+            list(self._apps[client := self._cluster.any_client()].senders.values())
+        )
         if struck := client.is_running:
             sender.waiting.clear()
             client.step(sender.machine.retire)
@@ -262,7 +243,7 @@ class QueueSimulation:
         name = world.rng.choice(QUEUES) + DEAD_SUFFIX * world.chance(0.2)
         table, and_delete = broker.machine.table, world.chance(0.3)
         if struck := broker.is_running and name in table.queues and world.chance(0.3):
-            self._cluster.checker.purging(name)
+            self._checker.purging(name)
             broker.step(lambda now: table.purge(name, now, and_delete=and_delete))
         return struck
 

@@ -59,7 +59,7 @@ class Reset:
 class Piece:
     channel: int
     lane: int
-    data: bytes
+    data: bytes | memoryview
     first: bool = True
     last: bool = True
 
@@ -109,7 +109,7 @@ class FrameCodec:
     def decoder(self) -> FrameDecoder:
         return FrameDecoder()
 
-    def encode(self, message: object) -> Sequence[bytes]:
+    def encode(self, message: object) -> Sequence[bytes | memoryview]:
         if isinstance(message, Piece):
             length = _PIECE_HEADER.size + len(message.data)
             ends = _FIRST * message.first | _LAST * message.last

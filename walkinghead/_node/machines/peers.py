@@ -15,7 +15,7 @@ import attrs
 from ..._core.address import Address
 from ..._core.dialler import Dialler
 from ..._core.errors import ProtocolError
-from ..._core.events import HUNG_UP, Notice
+from ..._core.events import HUNG_UP, Failure, Notice
 from ..._core.identity import random_token
 from ..._core.limits import Limits
 from ..._core.machine import (
@@ -47,14 +47,6 @@ class NodeConfig:
     secret: str = attrs.field(default="", repr=False)
     limits: Limits = attrs.Factory(Limits)
     link_timeout: float = 3.0
-
-
-@attrs.frozen
-class Failure:
-    """Why an address was not reached. `complaint` completes "the node at ADDRESS ..."."""
-
-    complaint: str
-    refusal: str = ""
 
 
 @attrs.define
@@ -174,11 +166,6 @@ class Peers:
             self._establish(link, handshake, now)
 
     def _refuse(self, link: Link, refusal: Refusal, now: float) -> None:
-        complaint = {
-            "secret": "has another secret" if self._config.secret else "wants a secret",
-            "version": f"speaks protocol version {refusal.detail:.20}, and we {PROTOCOL_VERSION}",
-            "full": f"is at its limit of {refusal.detail:.20} connections",
-        }.get(refusal.reason, f"refused us: {refusal.reason:.80}")
         dialled = self._handshakes[link].dialled
         if dialled and refusal.reason == "self":
             self._answered_as[dialled] = self.name
@@ -187,7 +174,11 @@ class Peers:
             self._out.emit(
                 Notice(f"turned a caller away for its {refusal.reason:.80}", warning=True)
             )
-        self.drop(link, Failure(complaint, refusal.reason), now, flush=True)
+        has_secret = bool(self._config.secret)
+        why = Failure.refused(
+            refusal.reason, refusal.detail, PROTOCOL_VERSION, has_secret=has_secret
+        )
+        self.drop(link, why, now, flush=True)
 
     def _establish(self, link: Link, handshake: Handshake, now: float) -> None:
         assert handshake.theirs is not None

@@ -9,7 +9,7 @@ from ..._core.convert import strict_converter, structure
 from ..._core.errors import ProtocolError
 from ..._core.payloads import pack_value
 
-_CONVERTER = strict_converter()
+_CONVERTER = strict_converter(for_msgpack=True)
 
 
 def unpack(data: bytes) -> Any:

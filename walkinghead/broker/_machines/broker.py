@@ -21,13 +21,15 @@ from .messages import (
     Welcome,
 )
 from .queues.table import QueueTable
+from .topics.messages import FOR_BROKER
+from .topics.table import TopicTable
 
 LISTINGS_IN_A_MESSAGE = 200
 
 
 @attrs.frozen(kw_only=True)
 class BrokerStatistics:
-    """The counts are over all queues."""
+    """The counts are over all queues, and then over all topics."""
 
     connections: int
     queues: int
@@ -40,6 +42,14 @@ class BrokerStatistics:
     """Messages that producers may send, and have not yet."""
     buffered_bytes: int
     """Payloads in memory: on their way to the disk or to consumers, or kept at hand."""
+    topic_sessions: int
+    """Clients that have published or subscribed, absent ones included."""
+    subscriptions: int
+    patterns: int
+    topic_bytes: int
+    """Kept for subscribers, or granted to publishers beyond their allowance."""
+    skipped: int
+    """Ever, once for each subscription that had no room for a message."""
 
 
 class BrokerMachine:
@@ -64,22 +74,32 @@ class BrokerMachine:
             recovered=recovered,
             now=now,
         )
+        self.topics = TopicTable(
+            settings=settings, limits=limits, budgets=budgets, rng=rng, out=out
+        )
+        self._welcome = Welcome(
+            limits.message_bytes, limits.name_bytes, limits.buffer_messages, limits.buffer_bytes
+        )
         self._connections = 0
 
     @property
     def deadline(self) -> float:
-        return self.table.deadline
+        return min(self.table.deadline, self.topics.deadline)
 
     def handle_connected(self, peer: Link) -> None:
         self._connections += 1
-        self.out.send(peer, Welcome())
+        self.out.send(peer, self._welcome)
 
     def handle_lost(self, peer: Link, now: float) -> None:
         self._connections -= 1
         self.table.handle_lost(peer, now)
+        self.topics.handle_lost(peer, now)
 
     def handle_message(self, peer: Link, message: object, now: float) -> None:
         """Raises `ProtocolError`, which must cost the peer its connection."""
+        if isinstance(message, FOR_BROKER):
+            self.topics.handle_message(peer, message, now)
+            return
         try:
             match message:
                 case ListQueues(handle):
@@ -95,7 +115,9 @@ class BrokerMachine:
             self.table.ledger.send(peer, refusal)
 
     def handle_deadline(self, now: float) -> None:
-        self.table.handle_deadline(now)
+        for table in (self.table, self.topics):
+            if now >= table.deadline:
+                table.handle_deadline(now)
 
     def handle_stored(self, now: float) -> None:
         self.table.handle_stored(now)
@@ -111,7 +133,7 @@ class BrokerMachine:
         self.out.send(peer, Done(handle, len(listings)))
 
     def statistics(self) -> BrokerStatistics:
-        listings, shared = self.list_queues(), self.table.shared
+        listings, shared, topics = self.list_queues(), self.table.shared, self.topics
         in_flight = shared.ledger.unstored.size + shared.outflow.untaken_bytes
         return BrokerStatistics(
             connections=self._connections,
@@ -123,7 +145,13 @@ class BrokerMachine:
             unacknowledged=sum(each.unacknowledged for each in listings),
             credit=shared.transit.reserved.messages,
             buffered_bytes=in_flight + shared.shelf.cached_bytes,
+            topic_sessions=len(topics.sessions),
+            subscriptions=topics.subscriptions,
+            patterns=topics.index.count,
+            topic_bytes=topics.buffered_bytes,
+            skipped=topics.shared.skipped,
         )
 
     def check_invariants(self) -> None:
         self.table.check_invariants()
+        self.topics.check_invariants()

@@ -1,4 +1,4 @@
-"""A broker's client: opens its producers and consumers again on each new connection.
+"""A broker's client: opens its producers, consumers and topics again on each new connection.
 
 What they have to say waits for the next `handle_deadline`, so all that the application does until
 then goes in one message.
@@ -21,10 +21,11 @@ from ..._core.errors import (
 )
 from ..._core.outbox import Link, Outbox
 from .messages import Done, Listed, ListQueues, Purge, QueueListing, Refused, Welcome
+from .topics.messages import FOR_CLIENT
 
 
 class End(Protocol):
-    """A producer, a consumer or a request."""
+    """A producer, a consumer, a request, or the session for topics."""
 
     def open(self, handle: int, now: float) -> None: ...
 
@@ -44,6 +45,8 @@ class ClientMachine:
         self.has_news = False
         """A verb has brought the deadline forward. Whoever acts on that resets this."""
         self.is_connected = False
+        self.welcome = Welcome()
+        self.topics: End | None = None
         self.error: WalkingheadError | None = None
         self._handles = itertools.count(1)
         self._by_handle: dict[int, End] = {}
@@ -84,8 +87,10 @@ class ClientMachine:
     # Inputs.
 
     def handle_message(self, message: object, now: float) -> None:
-        if isinstance(message, Welcome) and not (self.is_connected or self.error):
-            self.is_connected = True
+        if isinstance(message, FOR_CLIENT) and self.topics:
+            self.topics.handle_message(message, now)
+        elif isinstance(message, Welcome) and not (self.is_connected or self.error):
+            self.is_connected, self.welcome = True, message
             for each in list(self._ends):
                 self.add(each, now)
         elif (handle := getattr(message, "handle", None)) is None:

@@ -5,14 +5,20 @@ import re
 import attrs
 
 from ..._core.arguments import expect, positive
-from ..._core.errors import LimitError
+from ..._core.errors import LimitError, RefusedError
 from ..._core.limits import MIB, Limits
 
 DEAD_SUFFIX = ".dead"
 PACKING_BYTES = 5
 """What msgpack adds to bytes or text, which does not count against the size limit."""
 
+LONGEST_TOKEN = 64
+
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+class BadNameError(RefusedError, ValueError):
+    """A queue's name, a topic or a pattern is not well formed. The message says how."""
 
 
 @attrs.frozen(kw_only=True)
@@ -31,6 +37,12 @@ class BrokerSettings:
     max_queues: int = positive(10_000)
     max_sessions: int = positive(10_000)
     max_consumers: int = positive(10_000)
+    topic_session_timeout: float = positive(60.0)
+    """How long an absent client's subscriptions go on collecting messages."""
+    topic_buffer_bytes: int = positive(80 * MIB)
+    """For all the messages that subscribers have not received yet."""
+    max_patterns: int = positive(1_000_000)
+    """Over all subscriptions."""
 
 
 @attrs.frozen(kw_only=True)
@@ -46,15 +58,17 @@ class Budgets:
     """Delivered and not yet taken. Past it, each consumer gets only a little at a time."""
     returned: int = 10_000
     """For each queue, messages that have come back. With more, no fresh one goes out."""
+    inflow_bytes: int = 24 * MIB
+    """Publishers' credit, and their waiting runs. Half of it must hold the largest message."""
 
 
 def check_queue_name(name: str, limits: Limits) -> None:
-    """Raises `ValueError` or `LimitError`."""
+    """Raises `BadNameError` or `LimitError`."""
     expect("a queue's name", name, str)
     if not name:
-        raise ValueError("the queue's name is empty")
+        raise BadNameError("the queue's name is empty")
     if _UNPRINTABLE.search(name):
-        raise ValueError("the queue's name has a control character, or is not Unicode")
+        raise BadNameError("the queue's name has a control character, or is not Unicode")
     # Every queue must be able to have a dead-letter queue.
     if len(name.removesuffix(DEAD_SUFFIX).encode()) > limits.name_bytes:
         raise LimitError(f"the queue's name is past the limit of {limits.name_bytes} bytes")

@@ -1,35 +1,77 @@
-"""Puts a broker, or a client, on a node. A link is a connection, and one channel carries it."""
+"""The ways into a broker. Each door turns its transport's links into the broker's connections."""
 
-import math
+import itertools
+from random import Random
+from typing import Protocol
 
-import attrs
-
-from ..._core.address import Address
-from ..._core.errors import AuthenticationError, RefusedError, UnreachableError
-from ..._core.events import Notice
-from ..._core.outbox import Link
+from ..._core.errors import RefusedError
+from ..._core.outbox import Link, LinkOutbox
+from ..._datagrams.listener import Listener
 from ..._node.machines.node import NodeMachine
+from ..._node.machines.peers import NodeConfig
 from .broker import BrokerMachine
-from .client import ClientMachine
-from .messages import CHANNEL, LANE_OF, MESSAGES
-
-LINK_TIMEOUT = 12.0
-NOTE_AFTER = 1.0
+from .messages import CHANNEL, MESSAGES, Dismissed, Encoded, encode
 
 
-def _send(node: NodeMachine, peer: str, message: object) -> None:
-    node.send(peer, CHANNEL, LANE_OF[type(message)], MESSAGES.encode(message))
+class Door(Protocol):
+    def send(self, link: int, message: Encoded) -> None: ...
+
+    def drop(self, link: int, now: float) -> None:
+        """The door reports the loss later, as it does any other."""
 
 
-class BrokerDoor:
+class Hall:
+    """Where all the doors lead. The broker knows their links only by the numbers given here."""
+
+    def __init__(self, broker: BrokerMachine, out: LinkOutbox) -> None:
+        self.broker = broker
+        self._out = out
+        self._numbers = itertools.count(1)
+        self._peers: dict[tuple[Door, int], Link] = {}
+        self._ways: dict[Link, tuple[Door, int]] = {}
+        self.is_closing = False
+        """While closing it hears no more, so that its own going counts against no message."""
+
+    def enter(self, door: Door, link: int, now: float) -> None:
+        if not self.is_closing:
+            peer = self._peers[door, link] = next(self._numbers)
+            self._ways[peer] = door, link
+            self.broker.handle_connected(peer)
+            self.carry_out(now)
+
+    def hear(self, door: Door, link: int, data: bytes, now: float) -> None:
+        """Raises `ProtocolError`."""
+        if not self.is_closing and (message := MESSAGES.decode(data)[0]):
+            self.broker.handle_message(self._peers[door, link], message, now)
+            self.carry_out(now)
+
+    def leave(self, door: Door, link: int, now: float) -> None:
+        if not self.is_closing:
+            del self._ways[peer := self._peers.pop((door, link))]
+            self.broker.handle_lost(peer, now)
+            self.carry_out(now)
+
+    def carry_out(self, now: float) -> None:
+        for peer, message in self.broker.out.take_sends():
+            if way := self._ways.get(peer):
+                way[0].send(way[1], encode(message))
+        for event in self.broker.out.take_events():
+            if not isinstance(event, Dismissed):
+                self._out.emit(event)
+            elif way := self._ways.get(event.peer):
+                way[0].drop(way[1], now)
+
+
+class NodeDoor:
+    """A node's guests, on one channel. The node also keeps the broker's time."""
+
     def __init__(self, broker: BrokerMachine, node: NodeMachine, now: float) -> None:
         if CHANNEL in node.channels:
             raise RefusedError("this node has a broker already")
-        self._broker = broker
+        self.hall = Hall(broker, node.out)
         self._node = node
         self._links: dict[str, Link] = {}
-        self.is_closed = self.is_closing = False
-        """While closing it hears no more, so that its own going counts against no message."""
+        self.is_closed = False
         node.attach(self)
         node.channels[CHANNEL] = self
         for peer in list(node.peers.by_name):
@@ -37,130 +79,72 @@ class BrokerDoor:
 
     @property
     def deadline(self) -> float:
-        return self._broker.deadline
+        return self.hall.broker.deadline
 
     def close(self, now: float) -> None:
-        self.is_closed = self.is_closing = True
+        self.is_closed = self.hall.is_closing = True
         self._node.detach(self, now)
         for link in self._links.values():
             if link in self._node.peers.by_link:
                 self._node.peers.drop(link, None, now, flush=True)
 
+    def send(self, link: int, message: Encoded) -> None:
+        if peer := self._node.peers.by_link.get(link):
+            self._node.send(peer.name, CHANNEL, *message)
+
+    def drop(self, link: int, now: float) -> None:
+        if link in self._node.peers.by_link:
+            self._node.peers.drop(link, None, now)
+
     def handle_peer(self, peer: str, now: float) -> None:
         linked = self._node.peers.by_name.get(peer)
         link = linked.lanes.link if linked and not linked.address else None
-        if self.is_closing or link == self._links.get(peer):
+        if link == self._links.get(peer):
             return
         if peer in self._links:
-            self._broker.handle_lost(self._links.pop(peer), now)
+            self.hall.leave(self, self._links.pop(peer), now)
         if link:
             self._links[peer] = link
-            self._broker.handle_connected(link)
-        self._carry_out()
+            self.hall.enter(self, link, now)
 
     def handle_message(self, peer: str, data: bytes, now: float) -> None:
-        if peer in self._links and not self.is_closing and (message := MESSAGES.decode(data)[0]):
-            self._broker.handle_message(self._links[peer], message, now)
-            self._carry_out()
+        if peer in self._links:
+            self.hall.hear(self, self._links[peer], data, now)
 
     def handle_deadline(self, now: float) -> None:
-        self._broker.handle_deadline(now)
-        self._carry_out()
+        self.hall.broker.handle_deadline(now)
+        self.hall.carry_out(now)
 
     def handle_stored(self, now: float) -> None:
-        self._broker.handle_stored(now)
-        self._carry_out()
-
-    def _carry_out(self) -> None:
-        out, node = self._broker.out, self._node
-        for link, message in out.take_sends():
-            if peer := node.peers.by_link.get(link):
-                _send(node, peer.name, message)
-        node.out.events += out.take_events()
+        self.hall.broker.handle_stored(now)
+        self.hall.carry_out(now)
 
     def check_invariants(self) -> None:
-        self._broker.check_invariants()
+        self.hall.broker.check_invariants()
 
 
-@attrs.frozen(kw_only=True)
-class ClientConfig:
-    broker: Address
-    connect_timeout: float = 30.0
-    reconnect_timeout: float = math.inf
-
-
-class ClientDoor:
-    """Keeps a link to the broker, and gives up when it has been without one for too long."""
+class DatagramDoor:
+    """Links over UDP. Its `listener` is a machine for a driver of its own."""
 
     def __init__(
-        self, client: ClientMachine, config: ClientConfig, node: NodeMachine, now: float
+        self, hall: Hall, config: NodeConfig, rng: Random, out: LinkOutbox, now: float
     ) -> None:
-        self._client = client
-        self._config = config
-        self._node = node
-        self._link: Link | None = None
-        self._patience = config.connect_timeout
-        self._note_at, self._give_up_at = now + NOTE_AFTER, now + self._patience
-        self._has_complained = False
-        node.attach(self)
-        node.channels[CHANNEL] = self
-        node.want(self, [config.broker], now)
+        self._hall = hall
+        self.listener = Listener(
+            secret=config.secret, limits=config.limits, owner=self, rng=rng, out=out, now=now
+        )
 
-    @property
-    def deadline(self) -> float:
-        return min(self._client.deadline, self._note_at, self._give_up_at)
+    def send(self, link: int, message: Encoded) -> None:
+        self.listener.send(link, *message)
 
-    def is_written(self) -> bool:
-        """Whether all that there was to say has left this process, or never will."""
-        peer = self._node.peers.by_link.get(self._link or 0)
-        return not peer or (self._client.deadline != -math.inf and peer.lanes.is_written())
+    def drop(self, link: int, now: float) -> None:
+        self.listener.drop(link)
 
-    def handle_peer(self, peer: str, now: float) -> None:
-        peers, address = self._node.peers, self._config.broker
-        if (link := next(iter(peers.by_link), None)) != self._link:
-            self._link = link
-            if self._client.is_connected:
-                self._patience = self._config.reconnect_timeout
-                self._note_at, self._give_up_at = now + NOTE_AFTER, now + self._patience
-                self._client.handle_lost(now)
-        failure = peers.failures.get(address)
-        if failure and failure.refusal in ("secret", "version"):
-            kind = AuthenticationError if failure.refusal == "secret" else RefusedError
-            self._give_up(kind(self._obstacle()), now)
+    def handle_opened(self, link: int, now: float) -> None:
+        self._hall.enter(self, link, now)
 
-    def handle_message(self, peer: str, data: bytes, now: float) -> None:
-        if message := MESSAGES.decode(data)[0]:
-            self._client.handle_message(message, now)
-        if self._client.is_connected:
-            self._note_at = self._give_up_at = math.inf
-            if self._has_complained:
-                self._has_complained = False
-                self._node.out.emit(Notice(f"reached the broker at {self._config.broker}"))
+    def handle_data(self, link: int, message: bytes, now: float) -> None:
+        self._hall.hear(self, link, message, now)
 
-    def handle_deadline(self, now: float) -> None:
-        if now >= self._give_up_at:
-            complaint = f"gave up after {self._patience:g} s: {self._obstacle()}"
-            self._give_up(UnreachableError(complaint), now)
-        if now >= self._note_at:
-            self._note_at, self._has_complained = math.inf, True
-            self._node.out.emit(Notice(f"{self._obstacle()}; trying again", warning=True))
-        self._client.handle_deadline(now)
-        sends, self._client.sends = self._client.sends, []
-        if peer := self._node.peers.by_link.get(self._link or 0):
-            for message in sends:
-                _send(self._node, peer.name, message)
-
-    def _give_up(self, error: UnreachableError | RefusedError, now: float) -> None:
-        self._note_at = self._give_up_at = math.inf
-        self._node.want(self, (), now)
-        self._client.fail(error)
-
-    def _obstacle(self) -> str:
-        address = self._config.broker
-        if self._link:
-            return f"the node at {address} has no broker"
-        failure = self._node.peers.failures.get(address)
-        return f"the broker at {address} {failure.complaint if failure else 'has not answered'}"
-
-    def check_invariants(self) -> None:
-        assert self._link or not self._client.is_connected
+    def handle_lost(self, link: int, now: float) -> None:
+        self._hall.leave(self, link, now)

@@ -3,11 +3,17 @@
 A *handle* is a number that the client gives to one producer, consumer or request. It is new after
 each reconnect, and a message for a handle that is not open is ignored. A producer's messages have
 *numbers*, within its session. A queue's have *sequences*, which consumers acknowledge.
+
+The messages for topics are in `topics.messages`.
 """
+
+from typing import NamedTuple
 
 import attrs
 
+from ..._core.outbox import Link
 from ..._node.machines.vocabulary import Vocabulary
+from .topics.messages import FOR_BROKER, FOR_CLIENT, URGENT
 
 CHANNEL = 1
 RUN_MESSAGES = 1000
@@ -15,7 +21,19 @@ RUN_MESSAGES = 1000
 
 @attrs.frozen
 class Welcome:
-    """The broker's first word."""
+    """The broker's first word, with some of its `Limits`."""
+
+    message_bytes: int = 0
+    name_bytes: int = 0
+    buffer_messages: int = 0
+    buffer_bytes: int = 0
+
+
+@attrs.frozen
+class Dismissed:
+    """Not a message, but the broker's word to its door: end this connection."""
+
+    peer: Link
 
 
 @attrs.frozen
@@ -278,9 +296,22 @@ _LANES: tuple[tuple[type, ...], ...] = (
         *(Welcome, Refused, ListQueues, Purge, Listed, Done),
         *(ProducerOpened, Receipts, Grant, Recall, Full, Detached),
         *(OpenConsumer, Report, Rest, CloseConsumer, Noted, Overdue),
+        *URGENT,
     ),
     (OpenProducer, Run, Want, Returned, EndSession, ConsumerOpened, Deliver, Suspended, Rested),
+    tuple(kind for kind in (*FOR_BROKER, *FOR_CLIENT) if kind not in URGENT),
 )
 LANE_OF = {kind: lane for lane, kinds in enumerate(_LANES) for kind in kinds}
 # A class's name is its name on the wire, so none of these may be renamed.
 MESSAGES = Vocabulary({kind.__name__: kind for kind in LANE_OF})
+
+
+class Encoded(NamedTuple):
+    lane: int
+    data: bytes
+
+
+def encode(message: object) -> Encoded:
+    if isinstance(message, Encoded):
+        return message
+    return Encoded(LANE_OF[type(message)], MESSAGES.encode(message))

@@ -14,13 +14,12 @@ from ...._core.convert import pack_record, unpack_record
 from ...._core.errors import LimitError, ProtocolError
 from ...._core.outbox import Link
 from ...._core.records import Delete, Put, Recovered
-from ..config import BrokerSettings
+from ..config import LONGEST_TOKEN, BrokerSettings
 from ..messages import ProducerOpened, Receipts, Span
 from .fates import Fate, Fates
 from .ledger import Ledger
 
 _SPACE = "sessions"
-LONGEST_TOKEN = 64
 FIRST_PATIENCE, LONGEST_PATIENCE = 1.0, 32.0
 
 

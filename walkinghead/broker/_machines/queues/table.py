@@ -222,10 +222,7 @@ class QueueTable:
 
     def _use(self, name: str) -> Queue:
         if name not in self.queues:
-            try:
-                check_queue_name(name, self._limits)
-            except ValueError as error:
-                raise RefusedError(str(error)) from None
+            check_queue_name(name, self._limits)
             if len(self.queues) >= (most := self.shared.settings.max_queues):
                 raise LimitError(f"the broker is at its limit of {most} queues")
         self._wake(queue := self.queues.get(name) or self._make(name))

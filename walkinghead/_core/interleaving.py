@@ -1,0 +1,88 @@
+"""Messages in *lanes*, cut into pieces so that a long one holds up no other lane."""
+
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import attrs
+
+from .errors import ProtocolError
+from .limits import MESSAGE_CEILING, MIB
+
+LANE_BYTES = 256 * MIB
+"""A last guard. Components keep far below it, by credit of their own."""
+LONGEST_MESSAGE = MESSAGE_CEILING + MIB
+MOST_PARTIAL_MESSAGES = 4096
+
+Lane = TypeVar("Lane")
+
+
+@attrs.define
+class _Queue:
+    messages: deque[bytes] = attrs.Factory(deque)
+    offset: int = 0
+    size: int = 0
+
+
+class Interleaver(Generic[Lane]):
+    """Gives a piece from each waiting lane in turn."""
+
+    def __init__(self) -> None:
+        self.waiting: OrderedDict[Lane, _Queue] = OrderedDict()
+
+    def add(self, lane: Lane, message: bytes) -> bool:
+        """Returns false if the lane is full."""
+        if (queue := self.waiting.get(lane)) is None:
+            queue = self.waiting[lane] = _Queue()
+        queue.messages.append(message)
+        queue.size += len(message)
+        return queue.size <= LANE_BYTES
+
+    def take(self, room: int) -> tuple[Lane, memoryview, bool, bool]:
+        """A piece's lane, its bytes, and whether it is the first and the last of its message."""
+        lane, queue = self.waiting.popitem(last=False)
+        message, start = queue.messages[0], queue.offset
+        is_last = start + room >= len(message)
+        queue.offset = 0 if is_last else start + room
+        if is_last:
+            queue.size -= len(queue.messages.popleft())
+        if queue.messages:
+            self.waiting[lane] = queue
+        # Not a copy: many links may share the message.
+        return lane, memoryview(message)[start : start + room], start == 0, is_last
+
+    def discard(self, is_unwanted: Callable[[Lane], bool]) -> None:
+        for lane in list(filter(is_unwanted, self.waiting)):
+            del self.waiting[lane]
+
+
+class Reassembler(Generic[Lane]):
+    def __init__(self) -> None:
+        self._partial: dict[Lane, bytearray] = {}
+
+    @property
+    def buffered(self) -> int:
+        return sum(map(len, self._partial.values()))
+
+    def add(
+        self, lane: Lane, piece: bytes | memoryview, is_first: bool, is_last: bool
+    ) -> bytes | None:
+        """The message that this piece completes, if any. Raises `ProtocolError`."""
+        partial = self._partial.pop(lane, None)
+        if is_first and is_last:
+            return bytes(piece)
+        if is_first:
+            partial = bytearray()
+        if partial is None:
+            return None  # Its beginning was discarded.
+        partial += piece
+        if len(partial) > LONGEST_MESSAGE or len(self._partial) >= MOST_PARTIAL_MESSAGES:
+            raise ProtocolError("a message is past the size limit")
+        if is_last:
+            return bytes(partial)
+        self._partial[lane] = partial
+        return None
+
+    def discard(self, is_unwanted: Callable[[Lane], bool]) -> None:
+        for lane in list(filter(is_unwanted, self._partial)):
+            del self._partial[lane]

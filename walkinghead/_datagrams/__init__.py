@@ -1,0 +1,1 @@
+"""Reliable, ordered links made from datagrams. All of it is pure machines."""

@@ -1,0 +1,148 @@
+"""What is in a datagram. docs/udp.md has the same as tables.
+
+Every version begins with the same header and ends with the same checksum, so that one can tell
+another which it speaks.
+"""
+
+import enum
+import hashlib
+import hmac
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .._core.errors import ProtocolError
+from .settings import ARQS, UdpSettings
+
+VERSION = 1
+LARGEST_DATAGRAM = 1200
+
+_MAGIC = b"wh"
+_HEADER = struct.Struct(">2sBBQ")
+_TAG_BYTES, _CHECKSUM_BYTES = 16, 4
+_KIND, _FROM_LISTENER, _SIGNED = 0x3F, 0x40, 0x80
+
+DATA = struct.Struct(">QQ")
+"""Serial and number. Chunks follow."""
+FEEDBACK = struct.Struct(">QQQHB")
+"""Serial, the next number expected, echo, window and flags. A bitmap follows."""
+IS_FRESH, WANTS_ANSWER = 1, 2
+REFUSAL = struct.Struct(">BI")
+HELLO_PADDING = bytes(16)
+"""So that no answer is longer than the hello."""
+_CONNECT = struct.Struct(">QBBHI")
+
+CHUNK_ROOM = LARGEST_DATAGRAM - _HEADER.size - DATA.size - _TAG_BYTES - _CHECKSUM_BYTES
+CHUNK_HEADER_BYTES = 2
+_LANE_SHIFT, _FIRST, _LAST, _LENGTH = 13, 1 << 12, 1 << 11, (1 << 11) - 1
+
+
+class Kind(enum.IntEnum):
+    HELLO = 1
+    COOKIE = 2
+    CONNECT = 3
+    DATA = 4
+    ACK = 5
+    NAK = 6
+    RESET = 7
+    REFUSAL = 8
+
+
+class Reason(enum.IntEnum):
+    VERSION = 1
+    SECRET = 2
+    FULL = 3
+
+
+class Packet(NamedTuple):
+    kind: int
+    id: int
+    body: bytes
+    version: int
+    is_genuine: bool
+    """It is of our version, and has our secret's tag, or no tag if we have no secret."""
+
+
+class Seal:
+    """Wraps a body in its header, tag and checksum, and checks those of the other end."""
+
+    def __init__(self, secret: str, *, is_listener: bool) -> None:
+        key = hashlib.blake2b(secret.encode(errors="surrogatepass"), person=b"walkinghead udp")
+        self._keyed = hashlib.blake2b(key=key.digest(), digest_size=_TAG_BYTES)
+        self.has_secret = bool(secret)
+        # The direction is under the tag, so that nothing can be reflected.
+        self._direction = _FROM_LISTENER * is_listener
+
+    def wrap(self, kind: int, id_: int, body: bytes = b"") -> bytes:
+        # A tag would let a stranger who is refused guess the secret at leisure.
+        is_signed = self.has_secret and kind != Kind.REFUSAL
+        flags = self._direction | _SIGNED * is_signed
+        data = _HEADER.pack(_MAGIC, VERSION, kind | flags, id_) + body
+        if is_signed:
+            data += self._tag(data)
+        return data + zlib.crc32(data).to_bytes(_CHECKSUM_BYTES)
+
+    def unwrap(self, datagram: bytes) -> Packet | None:
+        """`None` for noise."""
+        if not _HEADER.size + _CHECKSUM_BYTES <= len(datagram) <= LARGEST_DATAGRAM:
+            return None
+        magic, version, kind, id_ = _HEADER.unpack_from(datagram)
+        data = datagram[:-_CHECKSUM_BYTES]
+        if (
+            magic != _MAGIC
+            or kind & _FROM_LISTENER == self._direction
+            or zlib.crc32(data) != int.from_bytes(datagram[-_CHECKSUM_BYTES:])
+        ):
+            return None
+        is_genuine = version == VERSION and bool(kind & _SIGNED) == self.has_secret
+        if is_genuine and self.has_secret:
+            data, tag = data[:-_TAG_BYTES], data[-_TAG_BYTES:]
+            is_genuine = hmac.compare_digest(tag, self._tag(data))
+        return Packet(kind & _KIND, id_, data[_HEADER.size :], version, is_genuine)
+
+    def _tag(self, data: bytes) -> bytes:
+        keyed = self._keyed.copy()
+        keyed.update(data)
+        return keyed.digest()
+
+
+def fields_of(form: struct.Struct, body: bytes) -> tuple[int, ...]:
+    if len(body) < form.size:
+        raise ProtocolError("a datagram is cut short")
+    return form.unpack_from(body)
+
+
+def pack_connect(nonce: int, settings: UdpSettings) -> bytes:
+    timeout_ms = round(1000 * (settings.timeout or 0))
+    arq = ARQS.index(settings.arq)
+    return _CONNECT.pack(nonce, arq, settings.congestion_control, settings.window, timeout_ms)
+
+
+def unpack_connect(body: bytes) -> tuple[int, UdpSettings]:
+    nonce, arq, congestion_control, window, timeout_ms = fields_of(_CONNECT, body)
+    try:
+        return nonce, UdpSettings(
+            arq="go-back-n" if ARQS[arq] == "go-back-n" else "selective",
+            window=window,
+            timeout=timeout_ms / 1000 or None,
+            congestion_control=bool(congestion_control),
+        )
+    except (IndexError, ValueError):
+        raise ProtocolError("a link's settings are out of range") from None
+
+
+def chunk_header(lane: int, length: int, is_first: bool, is_last: bool) -> bytes:
+    header = lane << _LANE_SHIFT | _FIRST * is_first | _LAST * is_last | length
+    return header.to_bytes(CHUNK_HEADER_BYTES)
+
+
+def split_chunks(chunks: bytes) -> Iterator[tuple[int, bytes, bool, bool]]:
+    """For each its lane, its bytes, and whether it is the first and the last of its message."""
+    end = 0
+    while end < len(chunks):
+        start = end + CHUNK_HEADER_BYTES
+        header = int.from_bytes(chunks[end:start])
+        if (end := start + (header & _LENGTH)) > len(chunks):
+            raise ProtocolError("a chunk runs past the end of its datagram")
+        yield header >> _LANE_SHIFT, chunks[start:end], bool(header & _FIRST), bool(header & _LAST)

@@ -1,0 +1,242 @@
+"""The listening end of any number of links over datagrams.
+
+    caller:    Hello          Connect         Data, Ack, Nak ...
+    listener:        Cookie           Ack     Data, Ack, Nak ...
+
+Until a cookie comes back there is no state, and no answer is longer than what it answers. A link
+stays with the address that opened it. A genuine datagram for a link that is not known gets a Reset,
+which is how a caller learns of a restart. The listener never speaks first: it is the caller that
+keeps a quiet link alive.
+"""
+
+import math
+from collections.abc import Hashable
+from random import Random
+from typing import Protocol
+
+import attrs
+
+from .._core.alarms import Alarms
+from .._core.errors import ProtocolError
+from .._core.events import Notice
+from .._core.limits import MIB, Limits
+from .._core.machine import Datagram, LinkState
+from .._core.outbox import Link, LinkOutbox
+from .._replication.detector import FailureDetector
+from .cookies import Cookies
+from .layout import REFUSAL, VERSION, Kind, Packet, Reason, Seal, unpack_connect
+from .link import DatagramLink
+
+IDLE_TIMEOUT = 60.0
+RESET_COPIES = 3
+CRAMPED_BYTES, MOST_BUFFERED_BYTES = 32 * MIB, 80 * MIB
+"""Of input that is early or unfinished, over all links."""
+
+
+class Owner(Protocol):
+    """What the links are for. Each is known by its id."""
+
+    def handle_opened(self, link: int, now: float) -> None: ...
+
+    def handle_data(self, link: int, message: bytes, now: float) -> None:
+        """`ProtocolError` ends the link."""
+
+    def handle_lost(self, link: int, now: float) -> None: ...
+
+
+@attrs.define(eq=False)
+class _Peer:
+    id: int
+    socket: Link
+    remote: Hashable
+    link: DatagramLink
+    buffered: int = 0
+
+
+@attrs.frozen(kw_only=True)
+class ListenerStatistics:
+    links: int
+    ignored: int
+    """Datagrams that were noise, or not genuine."""
+    buffered_bytes: int
+
+
+class Listener:
+    def __init__(
+        self, *, secret: str, limits: Limits, owner: Owner, rng: Random, out: LinkOutbox, now: float
+    ) -> None:
+        self._seal = Seal(secret, is_listener=True)
+        self._limits = limits
+        self._owner = owner
+        self._out = out
+        self._cookies = Cookies(rng, now)
+        self.peers: dict[int, _Peer] = {}
+        self._awake: dict[_Peer, None] = {}
+        self._doomed: dict[_Peer, str] = {}
+        self._alarms = Alarms[_Peer]()
+        self._silence = FailureDetector[_Peer](IDLE_TIMEOUT)
+        self._buffered = self._ignored = 0
+        self._last_refusal: Reason | None = None
+        self._is_closed = False
+
+    @property
+    def deadline(self) -> float:
+        if self._awake or self._doomed:
+            return -math.inf
+        return min(self._alarms.deadline, self._silence.deadline)
+
+    # For its owner.
+
+    def send(self, link: int, lane: int, message: bytes) -> None:
+        """With no such link, the message is dropped."""
+        if (peer := self.peers.get(link)) and peer not in self._doomed:
+            self._awake[peer] = None
+            if not peer.link.send(lane, message):
+                self.drop(link, "its backlog is past the limit")
+
+    def drop(self, link: int, reason: str = "") -> None:
+        """The owner hears of the loss a moment later. A `reason` is for the log."""
+        if peer := self.peers.get(link):
+            self._doomed.setdefault(peer, reason)
+
+    def is_acknowledged(self) -> bool:
+        return all(peer.link.sender.is_acknowledged for peer in self.peers.values())
+
+    def close(self, now: float) -> None:
+        self._is_closed = True
+        for peer in list(self.peers.values()):
+            self._reset(peer, now)
+
+    # Inputs.
+
+    def handle_message(self, link: Link, message: object, now: float) -> None:
+        assert isinstance(message, Datagram)
+        packet = self._seal.unwrap(message.data)
+        if packet and packet.is_genuine and (peer := self.peers.get(packet.id)):
+            if peer.remote == message.remote and peer not in self._doomed:
+                self._handle_own_packet(peer, packet, now)
+            return
+        self._ignored += not (packet and packet.is_genuine)
+        if packet and not self._is_closed:
+            answer = self._answer_stranger(link, message.remote, packet, now)
+            if 0 < len(answer) <= len(message.data):
+                self._out.send(link, Datagram(answer, message.remote))
+
+    def handle_link(self, link: Link, state: LinkState, now: float) -> None:
+        """A listening socket has no news."""
+
+    def handle_stored(self, now: float) -> None:
+        """It stores nothing."""
+
+    def handle_deadline(self, now: float) -> None:
+        for peer in self._silence.take_silent(now):
+            self._forget(peer, now)
+        while self._doomed:
+            peer, reason = self._doomed.popitem()
+            if reason:
+                self._out.emit(Notice(f"dropped a client on UDP: {reason}", warning=True))
+            self._reset(peer, now)
+        due, self._awake = self._awake | dict.fromkeys(self._alarms.take_due(now)), {}
+        for peer in due:
+            for kind, body in peer.link.transmit(now):
+                self._send(peer, kind, body)
+            self._alarms.set(peer, peer.link.deadline)
+
+    def _answer_stranger(self, socket: Link, remote: Hashable, packet: Packet, now: float) -> bytes:
+        if packet.kind == Kind.HELLO:
+            if refusal := self._refusal(packet):
+                return self._refuse(packet.id, *refusal)
+            cookie = self._cookies.bake(remote, packet.id, now)
+            return self._seal.wrap(Kind.COOKIE, packet.id, cookie.to_bytes(8))
+        if not packet.is_genuine or packet.kind == Kind.RESET:
+            return b""
+        if packet.kind == Kind.CONNECT and self._open(socket, remote, packet, now):
+            return b""
+        return self._seal.wrap(Kind.RESET, packet.id)
+
+    def _refusal(self, hello: Packet) -> tuple[Reason, int] | None:
+        if hello.version != VERSION:
+            return Reason.VERSION, VERSION
+        if not hello.is_genuine:
+            return Reason.SECRET, 0
+        is_full = len(self.peers) >= self._limits.connections
+        return (Reason.FULL, self._limits.connections) if is_full else None
+
+    def _refuse(self, nonce: int, reason: Reason, detail: int) -> bytes:
+        if reason != Reason.FULL and self._last_refusal is None:  # Anybody could flood the log.
+            self._last_refusal = reason
+            notice = f"turned a caller on UDP away for its {reason.name.lower()}"
+            self._out.emit(Notice(notice, warning=True))
+        return self._seal.wrap(Kind.REFUSAL, nonce, REFUSAL.pack(reason, detail))
+
+    def _open(self, socket: Link, remote: Hashable, connect: Packet, now: float) -> bool:
+        try:
+            nonce, settings = unpack_connect(connect.body)
+        except ProtocolError:
+            return False
+        is_full = len(self.peers) >= self._limits.connections
+        if is_full or not self._cookies.spend(connect.id, remote, nonce, now):
+            return False
+        peer = self.peers[connect.id] = _Peer(connect.id, socket, remote, DatagramLink(settings))
+        self._silence.heard(peer, now)
+        self._handle_own_packet(peer, connect, now)
+        self._owner.handle_opened(peer.id, now)
+        return True
+
+    def _handle_own_packet(self, peer: _Peer, packet: Packet, now: float) -> None:
+        link = peer.link
+        if packet.kind == Kind.RESET:
+            self._forget(peer, now)
+            return
+        if packet.kind == Kind.CONNECT and link.heard_at == -math.inf:
+            link.answer()
+        self._awake[peer] = None
+        link.receiver.is_cramped = self._buffered > CRAMPED_BYTES
+        try:
+            for _, message in link.handle_packet(packet.kind, packet.body, now):
+                self._owner.handle_data(peer.id, message, now)
+        except ProtocolError as fault:
+            self.drop(peer.id, str(fault))
+        if link.heard_at == now:
+            self._silence.heard(peer, now)
+        self._count_buffered(peer, link.receiver.buffered)
+        if self._buffered > MOST_BUFFERED_BYTES:
+            self._drop_stalest_holder()
+
+    def _count_buffered(self, peer: _Peer, size: int) -> None:
+        self._buffered += size - peer.buffered
+        peer.buffered = size
+
+    def _drop_stalest_holder(self) -> None:
+        share = self._buffered / len(self.peers)
+        holder = next(peer for peer in self._silence if peer.buffered >= share)
+        self._count_buffered(holder, 0)
+        self.drop(holder.id, "it held too much while unfinished input was at its limit")
+
+    def _send(self, peer: _Peer, kind: int, body: bytes = b"") -> None:
+        self._out.send(peer.socket, Datagram(self._seal.wrap(kind, peer.id, body), peer.remote))
+
+    def _reset(self, peer: _Peer, now: float) -> None:
+        for _ in range(RESET_COPIES):
+            self._send(peer, Kind.RESET)
+        self._forget(peer, now)
+
+    def _forget(self, peer: _Peer, now: float) -> None:
+        del self.peers[peer.id]
+        self._awake.pop(peer, None)
+        self._doomed.pop(peer, None)
+        self._alarms.clear(peer)
+        self._silence.forget(peer)
+        self._count_buffered(peer, 0)
+        self._owner.handle_lost(peer.id, now)
+
+    def statistics(self) -> ListenerStatistics:
+        return ListenerStatistics(
+            links=len(self.peers), ignored=self._ignored, buffered_bytes=self._buffered
+        )
+
+    def check_invariants(self) -> None:
+        assert len(self.peers) == len(self._silence)
+        assert self._buffered == sum(peer.buffered for peer in self.peers.values())
+        for peer in self.peers.values():
+            peer.link.check_invariants()

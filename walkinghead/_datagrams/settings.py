@@ -1,0 +1,37 @@
+"""How a link resends. The caller chooses, for both directions."""
+
+from typing import Literal
+
+import attrs
+
+from .._core.arguments import expect, like, positive
+
+ARQS = ("selective", "go-back-n")
+LARGEST_WINDOW = 1024
+SHORTEST_FIXED_TIMEOUT, LONGEST_FIXED_TIMEOUT = 0.01, 10.0
+
+
+def _check_arq(_: object, __: object, arq: str) -> None:
+    if arq not in ARQS:
+        raise ValueError(f"arq must be {' or '.join(ARQS)}")
+
+
+def _check_timeout(_: object, __: object, timeout: float | None) -> None:
+    expect("timeout", timeout, int | float | None)
+    if timeout is not None and not SHORTEST_FIXED_TIMEOUT <= timeout <= LONGEST_FIXED_TIMEOUT:
+        raise ValueError(
+            f"timeout must be from {SHORTEST_FIXED_TIMEOUT:g} to {LONGEST_FIXED_TIMEOUT:g} seconds"
+        )
+
+
+@attrs.frozen(kw_only=True)
+class UdpSettings:
+    """A client's choices for its link over UDP. The broker sends to it in the same way."""
+
+    arq: Literal["selective", "go-back-n"] = attrs.field(default="selective", validator=_check_arq)
+    window: int = positive(128, LARGEST_WINDOW)
+    """The most datagrams that may be unacknowledged."""
+    timeout: float | None = attrs.field(default=None, validator=_check_timeout)
+    """Seconds before a resend. By default it adapts to the round trip."""
+    congestion_control: bool = like(True)
+    """Without it, loss does not slow the sender. That is only for a link that nobody shares."""

@@ -1,0 +1,151 @@
+"""Datagram sockets. To a machine each is one link, whose messages are `Datagram`s."""
+
+import errno
+import math
+import socket
+import sys
+from collections.abc import Hashable
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import trio
+
+from .._core.address import Address, is_wildcard
+from .._core.limits import MIB
+from .._core.machine import Closed, Connected, Datagram, LinkState
+from .._core.outbox import Link
+from .connection import Owner
+from .sockets import close_socket, describe
+
+DATAGRAMS_IN_A_TURN = 64
+KERNEL_BUFFER = 4 * MIB
+_LONGEST = 2048
+_IP_PKTINFO = getattr(socket, "IP_PKTINFO", 8)
+
+
+class DatagramSocket:
+    backlog = 0
+    """What the kernel does not take at once is lost, like any other datagram."""
+
+    def __init__(self, link: Link, owner: Owner) -> None:
+        self._link = link
+        self._owner = owner
+        self.scope = trio.CancelScope()
+        self._socket: socket.socket | None = None
+        self._released = self._is_listening = self._names_source = False
+        self._refusal: OSError | None = None
+
+    def send(self, message: object) -> None:
+        assert isinstance(message, Datagram)
+        remote: Any = message.remote
+        if (sock := self._socket) is None:
+            return
+        try:
+            if remote is None:
+                sock.send(message.data)
+            elif self._names_source:
+                sock.sendmsg([message.data], remote[1], 0, remote[0])
+            else:
+                sock.sendto(message.data, remote)
+        except ConnectionRefusedError as error:
+            if remote is None:  # The kernel says it only once, so the reader would not hear.
+                self._refusal = error
+                trio.lowlevel.notify_closing(sock)
+        except OSError:
+            pass
+
+    def resume(self) -> None:
+        """It is never paused."""
+
+    def close(self, *, flush: bool) -> None:
+        self._released, self._socket = True, None
+        self.scope.cancel()
+
+    def report(self, state: LinkState) -> None:
+        if not self._released:
+            if isinstance(state, Closed):
+                self.close(flush=False)
+            self._owner.machine.handle_link(self._link, state, trio.current_time())
+            self._owner.settle()
+
+    async def listen(self, sock: socket.socket) -> None:
+        self._is_listening, self._names_source = True, _ask_for_destinations(sock)
+        await self._run(sock)
+
+    async def call(self, sock: socket.socket) -> None:
+        self.scope.deadline = math.inf
+        await self._run(sock)
+
+    async def _run(self, sock: socket.socket) -> None:
+        self._socket = sock
+        try:
+            for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+                with suppress(OSError):
+                    sock.setsockopt(socket.SOL_SOCKET, option, KERNEL_BUFFER)
+            if not self._is_listening:
+                self.report(Connected())
+            while not self._refusal:
+                with suppress(trio.ClosedResourceError):
+                    await trio.lowlevel.wait_readable(sock)
+                self._take_turn(sock)
+            self.report(Closed(describe(self._refusal)))
+        finally:
+            self._socket = None
+            close_socket(sock)
+
+    def _take_turn(self, sock: socket.socket) -> None:
+        machine, now = self._owner.machine, trio.current_time()
+        for _ in range(DATAGRAMS_IN_A_TURN):
+            try:
+                datagram = self._receive(sock)
+            except BlockingIOError:
+                break
+            except OSError as error:  # News of a datagram that we sent.
+                if not self._is_listening and error.errno in (errno.ECONNREFUSED, errno.ECONNRESET):
+                    self._refusal = error
+                continue
+            if not self._released and self._link not in self._owner.out.unread:
+                machine.handle_message(self._link, datagram, now)
+        self._owner.settle()
+
+    def _receive(self, sock: socket.socket) -> Datagram:
+        if not self._is_listening:
+            return Datagram(sock.recv(_LONGEST))
+        if not self._names_source:
+            return Datagram(*sock.recvfrom(_LONGEST))
+        data, notes, _, source = sock.recvmsg(_LONGEST, 128)
+        return Datagram(data, (source, tuple(map(_as_source, notes))))
+
+
+def _ask_for_destinations(sock: socket.socket) -> bool:
+    """On a host with several addresses, an answer must come from the one that was asked."""
+    if sys.platform != "linux" or not is_wildcard(sock.getsockname()[0]):
+        return False
+    if sock.family == socket.AF_INET:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+    else:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+    return True
+
+
+def _as_source(note: tuple[int, int, bytes]) -> Hashable:
+    """Keeps the address and drops the interface, which the routing table is to choose."""
+    level, kind, data = note
+    return level, kind, bytes(4) + data[4:] if level == socket.IPPROTO_IP else data[:16] + bytes(4)
+
+
+async def connect(address: Address, attempt: int) -> socket.socket:
+    """Each attempt takes the next of the host's addresses. Raises `OSError`."""
+    try:
+        found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
+    except UnicodeError:
+        raise OSError("that is no usable host name") from None
+    family, *_, where = found[attempt % len(found)]
+    with ExitStack() as on_failure:
+        sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+        sock.setblocking(False)
+        sock.connect(where)
+        if sock.getsockname() == sock.getpeername():  # It would hold the port that it calls.
+            raise ConnectionRefusedError(errno.ECONNREFUSED, "refused")
+        on_failure.pop_all()
+    return sock

@@ -1,0 +1,1 @@
+"""Topics: the broker's machines for them, and the client's."""

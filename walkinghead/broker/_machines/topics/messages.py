@@ -1,0 +1,152 @@
+"""What a client and a broker say about topics. A connection has at most one session for them.
+
+A publisher's messages have *numbers*, from 1. A subscription's have *positions*: how many it had
+matched before, whether they were delivered or skipped. So a jump in position is a gap, of exactly
+that size, and a repeat is known by its position too.
+"""
+
+import attrs
+
+from ...._core.limits import KIB
+
+RUN_BYTES = 60 * KIB
+RUN_COST = 256
+"""The credit that a run takes beyond its messages, for what the broker spends on keeping it."""
+ALLOWANCE = 4 * KIB
+"""The credit that a publisher has without asking."""
+PUBLIC_DIGITS = 16
+"""So much of a session's name is the publisher's id, which subscribers see."""
+NO_LISTENER = b""
+"""The broker's reply to a request that nobody got. No payload is empty."""
+
+
+@attrs.frozen
+class OpenTopics:
+    session: str
+    buffer_messages: int
+    buffer_bytes: int
+
+
+@attrs.frozen
+class TopicsOpened:
+    key: int
+    """It differs from the last time if the broker had forgotten the session's subscriptions."""
+    last: int
+    """The broker has the publisher's messages up to this."""
+
+
+@attrs.frozen
+class EndTopics:
+    pass
+
+
+# Publishing.
+
+
+@attrs.frozen
+class Publish:
+    """Consecutive messages, with one topic for all or one for each. A request comes alone."""
+
+    first: int
+    topics: tuple[str, ...]
+    payloads: tuple[bytes, ...]
+    reply_to: str = ""
+
+
+@attrs.frozen
+class WantCredit:
+    """The publisher is busy, and its next run takes at least this much."""
+
+    size: int
+
+
+@attrs.frozen
+class WaiveCredit:
+    """The publisher is quiet. This much of its credit counts as spent."""
+
+    size: int
+
+
+@attrs.frozen
+class Confirm:
+    """No message up to `number` waits for a subscriber. Credit counts from `OpenTopics`."""
+
+    number: int
+    byte_limit: int
+
+
+# Subscribing.
+
+
+@attrs.frozen
+class Change:
+    """It makes the subscription if need be. Making a change twice does no harm."""
+
+    subscription: int
+    add: tuple[str, ...] = ()
+    remove: tuple[str, ...] = ()
+    slows: bool = True
+    is_end: bool = False
+
+
+@attrs.frozen
+class Changed:
+    """Answers the oldest change that had no answer. If it was refused, none of it was made."""
+
+    refusal: str = ""
+    is_limit: bool = False
+
+
+@attrs.frozen
+class Intake:
+    """All up to `position` has arrived, and so much of it is still held for the application."""
+
+    subscription: int
+    position: int
+    messages: int
+    size: int
+    taken_bytes: int
+    """By the application, ever."""
+
+
+NO_INTAKE = Intake(0, 0, 0, 0, 0)
+
+
+@attrs.frozen
+class Next:
+    """A `Batch` follows, for this subscription and at this position."""
+
+    subscription: int
+    position: int
+
+
+@attrs.frozen
+class Batch:
+    """Some messages of one publisher. It names no subscription, so that it is encoded only once."""
+
+    publisher: str
+    first: int
+    offsets: tuple[int, ...]
+    """Of each message's number from `first`, unless they are consecutive."""
+    topics: tuple[str, ...]
+    payloads: tuple[bytes, ...]
+    reply_to: str = ""
+
+
+@attrs.frozen
+class Skipped:
+    """The subscription is now at this position."""
+
+    subscription: int
+    position: int
+
+
+def size_of(messages: Publish | Batch) -> int:
+    """What counts against buffers and credit: each message's payload and topic."""
+    repeats = len(messages.payloads) // len(messages.topics)
+    return sum(map(len, messages.payloads)) + repeats * sum(map(len, messages.topics))
+
+
+FOR_BROKER = (OpenTopics, EndTopics, Publish, WantCredit, WaiveCredit, Change, Intake)
+FOR_CLIENT = (TopicsOpened, Confirm, Changed, Next, Batch, Skipped)
+URGENT = (Confirm, Intake)

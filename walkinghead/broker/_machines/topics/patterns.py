@@ -1,0 +1,97 @@
+"""Topics' names, and the patterns that match them.
+
+The index is a trie, flattened into a table of its *stems*: each beginning of a pattern, up to a
+dot. A match follows only the stems that exist, so unrelated patterns cost it nothing.
+"""
+
+import re
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Generic, TypeVar
+
+from ...._core.arguments import expect
+from ...._core.errors import LimitError
+from ..config import BadNameError
+
+REPLIES = "_reply"
+"""The first part of the topics that carry replies. No wildcard stands for it."""
+_LONGEST_REPLY_TOPIC = 64
+
+_FORBIDDEN = r"\s\x00-\x1f\x7f-\x9f\ud800-\udfff"
+_PART = rf"[^.*>{_FORBIDDEN}]+"
+_TOPIC = re.compile(rf"{_PART}(?:\.{_PART})*")
+_PATTERN = re.compile(rf"(?:(?:{_PART}|\*)\.)*(?:{_PART}|\*|>)")
+
+Member = TypeVar("Member")
+
+
+def check_topic(topic: str, name_bytes: int) -> None:
+    """Raises `BadNameError` or `LimitError`."""
+    _check("topic", _TOPIC, topic, name_bytes, "has a wildcard, which only a pattern may have")
+
+
+def check_pattern(pattern: str, name_bytes: int) -> None:
+    fault = "has a wildcard that is not a whole part, or a > that is not last"
+    _check("pattern", _PATTERN, pattern, name_bytes, fault)
+
+
+def _check(kind: str, form: re.Pattern[str], name: str, name_bytes: int, fault: str) -> None:
+    if type(name) is not str:
+        expect(f"a {kind}", name, str)
+    size = len(name.encode(errors="surrogatepass"))
+    if size > name_bytes and not (size <= _LONGEST_REPLY_TOPIC and name.startswith(f"{REPLIES}.")):
+        raise LimitError(f"the {kind} is past the limit of {name_bytes} bytes")
+    if not form.fullmatch(name):
+        if "" in name.split("."):
+            fault = "has an empty part" if name else "is empty"
+        elif re.search(f"[{_FORBIDDEN}]", name):
+            fault = "has white space or a control character, or is not Unicode"
+        raise BadNameError(f"the {kind} {name!r:.80} {fault}")
+
+
+def _stems_of(pattern: str) -> Iterator[str]:
+    if "*" in pattern or ">" in pattern:  # The others are found by their whole name.
+        yield from accumulate(f"{part}." for part in pattern.split("."))
+
+
+class PatternIndex(Generic[Member]):
+    def __init__(self) -> None:
+        self._members: dict[str, dict[Member, None]] = {}
+        self._stems: dict[str, int] = {}
+        self.count = 0
+
+    def add(self, pattern: str, member: Member) -> None:
+        """It must not have the pattern yet."""
+        if pattern not in self._members:
+            self._members[pattern] = {}
+            for stem in _stems_of(pattern):
+                self._stems[stem] = self._stems.get(stem, 0) + 1
+        self._members[pattern][member] = None
+        self.count += 1
+
+    def remove(self, pattern: str, member: Member) -> None:
+        del self._members[pattern][member]
+        self.count -= 1
+        if not self._members[pattern]:
+            del self._members[pattern]
+            for stem in _stems_of(pattern):
+                if others := self._stems.pop(stem) - 1:
+                    self._stems[stem] = others
+
+    def match(self, topic: str) -> tuple[Member, ...]:
+        """Each member once, however many of its patterns match."""
+        found: dict[Member, None] = {}
+        for pattern in (topic, *self._wild_candidates(topic)) if self._stems else (topic,):
+            found |= self._members.get(pattern, ())
+        return tuple(found)
+
+    def _wild_candidates(self, topic: str) -> list[str]:
+        parts, known = topic.split("."), self._stems
+        stems = [f"{parts.pop(0)}."] if parts[0] == REPLIES else [""]
+        candidates = []
+        for part in parts:
+            candidates += [f"{stem}>" for stem in stems]
+            longer = (f"{stem}{each}." for stem in stems for each in (part, "*"))
+            if not (stems := [stem for stem in longer if stem in known]):
+                break
+        return candidates + [stem[:-1] for stem in stems]

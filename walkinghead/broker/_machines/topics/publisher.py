@@ -1,0 +1,150 @@
+"""A client's publishing. It keeps each message until the broker has confirmed it.
+
+The application only appends to a buffer. Runs are cut from that when there is credit, and cut
+again after a reconnect from where the broker says that it had got to.
+"""
+
+import bisect
+import math
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from operator import add
+
+from ...._core.errors import ProtocolError
+from ...._core.limits import Limits
+from ...._replication.window import Credit
+from ..messages import RUN_MESSAGES
+from .messages import ALLOWANCE, RUN_BYTES, RUN_COST, Confirm, Publish, WaiveCredit, WantCredit
+from .patterns import REPLIES
+
+BUSY_SPELL = 1.0
+"""After this, a publisher with nothing on its way gives back the credit that it asked for."""
+_NOWHERE, _NIL = f"{REPLIES}.nowhere", b"\xc0"
+
+
+class PublisherMachine:
+    def __init__(self, limits: Limits, wake: Callable[[], None]) -> None:
+        self._limits = limits
+        self._wake = wake
+        self._topics: list[str] = []
+        self._payloads: list[bytes] = []
+        self._reply_tos: dict[int, str] = {}
+        self._bytes = 0
+        self.last = self.confirmed = self._sent = self.ever_sent = 0
+        self.has_room = True
+        self._credit = Credit()
+        self._asked_for = 0
+        self.deadline = math.inf
+        self.refused = 0
+        """How many were past the limits of a restarted broker. Whoever reports them resets this."""
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        """Only if it `has_room`."""
+        if self._sent == self.last:
+            self._wake()
+        self._topics.append(topic)
+        self._payloads.append(payload)
+        self._bytes += len(payload)
+        self.last += 1
+        limits = self._limits
+        if self._bytes >= limits.buffer_bytes or len(self._topics) >= limits.buffer_messages:
+            self.has_room = False
+
+    def publish_some(self, topic: str, payloads: Sequence[bytes], start: int) -> int:
+        """As many from `start` on as there is room for. Returns where it stopped."""
+        some = payloads[start : start + self._limits.buffer_messages - len(self._topics)]
+        sizes = list(accumulate(map(len, some), initial=self._bytes))
+        count = min(len(some), bisect.bisect_left(sizes, self._limits.buffer_bytes))
+        self._topics += [topic] * count
+        self._payloads += some[:count]
+        self._bytes = sizes[count]
+        self.last += count
+        self._see_to_room()
+        self._wake()
+        return start + count
+
+    def request(self, topic: str, payload: bytes, reply_to: str) -> None:
+        self.publish(topic, payload)
+        self._reply_tos[self.last] = reply_to
+
+    def handle_lost(self) -> None:
+        self._credit, self._asked_for, self.deadline = Credit(), 0, math.inf
+
+    def handle_opened(self, last: int, fits: Callable[[str, bytes], bool]) -> list[int]:
+        """Returns the numbers of the messages that the broker would not take."""
+        if last > self.ever_sent:
+            raise ProtocolError("the broker has messages that were not sent")
+        self._sent = max(last, self.confirmed)
+        misfits = []
+        for number in range(self._sent + 1, self.last + 1):
+            place = number - self.confirmed - 1
+            if not fits(self._topics[place], self._payloads[place]):
+                # It keeps its number, and goes where nobody listens.
+                self._bytes += len(_NIL) - len(self._payloads[place])
+                self._topics[place], self._payloads[place] = _NOWHERE, _NIL
+                self.refused += self._reply_tos.pop(number, None) is None
+                misfits.append(number)
+        return misfits
+
+    def handle_confirm(self, confirm: Confirm) -> None:
+        if confirm.number > self.ever_sent:
+            raise ProtocolError("the broker confirmed what was not sent")
+        self._credit.raise_to(0, confirm.byte_limit)
+        if (count := confirm.number - self.confirmed) > 0:
+            for number in range(self.confirmed, confirm.number) if self._reply_tos else ():
+                self._reply_tos.pop(number + 1, None)
+            self._bytes -= sum(map(len, self._payloads[:count]))
+            del self._topics[:count], self._payloads[:count]
+            self.confirmed = confirm.number
+            self._see_to_room()
+        if self._sent < self.last:
+            self._wake()
+
+    def advance(self, send: Callable[[object], None], now: float) -> None:
+        """Only while the session is open."""
+        while self._sent < self.last and (run := self._cut_run()):
+            send(run)
+        is_busy = self.deadline != math.inf
+        if self._sent < self.last:
+            # While a confirmation is to come, so is more credit.
+            if not is_busy or (self._sent == self.confirmed and self._asked_for <= self._sent):
+                place = self._sent - self.confirmed
+                send(WantCredit(RUN_COST + len(self._topics[place]) + len(self._payloads[place])))
+                self._asked_for = self._sent + 1
+            self.deadline = now + BUSY_SPELL
+        elif now >= self.deadline and self.confirmed < self.last:
+            self.deadline = now + BUSY_SPELL
+        elif now >= self.deadline:
+            self._credit.spend(spare := max(0, self._unused - ALLOWANCE), 0)
+            send(WaiveCredit(spare))
+            self.deadline = math.inf
+
+    @property
+    def _unused(self) -> int:
+        return self._credit.byte_limit - self._credit.bytes_sent
+
+    def _see_to_room(self) -> None:
+        limits = self._limits
+        has_bytes = self._bytes < limits.buffer_bytes
+        self.has_room = has_bytes and len(self._topics) < limits.buffer_messages
+
+    def _cut_run(self) -> Publish | None:
+        first, start = self._sent + 1, self._sent - self.confirmed
+        count = min(RUN_MESSAGES, self.last - self._sent)
+        if self._reply_tos:  # A request is a run of its own.
+            count = next((n for n in range(count) if first + n in self._reply_tos), count) or 1
+        topics, payloads = (
+            self._topics[start : start + count],
+            self._payloads[start : start + count],
+        )
+        sizes = list(accumulate(map(add, map(len, topics), map(len, payloads))))
+        room = self._unused - RUN_COST
+        if sizes[0] > room:
+            return None
+        count = bisect.bisect_right(sizes, min(room, RUN_BYTES)) or 1
+        del topics[count:], payloads[count:]
+        self._credit.spend(RUN_COST + sizes[count - 1], 0)
+        self._sent += count
+        self.ever_sent = max(self.ever_sent, self._sent)
+        topics = topics[:1] if topics.count(topics[0]) == count else topics
+        return Publish(first, tuple(topics), tuple(payloads), self._reply_tos.get(first, ""))

@@ -1,0 +1,209 @@
+"""A subscription, as the broker sees it.
+
+Its *buffer* is what the client holds for the application, and what is kept here until the client
+has it. While that is full, posts wait, and their publishers are not confirmed. If the application
+then takes too little for `stuck_seconds`, the subscription is *stuck*.
+
+A stuck subscription is *lenient*, like one that asked never to slow anybody: no post waits for it.
+Once it is full it is skipped until it is half empty, so that gaps are few. It is stuck until it
+keeps the pace again, or catches up.
+
+Invariant: a lenient subscription has no post waiting.
+"""
+
+import attrs
+
+from ...._core.errors import ProtocolError
+from ...._core.limits import Limits
+from ...._replication.detector import FailureDetector
+from .inflow import Inflows
+from .messages import NO_INTAKE, Intake, Next, Skipped
+from .outflow import Outflow, Outflows
+from .posts import Post
+
+
+@attrs.define(kw_only=True)
+class Shared:
+    """What all the subscriptions of a broker have in common."""
+
+    limits: Limits
+    inflows: Inflows
+    outflows: Outflows
+    watch: FailureDetector["Subscriber"]
+    """Those that are full, or have been since they last kept the pace."""
+    starved: dict["Subscriber", None] = attrs.Factory(dict)
+    """Those whose posts wait for the broker's budget."""
+    skipped: int = 0
+
+
+@attrs.define(eq=False)
+class Subscriber:
+    """Its queues are lists, since an empty deque is large and most subscriptions are idle."""
+
+    id: int
+    slows: bool
+    outflow: Outflow
+    _shared: Shared
+    patterns: dict[str, None] = attrs.Factory(dict)
+    _waiting: list[Post] = attrs.Factory(list)
+    _kept: list[tuple[int, Post]] = attrs.Factory(list)
+    """Each with its position."""
+    _sent: int = 0
+    """How many of the kept have gone out on this connection."""
+    _position: int = 0
+    _told: int = 0
+    _report: Intake = NO_INTAKE
+    _messages: int = 0
+    _bytes: int = 0
+    _mark: int = 0
+    """The bytes that it had taken when its pace was last judged."""
+    _marked_at: float = 0.0
+    is_stuck: bool = False
+    _is_skipping: bool = False
+
+    @property
+    def is_listening(self) -> bool:
+        return self.outflow.peer is not None and not self._would_skip()
+
+    def offer(self, post: Post, now: float) -> None:
+        if self._would_skip():
+            self._skip(post)
+        elif self._waiting or not self._has_room():
+            post.ticket.blockers += 1
+            self._waiting.append(post)
+        else:
+            self._admit(post, now)
+
+    def admit_waiting(self, now: float) -> None:
+        count = 0
+        while count < len(self._waiting) and self._has_room():
+            self._admit(post := self._waiting[count], now)
+            self._shared.inflows.unblock(post.ticket)
+            count += 1
+        del self._waiting[:count]
+
+    def handle_intake(self, intake: Intake, now: float) -> None:
+        before, limits = self._report, self._shared.limits
+        if not before.position <= intake.position <= self._position:
+            raise ProtocolError("it received what was not delivered")
+        self._release(intake.position, now)
+        self._messages += intake.messages - before.messages
+        self._bytes += intake.size - before.size
+        self._report = intake
+        if self.is_stuck and now > self._marked_at + limits.stuck_seconds:
+            self._mark, self._marked_at = before.taken_bytes, now
+        is_relieved = not self._messages if self.is_stuck else not self._holds(1, 2)
+        if is_relieved or intake.taken_bytes >= self._mark + limits.stuck_bytes:
+            self.is_stuck = False
+            self._shared.watch.forget(self)
+        self._watch_if_full(now)
+        self._is_skipping &= self._holds(1, 2) and (self.is_stuck or not self.slows)
+        self.admit_waiting(now)
+        self._shared.outflows.wake(self)
+
+    def handle_silence(self, now: float) -> bool:
+        """Its time to keep the pace is up. Returns whether it is stuck."""
+        if self._holds(1, 1):
+            self._stick(now)
+        return self.is_stuck
+
+    def next_messages(self) -> tuple[object, ...]:
+        if self._sent < len(self._kept):
+            position, post = self._kept[self._sent]
+            self._sent += 1
+            self._told = position + post.count
+            self.outflow.sent_bytes += post.size
+            return Next(self.id, position), post.encoded()
+        if self._told <= self._report.position < self._position:  # One at a time.
+            self._told = self._position
+            return (Skipped(self.id, self._position),)
+        return ()
+
+    def rewind(self) -> None:
+        """The connection is gone, with whatever was on its way."""
+        self.outflow.sent_bytes -= sum(post.size for _, post in self._kept[: self._sent])
+        self._sent, self._told = 0, self._report.position
+        if self._told < self._position:
+            self._shared.outflows.wake(self)
+
+    def shed(self, now: float) -> None:
+        if self._kept:
+            self._release(self._position, now)
+            self._stick(now)
+
+    def end(self, now: float) -> None:
+        self._release(self._position, now)
+        for post in self._waiting:
+            self._shared.inflows.unblock(post.ticket)
+        self._shared.watch.forget(self)
+        self._shared.starved.pop(self, None)
+        self.outflow.line.pop(self, None)
+        self._shared.outflows.awake[self.outflow] = None
+
+    def _holds(self, parts: int, of: int) -> bool:
+        """Whether so much of the buffer is taken up."""
+        return (
+            self._messages * of >= self.outflow.buffer_messages * parts
+            or self._bytes * of >= self.outflow.buffer_bytes * parts
+        )
+
+    def _has_room(self) -> bool:
+        if self._shared.outflows.is_exhausted:
+            self._shared.starved[self] = None
+            return False
+        return not self._holds(1, 1)
+
+    def _would_skip(self) -> bool:
+        if self.slows and not self.is_stuck:
+            return False
+        outflows = self._shared.outflows
+        is_behind = bool(self._kept) or self.is_stuck or self.outflow.peer is None
+        is_short = outflows.is_exhausted or (outflows.is_tight and is_behind)
+        return is_short or self._is_skipping or self._holds(1, 1)
+
+    def _admit(self, post: Post, now: float) -> None:
+        self._shared.outflows.keep(self.outflow, post, now)
+        self._kept.append((self._position, post))
+        self._position += post.count
+        self._messages += post.count
+        self._bytes += post.size
+        self._shared.outflows.wake(self)
+        self._watch_if_full(now)
+
+    def _skip(self, post: Post) -> None:
+        self._is_skipping |= self._holds(1, 1)
+        self._position += post.count
+        self._shared.skipped += post.count
+        self._shared.outflows.wake(self)
+
+    def _watch_if_full(self, now: float) -> None:
+        watch = self._shared.watch
+        if self.slows and not self.is_stuck and self._holds(1, 1) and self not in watch:
+            self._mark = self._report.taken_bytes
+            watch.heard(self, now)
+
+    def _stick(self, now: float) -> None:
+        self.is_stuck, self._mark, self._marked_at = self.slows, self._report.taken_bytes, now
+        self._shared.watch.forget(self)
+        waiting, self._waiting = self._waiting, []
+        for post in waiting:
+            self._skip(post)
+            self._shared.inflows.unblock(post.ticket)
+
+    def _release(self, through: int, now: float) -> None:
+        count = 0
+        for position, post in self._kept:
+            if position + post.count > through:
+                break
+            self._messages -= post.count
+            self._bytes -= post.size
+            self.outflow.sent_bytes -= post.size if count < self._sent else 0
+            self._shared.outflows.release(self.outflow, post, now)
+            count += 1
+        del self._kept[:count]
+        self._sent = max(0, self._sent - count)
+
+    def check_invariants(self) -> None:
+        assert self._messages == self._report.messages + sum(post.count for _, post in self._kept)
+        assert not (self._waiting and (self.is_stuck or not self.slows))
+        assert not self._waiting or self in self._shared.watch or self in self._shared.starved

@@ -1,0 +1,294 @@
+"""All of a broker's topics: its clients' sessions, their subscriptions, and the routing of runs.
+
+Nothing here is stored. A session outlives its connection for a while. After that only the number of
+its last message is remembered, so that a publisher that comes back late still repeats nothing.
+"""
+
+import math
+from collections import OrderedDict
+from random import Random
+
+import attrs
+
+from ...._core.errors import LimitError, ProtocolError
+from ...._core.events import Notice
+from ...._core.limits import Limits
+from ...._core.outbox import Link, Outbox
+from ...._replication.detector import FailureDetector
+from ..config import LONGEST_TOKEN, PACKING_BYTES, BadNameError, BrokerSettings, Budgets
+from ..messages import RUN_MESSAGES, Dismissed
+from .inflow import Inflow, Inflows, Ticket
+from .messages import (
+    NO_LISTENER,
+    PUBLIC_DIGITS,
+    RUN_BYTES,
+    RUN_COST,
+    Batch,
+    Change,
+    Changed,
+    EndTopics,
+    Intake,
+    OpenTopics,
+    Publish,
+    TopicsOpened,
+    WaiveCredit,
+    WantCredit,
+    size_of,
+)
+from .outflow import Outflow, Outflows
+from .patterns import PatternIndex, check_pattern, check_topic
+from .posts import Post
+from .subscriber import Shared, Subscriber
+
+
+@attrs.define(eq=False)
+class _Session:
+    token: str
+    key: int
+    inflow: Inflow
+    outflow: Outflow
+
+
+class TopicTable:
+    def __init__(
+        self,
+        *,
+        settings: BrokerSettings,
+        limits: Limits,
+        budgets: Budgets,
+        rng: Random,
+        out: Outbox[Link],
+    ) -> None:
+        self._settings = settings
+        self._limits = limits
+        self._rng = rng
+        self._out = out
+        self._inflows = Inflows(
+            pool_bytes=budgets.inflow_bytes, window=limits.buffer_bytes, out=out
+        )
+        self._outflows = Outflows(budget=settings.topic_buffer_bytes, limits=limits, out=out)
+        self.shared = Shared(
+            limits=limits,
+            inflows=self._inflows,
+            outflows=self._outflows,
+            watch=FailureDetector(limits.stuck_seconds),
+        )
+        self.index = PatternIndex[Subscriber]()
+        self.subscriptions = 0
+        self.sessions: dict[str, _Session] = {}
+        self._by_peer: dict[Link, _Session] = {}
+        self._absent = FailureDetector[_Session](settings.topic_session_timeout)
+        self._lapsed: OrderedDict[str, int] = OrderedDict()
+        self._is_stirred = False
+
+    @property
+    def deadline(self) -> float:
+        if self._is_stirred:
+            return -math.inf
+        return min(self._absent.deadline, self.shared.watch.deadline, self._outflows.watch.deadline)
+
+    @property
+    def buffered_bytes(self) -> int:
+        return self._outflows.used + self._inflows.drawn
+
+    def handle_message(self, peer: Link, message: object, now: float) -> None:
+        """Raises `ProtocolError`."""
+        self._is_stirred = True
+        if isinstance(message, OpenTopics):
+            self._open(peer, message, now)
+        elif session := self._by_peer.get(peer):
+            self._handle_own_message(session, peer, message, now)
+
+    def _handle_own_message(
+        self, session: _Session, peer: Link, message: object, now: float
+    ) -> None:
+        match message:
+            case Publish():
+                self._publish(session, message, now)
+            case Intake():
+                if subscriber := session.outflow.subscribers.get(message.subscription):
+                    subscriber.handle_intake(message, now)
+            case Change():
+                self._out.send(peer, self._change(session.outflow, message, now))
+            case WantCredit(size):
+                if size > self._largest_run:
+                    raise ProtocolError("it wants more credit than any message takes")
+                self._inflows.want(session.inflow, size)
+            case WaiveCredit(size):
+                self._inflows.waive(session.inflow, size)
+            case EndTopics():
+                self.handle_lost(peer, now)
+                self._end(session, now)
+
+    def handle_lost(self, peer: Link, now: float) -> None:
+        if session := self._by_peer.pop(peer, None):
+            self._is_stirred, session.outflow.peer = True, None
+            self._inflows.connect(session.inflow, None)
+            for subscriber in session.outflow.subscribers.values():
+                subscriber.rewind()
+            self._absent.heard(session, now)
+
+    def handle_deadline(self, now: float) -> None:
+        for session in self._absent.take_silent(now):
+            self._let_lapse(session, now)
+        for subscriber in self.shared.watch.take_silent(now):
+            if subscriber.handle_silence(now):
+                patterns = ", ".join(list(subscriber.patterns)[:3])
+                self._out.emit(Notice(f"skipping a stuck subscriber of {patterns}", warning=True))
+        self._outflows.handle_deadline(now)
+        for outflow in self._outflows.shed(now):
+            if outflow.peer is not None:
+                self._out.emit(Notice("cut off a stalled subscriber, for its memory", warning=True))
+                self._dismiss(outflow.peer, now)
+        starved = self.shared.starved
+        while starved and not self._outflows.is_exhausted:
+            del starved[subscriber := next(iter(starved))]
+            subscriber.admit_waiting(now)
+        self._outflows.send()
+        self._inflows.advance()
+        self._is_stirred = False
+
+    # Sessions.
+
+    def _open(self, peer: Link, opening: OpenTopics, now: float) -> None:
+        token, buffer = opening.session, (opening.buffer_messages, opening.buffer_bytes)
+        if peer in self._by_peer or not (0 < len(token) <= LONGEST_TOKEN and all(buffer)):
+            raise ProtocolError("a connection has one session, with a short name and a buffer")
+        session = self.sessions.get(token) or self._begin(opening, now)
+        if session.outflow.peer is not None:
+            self._dismiss(session.outflow.peer, now)
+        self._absent.forget(session)
+        self._by_peer[peer], session.outflow.peer = session, peer
+        self._inflows.connect(session.inflow, peer)
+        self._outflows.awake[session.outflow] = None
+        self._out.send(peer, TopicsOpened(session.key, session.inflow.last))
+
+    def _begin(self, opening: OpenTopics, now: float) -> _Session:
+        last, limits = self._lapsed.pop(opening.session, 0), self._limits
+        if len(self._absent) >= self._settings.max_sessions:
+            self._let_lapse(next(iter(self._absent)), now)
+        outflow = Outflow(
+            min(opening.buffer_messages, limits.buffer_messages),
+            min(opening.buffer_bytes, limits.buffer_bytes),
+        )
+        key = self._rng.randrange(1, 2**62)
+        session = _Session(opening.session, key, Inflow(last, last), outflow)
+        self.sessions[session.token] = session
+        return session
+
+    def _dismiss(self, peer: Link, now: float) -> None:
+        self.handle_lost(peer, now)
+        self._out.emit(Dismissed(peer))
+
+    def _let_lapse(self, session: _Session, now: float) -> None:
+        self._end(session, now)
+        if session.inflow.last:
+            self._lapsed[session.token] = session.inflow.last
+        if len(self._lapsed) > self._settings.max_sessions:
+            self._lapsed.popitem(last=False)
+
+    def _end(self, session: _Session, now: float) -> None:
+        del self.sessions[session.token]
+        self._absent.forget(session)
+        for subscriber in list(session.outflow.subscribers.values()):
+            self._unsubscribe(subscriber, now)
+
+    # Subscriptions.
+
+    def _change(self, outflow: Outflow, change: Change, now: float) -> Changed:
+        subscriber = outflow.subscribers.get(change.subscription)
+        if change.is_end:
+            if subscriber:
+                self._unsubscribe(subscriber, now)
+            return Changed()
+        known = subscriber.patterns if subscriber else {}
+        added = dict.fromkeys(pattern for pattern in change.add if pattern not in known)
+        counts = self.subscriptions + (subscriber is None), self.index.count + len(added)
+        try:
+            for pattern in added:
+                check_pattern(pattern, self._limits.name_bytes)
+            if max(counts) > (most := self._settings.max_patterns):
+                raise LimitError(f"the broker is at its limit of {most} patterns")
+        except (BadNameError, LimitError) as error:
+            return Changed(str(error), isinstance(error, LimitError))
+        if subscriber is None:
+            subscriber = Subscriber(change.subscription, change.slows, outflow, self.shared)
+            outflow.subscribers[subscriber.id] = subscriber
+            self.subscriptions += 1
+        subscriber.patterns |= added
+        for pattern in added:
+            self.index.add(pattern, subscriber)
+        for pattern in change.remove:
+            if pattern in subscriber.patterns:
+                del subscriber.patterns[pattern]
+                self.index.remove(pattern, subscriber)
+        return Changed()
+
+    def _unsubscribe(self, subscriber: Subscriber, now: float) -> None:
+        for pattern in subscriber.patterns:
+            self.index.remove(pattern, subscriber)
+        del subscriber.outflow.subscribers[subscriber.id]
+        self.subscriptions -= 1
+        subscriber.end(now)
+
+    # Routing.
+
+    @property
+    def _largest_run(self) -> int:
+        lone = self._limits.message_bytes + PACKING_BYTES + self._limits.name_bytes + 64
+        return RUN_COST + max(RUN_BYTES, lone)
+
+    def _publish(self, session: _Session, run: Publish, now: float) -> None:
+        self._check(run, session.inflow.last)
+        last = run.first + len(run.payloads) - 1
+        ticket = self._inflows.take_in(session.inflow, last, RUN_COST + size_of(run))
+        publisher = session.token[:PUBLIC_DIGITS]
+        batch = Batch(publisher, run.first, (), run.topics, run.payloads, run.reply_to)
+        if run.reply_to and not any(each.is_listening for each in self.index.match(run.topics[0])):
+            batch = Batch("", 0, (), (run.reply_to,), (NO_LISTENER,))
+        self._route(batch, ticket, now)
+
+    def _check(self, run: Publish, last: int) -> None:
+        count, sizes = len(run.payloads), list(map(len, run.payloads))
+        if not (
+            0 < count <= (1 if run.reply_to else RUN_MESSAGES)
+            and len(run.topics) in (1, count)
+            and last < run.first <= 2**61
+        ):
+            raise ProtocolError("a run is empty, too long or misnumbered")
+        if not 0 < min(sizes) <= max(sizes) <= self._limits.message_bytes + PACKING_BYTES:
+            raise ProtocolError("a message is empty, or past the size limit")
+        if count > 1 and sum(sizes) > RUN_BYTES:
+            raise ProtocolError("a run is too long")
+        try:
+            for topic in dict.fromkeys((*run.topics, run.reply_to or run.topics[0])):
+                check_topic(topic, self._limits.name_bytes)
+        except (BadNameError, LimitError) as error:
+            raise ProtocolError(str(error)) from None
+
+    def _route(self, run: Batch, ticket: Ticket, now: float) -> None:
+        audiences = {topic: self.index.match(topic) for topic in dict.fromkeys(run.topics)}
+        if len(distinct := set(audiences.values())) == 1:
+            post = Post(run, ticket)
+            for subscriber in distinct.pop():
+                subscriber.offer(post, now)
+            return
+        matched: dict[Subscriber, list[int]] = {}
+        for place, topic in enumerate(run.topics):
+            for subscriber in audiences[topic]:
+                matched.setdefault(subscriber, []).append(place)
+        posts: dict[tuple[int, ...], Post] = {}
+        for subscriber, places in matched.items():
+            if (picks := tuple(places)) not in posts:
+                posts[picks] = Post(run, ticket, picks)
+            subscriber.offer(posts[picks], now)
+
+    def check_invariants(self) -> None:
+        sessions = self.sessions.values()
+        assert len(sessions) == len(self._by_peer) + len(self._absent)
+        subscribers = [each for s in sessions for each in s.outflow.subscribers.values()]
+        assert self.subscriptions == len(subscribers)
+        assert self.index.count == sum(len(each.patterns) for each in subscribers)
+        assert all(0 <= s.outflow.sent_bytes <= s.outflow.kept_bytes for s in sessions)
+        for subscriber in subscribers:
+            subscriber.check_invariants()

@@ -1,0 +1,228 @@
+"""A client's way to its broker: over a node's link, or over UDP.
+
+Either keeps a link, and gives up when it has been without one for too long.
+"""
+
+import abc
+import math
+from random import Random
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.errors import AuthenticationError, RefusedError, UnreachableError
+from ..._core.events import Failure, Notice
+from ..._core.machine import LinkState
+from ..._core.outbox import Link, LinkOutbox
+from ..._datagrams.caller import Caller
+from ..._datagrams.settings import UdpSettings
+from ..._node.machines.node import NodeMachine
+from .client import ClientMachine
+from .messages import CHANNEL, MESSAGES, Encoded, encode
+
+LINK_TIMEOUT = 12.0
+NOTE_AFTER = 1.0
+
+
+@attrs.frozen(kw_only=True)
+class ClientConfig:
+    broker: Address
+    connect_timeout: float = 30.0
+    reconnect_timeout: float = math.inf
+
+
+class Way(abc.ABC):
+    def __init__(self, client: ClientMachine, config: ClientConfig, now: float) -> None:
+        self._client = client
+        self._config = config
+        self._patience = config.connect_timeout
+        self._note_at, self._give_up_at = now + NOTE_AFTER, now + self._patience
+        self._has_complained = False
+
+    @property
+    def deadline(self) -> float:
+        return min(self._client.deadline, self._note_at, self._give_up_at)
+
+    @abc.abstractmethod
+    def is_written(self) -> bool:
+        """Whether all that there was to say has left this process, or never will."""
+
+    def is_out_of_hand(self) -> bool:
+        """Whether it would also arrive if this process ended."""
+        return self.is_written()
+
+    @abc.abstractmethod
+    def close(self, now: float) -> None: ...
+
+    def handle_data(self, message: bytes, now: float) -> None:
+        if decoded := MESSAGES.decode(message)[0]:
+            self._client.handle_message(decoded, now)
+        if self._client.is_connected:
+            self._note_at = self._give_up_at = math.inf
+            if self._has_complained:
+                self._has_complained = False
+                self._client.emit(Notice(f"reached the broker at {self._config.broker}"))
+
+    def handle_deadline(self, now: float) -> None:
+        if now >= self._give_up_at:
+            complaint = f"gave up after {self._patience:g} s: {self._obstacle()}"
+            self._give_up(UnreachableError(complaint), now)
+        if now >= self._note_at:
+            self._note_at, self._has_complained = math.inf, True
+            self._client.emit(Notice(f"{self._obstacle()}; trying again", warning=True))
+        self._client.handle_deadline(now)
+        sends, self._client.sends = self._client.sends, []
+        for message in sends:
+            self._send(encode(message))
+
+    @abc.abstractmethod
+    def _send(self, message: Encoded) -> None: ...
+
+    @abc.abstractmethod
+    def _stop_dialling(self, now: float) -> None: ...
+
+    @abc.abstractmethod
+    def _failure(self) -> Failure | None: ...
+
+    def _note_loss(self, now: float) -> None:
+        if self._client.is_connected:
+            self._patience = self._config.reconnect_timeout
+            self._note_at, self._give_up_at = now + NOTE_AFTER, now + self._patience
+            self._client.handle_lost(now)
+
+    def _heed_refusal(self, now: float) -> None:
+        if (failure := self._failure()) and failure.refusal in ("secret", "version"):
+            kind = AuthenticationError if failure.refusal == "secret" else RefusedError
+            self._give_up(kind(self._obstacle()), now)
+
+    def _give_up(self, error: UnreachableError | RefusedError, now: float) -> None:
+        self._note_at = self._give_up_at = math.inf
+        self._client.fail(error)
+        self._stop_dialling(now)
+
+    def _obstacle(self) -> str:
+        complaint = failure.complaint if (failure := self._failure()) else "has not answered"
+        return f"the broker at {self._config.broker} {complaint}"
+
+
+class NodeWay(Way):
+    """A component of a node that does not listen."""
+
+    def __init__(
+        self, client: ClientMachine, config: ClientConfig, node: NodeMachine, now: float
+    ) -> None:
+        super().__init__(client, config, now)
+        self._node = node
+        self._link: Link | None = None
+        node.attach(self)
+        node.channels[CHANNEL] = self
+        node.want(self, [config.broker], now)
+
+    def is_written(self) -> bool:
+        peer = self._node.peers.by_link.get(self._link or 0)
+        return not peer or (self._client.deadline != -math.inf and peer.lanes.is_written())
+
+    def close(self, now: float) -> None:
+        self._node.peers.close(now)
+
+    def handle_peer(self, peer: str, now: float) -> None:
+        if (link := next(iter(self._node.peers.by_link), None)) != self._link:
+            self._link = link
+            self._note_loss(now)
+        self._heed_refusal(now)
+
+    def handle_message(self, peer: str, data: bytes, now: float) -> None:
+        self.handle_data(data, now)
+
+    def _send(self, message: Encoded) -> None:
+        if peer := self._node.peers.by_link.get(self._link or 0):
+            self._node.send(peer.name, CHANNEL, *message)
+
+    def _stop_dialling(self, now: float) -> None:
+        self._node.want(self, (), now)
+
+    def _failure(self) -> Failure | None:
+        return self._node.peers.failures.get(self._config.broker)
+
+    def _obstacle(self) -> str:
+        if self._link:
+            return f"the node at {self._config.broker} has no broker"
+        return super()._obstacle()
+
+    def check_invariants(self) -> None:
+        assert self._link or not self._client.is_connected
+
+
+class DatagramWay(Way):
+    """A machine for a driver whose links are datagram sockets."""
+
+    def __init__(
+        self,
+        client: ClientMachine,
+        config: ClientConfig,
+        *,
+        secret: str,
+        settings: UdpSettings,
+        rng: Random,
+        out: LinkOutbox,
+        now: float,
+    ) -> None:
+        super().__init__(client, config, now)
+        self.caller = Caller(
+            address=config.broker,
+            secret=secret,
+            settings=settings,
+            owner=self,
+            rng=rng,
+            out=out,
+            now=now,
+        )
+
+    @property
+    def deadline(self) -> float:
+        return min(super().deadline, self.caller.deadline)
+
+    def is_written(self) -> bool:
+        link = self.caller.link
+        return not link or (self.deadline != -math.inf and not link.sender.messages.waiting)
+
+    def is_out_of_hand(self) -> bool:
+        link = self.caller.link
+        return not link or (self.is_written() and link.sender.is_acknowledged)
+
+    def close(self, now: float) -> None:
+        self.caller.close(now)
+
+    def handle_message(self, link: Link, message: object, now: float) -> None:
+        self.caller.handle_message(link, message, now)
+
+    def handle_link(self, link: Link, state: LinkState, now: float) -> None:
+        self.caller.handle_link(link, state, now)
+
+    def handle_lost(self, now: float) -> None:
+        self._note_loss(now)
+        self._heed_refusal(now)
+
+    def handle_deadline(self, now: float) -> None:
+        super().handle_deadline(now)
+        self.caller.handle_deadline(now)
+
+    def handle_stored(self, now: float) -> None:
+        """It stores nothing."""
+
+    def _send(self, message: Encoded) -> None:
+        if link := self.caller.link:
+            link.send(*message)
+
+    def _stop_dialling(self, now: float) -> None:
+        self.caller.close(now)
+
+    def _failure(self) -> Failure | None:
+        return self.caller.failure
+
+    def statistics(self) -> object:
+        return self.caller.statistics()
+
+    def check_invariants(self) -> None:
+        assert self.caller.link or not self._client.is_connected
+        self.caller.check_invariants()

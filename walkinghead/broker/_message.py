@@ -1,0 +1,64 @@
+"""A message from a topic."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
+
+from .._core.errors import RefusedError
+from .._core.payloads import UNREAD, T
+
+if TYPE_CHECKING:
+    from ._publisher import Publisher
+
+
+class Origin(NamedTuple):
+    """What the messages of one batch share."""
+
+    client: "Publisher"
+    unpack: Callable[[bytes], Any]
+    publisher: str
+    reply_to: str
+
+
+class Message(Generic[T]):
+    """What a subscription yields, and what a request returns."""
+
+    __slots__ = ("_origin", "_packed", "_payload", "sequence", "topic")
+
+    def __init__(self, origin: Origin, topic: str, sequence: int, packed: bytes) -> None:
+        self._origin = origin
+        self.topic = topic
+        self.sequence = sequence
+        """Its place among all that its publisher has sent, on any topic, from 1."""
+        self._packed = packed
+        self._payload: T = UNREAD
+
+    def __repr__(self) -> str:
+        return f"<Message {self.sequence} from {self.publisher} on {self.topic!r}>"
+
+    @property
+    def payload(self) -> T:
+        """Raises `PayloadError` if it does not fit the subscription's `payload_type`."""
+        if self._payload is UNREAD:
+            self._payload = self._origin.unpack(self._packed)
+        return self._payload
+
+    @property
+    def publisher(self) -> str:
+        """The `id` of the client that sent it."""
+        return self._origin.publisher
+
+    @property
+    def is_request(self) -> bool:
+        return bool(self._origin.reply_to)
+
+    async def reply(self, payload: object, *, payload_type: Any = None) -> None:
+        """Answer a request, in the manner of `publish`. The asker gets only the first reply.
+
+        Raises `RefusedError` if this is no request.
+        """
+        client, _, _, reply_to = self._origin
+        if not reply_to:
+            raise RefusedError(
+                f"the message on {self.topic} is no request, so nobody awaits a reply"
+            )
+        await client.publish(reply_to, payload, payload_type=payload_type)

@@ -1,0 +1,189 @@
+"""The part of a client's async face that publishes, asks and replies."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+import trio
+
+from .._core.errors import LimitError, OutcomeUnknownError
+from .._core.limits import counted, describe_size
+from .._core.payloads import T, expect_several
+from .._runtime.lifetime import Pace
+from ._line import Line
+from ._machines.config import PACKING_BYTES
+from ._machines.topics.patterns import check_topic
+from ._message import Message, Origin
+
+MOST_KNOWN_TOPICS = 4096
+
+
+class Publisher:
+    def __init__(self, line: Line) -> None:
+        self._line = line
+        self._publisher = line.topics.publisher
+        self._pack_plainly = line.payloads(None).pack
+        self._pace = Pace()
+        self._turn = trio.StrictFIFOLock()
+        self._waiting = 0
+        self._known_topics: set[str] = set()
+        self._welcome = line.machine.welcome
+        self._is_closed = False
+
+    @property
+    def id(self) -> str:
+        """What subscribers see as the `publisher` of this client's messages."""
+        return self._line.topics.id
+
+    async def publish(self, topic: str, payload: object, *, payload_type: Any = None) -> None:
+        """Send a message to whoever subscribes to `topic`. If this is cancelled, it was not sent.
+
+        It waits only while the client's buffer is full, and `flush` waits for the broker. An attrs
+        class or a dataclass needs no `payload_type`. Raises `BadNameError`, `LimitError`, or
+        `TypeError` for what msgpack cannot carry, for this message alone.
+        """
+        await self._pace.checkpoint()
+        packed = self._prepare(topic, payload, payload_type)
+        if self._waiting or not self._publisher.has_room:
+            await self._wait_for_room()
+        self._publisher.publish(topic, packed)
+        if self._line.machine.has_news:
+            self._line.settle()
+
+    def publish_nowait(self, topic: str, payload: object, *, payload_type: Any = None) -> None:
+        """As `publish`, but raises `trio.WouldBlock` if the buffer is full."""
+        packed = self._prepare(topic, payload, payload_type)
+        if self._waiting or not self._publisher.has_room:
+            raise trio.WouldBlock("the broker is away, or a subscriber is slow")
+        self._publisher.publish(topic, packed)
+        if self._line.machine.has_news:
+            self._line.settle()
+
+    async def publish_many(
+        self, topic: str, payloads: Iterable[object], *, payload_type: Any = None
+    ) -> None:
+        """If one is refused, none is sent. If this is cancelled, the first few may have been."""
+        await self._pace.checkpoint()
+        self._check_topic(topic)
+        packed = [self._pack(payload, payload_type) for payload in expect_several(payloads)]
+        self._check_size(max(map(len, packed), default=0))
+        done = 0
+        while done < len(packed):
+            if self._waiting or not self._publisher.has_room:
+                await self._wait_for_room()
+            done = self._publisher.publish_some(topic, packed, done)
+            self._line.settle()
+
+    async def request(
+        self,
+        topic: str,
+        payload: object,
+        *,
+        payload_type: Any = None,
+        reply_type: type[T] | None = None,
+    ) -> Message[T]:
+        """Publish a message, and wait for the first reply to it.
+
+        Raises `NoListenerError` at once if no connected subscriber would get it, and
+        `OutcomeUnknownError` if the broker restarts meanwhile. A subscriber need not reply, so put
+        a time limit round this. Cancelling it does not recall the request.
+        """
+        await self._pace.checkpoint()
+        line, unpack = self._line, self._line.payloads(reply_type).unpack
+        packed = self._prepare(topic, payload, payload_type)
+        inbox = line.topics.open_inbox()
+        await line.wait_on(inbox, lambda: inbox.is_answered)
+        if inbox.error:
+            raise inbox.error.with_traceback(None)
+        await self._wait_for_room()
+        question = line.topics.request(topic, packed)
+        try:
+            await line.wait_on(question, lambda: question.reply or question.error)
+        finally:
+            line.topics.withdraw(question)
+        if question.reply is None:
+            assert question.error
+            raise question.error
+        replier, number, reply = question.reply
+        return Message(Origin(self, unpack, replier, ""), topic, number, reply)
+
+    async def _flush_published(self) -> None:
+        machine, topics, last = self._publisher, self._line.topics, self._publisher.last
+        await self._line.wait_on(machine, lambda: machine.confirmed >= last or topics.error)
+        self._raise_unless_confirmed(last)
+
+    async def _drain_published(self) -> None:
+        """A slow subscriber may take any time, so only a standstill ends the wait."""
+        machine, confirmed = self._publisher, -1
+        while confirmed < machine.confirmed < machine.last:
+            confirmed = machine.confirmed
+            with trio.move_on_after(self._line.config.connect_timeout):
+                await self._flush_published()
+        self._raise_unless_confirmed(machine.last)
+
+    def _raise_unless_confirmed(self, number: int) -> None:
+        machine = self._publisher
+        if machine.confirmed < number:
+            cause = self._line.topics.error or "the broker has not confirmed them"
+            unconfirmed = counted(machine.last - machine.confirmed, "published message")
+            raise OutcomeUnknownError(f"{unconfirmed} may be lost: {cause}")
+        refused, machine.refused = machine.refused, 0
+        if refused:
+            messages = counted(refused, "published message")
+            raise LimitError(f"{messages} passed the limits of the broker, which has restarted")
+
+    def _prepare(self, topic: str, payload: object, payload_type: Any) -> bytes:
+        machine = self._line.machine
+        if (
+            type(topic) is not str
+            or topic not in self._known_topics
+            or machine.welcome is not self._welcome
+            or machine.error
+            or self._is_closed
+        ):
+            self._check_topic(topic)
+        packed = self._pack(payload, payload_type)
+        if len(packed) > self._welcome.message_bytes:
+            self._check_size(len(packed))
+        return packed
+
+    def _pack(self, payload: object, payload_type: Any) -> bytes:
+        if payload_type is None:
+            try:
+                return self._pack_plainly(payload)
+            except TypeError:
+                if not (attrs.has(type(payload)) or dataclasses.is_dataclass(type(payload))):
+                    raise
+        return self._line.payloads(payload_type or type(payload)).pack(payload)
+
+    def _check_topic(self, topic: str) -> None:
+        self._check_open()
+        welcome = self._line.machine.welcome
+        check_topic(topic, min(welcome.name_bytes, self._line.limits.name_bytes))
+        if welcome is not self._welcome or len(self._known_topics) >= MOST_KNOWN_TOPICS:
+            self._welcome, self._known_topics = welcome, set()
+        self._known_topics.add(topic)
+
+    def _check_size(self, size: int) -> None:
+        if size > (limit := self._welcome.message_bytes) + PACKING_BYTES:
+            raise LimitError(
+                f"the payload is past the broker's size limit of {describe_size(limit)}"
+            )
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise trio.ClosedResourceError("the client is closed")
+        if error := self._line.machine.error:
+            raise error.with_traceback(None)
+
+    async def _wait_for_room(self) -> None:
+        machine, topics = self._publisher, self._line.topics
+        if self._waiting or not machine.has_room:
+            self._waiting += 1
+            try:
+                async with self._turn:
+                    await self._line.wait_on(machine, lambda: machine.has_room or topics.error)
+            finally:
+                self._waiting -= 1
+        self._check_open()

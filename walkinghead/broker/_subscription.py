@@ -1,0 +1,165 @@
+"""A subscription's async face."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from itertools import repeat
+from typing import Any
+
+import trio
+
+from .._core.arguments import expect, expect_positive
+from .._core.payloads import T
+from .._runtime.lifetime import Pace
+from ._line import logger
+from ._machines.topics.client import Order
+from ._machines.topics.patterns import check_pattern
+from ._machines.topics.subscription import Gap
+from ._message import Message, Origin
+from ._publisher import Publisher
+
+LONG_ABSENCE = 0.1
+
+
+class Subscription(trio.abc.ReceiveChannel[Message[T]]):
+    """The messages that match its patterns. It is made by `Client.subscribe`.
+
+    Tasks may share it. `receive` always honours cancellation, but yields to other tasks only every
+    64 calls or every millisecond.
+    """
+
+    def __init__(
+        self,
+        client: Publisher,
+        unpack: Callable[[bytes], Any],
+        on_gap: Callable[[int | None], object] | None,
+        *,
+        slows: bool,
+    ) -> None:
+        self._client, self._line = client, client._line
+        self._unpack = unpack
+        self._on_gap = on_gap or self._warn_of_gap
+        self._machine = self._line.topics.subscribe(slows=slows)
+        self._hand: deque[Message[T]] = self._machine.hand
+        self._pace = Pace()
+        self._refilled_at = trio.current_time()
+        self._is_closed = False
+
+    @property
+    def patterns(self) -> tuple[str, ...]:
+        """Those that are in effect."""
+        return tuple(self._machine.patterns)
+
+    async def add(self, pattern: str) -> None:
+        """Subscribe to another pattern. It is in effect when this returns.
+
+        Raises `BadNameError` or `LimitError`. If this is cancelled, the change may yet be made.
+        """
+        await self._add([pattern])
+
+    async def remove(self, pattern: str) -> None:
+        """Leave a pattern, if it has it. What was published before may still be received."""
+        await self._check([pattern])
+        await self._wait_for([self._line.topics.remove(self._machine, pattern)])
+
+    async def receive(self) -> Message[T]:
+        """The next message. If this is cancelled, none was taken."""
+        await self._pace.checkpoint()
+        if self._hand:
+            return self._hand.popleft()
+        line, machine = self._line, self._machine
+        was_absent = trio.current_time() > self._refilled_at + LONG_ABSENCE
+        while not self._refill():
+            await line.wait_on(machine, lambda: machine.buffer or self._hand or machine.has_ended)
+        message = self._hand.popleft()
+        if was_absent and machine.is_heavy(line.topics.buffer):
+            # Work that blocks the event loop would delay the news, and pass for being stuck.
+            line.topics.report_now()
+            await line.hand_over()
+        return message
+
+    def receive_nowait(self) -> Message[T]:
+        """As `receive`, but raises `trio.WouldBlock` if none has arrived."""
+        if not self._refill():
+            raise trio.WouldBlock
+        return self._hand.popleft()
+
+    async def receive_many(self, limit: int = 1000) -> list[Message[T]]:
+        """Wait for a message, and take with it those that have arrived, up to `limit` in all."""
+        expect("limit", limit, int)
+        expect_positive("limit", limit)
+        messages, hand, buffer = [await self.receive()], self._hand, self._machine.buffer
+        # A gap ends the batch, so that `on_gap` is called at its place.
+        while (room := limit - len(messages)) and (
+            hand or (buffer and not isinstance(buffer[0], Gap) and self._refill())
+        ):
+            if room >= len(hand):
+                messages += hand
+                hand.clear()
+            else:
+                messages += [hand.popleft() for _ in range(room)]
+        return messages
+
+    async def aclose(self) -> None:
+        """Leave all its patterns, as leaving the block does."""
+        line, order = self._line, self._close()
+        await trio.lowlevel.checkpoint()
+        if order:
+            with trio.move_on_after(line.config.connect_timeout):
+                await line.wait_on(
+                    order, lambda: order.is_answered or not line.machine.is_connected
+                )
+
+    def _refill(self) -> bool:
+        """Returns whether the hand has a message."""
+        line, machine = self._line, self._machine
+        while not self._hand and machine.buffer:
+            item = machine.take()
+            if isinstance(item, Gap):
+                self._on_gap(item.missed)
+            else:
+                origin = Origin(self._client, self._unpack, item.publisher, item.reply_to)
+                machine.hold(map(Message, repeat(origin), item.topics, item.numbers, item.payloads))
+        if not machine.has_ended:
+            self._refilled_at = now = trio.current_time()
+            line.topics.note_intake(machine, now)
+            if line.machine.has_news:
+                line.settle()
+        elif not self._hand:
+            self._check_open()
+        return bool(self._hand)
+
+    async def _add(self, patterns: Sequence[str]) -> None:
+        await self._check(patterns)
+        await self._wait_for(self._line.topics.add(self._machine, patterns))
+
+    async def _check(self, patterns: Sequence[str]) -> None:
+        for pattern in patterns:
+            check_pattern(pattern, self._line.limits.name_bytes)
+        await trio.lowlevel.checkpoint()
+        self._check_open()
+
+    async def _wait_for(self, orders: list[Order]) -> None:
+        await self._line.wait_on(orders[-1], lambda: orders[-1].is_answered)
+        for order in orders:
+            if order.error:
+                raise order.error.with_traceback(None)
+
+    def _check_open(self) -> None:
+        if self._is_closed or self._client._is_closed:
+            raise trio.ClosedResourceError("the subscription is closed")
+        if self._machine.has_ended and (error := self._machine.error):
+            raise error.with_traceback(None)
+
+    def _close(self) -> Order | None:
+        self._is_closed = True
+        self._hand.clear()
+        self._machine.buffer.clear()
+        if self._machine.has_ended:
+            return None
+        order = self._line.topics.unsubscribe(self._machine)
+        self._line.settle()
+        return order
+
+    def _warn_of_gap(self, missed: int | None) -> None:
+        count = "an unknown number of" if missed is None else missed
+        logger.warning("missed %s messages on %s", count, ", ".join(self.patterns[:3]))
