@@ -33,6 +33,7 @@ class Restartable:
 
     def __init__(self, nursery, data):
         self._nursery, self._data, self._address = nursery, data, "127.0.0.1:0"
+        self.udp_url = "udp://127.0.0.1:0"
 
     async def start(self):
         self._scope, self._stopped = trio.CancelScope(), trio.Event()
@@ -41,8 +42,12 @@ class Restartable:
 
     async def serve_until_cancelled(self, task_status):
         with self._scope:
-            async with open_node(self._address) as node, open_broker(node, data=self._data) as each:
-                self._address, self.url = node.address, each.url
+            udp = self.udp_url.removeprefix("udp://")
+            async with (
+                open_node(self._address) as node,
+                open_broker(node, data=self._data, udp=udp) as each,
+            ):
+                self._address, self.url, self.udp_url = node.address, each.url, each.udp_url
                 task_status.started(each)
                 await trio.sleep_forever()
         self._stopped.set()

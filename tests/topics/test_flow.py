@@ -1,0 +1,163 @@
+"""Slow and stuck subscribers, and what bounds the broker's memory."""
+
+import pytest
+
+from tests.broker.bench import Bench
+from tests.topics.scripted import SMALL, Player, staged, through
+from walkinghead import Limits
+from walkinghead._core.limits import KIB, MIB
+from walkinghead.broker._machines.config import Budgets
+from walkinghead.broker._machines.topics.messages import ALLOWANCE
+
+
+def take_at(player, bytes_a_second, seconds, size):
+    for _ in range(int(seconds * bytes_a_second / size)):
+        player.take(1)
+        player.bench.run(size / bytes_a_second)
+
+
+@pytest.mark.parametrize("padding", [1000, 50_000])
+def test_a_subscriber_just_above_the_pace_slows_its_publisher_and_loses_nothing(padding):
+    _, publisher, subscriber = staged(Limits())
+    publisher.publish(count := 10 * MIB // padding, padding=padding)
+    take_at(subscriber, 160 * KIB, 10, padding)
+    assert publisher.confirmed < 0.7 * count
+    subscriber.catch_up()
+    assert (subscriber.numbers, subscriber.gaps) == (through(count), [])
+
+
+@pytest.mark.parametrize("pace", [0, 100 * KIB])
+def test_one_below_the_pace_is_skipped_after_2_s_and_told_how_many_with_none_to_follow(pace):
+    bench, publisher, subscriber = staged(Limits())
+    publisher.publish(1500, padding=10_000)
+    take_at(subscriber, pace, 1.9, 10_000)
+    bench.run(1.9 - bench.now)
+    assert publisher.confirmed < 500
+    bench.run(0.2)
+    assert publisher.confirmed == 1500
+    subscriber.catch_up()
+    assert subscriber.numbers == through(received := len(subscriber.numbers))
+    assert subscriber.gaps == [1500 - received]
+
+
+def test_a_trickler_does_not_hold_the_publishers_again_and_again():
+    bench, publisher, subscriber = staged()
+    publisher.publish(100, padding=1)
+    bench.run(2.1)
+    for round_ in range(2, 100):
+        subscriber.take(1)
+        publisher.publish(100, padding=1)
+        assert publisher.confirmed == 100 * round_
+        bench.run(0.2)
+    assert len(subscriber.gaps) > 2
+
+
+def test_a_stuck_subscriber_that_recovers_loses_no_more():
+    bench, publisher, subscriber = staged()
+    publisher.publish(100)
+    bench.run(3)
+    subscriber.catch_up()
+    publisher.publish(100)
+    subscriber.catch_up()
+    assert (subscriber.numbers[-100:], len(subscriber.gaps)) == (through(200, 101), 1)
+
+
+def test_many_that_stop_together_cost_one_wait_and_a_reader_nothing():
+    bench, publisher, reader = staged()
+    for _ in range(10):
+        Player(bench, "t").station.is_frozen = True
+    publisher.publish(200)
+    while bench.now < 2.5:
+        reader.take(1000)
+        bench.run(0.01)
+    assert (reader.numbers, reader.gaps) == (through(200), [])
+
+
+def test_a_subscriber_can_ask_never_to_slow_anybody():
+    bench, publisher, subscriber = staged(slows=False)
+    publisher.publish(500)
+    assert (publisher.confirmed, bench.now) == (500, 0)
+    subscriber.catch_up()
+    assert subscriber.gaps == [500 - len(subscriber.numbers)]
+
+
+def test_a_full_subscription_holds_up_no_other_of_its_client():
+    bench, publisher, subscriber = staged()
+    publisher.publish(100)
+    subscriber.reader = subscriber.app.subscribe("other")
+    bench.settle()
+    Player(bench).publish(5, "other")
+    assert (subscriber.take(9), publisher.confirmed < 100) == (5, True)
+
+
+def test_leaving_frees_the_publishers_at_once():
+    bench, publisher, subscriber = staged()
+    publisher.publish(100)
+    subscriber.app.unsubscribe(subscriber.reader)
+    bench.settle()
+    assert (publisher.confirmed, bench.now) == (100, 0)
+
+
+def test_a_broker_that_was_itself_held_up_calls_nobody_stuck():
+    bench, publisher, subscriber = staged()
+    publisher.publish(100, padding=500)
+    bench.now += 10
+    bench.think()
+    subscriber.take(100)
+    subscriber.catch_up()
+    assert (subscriber.numbers, subscriber.gaps) == (through(100), [])
+
+
+def test_a_crowd_at_a_slow_topic_takes_turns_within_the_pool_and_stops_no_bystander():
+    bench = Bench(SMALL, Budgets(inflow_bytes=100_000))
+    slow, listener = Player(bench, "t"), Player(bench, "other")
+    crowd, bystander = [Player(bench) for _ in range(12)], Player(bench)
+    for player in crowd:
+        player.publish(10, padding=30_000)
+    for round_ in range(1, 37):
+        assert bench.broker.statistics().topic_bytes < 100_000 + 2 * 31_000
+        bystander.publish(1, "other")
+        assert (listener.take(1), bystander.confirmed) == (1, round_)
+        slow.take(1)
+        bench.run(0.2)
+    assert min(player.confirmed for player in crowd) >= 1
+    slow.catch_up()
+    assert (len(slow.numbers), slow.gaps) == (120, [])
+
+
+def test_a_publisher_that_falls_quiet_gives_its_credit_back():
+    bench, publisher, subscriber = staged(Limits())
+    publisher.publish(1, padding=2 * ALLOWANCE)
+    subscriber.catch_up()
+    assert bench.broker.statistics().topic_bytes > MIB
+    bench.run(1)
+    assert bench.broker.statistics().topic_bytes == 0
+
+
+def test_a_fan_out_is_kept_once():
+    bench = Bench()
+    for _ in range(50):
+        Player(bench, "t").station.is_frozen = True
+    Player(bench).publish(1, padding=500_000)
+    bench.run(1.5)
+    assert 500_000 < bench.broker.statistics().topic_bytes < 550_000
+
+
+def test_when_memory_is_short_the_stalled_lose_theirs_and_are_told_exactly():
+    bench = Bench(Limits(buffer_bytes=100_000), topic_buffer_bytes=300_000)
+    frozen, healthy = [Player(bench, f"t{n}") for n in range(8)], Player(bench, "t")
+    publishers = [Player(bench) for _ in frozen]
+    for number, player in enumerate(frozen):
+        player.station.is_frozen = True
+        publishers[number].publish(9, f"t{number}", 10_000)
+    Player(bench).publish(5, padding=10_000)
+    for _ in range(20):
+        assert bench.broker.topics.shared.outflows.used < 300_000 + 65_000
+        bench.run(0.5)
+    assert ([each.confirmed for each in publishers], healthy.take(9)) == ([9] * 8, 5)
+    for player in frozen:
+        player.station.is_frozen = False
+        player.station.connect()
+        player.catch_up()
+    assert [len(each.numbers) + sum(each.gaps) for each in frozen] == [9] * 8
+    assert any(each.gaps for each in frozen)

@@ -1,0 +1,110 @@
+import attrs
+import pytest
+
+from tests.support import expect_violation
+from walkinghead.broker._machines.topics import (
+    inflow,
+    outflow,
+    patterns,
+    posts,
+    subscriber,
+    subscription,
+    table,
+)
+from walkinghead.testing._topic_simulation import TopicSimulation, simulate_topic
+
+
+@pytest.mark.soak
+def test_topics_keep_their_promises_through_a_storm(seed):
+    assert simulate_topic(seed).counts["Confirm"] > 0
+
+
+@pytest.mark.soak_only
+def test_rare_paths_are_reached():
+    wanted = {
+        *("gap", "unknown gap", "Skipped", "skipping a stuck subscriber", "cut off a stalled"),
+        *("reply", "NoListenerError", "OutcomeUnknownError", "client on UDP", "datagram corrupted"),
+    }
+    seeds = iter(range(200))
+    while wanted:
+        wanted -= (+simulate_topic(next(seeds)).counts).keys()
+    assert not wanted
+
+
+Subscription = subscription.SubscriptionMachine
+
+
+def keep_repeats(patch):
+    patch.setattr(subscription, "MOST_PUBLISHERS", 0)
+
+
+def miscount_gaps(patch, change):
+    add_gap = Subscription.add_gap
+    patch.setattr(Subscription, "add_gap", lambda self, n: add_gap(self, n and change(n)))
+
+
+def hide_restarts(patch):
+    add_gap = Subscription.add_gap
+    patch.setattr(Subscription, "add_gap", lambda self, n: n and add_gap(self, n))
+
+
+def skip_whoever_is_away(patch):
+    patch.setattr(subscriber.Subscriber, "_would_skip", lambda self: self.outflow.peer is None)
+
+
+def match_too_much(patch):
+    match = patterns.PatternIndex.match
+    patch.setattr(patterns.PatternIndex, "match", lambda self, t: match(self, t.replace("b", "a")))
+
+
+def forget_the_offsets(patch):
+    picked = posts._picked
+    patch.setattr(posts, "_picked", lambda *given: attrs.evolve(picked(*given), offsets=()))
+
+
+def wait_for_the_stuck(patch):
+    patch.setattr(inflow.Inflows, "unblock", lambda self, ticket: None)
+
+
+def refuse_requests_and_deliver_them(patch):
+    route = table.TopicTable._route
+
+    def both(self, run, ticket, now):
+        route(self, run, ticket, now)
+        if run.reply_to:
+            route(self, table.Batch("", 0, (), (run.reply_to,), (b"",)), ticket, now)
+
+    patch.setattr(table.TopicTable, "_route", both)
+
+
+def keep_sessions_for_ever(patch):
+    patch.setattr(table.TopicTable, "_let_lapse", lambda self, session, now: None)
+    patch.setattr(table.TopicTable, "check_invariants", lambda self: None)
+
+
+def grant_without_a_pool(patch):
+    patch.setattr(
+        inflow.Inflows, "_top_up", lambda self, each: self._grant(each, 10**6 - each.unused)
+    )
+    patch.setattr(outflow.Outflows, "is_exhausted", False)
+
+
+@pytest.mark.parametrize(
+    ("checker", "plant", "chosen"),
+    [
+        ("once and in order", keep_repeats, {"may_crash": True, "is_roomy": True}),
+        ("loss is never silent", lambda patch: miscount_gaps(patch, lambda n: 1), {}),
+        ("loss is never silent", hide_restarts, {"may_crash": True}),
+        ("exact gaps", lambda patch: miscount_gaps(patch, lambda n: n + 1), {"may_crash": False}),
+        ("no needless gap", skip_whoever_is_away, {"is_roomy": True}),
+        ("patterns", match_too_much, {}),
+        ("intact", forget_the_offsets, {}),
+        ("progress", wait_for_the_stuck, {"is_roomy": False}),
+        ("requests", refuse_requests_and_deliver_them, {}),
+        ("counters", keep_sessions_for_ever, {}),
+        ("memory", grant_without_a_pool, {"is_roomy": False}),
+    ],
+)
+def test_a_planted_bug_is_caught(checker, plant, chosen, monkeypatch):
+    plant(monkeypatch)
+    expect_violation(checker, lambda seed: TopicSimulation(seed, **chosen).run(), range(60))
