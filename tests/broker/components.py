@@ -35,7 +35,8 @@ class Restartable:
         self._nursery, self._data, self._address = nursery, data, "127.0.0.1:0"
         self.udp_url = "udp://127.0.0.1:0"
 
-    async def start(self):
+    async def start(self, **settings):
+        self._settings = BrokerSettings(**settings)
         self._scope, self._stopped = trio.CancelScope(), trio.Event()
         self.broker = await self._nursery.start(self.serve_until_cancelled)
         return self
@@ -45,7 +46,7 @@ class Restartable:
             udp = self.udp_url.removeprefix("udp://")
             async with (
                 open_node(self._address) as node,
-                open_broker(node, data=self._data, udp=udp) as each,
+                open_broker(node, data=self._data, udp=udp, settings=self._settings) as each,
             ):
                 self._address, self.url, self.udp_url = node.address, each.url, each.udp_url
                 task_status.started(each)

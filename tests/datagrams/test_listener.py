@@ -87,9 +87,9 @@ def test_a_whole_link_cannot_be_replayed():
 @pytest.mark.parametrize(
     ("arguments", "secret", "complaint"),
     [
-        ({}, "other", "has another secret"),
+        ({}, "other", "has another secret, or none"),
         ({}, "", "wants a secret"),
-        ({"secret": ""}, "s", "has another secret"),
+        ({"secret": ""}, "s", "has another secret, or none"),
         ({"limits": Limits(connections=1)}, "s", "is at its limit of 1 connections"),
     ],
 )

@@ -318,3 +318,13 @@ async def test_a_failed_snapshot_or_restore_is_never_passed_over(caplog):
                 await take(joiner, 9, View)
             await take(third, 1, View)
             assert "no member can give this one the state" in caplog.text
+
+
+async def test_leaving_abruptly_logs_what_may_be_lost(caplog):
+    async with open_node() as node:
+        with trio.CancelScope() as scope:
+            async with open_group(node, "room") as group:
+                group.send_nowait("hello")
+                scope.cancel()
+                await trio.lowlevel.checkpoint()
+    assert "left room abruptly, so 1 message may be lost" in caplog.text

@@ -2,7 +2,8 @@
 
 import socket
 import ssl
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 
 import attrs
 import pytest
@@ -24,6 +25,7 @@ from walkinghead import (
 )
 from walkinghead._core.limits import MIB
 from walkinghead.broker import BadNameError, NoListenerError, connect, open_broker
+from walkinghead.broker._subscription import LONG_ABSENCE
 
 
 @attrs.frozen
@@ -222,6 +224,61 @@ async def test_a_broker_that_stays_away_fails_every_call_and_owns_up_to_the_loss
 
     with pytest.raises(OutcomeUnknownError, match="1 published message may be lost"):
         await use()
+
+
+async def publish_and_leave_abruptly(url, manner, before=trio.lowlevel.checkpoint):
+    with trio.CancelScope() as scope, suppress(SystemExit):
+        async with connect(url) as client:
+            await before()
+            await client.publish_many("t", range(10))
+            if manner == "exit":
+                raise SystemExit
+            scope.cancel()
+            await trio.lowlevel.checkpoint()
+
+
+@pytest.mark.parametrize("manner", ["exit", "cancel"])
+async def test_leaving_abruptly_still_passes_on_what_it_can(way, manner, monkeypatch):
+    monkeypatch.setattr("walkinghead.broker._client.PARTING_PATIENCE", PATIENCE)
+    async with serving(way) as (_, url), connect(url) as other, other.subscribe("t") as messages:
+        await publish_and_leave_abruptly(url, manner)
+        assert await take(messages, 10) == list(range(10))
+
+
+@pytest.mark.parametrize("manner", ["exit", "cancel"])
+async def test_leaving_abruptly_logs_what_may_be_lost(manner, nursery, caplog):
+    server = await Restartable(nursery, None).start()
+    await publish_and_leave_abruptly(server.url, manner, server.stop)
+    assert "abruptly, so 10 messages may be lost" in caplog.text
+
+
+async def test_a_request_fails_if_its_inbox_is_refused_while_it_waits_for_room(nursery):
+    server = await Restartable(nursery, None).start()
+    with trio.fail_after(PATIENCE):
+        async with (
+            connect(server.url, limits=Limits(buffer_messages=2)) as client,
+            client.subscribe("x"),
+        ):
+            with pytest.raises(NoListenerError):
+                await client.request("nobody", 1)
+            await server.stop()
+            await until(lambda: not client.is_connected)
+            await client.publish_many("y", [1, 2])
+            nursery.start_soon(partial(server.start, max_patterns=1))
+            with pytest.raises(LimitError, match="patterns"):
+                await client.request("nobody", 1)
+
+
+async def test_a_batch_is_reported_before_work_on_it_can_block_the_loop():
+    async with open_clients("url") as (one, other), other.subscribe("t") as messages:
+        await one.publish_many("t", [bytes(1000)] * 4000)
+        await one.flush()
+        machine = messages._machine
+        await until(lambda: machine._told.messages == 4000)
+        for left in (3500, 3000):
+            await trio.sleep(2 * LONG_ABSENCE)
+            await messages.receive_many(500)
+            assert machine._told.messages == left
 
 
 async def test_a_cancelled_call_has_no_effect():

@@ -134,6 +134,73 @@ def test_a_publisher_that_falls_quiet_gives_its_credit_back():
     assert bench.broker.statistics().topic_bytes == 0
 
 
+def test_a_crowd_of_large_messages_does_not_slow_a_bystander_past_its_allowance():
+    bench = Bench()
+    Player(bench, "t")
+    for player in [Player(bench) for _ in range(40)]:
+        player.publish(2, padding=1_000_000)
+    (bystander := Player(bench)).publish(20, "other", 5 * ALLOWANCE)
+    assert (bystander.confirmed, bench.now) == (20, 0)
+
+
+def vanish_with_credit(bench, count, padding):
+    players = [Player(bench) for _ in range(count)]
+    for player in players:
+        player.publish(1, "elsewhere", 1)
+    for player in players:
+        player.app.unsent.append(("t", padding, False))
+        player.station.think()
+        for lane, waiting in enumerate(player.station.upward):
+            while waiting:
+                player.station.carry_up(lane)
+        player.station.is_frozen = True
+    bench.settle()
+    return players
+
+
+def test_credit_that_vanished_publishers_hold_goes_to_others():
+    bench = Bench()
+    vanish_with_credit(bench, 30, 1_000_000)
+    (bystander := Player(bench)).publish(1, "other", 1_000_000)
+    assert bystander.confirmed == 0
+    bench.run(4.1)
+    assert bystander.confirmed == 1
+
+
+def test_publishers_that_return_with_old_credit_lose_nothing_and_keep_to_the_bound():
+    bench = Bench(SMALL, Budgets(inflow_bytes=100_000))
+    slow = Player(bench, "t")
+    players = vanish_with_credit(bench, 12, 30_000)
+    bench.run(20)
+    for player in players:
+        player.station.is_frozen = False
+    while len(slow.numbers) < 12 and bench.now < 60:
+        bench.run(0.2)
+        assert bench.broker.statistics().topic_bytes < 100_000 + 2 * 31_000
+        slow.take(1)
+        for player in players:
+            player.station.connect()
+    assert (slow.numbers, slow.gaps) == ([2] * 12, [])
+
+
+def test_a_publisher_that_only_trickles_gives_its_credit_back():
+    bench, publisher, _ = staged(Limits(buffer_messages=1, stuck_seconds=60))
+    publisher.publish(2, padding=2 * ALLOWANCE)
+    bench.run(1.5)
+    assert publisher.confirmed == 1
+    assert bench.broker.statistics().topic_bytes < 4 * ALLOWANCE
+
+
+def test_tiny_messages_are_charged_what_it_takes_to_keep_them():
+    bench = Bench(Limits(buffer_messages=500), Budgets(inflow_bytes=200_000))
+    Player(bench, "t")
+    for player in (players := [Player(bench) for _ in range(20)]):
+        player.app.machine.publisher.publish_some("t", [b"\x01"] * 500, 0)
+    bench.settle()
+    waiting = sum(s.inflow.last - s.inflow.confirmed for s in bench.broker.topics.sessions.values())
+    assert 0 < waiting * 56 < 200_000 + len(players) * ALLOWANCE
+
+
 def test_a_fan_out_is_kept_once():
     bench = Bench()
     for _ in range(50):

@@ -8,6 +8,7 @@ import click
 import trio
 
 from .._core.address import Address
+from .._core.limits import Limits
 from .._node.component import open_node
 from ..broker import BrokerSettings, open_broker
 from ..broker._url import DEFAULT_PORT
@@ -38,6 +39,14 @@ def _setting(name: str, kind: Any, metavar: str, meaning: str) -> options.Decora
 @_setting("capacity_bytes", COUNT, "BYTES", "Of each queue.")
 @_setting("max_attempts", COUNT, "N", "Before a message is a dead letter.")
 @_setting("retry_delay", POSITIVE, "SECONDS", "After a first failed attempt. It then doubles.")
+@click.option(
+    "--stuck-seconds",
+    type=POSITIVE,
+    default=Limits().stuck_seconds,
+    metavar="SECONDS",
+    show_default=True,
+    help="A full subscriber is skipped if it takes less than 256 KiB in this time.",
+)
 @options.listening
 @options.json
 def broker(
@@ -51,6 +60,7 @@ def broker(
     capacity_bytes: int,
     max_attempts: int,
     retry_delay: float,
+    stuck_seconds: float,
     access: options.Access,
     as_json: bool,
 ) -> None:
@@ -71,6 +81,7 @@ def broker(
             advertise=advertise,
             tls=access.tls(),
             insecure=access.insecure,
+            limits=Limits(stuck_seconds=stuck_seconds),
         ) as node:
             folder = data or Path(f"walkinghead-broker-{listen.port or node.address.port}")
             async with open_broker(

@@ -23,7 +23,7 @@ class Failure:
     @classmethod
     def refused(cls, reason: str, detail: str, our_version: int, *, has_secret: bool) -> "Failure":
         complaint = {
-            "secret": "has another secret" if has_secret else "wants a secret",
+            "secret": "has another secret, or none" if has_secret else "wants a secret",
             "version": f"speaks protocol version {detail:.20}, and we {our_version}",
             "full": f"is at its limit of {detail:.20} connections",
         }.get(reason, f"refused us: {reason:.80}")

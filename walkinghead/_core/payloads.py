@@ -1,9 +1,11 @@
 """Applications' payloads: packed once by the sender, and opaque until the receiver looks."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar, get_origin
 
+import attrs
 import cattrs
 import msgpack
 
@@ -68,7 +70,7 @@ class Payloads:
         try:
             packed = self._pack(payload)
         except TypeError as error:
-            hint = "; for an attrs class, set payload_type" if self._type is None else ""
+            hint = "; for an attrs class, set payload_type" if self._needs_type(payload) else ""
             raise TypeError(f"msgpack cannot carry the payload: {error}{hint}") from None
         except OverflowError:
             raise TypeError("the payload holds an integer of more than 64 bits") from None
@@ -95,6 +97,10 @@ class Payloads:
             kind = getattr(self._type, "__name__", "msgpack")
             cause = cattrs.transform_error(error)[0]
             raise PayloadError(f"the payload does not fit {kind}: {cause:.200}") from error
+
+    def _needs_type(self, payload: object) -> bool:
+        item = payload[0] if isinstance(payload, list | tuple) and payload else payload
+        return self._type is None and (attrs.has(type(item)) or dataclasses.is_dataclass(item))
 
     def _too_deep(self) -> LimitError:
         return LimitError(f"the payload is past the nesting limit of {self._limits.nesting} levels")

@@ -1,10 +1,25 @@
 """What machines say for the log."""
 
 import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
+from .._core.errors import OutcomeUnknownError
 from .._core.events import Notice
+from .._core.limits import counted
 
 
 def log_notice(logger: logging.Logger, event: object) -> None:
     if isinstance(event, Notice):
         logger.log(logging.WARNING if event.warning else logging.INFO, "%s", event.text)
+
+
+@contextmanager
+def owning_up(logger: logging.Logger, left: str, unconfirmed: Callable[[], int]) -> Iterator[None]:
+    """A block that ends in another error, or is cancelled, can only log what it abandons."""
+    try:
+        yield
+    except BaseException as error:
+        if not isinstance(error, OutcomeUnknownError) and (count := unconfirmed()):
+            logger.warning("left %s abruptly, so %s may be lost", left, counted(count, "message"))
+        raise

@@ -169,7 +169,8 @@ async def open_listener(
                 sockets.append(sock)
                 port = sock.getsockname()[1]
         except (OSError, UnicodeError) as error:
-            raise ListenError(f"cannot listen on {address}: {describe(error)}") from error
+            place_name = f"{address}{' (UDP)' * (kind == socket.SOCK_DGRAM)}"
+            raise ListenError(f"cannot listen on {place_name}: {describe(error)}") from error
         yield Listener(sockets, Address(address.host, port))
 
 

@@ -14,10 +14,12 @@ from .._core.payloads import T
 from .._datagrams.settings import UdpSettings
 from .._node.component import check_access
 from .._node.machines.peers import NodeConfig
+from .._runtime.driver import PARTING_PATIENCE
 from .._runtime.lifetime import open_sheltered
+from .._runtime.notices import owning_up
 from .._runtime.tls import Tls
 from ._consumer import Consumer
-from ._line import Line
+from ._line import Line, logger
 from ._machines.client import Request
 from ._machines.config import check_queue_name
 from ._machines.messages import ListQueues, Purge, QueueListing
@@ -162,6 +164,17 @@ class Client(Publisher):
         await self._check(name)
         return (await self._ask(lambda handle: Purge(handle, name, and_delete=True))).count or 0
 
+    def _count_unconfirmed(self) -> int:
+        unstored = sum(producer.unstored for producer in self._line.on_progress)
+        return unstored + self._publisher.last - self._publisher.confirmed
+
+    async def _flush_briefly(self) -> None:
+        self._is_closed = True
+        with trio.move_on_after(PARTING_PATIENCE, shield=True):
+            await self._line.wait_until(
+                lambda: not (self.is_connected and self._count_unconfirmed())
+            )
+
     async def _ask(self, question: Callable[[int], ListQueues | Purge]) -> Request:
         machine = self._line.machine
         machine.add(request := Request(machine, question), trio.current_time())
@@ -198,7 +211,8 @@ async def connect(
     `UnreachableError` only once it has been away for `reconnect_timeout`.
 
     A normal exit waits until the broker has all that was published. It raises
-    `OutcomeUnknownError` if that makes no progress for `connect_timeout`.
+    `OutcomeUnknownError` if that makes no progress for `connect_timeout`. After an exception or a
+    cancellation it waits half a second at most, and logs a warning of what may be lost.
     """
     check_access(secret, tls, limits)
     expect_positive("connect_timeout", connect_timeout)
@@ -217,8 +231,13 @@ async def connect(
         try:
             await line.wait_until(lambda: machine.is_connected or machine.error)
             await client._check()
-            yield client
-            await client._drain_published()
+            with owning_up(logger, f"the broker at {address}", client._count_unconfirmed):
+                try:
+                    yield client
+                except BaseException:
+                    await client._flush_briefly()  # noqa: ASYNC102 - it shields itself
+                    raise
+                await client._drain_published()
         finally:
             client._is_closed = True
             for face in client._faces:

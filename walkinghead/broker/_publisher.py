@@ -92,11 +92,10 @@ class Publisher:
         await self._pace.checkpoint()
         line, unpack = self._line, self._line.payloads(reply_type).unpack
         packed = self._prepare(topic, payload, payload_type)
-        inbox = line.topics.open_inbox()
-        await line.wait_on(inbox, lambda: inbox.is_answered)
-        if inbox.error:
-            raise inbox.error.with_traceback(None)
         await self._wait_for_room()
+        while not line.topics.has_inbox:  # A restarted broker may refuse it during either wait.
+            await self._wait_for_inbox()
+            await self._wait_for_room()
         question = line.topics.request(topic, packed)
         try:
             await line.wait_on(question, lambda: question.reply or question.error)
@@ -107,6 +106,12 @@ class Publisher:
             raise question.error
         replier, number, reply = question.reply
         return Message(Origin(self, unpack, replier, ""), topic, number, reply)
+
+    async def _wait_for_inbox(self) -> None:
+        inbox = self._line.topics.open_inbox()
+        await self._line.wait_on(inbox, lambda: inbox.is_answered)
+        if inbox.error:
+            raise inbox.error.with_traceback(None)
 
     async def _flush_published(self) -> None:
         machine, topics, last = self._publisher, self._line.topics, self._publisher.last

@@ -66,15 +66,10 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         await self._pace.checkpoint()
         if self._hand:
             return self._hand.popleft()
-        line, machine = self._line, self._machine
-        was_absent = trio.current_time() > self._refilled_at + LONG_ABSENCE
-        while not self._refill():
-            await line.wait_on(machine, lambda: machine.buffer or self._hand or machine.has_ended)
+        was_absent = await self._wait_for_hand()
         message = self._hand.popleft()
-        if was_absent and machine.is_heavy(line.topics.buffer):
-            # Work that blocks the event loop would delay the news, and pass for being stuck.
-            line.topics.report_now()
-            await line.hand_over()
+        if was_absent:
+            await self._tell_pace()
         return message
 
     def receive_nowait(self) -> Message[T]:
@@ -87,7 +82,10 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         """Wait for a message, and take with it those that have arrived, up to `limit` in all."""
         expect("limit", limit, int)
         expect_positive("limit", limit)
-        messages, hand, buffer = [await self.receive()], self._hand, self._machine.buffer
+        await self._pace.checkpoint()
+        was_absent = await self._wait_for_hand()
+        messages: list[Message[T]] = []
+        hand, buffer = self._hand, self._machine.buffer
         # A gap ends the batch, so that `on_gap` is called at its place.
         while (room := limit - len(messages)) and (
             hand or (buffer and not isinstance(buffer[0], Gap) and self._refill())
@@ -97,6 +95,8 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
                 hand.clear()
             else:
                 messages += [hand.popleft() for _ in range(room)]
+        if was_absent:
+            await self._tell_pace()
         return messages
 
     async def aclose(self) -> None:
@@ -108,6 +108,21 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
                 await line.wait_on(
                     order, lambda: order.is_answered or not line.machine.is_connected
                 )
+
+    async def _wait_for_hand(self) -> bool:
+        """Returns whether the application has been away for long."""
+        line, machine = self._line, self._machine
+        was_absent = trio.current_time() > self._refilled_at + LONG_ABSENCE
+        while not self._refill():
+            await line.wait_on(machine, lambda: machine.buffer or self._hand or machine.has_ended)
+        return was_absent
+
+    async def _tell_pace(self) -> None:
+        """Work that blocks the event loop would delay the news, and pass for being stuck."""
+        line = self._line
+        if self._machine.is_heavy(line.topics.buffer):
+            line.topics.report_now()
+            await line.hand_over()
 
     def _refill(self) -> bool:
         """Returns whether the hand has a message."""

@@ -1,6 +1,7 @@
 """A group's async face."""
 
 import inspect
+import logging
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from random import Random
@@ -15,6 +16,7 @@ from .._core.errors import LimitError, OutcomeUnknownError, UnreachableError
 from .._core.payloads import Payloads, T, expect_several, pack_value, unpack_value
 from .._node.component import Node
 from .._runtime.lifetime import Pace
+from .._runtime.notices import owning_up
 from ..ordering import Stamped, VectorClock
 from ._machines.config import GroupConfig, GroupSettings, Multicast, OnSplit, Order
 from ._machines.events import DisbandedError, Event, Member, View
@@ -22,6 +24,8 @@ from ._machines.inbox import GiveState, TakeState
 from ._machines.participant import Participant
 
 LEAVE_PATIENCE = 3.0
+
+logger = logging.getLogger("walkinghead.group")
 
 
 @attrs.frozen(kw_only=True)
@@ -233,7 +237,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             self._abort()
 
     async def _leave(self) -> None:
-        machine, outgoing = self._machine, self._outgoing
+        machine = self._machine
         machine.leave(trio.current_time())
         self._driver.settle()
         with trio.move_on_after(self._config.connect_timeout):
@@ -243,8 +247,11 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         with trio.move_on_after(LEAVE_PATIENCE):
             await self._driver.wait_until(lambda: machine.has_ended)
         self._raise_if_unknown()
-        if unconfirmed := outgoing.window.sent - outgoing.confirmed:
+        if unconfirmed := self._count_unconfirmed():
             raise OutcomeUnknownError(f"left {self.name} with messages unconfirmed: {unconfirmed}")
+
+    def _count_unconfirmed(self) -> int:
+        return self._outgoing.window.sent - self._outgoing.confirmed
 
     def _abort(self) -> None:
         self._is_closed = True
@@ -385,7 +392,8 @@ async def open_group(
     group = Group[T](node, check_config(node, config), payloads, snapshot, restore)
     try:
         await group._wait_seated()
-        yield group
-        await group.aclose()
+        with owning_up(logger, name, group._count_unconfirmed):
+            yield group
+            await group.aclose()
     finally:
         group._abort()

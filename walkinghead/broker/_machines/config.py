@@ -59,7 +59,7 @@ class Budgets:
     returned: int = 10_000
     """For each queue, messages that have come back. With more, no fresh one goes out."""
     inflow_bytes: int = 24 * MIB
-    """Publishers' credit, and their waiting runs. Half of it must hold the largest message."""
+    """Publishers' credit, and their waiting runs. 3/8 of it must hold the largest message."""
 
 
 def check_queue_name(name: str, limits: Limits) -> None:

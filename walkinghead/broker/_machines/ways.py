@@ -220,6 +220,9 @@ class DatagramWay(Way):
     def _failure(self) -> Failure | None:
         return self.caller.failure
 
+    def _obstacle(self) -> str:
+        return f"{super()._obstacle()} (on UDP)"
+
     def statistics(self) -> object:
         return self.caller.statistics()
 

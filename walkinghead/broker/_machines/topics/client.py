@@ -140,6 +140,11 @@ class TopicClient:
             [self._inbox] = self.add(self.subscribe(slows=True), [f"{REPLIES}.{self.id}.*"])
         return self._inbox
 
+    @property
+    def has_inbox(self) -> bool:
+        inbox = self._inbox
+        return bool(inbox and inbox.subscription.is_confirmed and not inbox.subscription.has_ended)
+
     def request(self, topic: str, payload: bytes) -> Question:
         """Only if the publisher `has_room`."""
         number = self.publisher.last + 1

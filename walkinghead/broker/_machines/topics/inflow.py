@@ -5,9 +5,13 @@ then does its credit come back, and that is how a slow subscriber slows a publis
 
 Each publisher has a small allowance of its own, so a quiet one never has to ask, and a crowd at a
 slow topic cannot stop it. Busy ones share half of a pool. The other half is lent, in turn, to those
-whose next message is larger than their share.
+whose next message is larger than their share. When the pool is taken, a few whose runs do not wait
+get a *pass*, which is a larger allowance.
 
-Invariant: a publisher's unused credit and waiting runs are within its allowance and what it drew.
+Credit that a silent publisher holds is *written off*, and others may have it. If that publisher
+turns up again, its credit is honoured unless the pool is far overdrawn.
+
+Invariant: a publisher's live credit and waiting runs are within its allowance and what it drew.
 """
 
 from collections import OrderedDict, deque
@@ -15,9 +19,15 @@ from collections import OrderedDict, deque
 import attrs
 
 from ...._core.errors import ProtocolError
+from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
+from ...._replication.detector import FailureDetector
 from ...._replication.window import Credit
 from .messages import ALLOWANCE, Confirm
+
+PASSES = 32
+PASSES_SHARE, OVERDRAFT_SHARE = 1 / 12, 1 / 4
+"""Of the pool, and on top of it."""
 
 
 @attrs.define(eq=False)
@@ -32,6 +42,9 @@ class Inflow:
     drawn: int = 0
     need: int = 0
     told: tuple[int, int] = (0, 0)
+    is_written_off: bool = False
+    is_held_up: bool = False
+    """Its latest run had to wait for a subscriber."""
 
     @property
     def unused(self) -> int:
@@ -49,28 +62,42 @@ class Ticket:
 
 
 class Inflows:
-    def __init__(self, *, pool_bytes: int, window: int, out: Outbox[Link]) -> None:
-        self._pool = pool_bytes
-        self._window = window
+    def __init__(self, *, budget: int, limits: Limits, out: Outbox[Link]) -> None:
+        self._pool = int(budget / (1 + PASSES_SHARE + OVERDRAFT_SHARE))
+        self._window = limits.buffer_bytes
         self._out = out
         self.drawn = 0
         self._busy: set[Inflow] = set()
+        self._pass_bytes = int(self._pool * PASSES_SHARE / PASSES)
+        self._passes: set[Inflow] = set()
+        self.watch = FailureDetector[Inflow](limits.stuck_seconds)
         self._line: OrderedDict[Inflow, None] = OrderedDict()
         self.awake: dict[Inflow, None] = {}
 
     def connect(self, inflow: Inflow, peer: Link | None) -> None:
         """Or with no peer, disconnect. Either way its credit starts from nothing."""
         inflow.peer, inflow.credit, inflow.need, inflow.told = peer, Credit(), 0, (0, 0)
+        self._revoke_pass(inflow)
         # What an absent one has left waiting is all the pool's, or it could come and go for ever.
         inflow.allowance = 0 if peer is None else ALLOWANCE
+        inflow.is_written_off = False
         self._busy.discard(inflow)
         self._line.pop(inflow, None)
         self.awake[inflow] = None
 
+    def honour(self, inflow: Inflow) -> bool:
+        """The publisher means to use its credit. Returns whether it still may."""
+        if inflow.is_written_off:
+            if self.drawn + inflow.unused > self._pool * (1 + OVERDRAFT_SHARE):
+                return False
+            inflow.is_written_off = False
+            self._account(inflow)
+        return True
+
     def take_in(self, inflow: Inflow, last: int, cost: int) -> Ticket:
         self._spend(inflow, cost)
         inflow.tickets.append(ticket := Ticket(inflow, last, cost))
-        inflow.last = last
+        inflow.last, inflow.is_held_up = last, False
         inflow.waiting_bytes += cost
         return ticket
 
@@ -81,29 +108,52 @@ class Inflows:
 
     def waive(self, inflow: Inflow, size: int) -> None:
         self._spend(inflow, size)
+        inflow.is_written_off &= inflow.unused > ALLOWANCE
         self._busy.discard(inflow)
+        self._revoke_pass(inflow)
 
     def unblock(self, ticket: Ticket) -> None:
         ticket.blockers -= 1
         if not ticket.blockers:
             self.awake[ticket.inflow] = None
 
-    def advance(self) -> None:
+    def advance(self, now: float) -> None:
+        for inflow in self.watch.take_silent(now):
+            if inflow not in self.awake:
+                inflow.is_written_off = True
+                self._revoke_pass(inflow)
+                self._account(inflow)
         awake, self.awake = self.awake, {}
         for inflow in awake:
             while inflow.tickets and not inflow.tickets[0].blockers:
                 ticket = inflow.tickets.popleft()
                 inflow.confirmed = ticket.last
                 inflow.waiting_bytes -= ticket.cost
+            if inflow.tickets:
+                inflow.is_held_up = True
+                self._revoke_pass(inflow)
             self._account(inflow)
         for inflow in awake:
             if inflow.peer is not None:
                 self._top_up(inflow)
+            self._watch(inflow, now)
         while self._line:
             inflow = next(iter(self._line))
             if self.drawn + (lack := inflow.need - inflow.unused) > self._pool:
                 break
             self._grant(inflow, lack)
+            self._watch(inflow, now)
+
+    def _watch(self, inflow: Inflow, now: float) -> None:
+        if not inflow.is_written_off and ALLOWANCE < inflow.unused >= inflow.need:
+            self.watch.heard(inflow, now)
+        else:
+            self.watch.forget(inflow)
+
+    def _revoke_pass(self, inflow: Inflow) -> None:
+        if inflow in self._passes:
+            self._passes.remove(inflow)
+            inflow.allowance = ALLOWANCE
 
     def _spend(self, inflow: Inflow, cost: int) -> None:
         if not inflow.credit.covers(cost, 0):
@@ -114,13 +164,22 @@ class Inflows:
         self.awake[inflow] = None
 
     def _top_up(self, inflow: Inflow) -> None:
-        target = inflow.allowance if self.drawn <= self._pool else 0
-        if inflow in self._busy:
+        share = 0
+        if inflow in self._busy and not inflow.is_written_off:
             within_reach = inflow.drawn + max(0, self._pool // 2 - self.drawn)
-            target += min(self._window, self._pool // 2 // len(self._busy), within_reach)
+            share = min(self._window, self._pool // 2 // len(self._busy), within_reach)
+            if share < self._pass_bytes and self._may_have_pass(inflow):
+                self._passes.add(inflow)
+                inflow.allowance = ALLOWANCE + self._pass_bytes
+        is_overdrawn = self.drawn > self._pool * (1 + PASSES_SHARE)
+        target = share + (0 if is_overdrawn else inflow.allowance)
         self._grant(inflow, target - inflow.waiting_bytes - inflow.unused)
         if inflow.need > inflow.unused and not inflow.tickets:
             self._line[inflow] = None
+
+    def _may_have_pass(self, inflow: Inflow) -> bool:
+        fits = inflow.need <= self._pass_bytes
+        return fits and not inflow.is_held_up and len(self._passes) < PASSES
 
     def _grant(self, inflow: Inflow, size: int) -> None:
         inflow.credit.raise_to(0, inflow.credit.byte_limit + size)
@@ -133,6 +192,7 @@ class Inflows:
             self._out.send(inflow.peer, Confirm(*news))
 
     def _account(self, inflow: Inflow) -> None:
-        drawn = max(0, inflow.waiting_bytes + inflow.unused - inflow.allowance)
+        live_credit = 0 if inflow.is_written_off else inflow.unused
+        drawn = max(0, inflow.waiting_bytes + live_credit - inflow.allowance)
         self.drawn += drawn - inflow.drawn
         inflow.drawn = drawn

@@ -10,8 +10,8 @@ import attrs
 from ...._core.limits import KIB
 
 RUN_BYTES = 60 * KIB
-RUN_COST = 256
-"""The credit that a run takes beyond its messages, for what the broker spends on keeping it."""
+RUN_COST, MESSAGE_COST = 256, 64
+"""The credit that each takes beyond its bytes, for what the broker spends on keeping it."""
 ALLOWANCE = 4 * KIB
 """The credit that a publisher has without asking."""
 PUBLIC_DIGITS = 16
@@ -145,6 +145,11 @@ def size_of(messages: Publish | Batch) -> int:
     """What counts against buffers and credit: each message's payload and topic."""
     repeats = len(messages.payloads) // len(messages.topics)
     return sum(map(len, messages.payloads)) + repeats * sum(map(len, messages.topics))
+
+
+def cost_of(size: int, count: int = 1) -> int:
+    """The credit for a run of so many bytes and messages."""
+    return RUN_COST + size + MESSAGE_COST * count
 
 
 FOR_BROKER = (OpenTopics, EndTopics, Publish, WantCredit, WaiveCredit, Change, Intake)

@@ -14,11 +14,11 @@ from ...._core.errors import ProtocolError
 from ...._core.limits import Limits
 from ...._replication.window import Credit
 from ..messages import RUN_MESSAGES
-from .messages import ALLOWANCE, RUN_BYTES, RUN_COST, Confirm, Publish, WaiveCredit, WantCredit
+from .messages import ALLOWANCE, RUN_BYTES, Confirm, Publish, WaiveCredit, WantCredit, cost_of
 from .patterns import REPLIES
 
 BUSY_SPELL = 1.0
-"""After this, a publisher with nothing on its way gives back the credit that it asked for."""
+"""A publisher that sends less than a full run in this time gives back what it asked for."""
 _NOWHERE, _NIL = f"{REPLIES}.nowhere", b"\xc0"
 
 
@@ -33,7 +33,7 @@ class PublisherMachine:
         self.last = self.confirmed = self._sent = self.ever_sent = 0
         self.has_room = True
         self._credit = Credit()
-        self._asked_for = 0
+        self._asked_for = self._spent_before_spell = 0
         self.deadline = math.inf
         self.refused = 0
         """How many were past the limits of a restarted broker. Whoever reports them resets this."""
@@ -109,15 +109,22 @@ class PublisherMachine:
             # While a confirmation is to come, so is more credit.
             if not is_busy or (self._sent == self.confirmed and self._asked_for <= self._sent):
                 place = self._sent - self.confirmed
-                send(WantCredit(RUN_COST + len(self._topics[place]) + len(self._payloads[place])))
+                send(WantCredit(cost_of(len(self._topics[place]) + len(self._payloads[place]))))
                 self._asked_for = self._sent + 1
-            self.deadline = now + BUSY_SPELL
-        elif now >= self.deadline and self.confirmed < self.last:
-            self.deadline = now + BUSY_SPELL
+            self._begin_spell(now)
+        elif now >= self.deadline and self._is_still_busy():
+            self._begin_spell(now)
         elif now >= self.deadline:
             self._credit.spend(spare := max(0, self._unused - ALLOWANCE), 0)
             send(WaiveCredit(spare))
             self.deadline = math.inf
+
+    def _begin_spell(self, now: float) -> None:
+        self.deadline, self._spent_before_spell = now + BUSY_SPELL, self._credit.bytes_sent
+
+    def _is_still_busy(self) -> bool:
+        spent = self._credit.bytes_sent - self._spent_before_spell
+        return self.confirmed < self.last and spent >= RUN_BYTES
 
     @property
     def _unused(self) -> int:
@@ -138,12 +145,12 @@ class PublisherMachine:
             self._payloads[start : start + count],
         )
         sizes = list(accumulate(map(add, map(len, topics), map(len, payloads))))
-        room = self._unused - RUN_COST
-        if sizes[0] > room:
+        counts = range(1, (bisect.bisect_right(sizes, RUN_BYTES) or 1) + 1)
+        count = bisect.bisect_right(counts, self._unused, key=lambda n: cost_of(sizes[n - 1], n))
+        if not count:
             return None
-        count = bisect.bisect_right(sizes, min(room, RUN_BYTES)) or 1
         del topics[count:], payloads[count:]
-        self._credit.spend(RUN_COST + sizes[count - 1], 0)
+        self._credit.spend(cost_of(sizes[count - 1], count), 0)
         self._sent += count
         self.ever_sent = max(self.ever_sent, self._sent)
         topics = topics[:1] if topics.count(topics[0]) == count else topics

@@ -22,7 +22,6 @@ from .messages import (
     NO_LISTENER,
     PUBLIC_DIGITS,
     RUN_BYTES,
-    RUN_COST,
     Batch,
     Change,
     Changed,
@@ -33,6 +32,7 @@ from .messages import (
     TopicsOpened,
     WaiveCredit,
     WantCredit,
+    cost_of,
     size_of,
 )
 from .outflow import Outflow, Outflows
@@ -63,9 +63,7 @@ class TopicTable:
         self._limits = limits
         self._rng = rng
         self._out = out
-        self._inflows = Inflows(
-            pool_bytes=budgets.inflow_bytes, window=limits.buffer_bytes, out=out
-        )
+        self._inflows = Inflows(budget=budgets.inflow_bytes, limits=limits, out=out)
         self._outflows = Outflows(budget=settings.topic_buffer_bytes, limits=limits, out=out)
         self.shared = Shared(
             limits=limits,
@@ -85,7 +83,8 @@ class TopicTable:
     def deadline(self) -> float:
         if self._is_stirred:
             return -math.inf
-        return min(self._absent.deadline, self.shared.watch.deadline, self._outflows.watch.deadline)
+        watches = self._absent, self.shared.watch, self._outflows.watch, self._inflows.watch
+        return min(watch.deadline for watch in watches)
 
     @property
     def buffered_bytes(self) -> int:
@@ -103,6 +102,8 @@ class TopicTable:
         self, session: _Session, peer: Link, message: object, now: float
     ) -> None:
         match message:
+            case Publish() | WantCredit() if not self._inflows.honour(session.inflow):
+                self._dismiss(peer, now)  # It sends again, on new credit.
             case Publish():
                 self._publish(session, message, now)
             case Intake():
@@ -145,7 +146,7 @@ class TopicTable:
             del starved[subscriber := next(iter(starved))]
             subscriber.admit_waiting(now)
         self._outflows.send()
-        self._inflows.advance()
+        self._inflows.advance(now)
         self._is_stirred = False
 
     # Sessions.
@@ -236,12 +237,14 @@ class TopicTable:
     @property
     def _largest_run(self) -> int:
         lone = self._limits.message_bytes + PACKING_BYTES + self._limits.name_bytes + 64
-        return RUN_COST + max(RUN_BYTES, lone)
+        return cost_of(max(RUN_BYTES, lone))
 
     def _publish(self, session: _Session, run: Publish, now: float) -> None:
         self._check(run, session.inflow.last)
         last = run.first + len(run.payloads) - 1
-        ticket = self._inflows.take_in(session.inflow, last, RUN_COST + size_of(run))
+        ticket = self._inflows.take_in(
+            session.inflow, last, cost_of(size_of(run), len(run.payloads))
+        )
         publisher = session.token[:PUBLIC_DIGITS]
         batch = Batch(publisher, run.first, (), run.topics, run.payloads, run.reply_to)
         if run.reply_to and not any(each.is_listening for each in self.index.match(run.topics[0])):
