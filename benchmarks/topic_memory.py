@@ -1,5 +1,6 @@
 """A broker's peak memory while subscribers are stuck or slow, and publishers flood it."""
 
+import logging
 import signal
 import sys
 import time
@@ -58,6 +59,7 @@ def measure(manner, subscribers, topics, size):
 
 
 if __name__ == "__main__":
+    logging.disable()  # Each publisher would say what it abandons.
     if sys.argv[1:]:
         trio.run(subscribe, sys.argv[1], *map(int, sys.argv[2:]))
     for name, case in CASES.items():
