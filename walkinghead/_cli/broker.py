@@ -9,7 +9,6 @@ import trio
 
 from .._core.address import Address
 from .._core.limits import Limits
-from .._node.component import open_node
 from ..broker import BrokerSettings, open_broker
 from ..broker._url import DEFAULT_PORT
 from . import options
@@ -75,14 +74,8 @@ def broker(
     )
 
     async def work(stop: Stop) -> None:
-        async with open_node(
-            listen,
-            secret=access.shared_secret(),
-            advertise=advertise,
-            tls=access.tls(),
-            insecure=access.insecure,
-            limits=Limits(stuck_seconds=stuck_seconds),
-        ) as node:
+        limits = Limits(stuck_seconds=stuck_seconds)
+        async with access.open_node(listen, advertise, limits) as node:
             folder = data or Path(f"walkinghead-broker-{listen.port or node.address.port}")
             async with open_broker(
                 node, data=None if memory else folder, udp=udp, settings=settings

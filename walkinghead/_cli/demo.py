@@ -20,6 +20,7 @@ def demo(*, as_json: bool) -> None:
     from .demo_group import play_group
     from .demo_mesh import play_mesh
     from .demo_queue import play_queue
+    from .demo_ring import play_ring
     from .demo_stage import open_stage
     from .demo_topic import play_topic
 
@@ -31,6 +32,7 @@ def demo(*, as_json: bool) -> None:
                     await play_group(stage)
                     await play_queue(stage)
                     await play_topic(stage)
+                    await play_ring(stage)
         except trio.TooSlowError:
             raise ValueError(f"the demo did not finish within {PATIENCE:g} s") from None
         finally:

@@ -57,13 +57,7 @@ def join(
 
     async def work(stop: Stop) -> None:
         async with (
-            open_node(
-                listen,
-                secret=access.shared_secret(),
-                advertise=advertise,
-                tls=access.tls(),
-                insecure=access.insecure,
-            ) as node,
+            access.open_node(listen, advertise) as node,
             open_group(
                 node,
                 name,

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, cast
 
@@ -11,6 +12,8 @@ import click
 
 from .._core.address import Address
 from .._core.arguments import expect_positive
+from .._core.limits import Limits
+from .._node.component import Node, open_node
 from .._runtime.tls import Tls
 from .lines import check_encoding
 
@@ -94,6 +97,18 @@ class Access:
         if self.secret is not None:
             raise click.UsageError("give --secret or --secret-file, not both")
         return _read_secret(self.secret_file)
+
+    def open_node(
+        self, listen: Address, advertise: Address | None, limits: Limits = Limits()
+    ) -> AbstractAsyncContextManager[Node]:
+        return open_node(
+            listen,
+            secret=self.shared_secret(),
+            advertise=advertise,
+            tls=self.tls(),
+            insecure=self.insecure,
+            limits=limits,
+        )
 
     def tls(self) -> Tls | None:
         cert, key, ca, mutual = self.tls_cert, self.tls_key, self.tls_ca, self.tls_mutual

@@ -1,7 +1,6 @@
 """`walkinghead topic`."""
 
 import math
-from typing import Any
 
 import click
 import trio
@@ -9,19 +8,18 @@ import trio
 from .._core.errors import LimitError, OutcomeUnknownError
 from .._core.limits import Limits, counted
 from .._runtime.lifetime import open_background
-from ..broker import Client, Message, Subscription
+from ..broker import Client
 from ..broker._machines.topics.patterns import check_pattern, check_topic
 from . import options
+from .feed import FeedPrinter
 from .lines import LineReader
 from .options import COUNT
-from .output import Output, text_of
+from .output import Output
 from .reaching import Reach, reaching
 from .running import Stop, run
-from .stdio import has_input_waiting, read_input, write_output
+from .stdio import has_input_waiting, read_input
 
 LAST_FLUSH_PATIENCE = 2.0
-BATCH = 100
-"""Few, since the broker judges a subscriber's pace by what it takes."""
 
 
 @click.group()
@@ -63,13 +61,14 @@ def subscribe(
     async def work(stop: Stop) -> None:
         for pattern in patterns:
             check_pattern(pattern, Limits().name_bytes)
-        printer = _Printer(Output(as_json=as_json))
+        printer = FeedPrinter(output := Output(as_json=as_json))
         async with (
             reach.connect() as client,
             client.subscribe(
                 *patterns, on_gap=printer.note_gap, slow_publishers=not never_slow
             ) as subscription,
         ):
+            await output.event("ready", f"subscribed to {' '.join(subscription.patterns)}")
             await printer.run(subscription, count or math.inf)
 
     run(work)
@@ -120,33 +119,3 @@ class _Publisher:
         line = self._client._line
         await line.wait_on(self._machine, lambda: line.topics.error)
         await self._client.flush()
-
-
-class _Printer:
-    def __init__(self, output: Output) -> None:
-        self._output = output
-        self._lines: list[bytes] = []
-        self._receiving = trio.CancelScope()
-
-    def note_gap(self, missed: int | None) -> None:
-        count = "an unknown number of messages" if missed is None else counted(missed, "message")
-        self._lines.append(self._output.line("gap", f"missed {count}", missed=missed))
-        self._receiving.cancel()  # It is printed now, even if no message follows.
-
-    async def run(self, subscription: Subscription[Any], left: float) -> None:
-        await self._output.event("ready", f"subscribed to {' '.join(subscription.patterns)}")
-        while left:
-            with trio.CancelScope() as self._receiving:
-                messages = await subscription.receive_many(int(min(left, BATCH)))
-                self._lines += map(self._line, messages)
-                left -= len(messages)
-            lines, self._lines = self._lines, []
-            await write_output(b"".join(lines))
-
-    def _line(self, message: Message[Any]) -> bytes:
-        text = text_of(lambda: message.payload)
-        if self._output.as_json:
-            return self._output.line(
-                "message", "", topic=message.topic, text=text, sequence=message.sequence
-            )
-        return self._output.labelled(message.topic, text, "cyan")

@@ -7,6 +7,8 @@ from typing import Any
 
 import attrs
 
+from .errors import LimitError
+
 
 def expect(name: str, value: object, kind: type | UnionType) -> None:
     kinds = getattr(kind, "__args__", [kind])
@@ -42,3 +44,12 @@ def like(default: object) -> Any:
     return attrs.field(
         default=default, validator=lambda _, field, value: expect(field.name, value, type(default))
     )
+
+
+def check_name(what: str, name: str, limit: int) -> None:
+    """Raises `ValueError` or `LimitError`."""
+    expect(what, name, str)
+    if not name:
+        raise ValueError(f"{what} is empty")
+    if len(name.encode(errors="surrogatepass")) > limit:
+        raise LimitError(f"{what} is past the limit of {limit} bytes")

@@ -14,6 +14,13 @@ class Notice:
 
 
 @attrs.frozen
+class Stirred:
+    """There is news for whoever waits on this."""
+
+    subject: object
+
+
+@attrs.frozen
 class Failure:
     """Why an address was not reached. `complaint` completes "the node at ADDRESS ..."."""
 

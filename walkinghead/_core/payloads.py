@@ -100,7 +100,7 @@ class Payloads:
 
     def _needs_type(self, payload: object) -> bool:
         item = payload[0] if isinstance(payload, list | tuple) and payload else payload
-        return self._type is None and (attrs.has(type(item)) or dataclasses.is_dataclass(item))
+        return self._type is None and _is_record(item)
 
     def _too_deep(self) -> LimitError:
         return LimitError(f"the payload is past the nesting limit of {self._limits.nesting} levels")
@@ -121,3 +121,31 @@ def unpack_value(packed: bytes) -> Any:
             unicode_errors="surrogatepass",
             object_pairs_hook=_with_hashable_keys,
         )
+
+
+class AnyPayloads:
+    """For calls that each name their own type. Packers have large buffers, so are shared."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self._by_type: dict[Any, Payloads] = {}
+        self._pack_plainly = self.of(None).pack
+
+    def of(self, payload_type: Any) -> Payloads:
+        if payload_type not in self._by_type:
+            self._by_type[payload_type] = Payloads(self._limits, payload_type)
+        return self._by_type[payload_type]
+
+    def pack(self, payload: object, payload_type: Any) -> bytes:
+        """An attrs class or a dataclass needs no `payload_type`."""
+        if payload_type is None:
+            try:
+                return self._pack_plainly(payload)
+            except TypeError:
+                if not _is_record(payload):
+                    raise
+        return self.of(payload_type or type(payload)).pack(payload)
+
+
+def _is_record(value: object) -> bool:
+    return attrs.has(type(value)) or dataclasses.is_dataclass(type(value))

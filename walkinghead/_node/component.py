@@ -3,7 +3,6 @@
 import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from functools import partial
 from random import SystemRandom
 
 import attrs
@@ -11,11 +10,13 @@ import trio
 
 from .._core.address import Address, is_loopback
 from .._core.arguments import expect, expect_positive
+from .._core.events import Stirred
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import PARTING_PATIENCE, Driver
 from .._runtime.lifetime import open_background
 from .._runtime.notices import log_notice
+from .._runtime.sleepers import Sleepers
 from .._runtime.sockets import address_to_advertise, open_listener
 from .._runtime.tls import Tls
 from .machines.directory import Directory
@@ -69,14 +70,14 @@ class Access:
 
 
 class Node:
-    """A running node, made by `open_node`. Pass it to `open_group` or `open_broker`."""
+    """A running node, made by `open_node`, for `open_group`, `open_broker` and `open_ring`."""
 
     def __init__(
         self, config: NodeConfig, access: Access, tls: Tls | None, nursery: trio.Nursery
     ) -> None:
         self._access = access
-        on_event = partial(log_notice, logger)
-        self._machine, self._driver = start_machine(config, tls, nursery, on_event)
+        self._sleepers = Sleepers()
+        self._machine, self._driver = start_machine(config, tls, nursery, self._handle_event)
         self._directory = Directory(self._machine)
         self._is_closed = False
 
@@ -89,6 +90,12 @@ class Node:
 
     def statistics(self) -> NodeStatistics:
         return self._machine.statistics()
+
+    def _handle_event(self, event: object) -> None:
+        if isinstance(event, Stirred):
+            self._sleepers.stir(event.subject)
+        else:
+            log_notice(logger, event)
 
     def _check_open(self) -> None:
         if self._is_closed:

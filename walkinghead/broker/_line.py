@@ -3,22 +3,23 @@
 import logging
 from collections.abc import Callable
 from random import SystemRandom
-from typing import Any
 
 import trio
 
+from .._core.events import Stirred
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
-from .._core.payloads import Payloads
+from .._core.payloads import AnyPayloads
 from .._datagrams.settings import UdpSettings
 from .._node.component import start_machine
 from .._node.machines.peers import NodeConfig
 from .._runtime.driver import PARTING_PATIENCE, Driver
 from .._runtime.notices import log_notice
+from .._runtime.sleepers import Sleepers
 from .._runtime.tls import Tls
 from ._machines.client import ClientMachine
 from ._machines.queues.producer import ProducerMachine, Progress
-from ._machines.topics.client import Stirred, TopicClient
+from ._machines.topics.client import TopicClient
 from ._machines.ways import ClientConfig, DatagramWay, NodeWay, Way
 
 HAND_OVER_PATIENCE = 0.05
@@ -45,8 +46,9 @@ class Line:
             self._way = NodeWay(self.machine, config, host, trio.current_time())
         self.topics = TopicClient(self.machine, self.limits, SystemRandom(), trio.current_time())
         self.on_progress: dict[ProducerMachine, Callable[[Progress], None]] = {}
-        self._sleepers: dict[object, trio.lowlevel.ParkingLot] = {}
-        self._payloads: dict[Any, Payloads] = {}
+        self._sleepers = Sleepers()
+        self.any_payloads = AnyPayloads(self.limits)
+        self.payloads = self.any_payloads.of
         self.driver.settle()
 
     def _start_on_udp(self, secret: str, settings: UdpSettings, nursery: trio.Nursery) -> None:
@@ -69,12 +71,6 @@ class Line:
             nursery=nursery,
         )
 
-    def payloads(self, payload_type: Any) -> Payloads:
-        """They are shared, since each has a large buffer."""
-        if payload_type not in self._payloads:
-            self._payloads[payload_type] = Payloads(self.limits, payload_type)
-        return self._payloads[payload_type]
-
     def settle(self) -> None:
         self.machine.has_news = False
         self.driver.settle()
@@ -84,20 +80,10 @@ class Line:
         await self.driver.wait_until(condition)
 
     async def wait_on(self, subject: object, condition: Callable[[], object]) -> None:
-        """Until `condition` holds. It is looked at only when `subject` is stirred.
-
-        So any number of tasks can wait, and cost the others nothing. It may not be a checkpoint.
-        """
+        """Until `condition` holds, which stirs `subject`. It may not be a checkpoint."""
         if self.machine.has_news:
             self.settle()
-        while not condition():
-            if (lot := self._sleepers.get(subject)) is None:
-                lot = self._sleepers[subject] = trio.lowlevel.ParkingLot()
-            try:
-                await lot.park()
-            finally:
-                if not lot and self._sleepers.get(subject) is lot:
-                    del self._sleepers[subject]
+        await self._sleepers.wait_on(subject, condition)
 
     async def hand_over(self) -> None:
         """Get what there is to say out of this process, even under cancellation."""
@@ -114,8 +100,7 @@ class Line:
 
     def _handle_event(self, event: object) -> None:
         if isinstance(event, Stirred):
-            if lot := self._sleepers.get(event.subject):
-                lot.unpark_all()
+            self._sleepers.stir(event.subject)
         elif not isinstance(event, Progress):
             log_notice(logger, event)
         elif handle_progress := self.on_progress.get(event.producer):

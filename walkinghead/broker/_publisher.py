@@ -1,10 +1,8 @@
 """The part of a client's async face that publishes, asks and replies."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import attrs
 import trio
 
 from .._core.errors import LimitError, OutcomeUnknownError
@@ -23,7 +21,7 @@ class Publisher:
     def __init__(self, line: Line) -> None:
         self._line = line
         self._publisher = line.topics.publisher
-        self._pack_plainly = line.payloads(None).pack
+        self._pack = line.any_payloads.pack
         self._pace = Pace()
         self._turn = trio.StrictFIFOLock()
         self._waiting = 0
@@ -152,15 +150,6 @@ class Publisher:
         if len(packed) > self._welcome.message_bytes:
             self._check_size(len(packed))
         return packed
-
-    def _pack(self, payload: object, payload_type: Any) -> bytes:
-        if payload_type is None:
-            try:
-                return self._pack_plainly(payload)
-            except TypeError:
-                if not (attrs.has(type(payload)) or dataclasses.is_dataclass(type(payload))):
-                    raise
-        return self._line.payloads(payload_type or type(payload)).pack(payload)
 
     def _check_topic(self, topic: str) -> None:
         self._check_open()

@@ -8,12 +8,12 @@ from typing import Any
 import trio
 
 from .._core.arguments import expect, expect_positive
+from .._core.gaps import Gap
 from .._core.payloads import T
 from .._runtime.lifetime import Pace
 from ._line import logger
 from ._machines.topics.client import Order
 from ._machines.topics.patterns import check_pattern
-from ._machines.topics.subscription import Gap
 from ._message import Message, Origin
 from ._publisher import Publisher
 

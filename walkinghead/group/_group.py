@@ -11,8 +11,8 @@ import attrs
 import trio
 
 from .._core.address import Address, parse_addresses
-from .._core.arguments import expect, expect_positive
-from .._core.errors import LimitError, OutcomeUnknownError, UnreachableError
+from .._core.arguments import check_name, expect, expect_positive
+from .._core.errors import OutcomeUnknownError, UnreachableError
 from .._core.payloads import Payloads, T, expect_several, pack_value, unpack_value
 from .._node.component import Node
 from .._runtime.lifetime import Pace
@@ -318,12 +318,8 @@ def check_config(node: Node, config: GroupConfig) -> GroupConfig:
     expect("node", node, Node)
     node._check_open()
     limit = node._machine.config.limits.name_bytes
-    for what, text in (("name", config.name), ("nick", config.nick)):
-        expect(what, text, str)
-        if not text:
-            raise ValueError(f"the {what} is empty")
-        if len(text.encode(errors="surrogatepass")) > limit:
-            raise LimitError(f"the {what} is past the limit of {limit} bytes")
+    check_name("the name", config.name, limit)
+    check_name("the nick", config.nick, limit)
     for what, choices in (("order", Order), ("multicast", Multicast), ("on_split", OnSplit)):
         if getattr(config, what) not in (None, *get_args(choices)):
             raise ValueError(f"{what} must be one of {', '.join(get_args(choices))}")

@@ -5,11 +5,12 @@ from random import Random
 
 import attrs
 
+from .._core.gaps import Gap
 from .._core.limits import Limits
 from .._core.payloads import pack_value, unpack_value
 from ..broker._machines.client import ClientMachine
 from ..broker._machines.topics.client import NoListenerError, Order, Question, TopicClient
-from ..broker._machines.topics.subscription import Gap, SubscriptionMachine
+from ..broker._machines.topics.subscription import SubscriptionMachine
 from ._topic_checker import Reading, TopicChecker
 from ._world import Violation
 

@@ -127,7 +127,7 @@ class Directory:
     def bury(self, group: int) -> None:
         """Neighbours are told now, and others when they link."""
         self._remember_buried((group,))
-        for peer in list(self._node.peers.by_name):
+        for peer in self._node.peers.steady_names():
             self.send(peer, Buried((group,)))
 
     def _remember_buried(self, groups: tuple[int, ...]) -> None:
@@ -151,7 +151,7 @@ class Directory:
                 self.on_answer[search](peer, answer, now)
 
     def handle_peer(self, peer: str, now: float) -> None:
-        if peer in self._node.peers.by_name:
+        if self._node.peers.is_steady(peer):
             self._tell(peer, list(self._kept), now)
             if self._buried:
                 self.send(peer, Buried(tuple(self._buried)))
@@ -186,7 +186,7 @@ class Directory:
 
     def _relay(self, now: float) -> None:
         unrelayed, self._unrelayed = self._unrelayed, {}
-        for peer in list(self._node.peers.by_name):
+        for peer in self._node.peers.steady_names():
             self._tell(peer, [n for n, via in unrelayed.items() if peer not in (n, via)], now)
         # Groups stay in one directory after the node that brought them together has gone.
         listed = sorted(node for node, kept in self._kept.items() if kept.listing.groups)

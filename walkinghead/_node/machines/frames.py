@@ -30,6 +30,7 @@ class Hello:
     name: str = ""
     address: str = ""
     nonce: bytes = b""
+    is_quiet: bool = False
 
 
 @attrs.frozen
@@ -49,6 +50,18 @@ class Beat:
 
 
 @attrs.frozen
+class Wanted:
+    """A quiet link has heartbeats from now on."""
+
+
+@attrs.frozen
+class Vacant:
+    """No component has the channel that a message was for."""
+
+    channel: int
+
+
+@attrs.frozen
 class Reset:
     """Messages of this channel have been dropped."""
 
@@ -65,7 +78,15 @@ class Piece:
 
 
 _CONTROLS = Vocabulary(
-    {"hello": Hello, "proof": Proof, "refusal": Refusal, "beat": Beat, "reset": Reset}
+    {
+        "hello": Hello,
+        "proof": Proof,
+        "refusal": Refusal,
+        "beat": Beat,
+        "reset": Reset,
+        "wanted": Wanted,
+        "vacant": Vacant,
+    }
 )
 
 

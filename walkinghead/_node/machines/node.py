@@ -18,8 +18,9 @@ from ..._core.errors import ProtocolError
 from ..._core.events import Notice
 from ..._core.machine import LinkState
 from ..._core.outbox import Link, LinkOutbox
-from .frames import Piece, Reset
+from .frames import Piece, Reset, Vacant, Wanted
 from .peers import NodeConfig, Peer, Peers
+from .quiet import CALLERS_CHANNEL, Lost, Unserved
 
 
 class Component(Protocol):
@@ -59,7 +60,7 @@ class NodeMachine:
 
     @property
     def deadline(self) -> float:
-        if self._doomed or self._resets or self.peers.changes:
+        if self._doomed or self._resets or self.peers.changes or self.peers.news:
             return -math.inf
         return min([self.peers.deadline, *(component.deadline for component in self._wants)])
 
@@ -103,13 +104,21 @@ class NodeMachine:
                 self.peers.drop(link, None, now)
             elif isinstance(message, Reset):
                 self._resets.append((peer.name, message.channel))
+            elif isinstance(message, Wanted):
+                self.peers.make_steady(peer, now)
+            elif message == Vacant(CALLERS_CHANNEL):
+                self.peers.news.append(Unserved(peer.name))
         self._spread_news(now)
 
     def _handle_piece(self, peer: Peer, piece: Piece, now: float) -> None:
+        self.peers.quiet.note_piece(peer.lanes.link, now)
         try:
-            data = peer.lanes.receive(piece)
-            if data is not None and (component := self.channels.get(piece.channel)):
+            if (data := peer.lanes.receive(piece)) is None:
+                return
+            if component := self.channels.get(piece.channel):
                 component.handle_message(peer.name, data, now)
+            elif piece.channel == CALLERS_CHANNEL:
+                self.out.send(peer.lanes.link, Vacant(piece.channel))
         except ProtocolError as fault:
             self._reset(peer, piece.channel, str(fault))
 
@@ -143,13 +152,19 @@ class NodeMachine:
         while self._doomed:
             if (link := self._doomed.pop()) in self.peers.by_link:
                 self.peers.drop(link, None, now)
+        while self.peers.news:
+            news = self.peers.news.pop(0)
+            if self.peers.caller:
+                self.peers.caller.handle_news(news, now)
         while self.peers.changes:
             name = self.peers.changes.pop(0)
             for component in list(self._wants):
                 component.handle_peer(name, now)
         while self._resets:
             name, channel = self._resets.pop(0)
-            if channel in self.channels:
+            if channel == CALLERS_CHANNEL:
+                self.peers.news.append(Lost(name))
+            elif channel in self.channels:
                 self.channels[channel].handle_peer(name, now)
 
     def statistics(self) -> NodeStatistics:

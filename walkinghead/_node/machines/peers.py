@@ -4,6 +4,8 @@ When two nodes dial each other at once, both keep the link that the lower name d
 
 A node that does not listen is a *guest*, such as a broker's client. It sets the pace of the
 heartbeats, and its host only answers. The host is patient, since an app may block its event loop.
+
+A link that is made by `call` is *quiet*, and has no heartbeats.
 """
 
 import math
@@ -30,15 +32,19 @@ from ..._core.machine import (
 )
 from ..._core.outbox import Link, LinkOutbox
 from ..._replication.detector import FailureDetector
-from .frames import PROTOCOL_VERSION, Beat, Hello, Refusal
+from .frames import PROTOCOL_VERSION, Beat, Hello, Refusal, Wanted
 from .handshake import Handshake
 from .lanes import Lanes
+from .quiet import Called, Caller, Lost, News, QuietLinks
 
 HANDSHAKE_TIMEOUT = 10.0
 HEARTBEATS_PER_TIMEOUT = 6
 LONGEST_HEARTBEAT_INTERVAL = 5.0
 GUEST_TIMEOUT = 60.0
 ANSWER_INTERVAL = 0.1
+TIMEOUTS_FOR_A_CALL = 1.5
+
+_SILENCE = Failure("went silent")
 
 
 @attrs.frozen(kw_only=True)
@@ -78,11 +84,25 @@ class Peers:
         self.changes: list[str] = []
         """Peers whose link came or went, so that messages may be lost. Empty for other news."""
         self._last_turned_away = ""
+        self.quiet = QuietLinks(config.link_timeout, out)
+        self._calls: dict[Link, Address] = {}
+        self._call_timer = FailureDetector[Link](TIMEOUTS_FOR_A_CALL * config.link_timeout)
+        self.caller: Caller | None = None
+        self.news: list[News] = []
+        """For the caller."""
 
     @property
     def deadline(self) -> float:
         timers = (self._dialler, self._handshake_timer, self._silence, self._guests_silence)
-        return min(self._heartbeat_due, *(timer.deadline for timer in timers))
+        calls = min(self.quiet.deadline, self._call_timer.deadline)
+        return min(self._heartbeat_due, calls, *(timer.deadline for timer in timers))
+
+    def steady_names(self) -> list[str]:
+        """Those whose links are not quiet."""
+        return [name for name in self.by_name if self.is_steady(name)]
+
+    def is_steady(self, name: str) -> bool:
+        return name in self.by_name and self.by_name[name].lanes.link not in self.quiet
 
     def name_at(self, address: Address) -> str | None:
         """The node that is linked at this address, which may be this one."""
@@ -103,8 +123,24 @@ class Peers:
         self._wanted = dict.fromkeys(addresses)
         self._redial(now)
 
+    def call(self, address: Address, now: float) -> None:
+        """Dial once, for a quiet link. The caller hears how it went."""
+        self._calls[link := self._out.dial(address)] = address
+        self._call_timer.heard(link, now)
+
+    def make_steady(self, peer: Peer, now: float) -> None:
+        if (link := peer.lanes.link) in self.quiet:
+            self.quiet.forget(link)
+            self._out.send(link, Wanted())
+            self._start_heartbeats(peer, now)
+            self.changes.append(peer.name)
+
     def _redial(self, now: float) -> None:
-        unlinked = dict.fromkeys(at for at in self._wanted if self.name_at(at) is None)
+        names = {at: self.name_at(at) for at in self._wanted}
+        for name in names.values():
+            if name in self.by_name:
+                self.make_steady(self.by_name[name], now)
+        unlinked = dict.fromkeys(at for at, name in names.items() if name is None)
         self._dialler.want(unlinked, now)
         self.failures = {at: why for at, why in self.failures.items() if at in unlinked}
         self._answered_as = {at: who for at, who in self._answered_as.items() if at in self._wanted}
@@ -130,6 +166,9 @@ class Peers:
         return self._config.limits.connections
 
     def heard(self, link: Link, now: float) -> None:
+        if link in self.quiet:
+            self.quiet.note_heard(link, now)
+            return
         if (peer := self.by_link[link]).address:
             self._silence.heard(link, now)
             return
@@ -140,12 +179,16 @@ class Peers:
 
     def _greet(self, link: Link, now: float) -> None:
         address = str(self._config.address or "")
-        hello = Hello(PROTOCOL_VERSION, self.name, address, self._rng.randbytes(16))
+        nonce, dialled = self._rng.randbytes(16), self._dialled(link)
+        hello = Hello(PROTOCOL_VERSION, self.name, address, nonce, link in self._calls)
         secret = self._config.secret.encode(errors="surrogatepass")
-        self._handshakes[link] = Handshake(hello, secret, self._dialler.attempts.get(link))
+        self._handshakes[link] = Handshake(hello, secret, dialled)
         self._handshake_timer.heard(link, now)
-        if link in self._dialler.attempts:
+        if dialled:
             self._out.send(link, hello)
+
+    def _dialled(self, link: Link) -> Address | None:
+        return self._dialler.attempts.get(link) or self._calls.get(link)
 
     def handle_greeting(self, link: Link, message: object, now: float) -> None:
         handshake = self._handshakes[link]
@@ -188,18 +231,33 @@ class Peers:
             self._answered_as[dialled] = name
         earlier = self.by_name.get(name)
         is_preferred = peer.we_dialled == (self.name < name)
+        if earlier and self.quiet.may_be_half_open(earlier.lanes.link, now):
+            is_preferred = True
         if earlier and earlier.we_dialled != peer.we_dialled and not is_preferred:
+            self._end_call(link, name)
             self.drop(link, None, now, flush=True)
             return
         self._end_handshake(link, now)
         if earlier:
             self.drop(earlier.lanes.link, None, now, flush=True)
+        self._end_call(link, name)
         self.by_name[name] = self.by_link[link] = peer
-        self.heard(link, now)
-        if peer.address:
-            self._heartbeat_due = min(self._heartbeat_due, now + self._heartbeat_interval)
+        if peer.address and (handshake.own.is_quiet or handshake.theirs.is_quiet):
+            self.quiet.add(link, now)
+        else:
+            self._start_heartbeats(peer, now)
         self.changes.append(name)
         self._redial(now)
+
+    def _start_heartbeats(self, peer: Peer, now: float) -> None:
+        self.heard(peer.lanes.link, now)
+        if peer.address:
+            self._heartbeat_due = min(self._heartbeat_due, now + self._heartbeat_interval)
+
+    def _end_call(self, link: Link, outcome: str | Failure) -> None:
+        if address := self._calls.pop(link, None):
+            self._call_timer.forget(link)
+            self.news.append(Called(address, outcome))
 
     @property
     def _heartbeat_interval(self) -> float:
@@ -215,17 +273,22 @@ class Peers:
         self._out.disconnect(link, flush=flush)
         self._silence.forget(link)
         self._guests_silence.forget(link)
+        self.quiet.forget(link)
+        self._end_call(link, why or Failure("was given up"))
         if (dialled := self._end_handshake(link, now)) and why:
             self.failures[dialled] = why
         if peer := self.by_link.pop(link, None):
             del self.by_name[peer.name]
+            self.news.append(Lost(peer.name, was_silent=why is _SILENCE))
         if peer or dialled:
             self.changes.append(peer.name if peer else "")
             self._redial(now)
 
     def close(self, now: float) -> None:
         self.want((), now)
-        for link in dict.fromkeys((*self.by_link, *self._handshakes, *self._dialler.attempts)):
+        for link in dict.fromkeys(
+            (*self.by_link, *self._handshakes, *self._dialler.attempts, *self._calls)
+        ):
             self.drop(link, None, now, flush=link in self.by_link)
 
     def handle_deadline(self, now: float) -> None:
@@ -234,13 +297,23 @@ class Peers:
                 self.heard(link, now)
         for link in self._handshake_timer.take_silent(now):
             self.drop(link, Failure(f"did not answer within {HANDSHAKE_TIMEOUT:g} s"), now)
-        for link in (*self._silence.take_silent(now), *self._guests_silence.take_silent(now)):
-            if address := self.by_link[link].address:
-                self.failures[address] = Failure("went silent")
-            self.drop(link, None, now)
+        for link in self._call_timer.take_silent(now):
+            self.drop(link, Failure("has not answered"), now)
+        for detector in (self._silence, self._guests_silence, self.quiet.awaited):
+            for link in detector.take_silent(now):
+                if address := self.by_link[link].address:
+                    self.failures[address] = _SILENCE
+                self.drop(link, _SILENCE, now)
+        self.quiet.send_receipts(now)
+        for link in self.quiet.take_unused(now, self._spare_links):
+            self.drop(link, None, now, flush=True)
         if now >= self._dialler.deadline:
             self._dialler.handle_deadline(now)
         if now >= self._heartbeat_due:
             self._heartbeat_due = now + self._heartbeat_interval if self._silence else math.inf
             for link in self._silence:
                 self._out.send(link, Beat())
+
+    def _spare_links(self) -> set[Link]:
+        kept = self.caller.kept_names() if self.caller else set()
+        return {link for link, p in self.by_link.items() if p.we_dialled and p.name not in kept}

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import msgpack
+from cattrs import Converter
 
 from ..._core.convert import strict_converter, structure
 from ..._core.errors import ProtocolError
@@ -20,17 +21,20 @@ def unpack(data: bytes) -> Any:
 
 
 class Vocabulary:
-    def __init__(self, kinds: Mapping[str, type]) -> None:
+    def __init__(self, kinds: Mapping[str, type], converter: Converter = _CONVERTER) -> None:
+        self._converter = converter
         self._kinds = kinds
         self._names = {kind: name for name, kind in kinds.items()}
 
     def encode(self, message: object, *header: object) -> bytes:
-        return pack_value((self._names[type(message)], _CONVERTER.unstructure(message), *header))
+        return pack_value(
+            (self._names[type(message)], self._converter.unstructure(message), *header)
+        )
 
     def decode(self, data: bytes) -> tuple[object | None, list[Any]]:
         """The message, or `None` if it is of a later release, and its header."""
         match unpack(data):
             case [str(name), dict(fields), *header]:
                 kind = self._kinds.get(name)
-                return structure(_CONVERTER, fields, kind) if kind else None, header
+                return structure(self._converter, fields, kind) if kind else None, header
         raise ProtocolError("a message has no name and fields")

@@ -23,6 +23,8 @@ from ...._core.errors import (
     RefusedError,
     WalkingheadError,
 )
+from ...._core.events import Stirred
+from ...._core.gaps import Gap
 from ...._core.identity import random_token
 from ...._core.limits import Limits
 from ..client import ClientMachine
@@ -42,7 +44,7 @@ from .messages import (
 )
 from .patterns import REPLIES, check_topic
 from .publisher import PublisherMachine
-from .subscription import Gap, SubscriptionMachine
+from .subscription import SubscriptionMachine
 
 PATTERNS_IN_A_CHANGE = 1000
 REPORT_DELAY = 0.05
@@ -73,13 +75,6 @@ class Question:
     reply: tuple[str, int, bytes] | None = None
     """Its publisher, number and payload."""
     error: WalkingheadError | None = None
-
-
-@attrs.frozen
-class Stirred:
-    """There is news for whoever waits on this."""
-
-    subject: SubscriptionMachine | Order | Question | PublisherMachine
 
 
 class TopicClient:

@@ -1,12 +1,8 @@
 """A subscription, as the broker sees it.
 
 Its *buffer* is what the client holds for the application, and what is kept here until the client
-has it. While that is full, posts wait, and their publishers are not confirmed. If the application
-then takes too little for `stuck_seconds`, the subscription is *stuck*.
-
-A stuck subscription is *lenient*, like one that asked never to slow anybody: no post waits for it.
-Once it is full it is skipped until it is half empty, so that gaps are few. It is stuck until it
-keeps the pace again, or catches up.
+has it. While that is full, posts wait, and their publishers are not confirmed, until its `Patience`
+says that it is stuck.
 
 Invariant: a lenient subscription has no post waiting.
 """
@@ -14,8 +10,8 @@ Invariant: a lenient subscription has no post waiting.
 import attrs
 
 from ...._core.errors import ProtocolError
-from ...._core.limits import Limits
 from ...._replication.detector import FailureDetector
+from ...._replication.patience import Patience
 from .inflow import Inflows
 from .messages import NO_INTAKE, Intake, Next, Skipped
 from .outflow import Outflow, Outflows
@@ -26,7 +22,6 @@ from .posts import Post
 class Shared:
     """What all the subscriptions of a broker have in common."""
 
-    limits: Limits
     inflows: Inflows
     outflows: Outflows
     watch: FailureDetector["Subscriber"]
@@ -41,7 +36,7 @@ class Subscriber:
     """Its queues are lists, since an empty deque is large and most subscriptions are idle."""
 
     id: int
-    slows: bool
+    _patience: Patience
     outflow: Outflow
     _shared: Shared
     patterns: dict[str, None] = attrs.Factory(dict)
@@ -55,11 +50,6 @@ class Subscriber:
     _report: Intake = NO_INTAKE
     _messages: int = 0
     _bytes: int = 0
-    _mark: int = 0
-    """The bytes that it had taken when its pace was last judged."""
-    _marked_at: float = 0.0
-    is_stuck: bool = False
-    _is_skipping: bool = False
 
     @property
     def is_listening(self) -> bool:
@@ -83,29 +73,24 @@ class Subscriber:
         del self._waiting[:count]
 
     def handle_intake(self, intake: Intake, now: float) -> None:
-        before, limits = self._report, self._shared.limits
+        before = self._report
         if not before.position <= intake.position <= self._position:
             raise ProtocolError("it received what was not delivered")
         self._release(intake.position, now)
         self._messages += intake.messages - before.messages
         self._bytes += intake.size - before.size
         self._report = intake
-        if self.is_stuck and now > self._marked_at + limits.stuck_seconds:
-            self._mark, self._marked_at = before.taken_bytes, now
-        is_relieved = not self._messages if self.is_stuck else not self._holds(1, 2)
-        if is_relieved or intake.taken_bytes >= self._mark + limits.stuck_bytes:
-            self.is_stuck = False
+        if self._patience.review(intake.taken_bytes, self._fullness(), now):
             self._shared.watch.forget(self)
         self._watch_if_full(now)
-        self._is_skipping &= self._holds(1, 2) and (self.is_stuck or not self.slows)
         self.admit_waiting(now)
         self._shared.outflows.wake(self)
 
     def handle_silence(self, now: float) -> bool:
         """Its time to keep the pace is up. Returns whether it is stuck."""
-        if self._holds(1, 1):
+        if self._fullness() >= 1:
             self._stick(now)
-        return self.is_stuck
+        return self._patience.is_stuck
 
     def next_messages(self) -> tuple[object, ...]:
         if self._sent < len(self._kept):
@@ -140,26 +125,23 @@ class Subscriber:
         self.outflow.line.pop(self, None)
         self._shared.outflows.awake[self.outflow] = None
 
-    def _holds(self, parts: int, of: int) -> bool:
-        """Whether so much of the buffer is taken up."""
-        return (
-            self._messages * of >= self.outflow.buffer_messages * parts
-            or self._bytes * of >= self.outflow.buffer_bytes * parts
-        )
+    def _fullness(self) -> float:
+        outflow = self.outflow
+        return max(self._messages / outflow.buffer_messages, self._bytes / outflow.buffer_bytes)
 
     def _has_room(self) -> bool:
         if self._shared.outflows.is_exhausted:
             self._shared.starved[self] = None
             return False
-        return not self._holds(1, 1)
+        return self._fullness() < 1
 
     def _would_skip(self) -> bool:
-        if self.slows and not self.is_stuck:
+        if not self._patience.is_lenient:
             return False
         outflows = self._shared.outflows
-        is_behind = bool(self._kept) or self.is_stuck or self.outflow.peer is None
+        is_behind = bool(self._kept) or self._patience.is_stuck or self.outflow.peer is None
         is_short = outflows.is_exhausted or (outflows.is_tight and is_behind)
-        return is_short or self._is_skipping or self._holds(1, 1)
+        return is_short or self._patience.would_skip(self._fullness())
 
     def _admit(self, post: Post, now: float) -> None:
         self._shared.outflows.keep(self.outflow, post, now)
@@ -171,19 +153,19 @@ class Subscriber:
         self._watch_if_full(now)
 
     def _skip(self, post: Post) -> None:
-        self._is_skipping |= self._holds(1, 1)
+        self._patience.note_skip(self._fullness())
         self._position += post.count
         self._shared.skipped += post.count
         self._shared.outflows.wake(self)
 
     def _watch_if_full(self, now: float) -> None:
         watch = self._shared.watch
-        if self.slows and not self.is_stuck and self._holds(1, 1) and self not in watch:
-            self._mark = self._report.taken_bytes
+        if not self._patience.is_lenient and self._fullness() >= 1 and self not in watch:
+            self._patience.start_clock()
             watch.heard(self, now)
 
     def _stick(self, now: float) -> None:
-        self.is_stuck, self._mark, self._marked_at = self.slows, self._report.taken_bytes, now
+        self._patience.stick(now)
         self._shared.watch.forget(self)
         waiting, self._waiting = self._waiting, []
         for post in waiting:
@@ -205,5 +187,5 @@ class Subscriber:
 
     def check_invariants(self) -> None:
         assert self._messages == self._report.messages + sum(post.count for _, post in self._kept)
-        assert not (self._waiting and (self.is_stuck or not self.slows))
+        assert not (self._waiting and self._patience.is_lenient)
         assert not self._waiting or self in self._shared.watch or self in self._shared.starved

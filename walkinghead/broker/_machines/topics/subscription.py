@@ -13,16 +13,13 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from ...._core.errors import ProtocolError, WalkingheadError
+from ...._core.gaps import Gap, append_gap
 from ...._core.limits import MESSAGE_CEILING, Limits
 from ..messages import RUN_MESSAGES
 from .messages import Batch, Intake, size_of
 
 MOST_PUBLISHERS = 10_000
 REPORTS_IN_A_BUFFER = 8
-
-
-class Gap(NamedTuple):
-    missed: int | None
 
 
 class Arrival(NamedTuple):
@@ -88,11 +85,7 @@ class SubscriptionMachine:
             self.position = position
 
     def add_gap(self, missed: int | None) -> None:
-        last = self.buffer[-1] if self.buffer else None
-        if isinstance(last, Gap) and (last.missed is None) == (missed is None):
-            self.buffer[-1] = Gap(missed and missed + (last.missed or 0))
-        else:
-            self.buffer.append(Gap(missed))
+        append_gap(self.buffer, missed)
 
     def intake(self) -> Intake:
         in_hand = self._in_hand.size * len(self.hand) // (len(self._in_hand.numbers) or 1)

@@ -15,6 +15,7 @@ from ...._core.events import Notice
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
 from ...._replication.detector import FailureDetector
+from ...._replication.patience import Patience
 from ..config import LONGEST_TOKEN, PACKING_BYTES, BadNameError, BrokerSettings, Budgets
 from ..messages import RUN_MESSAGES, Dismissed
 from .inflow import Inflow, Inflows, Ticket
@@ -66,7 +67,6 @@ class TopicTable:
         self._inflows = Inflows(budget=budgets.inflow_bytes, limits=limits, out=out)
         self._outflows = Outflows(budget=settings.topic_buffer_bytes, limits=limits, out=out)
         self.shared = Shared(
-            limits=limits,
             inflows=self._inflows,
             outflows=self._outflows,
             watch=FailureDetector(limits.stuck_seconds),
@@ -213,7 +213,8 @@ class TopicTable:
         except (BadNameError, LimitError) as error:
             return Changed(str(error), isinstance(error, LimitError))
         if subscriber is None:
-            subscriber = Subscriber(change.subscription, change.slows, outflow, self.shared)
+            patience = Patience(self._limits, change.slows)
+            subscriber = Subscriber(change.subscription, patience, outflow, self.shared)
             outflow.subscribers[subscriber.id] = subscriber
             self.subscriptions += 1
         subscriber.patterns |= added

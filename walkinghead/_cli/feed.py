@@ -1,0 +1,52 @@
+"""Prints a subscription's messages and gaps, of a broker or of a ring."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import trio
+
+from .. import broker, scribe
+from .._core.limits import counted
+from .output import Output, text_of
+from .stdio import write_output
+
+BATCH = 100
+"""Few, since a subscriber's pace is judged by what it takes."""
+
+
+class FeedPrinter:
+    def __init__(
+        self,
+        output: Output,
+        write: Callable[[bytes], Awaitable[None]] = write_output,
+        **gap_fields: str,
+    ) -> None:
+        self._output, self._write = output, write
+        self._gap_fields = gap_fields
+        self._lines: list[bytes] = []
+        self._receiving = trio.CancelScope()
+
+    def note_gap(self, missed: int | None) -> None:
+        count = "an unknown number of messages" if missed is None else counted(missed, "message")
+        sentence = " on ".join((f"missed {count}", *self._gap_fields.values()))
+        self._lines.append(self._output.line("gap", sentence, **self._gap_fields, missed=missed))
+        self._receiving.cancel()  # It is printed now, even if no message follows.
+
+    async def run(
+        self, subscription: broker.Subscription[Any] | scribe.Subscription[Any], left: float
+    ) -> None:
+        while left:
+            with trio.CancelScope() as self._receiving:
+                messages = await subscription.receive_many(int(min(left, BATCH)))
+                self._lines += [self._line(message) for message in messages]
+                left -= len(messages)
+            lines, self._lines = self._lines, []
+            await self._write(b"".join(lines))
+
+    def _line(self, message: broker.Message[Any] | scribe.Message[Any]) -> bytes:
+        text = text_of(lambda: message.payload)
+        if self._output.as_json:
+            return self._output.line(
+                "message", "", topic=message.topic, text=text, sequence=message.sequence
+            )
+        return self._output.labelled(message.topic, text, "cyan")

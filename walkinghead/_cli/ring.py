@@ -1,0 +1,64 @@
+"""`walkinghead ring`."""
+
+import click
+
+from .._core.address import Address
+from .._core.limits import Limits
+from .._overlay.ring.ids import WIDEST
+from ..chord import RingSettings, open_ring
+from ..scribe import open_scribe
+from . import options
+from .lines import LineReader
+from .output import Output
+from .ring_console import Console
+from .running import Stop, allow_many_connections, run
+
+
+@click.command()
+@options.address("--listen", default="127.0.0.1:0", help="Where to listen.  [default: 127.0.0.1:0]")
+@options.address("--join", "seeds", multiple=True, help="A node of the ring. May repeat.")
+@click.option(
+    "--bits",
+    type=click.IntRange(1, WIDEST),
+    default=WIDEST,
+    metavar="N",
+    show_default=True,
+    help="The width of ids, which the whole ring must share.",
+)
+@options.listening
+@options.connect_timeout
+@options.encoding
+@options.json
+def ring(
+    *,
+    listen: Address,
+    advertise: Address | None,
+    seeds: tuple[Address, ...],
+    bits: int,
+    access: options.Access,
+    connect_timeout: float,
+    encoding: str | None,
+    as_json: bool,
+) -> None:
+    """Run a node of a Chord ring, with a console for lookups and Scribe's topics.
+
+    With no --join it founds the ring. Type help for the commands. At the end of the input it
+    goes on serving, until SIGINT or SIGTERM.
+    """
+
+    async def work(stop: Stop) -> None:
+        async with (
+            access.open_node(listen, advertise) as node,
+            open_ring(
+                node,
+                join=seeds or None,
+                connect_timeout=connect_timeout,
+                settings=RingSettings(bits=bits),
+            ) as place,
+            open_scribe(place) as scribe,
+        ):
+            console = Console(place, scribe, Output(as_json=as_json))
+            await console.run(LineReader(encoding, Limits().message_bytes + 1024), stop)
+
+    allow_many_connections()
+    run(work)

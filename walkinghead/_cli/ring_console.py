@@ -1,0 +1,242 @@
+"""`walkinghead ring`: commands in, answers and messages out."""
+
+import math
+import re
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import trio
+
+from .._core.errors import LimitError, OutcomeUnknownError
+from .._core.limits import counted
+from .._runtime.lifetime import open_background
+from ..chord import Message, Peer, Ring
+from ..scribe import Scribe
+from .feed import FeedPrinter
+from .lines import LineReader
+from .output import Output, text_of
+from .ring_trial import STAGES, Trial, is_stage_request, run_experiment
+from .running import Stop
+from .stdio import read_input, write_output
+
+LAST_FLUSH_PATIENCE = 1.5
+COMMANDS = {
+    "create TOPIC": "make a topic at its root",
+    "subscribe TOPIC": "print its messages from now on",
+    "unsubscribe TOPIC": "stop that",
+    "publish TOPIC TEXT": "send the rest of the line",
+    "lookup KEY": "find the key's owner",
+    "fingertable": "show the predecessor, the successors and the fingers",
+    "subs": "list this node's subscriptions",
+    "topics": "list the topics that this node has a role in",
+    "test": "run the delivery experiment on 20 nodes of its own",
+    f"test {'|'.join(STAGES)}": "run one stage of it on all this ring's consoles",
+    "help": "show this",
+    "exit": "leave the ring",
+}
+_PUBLISH = re.compile(r"\s*publish\s+(\S+)\s(.+)", re.DOTALL)
+
+
+class Console:
+    def __init__(self, ring: Ring[Any], scribe: Scribe, output: Output) -> None:
+        self._ring, self._scribe, self._output = ring, scribe, output
+        self._digits = math.ceil(ring.range.bits / 4)
+        self._writing = trio.StrictFIFOLock()
+        self._subscriptions: dict[str, trio.CancelScope] = {}
+        self._unanswered: list[str] = []
+        """The topics of `publish` lines. They are answered together, so that a burst is quick."""
+
+    async def run(self, lines: LineReader, stop: Stop) -> None:
+        ring = self._ring
+        with stop.interruptible():
+            async with open_background() as self._nursery:
+                self._trial = Trial(ring, self._scribe, self._nursery)
+                self._nursery.start_soon(self._serve_routed)
+                own = {"address": str(ring.address), "id": self._hex(ring.id)}
+                await self._say("ready", "at {address}, with the id {id}".format(**own), **own)
+                await self._obey_lines(lines)
+        with trio.move_on_after(LAST_FLUSH_PATIENCE):
+            await self._scribe.flush()
+        if unconfirmed := self._scribe.statistics().unconfirmed:
+            raise OutcomeUnknownError(f"interrupted; {counted(unconfirmed, 'line')} may be lost")
+
+    async def _obey_lines(self, lines: LineReader) -> None:
+        """Returns at `exit`."""
+        data = None
+        while data != b"":
+            for _, line in lines.feed(data := await read_input()):
+                if line.split() == ["exit"]:
+                    await self._answer_publishing()
+                    return
+                await self._obey(line)
+            await self._answer_publishing()
+        await trio.sleep_forever()
+
+    async def _obey(self, line: str) -> None:
+        try:
+            if publishing := _PUBLISH.fullmatch(line):
+                await self._scribe.publish(*publishing.groups())
+                self._unanswered.append(publishing[1])
+                return
+            command = self._parse(line)
+            await self._answer_publishing()
+            await command()
+        except (ValueError, LimitError) as error:
+            await self._answer_publishing()
+            await self._say("error", str(error), reason=str(error))
+
+    def _parse(self, line: str) -> Callable[[], Awaitable[None]]:
+        match line.split():
+            case ["create", topic]:
+                return lambda: self._create(topic)
+            case ["subscribe", topic]:
+                return lambda: self._subscribe(topic)
+            case ["unsubscribe", topic]:
+                return lambda: self._unsubscribe(topic)
+            case ["lookup", _, *_]:
+                return lambda: self._look_up(line.split(maxsplit=1)[1])
+            case ["fingertable"]:
+                return self._show_table
+            case ["subs"]:
+                return self._show_subscriptions
+            case ["topics"]:
+                return self._show_topics
+            case ["test"]:
+                return lambda: self._test(None)
+            case ["test", stage] if stage in STAGES:
+                return lambda: self._test(stage)
+            case ["help"]:
+                return self._show_help
+        word = "".join(line.split()[:1])
+        if usages := [usage for usage in COMMANDS if usage.split()[0] == word]:
+            raise ValueError(f"write: {', or '.join(usages)}")
+        raise ValueError(f"{word!r:.40} is no command; help lists them")
+
+    async def _answer_publishing(self) -> None:
+        if self._unanswered:
+            await self._scribe.flush()
+            topics, self._unanswered = self._unanswered, []
+            await self._write(b"".join(self._output.line("published", t, topic=t) for t in topics))
+
+    async def _create(self, topic: str) -> None:
+        await self._scribe.create(topic)
+        await self._say("created", topic, topic=topic)
+
+    async def _subscribe(self, topic: str) -> None:
+        if topic in self._subscriptions:
+            await self._say("subscribed", topic, topic=topic)
+        else:
+            await self._nursery.start(self._follow, topic)
+
+    async def _follow(self, topic: str, task_status: trio.TaskStatus[None]) -> None:
+        printer = FeedPrinter(self._output, self._write, topic=topic)
+        async with self._scribe.subscribe(topic, on_gap=printer.note_gap) as subscription:
+            await self._say("subscribed", topic, topic=topic)
+            with trio.CancelScope() as self._subscriptions[topic]:
+                task_status.started()
+                await printer.run(subscription, math.inf)
+
+    async def _unsubscribe(self, topic: str) -> None:
+        if scope := self._subscriptions.pop(topic, None):
+            async with self._writing:  # A write that is cancelled would go on, after the answer.
+                scope.cancel()
+        await self._say("unsubscribed", topic, topic=topic)
+
+    async def _look_up(self, key: str) -> None:
+        owner = await self._ring.lookup(key)
+        key_id, id_ = self._hex(owner.key_id), self._hex(owner.id)
+        await self._say(
+            "owner",
+            f"{key} is {key_id}, and belongs to {owner.address} ({id_}), "
+            f"{counted(owner.hops, 'hop')} away",
+            key=key,
+            key_id=key_id,
+            address=str(owner.address),
+            id=id_,
+            hops=owner.hops,
+        )
+
+    async def _show_table(self) -> None:
+        table = self._ring.statistics()
+        if self._output.as_json:
+            await self._say(
+                "fingertable",
+                "",
+                id=self._hex(table.me.id),
+                predecessor=str(table.predecessor.address) if table.predecessor else None,
+                successors=[str(each.address) for each in table.successors],
+                fingers=[
+                    {
+                        "start": self._hex(f.start),
+                        "id": self._hex(f.node.id),
+                        "address": str(f.node.address),
+                    }
+                    for f in table.fingers
+                ],
+            )
+            return
+        rows = [("this node", table.me), ("predecessor", table.predecessor)]
+        rows += [(f"successor {n}", each) for n, each in enumerate(table.successors, 1)]
+        rows += [(f"finger +2^{finger.power}", finger.node) for finger in table.fingers]
+        await self._show_rows({label: self._describe(peer) for label, peer in rows})
+
+    async def _show_subscriptions(self) -> None:
+        topics = sorted(self._subscriptions)
+        await self._say("subs", ", ".join(topics) or "none", topics=topics)
+
+    async def _show_topics(self) -> None:
+        topics = self._scribe.statistics().topics
+        await self._say(
+            "topics",
+            "; ".join(f"{each.name} ({', '.join(each.roles)})" for each in topics) or "none",
+            topics=[{"topic": t.name, "role": t.roles[0], "roles": t.roles} for t in topics],
+        )
+
+    async def _show_help(self) -> None:
+        if self._output.as_json:
+            await self._say("help", "", commands=list(COMMANDS))
+        else:
+            await self._show_rows(COMMANDS)
+
+    async def _test(self, stage: str | None) -> None:
+        tally = await (self._trial.conduct(stage) if stage else run_experiment())
+        nodes = counted(tally.nodes, "node")
+        if stage not in (None, "print"):
+            await self._say("test", f"{stage} is done on {nodes}", stage=stage, nodes=tally.nodes)
+            return
+        share = tally.delivered / tally.expected if tally.expected else 1.0
+        counts = f"expected {tally.expected}, delivered {tally.delivered}"
+        await self._say(
+            "test",
+            f"on {nodes}, {counts}: {100 * share:.4g}%",
+            stage=stage,
+            share=share,
+            **tally._asdict(),
+        )
+
+    async def _serve_routed(self) -> None:
+        async for message in self._ring:
+            if is_stage_request(message):
+                await self._trial.serve(message)
+            else:
+                await self._show_routed(message)
+
+    async def _show_routed(self, message: Message[Any]) -> None:
+        text, key_id = text_of(lambda: message.payload), self._hex(message.key_id)
+        await self._say("routed", f"{key_id}: {text}", key_id=key_id, text=text)
+
+    def _hex(self, id_: int) -> str:
+        return f"{id_:0{self._digits}x}"
+
+    def _describe(self, peer: Peer | None) -> str:
+        return f"{self._hex(peer.id)} at {peer.address}" if peer else "none"
+
+    async def _show_rows(self, rows: dict[str, str]) -> None:
+        await self._write(b"".join(self._output.labelled(*row, "green") for row in rows.items()))
+
+    async def _say(self, event: str, sentence: str, **fields: object) -> None:
+        await self._write(self._output.line(event, sentence, **fields))
+
+    async def _write(self, data: bytes) -> None:
+        async with self._writing:
+            await write_output(data)

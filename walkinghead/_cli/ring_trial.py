@@ -1,0 +1,137 @@
+"""The delivery experiment: 50 topics, and each node subscribes to 5 and publishes to 5.
+
+Its stages are asked of each node in turn round the ring, by routed requests. So what is expected is
+counted by another way than the trees that are on trial.
+"""
+
+import logging
+import random
+import secrets
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import attrs
+import trio
+
+from .._core.errors import PayloadError
+from .._node.component import open_node
+from .._runtime.lifetime import open_background
+from ..chord import Message, Ring, open_ring
+from ..scribe import Scribe, open_scribe
+
+STAGES = ("create", "subscribe", "publish", "print")
+NODES, EACH = 20, 5
+TOPICS = [f"test{number}" for number in range(50)]
+STAGE_PATIENCE, EXPERIMENT_PATIENCE = 10.0, 60.0
+DELIVERY_POLLS, POLL_INTERVAL = 50, 0.2
+_MARK = "walkinghead ring test"
+
+
+class Tally(NamedTuple):
+    nodes: int
+    expected: int
+    delivered: int
+
+
+@attrs.frozen
+class _Report:
+    subscribed: list[str]
+    published: list[str]
+    delivered: int
+
+
+def is_stage_request(message: Message[Any]) -> bool:
+    try:
+        return message.is_request and message.payload in [[_MARK, stage] for stage in STAGES]
+    except PayloadError:
+        return False
+
+
+class Trial:
+    """One node's part. Doing a stage twice does no harm, and `subscribe` starts a new count."""
+
+    def __init__(self, ring: Ring[Any], scribe: Scribe, nursery: trio.Nursery) -> None:
+        self._ring, self._scribe, self._nursery = ring, scribe, nursery
+        self._subscribed: list[str] = []
+        self._published: list[str] = []
+        self._delivered = 0
+
+    async def conduct(self, stage: str) -> Tally:
+        for topic in TOPICS if stage == "create" else ():
+            await self._scribe.create(topic)
+        tally = await self._go_round(stage)
+        for _ in range(DELIVERY_POLLS if stage == "print" else 0):
+            if tally.delivered < tally.expected:
+                await trio.sleep(POLL_INTERVAL)
+                tally = await self._go_round(stage)
+        return tally
+
+    async def serve(self, request: Message[Any]) -> None:
+        stage = request.payload[1]
+        if stage == "subscribe":
+            self._published, self._delivered = [], 0
+            for topic in () if self._subscribed else random.sample(TOPICS, EACH):
+                await self._nursery.start(self._count, topic)
+        elif stage == "publish" and not self._published:
+            self._published = random.sample(TOPICS, EACH)
+            for topic in self._published:
+                await self._scribe.publish(topic, f"from {self._ring.address}")
+        await request.reply(_Report(self._subscribed, self._published, self._delivered))
+
+    async def _count(self, topic: str, task_status: trio.TaskStatus[None]) -> None:
+        async with self._scribe.subscribe(topic) as messages:
+            self._subscribed.append(topic)
+            task_status.started()
+            async for _ in messages:
+                self._delivered += 1
+
+    async def _go_round(self, stage: str) -> Tally:
+        """A node that is no console does not reply, and is left out."""
+        ring, reports, seen = self._ring, list[_Report](), set[int]()
+        id_ = ring.id
+        while id_ not in seen:
+            seen.add(id_)
+            with trio.move_on_after(STAGE_PATIENCE):
+                reports.append(await ring.request(id_, [_MARK, stage], reply_type=_Report))
+            id_ = (await ring.lookup((id_ + 1) % 2**ring.range.bits)).id
+        audiences = Counter(topic for report in reports for topic in report.subscribed)
+        expected = sum(audiences[topic] for report in reports for topic in report.published)
+        return Tally(len(reports), expected, sum(report.delivered for report in reports))
+
+
+async def run_experiment() -> Tally:
+    """On a ring of its own, in this process and on loopback."""
+    secret = secrets.token_hex()
+
+    async def host(join: Any, task_status: trio.TaskStatus[Trial]) -> None:
+        async with (
+            open_node(secret=secret) as node,
+            open_ring(node, join=join) as ring,
+            open_scribe(ring) as scribe,
+            open_background() as own,
+        ):
+            task_status.started(trial := Trial(ring, scribe, own))
+            async for request in ring:
+                await trial.serve(request)
+
+    with _hushed(), trio.move_on_after(EXPERIMENT_PATIENCE):
+        async with open_background() as nursery:
+            first: Trial = await nursery.start(host, None)
+            for _ in range(NODES - 1):
+                await nursery.start(host, first._ring.address)
+            for stage in STAGES:
+                tally = await first.conduct(stage)
+        return tally
+    raise ValueError(f"the experiment did not finish within {EXPERIMENT_PATIENCE:g} s")
+
+
+@contextmanager
+def _hushed() -> Iterator[None]:
+    """Or each of its nodes would say that it has lost its neighbours."""
+    logging.disable(logging.INFO)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)

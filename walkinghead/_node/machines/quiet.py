@@ -1,0 +1,124 @@
+"""Quiet links: those that are dialled on demand, and carry nothing while they are not in use.
+
+They have no heartbeats. Whoever gets a piece of a message shows a sign of life soon after, so
+whoever sent it knows within the link timeout whether the other end is there. The end that dialled
+closes a link that it has no use for. A quiet link becomes an ordinary one, for good, when a
+component at either end wants it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.alarms import Alarms
+from ..._core.events import Failure
+from ..._core.outbox import Link, LinkOutbox
+from ..._replication.detector import FailureDetector
+from .frames import Beat
+
+CALLERS_CHANNEL = 2
+LONGEST_RECEIPT_DELAY = 0.5
+SWEEP_INTERVAL = 10.0
+SWEEPS_UNTIL_ABANDONED = 60
+"""A link that nobody has used for so long may be half open, and either end closes it."""
+
+
+@attrs.frozen
+class Called:
+    """A call has ended: with the name of the node at that address, or in failure."""
+
+    address: Address
+    outcome: str | Failure
+
+
+@attrs.frozen
+class Lost:
+    """Messages to and from this node may have been lost."""
+
+    name: str
+    was_silent: bool = False
+
+
+@attrs.frozen
+class Unserved:
+    """This node has no component on the caller's channel."""
+
+    name: str
+
+
+News = Called | Lost | Unserved
+
+
+class Caller(Protocol):
+    """The component that makes quiet links."""
+
+    def handle_news(self, news: News, now: float) -> None: ...
+
+    def kept_names(self) -> set[str]:
+        """The nodes whose links should stay open while idle."""
+
+
+class QuietLinks:
+    def __init__(self, link_timeout: float, out: LinkOutbox) -> None:
+        self._out = out
+        self._link_timeout = link_timeout
+        self._receipt_delay = min(link_timeout / 6, LONGEST_RECEIPT_DELAY)
+        self._idle_sweeps: dict[Link, int] = {}
+        self._heard_at: dict[Link, float] = {}
+        self.awaited = FailureDetector[Link](link_timeout)
+        self._receipts = Alarms[Link]()
+        self._sweep_due = math.inf
+
+    def __contains__(self, link: Link) -> bool:
+        return link in self._idle_sweeps
+
+    @property
+    def deadline(self) -> float:
+        return min(self.awaited.deadline, self._receipts.deadline, self._sweep_due)
+
+    def add(self, link: Link, now: float) -> None:
+        self._idle_sweeps[link], self._heard_at[link] = 0, now
+        self._sweep_due = min(self._sweep_due, now + SWEEP_INTERVAL)
+
+    def forget(self, link: Link) -> None:
+        self._idle_sweeps.pop(link, None)
+        self._heard_at.pop(link, None)
+        self.awaited.forget(link)
+        self._receipts.clear(link)
+
+    def may_be_half_open(self, link: Link, now: float) -> bool:
+        return now > self._heard_at.get(link, math.inf) + self._link_timeout
+
+    def note_sent(self, link: Link, now: float) -> None:
+        if link in self._idle_sweeps:
+            self._idle_sweeps[link] = 0
+            self._receipts.clear(link)
+            if link not in self.awaited:
+                self.awaited.heard(link, now)
+
+    def note_heard(self, link: Link, now: float) -> None:
+        self._idle_sweeps[link], self._heard_at[link] = 0, now
+        self.awaited.forget(link)
+
+    def note_piece(self, link: Link, now: float) -> None:
+        if link in self._idle_sweeps:
+            self._receipts.set(link, now + self._receipt_delay)
+
+    def send_receipts(self, now: float) -> None:
+        for link in self._receipts.take_due(now):
+            self._out.send(link, Beat())
+
+    def take_unused(self, now: float, spare_links: Callable[[], set[Link]]) -> list[Link]:
+        if now < self._sweep_due:
+            return []
+        self._sweep_due = now + SWEEP_INTERVAL if self._idle_sweeps else math.inf
+        spare, sweeps = spare_links(), self._idle_sweeps
+        self._idle_sweeps = {link: count + 1 for link, count in sweeps.items()}
+        return [
+            link
+            for link, count in sweeps.items()
+            if count >= (1 if link in spare else SWEEPS_UNTIL_ABANDONED)
+        ]

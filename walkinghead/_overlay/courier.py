@@ -1,0 +1,181 @@
+"""Carries a ring's messages over a node's links, and dials those that it lacks."""
+
+import math
+from collections import deque
+
+import attrs
+
+from .._core.address import Address
+from .._core.errors import ProtocolError, RefusedError
+from .._core.events import Failure
+from .._core.limits import MIB
+from .._node.machines.node import NodeMachine
+from .._node.machines.peers import Peer
+from .._node.machines.quiet import CALLERS_CHANNEL, Called, Lost, News
+from .machine import MESSAGES, OverlayMachine, lane_of
+from .ring.ids import ID_BYTES, Contact
+from .ring.messages import Fate, Trouble
+
+MOST_WAITING_BYTES = 64 * MIB
+"""For all calls. A last guard, since the router and the windows keep below it."""
+MOST_CONTACTS_AT_A_NODE = 8
+HICCUPS, HICCUP_SPELL = 3, 1.0
+"""So many losses of a link in so short a time are a failure, or the dialling would never rest."""
+
+_THIS_NODE = Failure("is this node", "self")
+_NO_RING = Failure("has no ring")
+
+
+@attrs.frozen
+class _Parcel:
+    contact: Contact
+    lane: int
+    data: bytes
+
+
+class Courier:
+    def __init__(self, machine: OverlayMachine, node: NodeMachine) -> None:
+        if node.peers.caller:
+            raise RefusedError("this node is in a ring already")
+        self._machine = machine
+        self._node, self._peers = node, node.peers
+        self._waiting: dict[str, list[_Parcel]] = {}
+        """By the address that is being called."""
+        self._waiting_bytes = 0
+        self._contacts: dict[str, dict[Contact, None]] = {}
+        """By the node's name, those that its present link has served."""
+        self._hiccups: deque[tuple[float, str]] = deque()
+        self._troubles: deque[tuple[Contact, Trouble]] = deque()
+        node.attach(self)
+        node.channels[CALLERS_CHANNEL] = node.peers.caller = self
+
+    @property
+    def deadline(self) -> float:
+        return -math.inf if self._machine.out.sends else self._machine.deadline
+
+    def close(self, now: float) -> None:
+        """Last words go only over links that are open."""
+        self._machine.leave()
+        for contact, message in self._machine.out.take_sends():
+            if peer := self._peers.by_name.get(contact.name):
+                self._hand_over(peer, self._wrap(contact, message), now)
+        self._node.detach(self, now)
+        self._peers.caller = None
+
+    def kept_names(self) -> set[str]:
+        contacts = (*self._machine.table.known(), *self._machine.forest.neighbours())
+        return {contact.name for contact in contacts}
+
+    def handle_deadline(self, now: float) -> None:
+        self._machine.handle_deadline(now)
+        self._carry_out(now)
+
+    def handle_message(self, peer: str, data: bytes, now: float) -> None:
+        linked = self._peers.by_name[peer]
+        message, ends = MESSAGES.decode(data)
+        if not (
+            linked.address and [len(e) for e in ends[:2] if type(e) is bytes] == [ID_BYTES] * 2
+        ):
+            raise ProtocolError("a ring's message must name its ends, and come from a listener")
+        if message is not None:
+            sender = Contact(int.from_bytes(ends[0]), peer, str(linked.address))
+            self._note_contact(linked, sender)
+            self._machine.handle_message(sender, int.from_bytes(ends[1]), message, now)
+            self._carry_out(now)
+
+    def handle_peer(self, peer: str, now: float) -> None:
+        """What waits for our own call must not be overtaken on a link that the peer has made."""
+        if (linked := self._peers.by_name.get(peer)) and (
+            address := str(linked.address)
+        ) in self._waiting:
+            parcels, self._waiting[address] = self._waiting[address], []
+            for parcel in parcels:
+                if parcel.contact.name == peer:
+                    self._waiting_bytes -= len(parcel.data)
+                    self._hand_over(linked, parcel, now)
+                else:
+                    self._waiting[address].append(parcel)
+
+    def handle_news(self, news: News, now: float) -> None:
+        if isinstance(news, Called):
+            self._handle_called(news, now)
+        else:
+            trouble = (
+                self._judge(news, now) if isinstance(news, Lost) else Trouble(Fate.GONE, _NO_RING)
+            )
+            self._troubles += [(contact, trouble) for contact in self._contacts.pop(news.name, ())]
+        self._carry_out(now)
+
+    def _judge(self, lost: Lost, now: float) -> Trouble:
+        hiccups = self._hiccups
+        while hiccups and now > hiccups[0][0] + HICCUP_SPELL:
+            hiccups.popleft()
+        hiccups.append((now, lost.name))
+        if lost.was_silent:
+            return Trouble(Fate.SILENT, Failure("went silent"))
+        if sum(name == lost.name for _, name in hiccups) >= HICCUPS:
+            return Trouble(Fate.SILENT, Failure("keeps hanging up"))
+        return Trouble(Fate.HICCUP)
+
+    def _handle_called(self, called: Called, now: float) -> None:
+        outcome, troubles = called.outcome, dict[Contact, Trouble]()
+        for parcel in self._waiting.pop(str(called.address), ()):
+            self._waiting_bytes -= len(parcel.data)
+            contact = parcel.contact
+            name = contact.name or (outcome if isinstance(outcome, str) else "")
+            if peer := self._peers.by_name.get(name):
+                self._hand_over(peer, parcel, now)
+            elif isinstance(outcome, Failure):
+                troubles[contact] = _trouble_of(outcome)
+            else:
+                troubles[contact] = Trouble(Fate.HICCUP if name == outcome else Fate.GONE)
+        self._troubles += troubles.items()
+
+    def _carry_out(self, now: float) -> None:
+        out = self._machine.out
+        while out.sends or self._troubles:
+            for contact, message in out.take_sends():
+                self._send(self._wrap(contact, message), now)
+            if self._troubles:
+                self._machine.handle_trouble(*self._troubles.popleft(), now)
+        self._node.out.events += out.take_events()
+
+    def _wrap(self, contact: Contact, message: object) -> _Parcel:
+        ends = (each.id.to_bytes(ID_BYTES) for each in (self._machine.table.me, contact))
+        return _Parcel(contact, lane_of(message), MESSAGES.encode(message, *ends))
+
+    def _send(self, parcel: _Parcel, now: float) -> None:
+        contact, peers = parcel.contact, self._peers
+        name = contact.name or peers.name_at(Address.parse(contact.address)) or ""
+        if name == peers.name:
+            self._troubles.append((contact, Trouble(Fate.GONE, _THIS_NODE)))
+        elif peer := peers.by_name.get(name):
+            self._hand_over(peer, parcel, now)
+        elif self._waiting_bytes > MOST_WAITING_BYTES and contact.address in self._waiting:
+            self._troubles.append((contact, Trouble(Fate.SILENT)))
+        else:
+            if contact.address not in self._waiting:
+                peers.call(Address.parse(contact.address), now)
+            self._waiting.setdefault(contact.address, []).append(parcel)
+            self._waiting_bytes += len(parcel.data)
+
+    def _hand_over(self, peer: Peer, parcel: _Parcel, now: float) -> None:
+        self._note_contact(peer, parcel.contact)
+        self._node.send(peer.name, CALLERS_CHANNEL, parcel.lane, parcel.data)
+        self._peers.quiet.note_sent(peer.lanes.link, now)
+
+    def _note_contact(self, peer: Peer, contact: Contact) -> None:
+        contacts = self._contacts.setdefault(peer.name, {})
+        contacts[contact] = contacts.pop(contact, None)
+        if len(contacts) > MOST_CONTACTS_AT_A_NODE:
+            del contacts[next(iter(contacts))]
+
+    def check_invariants(self) -> None:
+        assert self._waiting_bytes == sum(len(p.data) for ps in self._waiting.values() for p in ps)
+        self._machine.check_invariants()
+
+
+def _trouble_of(failure: Failure) -> Trouble:
+    if failure.refusal in ("self", "secret", "version"):
+        return Trouble(Fate.GONE, _THIS_NODE if failure.refusal == "self" else failure)
+    return Trouble(Fate.REFUSED if "refused" in failure.complaint else Fate.SILENT, failure)

@@ -1,0 +1,28 @@
+"""A ring's settings."""
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.arguments import positive
+from ..._core.limits import Limits
+from .ids import WIDEST
+
+
+@attrs.frozen(kw_only=True)
+class RingSettings:
+    bits: int = positive(WIDEST, WIDEST)
+    """The width of ids. All the nodes of a ring must have the same."""
+    successors: int = positive(20, 256)
+    """The length of the successor list."""
+    calm_interval: float = positive(5.0)
+    """The longest time, in seconds, between checks on the successor."""
+
+
+@attrs.frozen(kw_only=True)
+class RingConfig:
+    name: str
+    address: Address
+    join: tuple[Address, ...] = ()
+    connect_timeout: float = 30.0
+    settings: RingSettings = attrs.Factory(RingSettings)
+    limits: Limits = attrs.Factory(Limits)

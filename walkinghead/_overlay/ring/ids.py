@@ -1,0 +1,89 @@
+"""The circle of ids, and who is on it."""
+
+import functools
+import hashlib
+from typing import NamedTuple
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.arguments import expect
+
+WIDEST = 160
+ID_BYTES = WIDEST // 8
+
+Key = str | bytes | int
+
+
+class Contact(NamedTuple):
+    """One stay of one node in a ring. With no `name`, it is whoever listens at the address."""
+
+    id: int
+    name: str
+    address: str
+
+    def __str__(self) -> str:
+        return f"{self.id:x} {self.name} {self.address}"
+
+
+def whoever_is_at(address: Address) -> Contact:
+    return Contact(0, "", str(address))
+
+
+@functools.lru_cache(4096)
+def parse_contact(text: str) -> Contact:
+    """Raises `ValueError`."""
+    digits, name, address = text.split(" ")
+    if not (digits.isalnum() and len(digits) <= 2 * ID_BYTES and 0 < len(name) <= 32):
+        raise ValueError("must be an id, a name and an address")
+    return Contact(int(digits, 16), name, str(Address.parse(address)))
+
+
+class Circle:
+    """Distances are clockwise. An arc that ends where it begins goes all the way round."""
+
+    def __init__(self, bits: int) -> None:
+        self.bits = bits
+        self.size = 1 << bits
+
+    def distance(self, start: int, end: int) -> int:
+        return (end - start) % self.size
+
+    def is_between(self, start: int, point: int, end: int) -> bool:
+        return 0 < (point - start) % self.size < ((end - start) % self.size or self.size)
+
+    def covers(self, after: int, point: int, through: int) -> bool:
+        return point == through or self.is_between(after, point, through)
+
+    def id_of(self, key: Key) -> int:
+        """The top bits of its SHA-1. An integer is an id already."""
+        expect("a key", key, Key)
+        if isinstance(key, int):
+            if not 0 <= key < self.size:
+                raise ValueError(f"an id must be from 0 to 2**{self.bits} - 1")
+            return key
+        data = key.encode(errors="surrogatepass") if isinstance(key, str) else key
+        digest = hashlib.sha1(data, usedforsecurity=False).digest()
+        return int.from_bytes(digest) >> (WIDEST - self.bits)
+
+
+@attrs.frozen
+class KeyRange:
+    """The ids past `after`, up to and with `through`, wrapping round. `key in range` works.
+
+    If the two are equal, it is the whole ring.
+    """
+
+    after: int
+    through: int
+    bits: int = WIDEST
+
+    def __contains__(self, key: Key) -> bool:
+        circle = Circle(self.bits)
+        return circle.covers(self.after, circle.id_of(key), self.through)
+
+    @property
+    def share(self) -> float:
+        """Of all ids."""
+        circle = Circle(self.bits)
+        return (circle.distance(self.after, self.through) or circle.size) / circle.size

@@ -1,0 +1,231 @@
+"""One node's part in a ring. It hands each input to the child whose job that is."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from random import Random
+
+from ..._core.address import Address
+from ..._core.errors import WalkingheadError
+from ..._core.events import Notice, Stirred
+from ..._core.outbox import Outbox
+from .config import RingConfig
+from .fingers import Fingers
+from .ids import ID_BYTES, Circle, Contact, KeyRange
+from .joining import Joining, name_predecessor
+from .messages import (
+    Answer,
+    Ask,
+    Busy,
+    Fate,
+    Gone,
+    Ping,
+    Pong,
+    Routed,
+    Same,
+    Seek,
+    Service,
+    State,
+    Trouble,
+    Welcome,
+)
+from .neighbours import Neighbours
+from .reunion import Reunion
+from .router import Handlers, Router
+from .table import Table
+
+FOR_JOINERS = (Welcome, State, Answer, Busy)
+
+
+def _may_be_a_joiners(message: object) -> bool:
+    """A joiner finds its own clashes, and must not unseat a member."""
+    return isinstance(message, Welcome | Routed) or message == Ask(notifies=False)
+
+
+class Member:
+    def __init__(
+        self, *, config: RingConfig, rng: Random, out: Outbox[Contact], now: float
+    ) -> None:
+        self._config = config
+        self._rng = rng
+        self._out = out
+        settings = config.settings
+        me = Contact(rng.getrandbits(settings.bits), config.name, str(config.address))
+        self.table = table = Table(Circle(settings.bits), me, settings.successors)
+        self.router = router = Router(table, rng, out)
+        router.services[Service.PLACE] = Handlers(partial(name_predecessor, table, router))
+        self._neighbours = neighbours = Neighbours(table, settings.calm_interval, rng, out)
+        self.fingers = Fingers(table, router, rng, lambda: neighbours.seek(table.me))
+        self.reunion = Reunion(
+            table=table, router=router, neighbours=neighbours, seeds=config.join, rng=rng, out=out
+        )
+        self._joining: Joining | None = None
+        self.range = KeyRange(me.id, me.id, settings.bits)
+        """While the predecessor is unknown, it stays as it was."""
+        self._reviewed = 0
+        self.clashes = 0
+        if config.join:
+            self._join(config.join, config.connect_timeout, now)
+        else:
+            self._take_place(None, (), now)
+
+    @property
+    def is_placed(self) -> bool:
+        return self._joining is None
+
+    @property
+    def error(self) -> WalkingheadError | None:
+        return self._joining.error if self._joining else None
+
+    @property
+    def deadline(self) -> float:
+        return min(
+            self._joining.deadline if self._joining else math.inf,
+            self._neighbours.deadline,
+            self.fingers.deadline,
+            self.reunion.deadline,
+            self.table.suspects.deadline,
+            self.router.deadline,
+        )
+
+    def handle_deadline(self, now: float) -> None:
+        self.table.suspects.take_silent(now)
+        if self._joining and now >= self._joining.deadline:
+            self._joining.handle_deadline(now)
+        self._neighbours.handle_deadline(now)
+        self.fingers.handle_deadline(now)
+        self.reunion.handle_deadline(now)
+        self.router.handle_deadline(now)
+        self._review(now)
+
+    def admits(self, sender: Contact, message: object, now: float) -> bool:
+        """Call it first, for any message to this node's id."""
+        table = self.table
+        if not table.is_member:
+            return isinstance(message, FOR_JOINERS)
+        if sender.id == table.me.id and not _may_be_a_joiners(message):
+            self._settle_clash(sender, now)
+            return False
+        self._neighbours.note_alive(sender, now)
+        return True
+
+    def handle_message(self, sender: Contact, message: object, now: float) -> None:
+        neighbours, joining = self._neighbours, self._joining
+        match message:
+            case Routed():
+                self.router.handle_routed(sender, message, now)
+            case Answer() | Busy():
+                self.router.handle_answer(sender, message)
+            case Ask():
+                neighbours.handle_ask(sender, message, now)
+            case Same():
+                neighbours.handle_same(sender)
+            case State() if joining and not self.table.is_member:
+                joining.handle_state(sender, message, now)
+            case State():
+                neighbours.handle_state(sender, message, now)
+                for contact in filter(None, (message.predecessor, *message.successors)):
+                    if contact.id == self.table.me.id and contact != self.table.me:
+                        neighbours.seek(contact)
+            case Seek(contact) if contact != self.table.me:
+                neighbours.seek(contact)
+            case Ping():
+                self._out.send(sender, Pong())
+            case Pong() if sender in self.reunion.lost:
+                self.reunion.check(sender)
+            case Welcome() if joining:
+                joining.handle_welcome(sender, message, now)
+            case Welcome(bits, True) if bits == self.table.circle.bits:
+                self.reunion.check(sender)
+        self._review(now)
+
+    def handle_trouble(self, contact: Contact, trouble: Trouble, now: float) -> None:
+        table, fate = self.table, trouble.fate
+        if self._joining:
+            self._joining.handle_trouble(contact, trouble, now)
+        if not contact.name:
+            pass
+        elif fate is Fate.HICCUP:
+            self._neighbours.handle_hiccup(contact)
+        else:
+            if contact in table or fate is Fate.GONE or table.is_closer_successor(contact):
+                self._note_lost(contact, fate, now)
+            table.suspects.heard(contact, now)
+            self.fingers.handle_failure(contact)
+            self._neighbours.handle_failure(contact, fate, now)
+        self.router.handle_trouble(contact, now)
+        self._review(now)
+
+    def say_goodbye(self, others: list[Contact]) -> None:
+        table = self.table
+        for contact in dict.fromkeys(filter(None, (table.predecessor, table.successor, *others))):
+            self._out.send(contact, Gone(table.me.id.to_bytes(ID_BYTES)))
+
+    def _note_lost(self, contact: Contact, fate: Fate, now: float) -> None:
+        if contact in (self.table.successor, self.table.predecessor):
+            self._out.emit(Notice(f"lost the neighbour at {contact.address}"))
+        if contact not in self.reunion.lost or fate is Fate.GONE:
+            self.reunion.note_lost(contact, fate, now)
+
+    def _join(self, seeds: tuple[Address, ...], timeout: float, now: float) -> None:
+        self._joining = Joining(
+            table=self.table,
+            router=self.router,
+            seeds=seeds,
+            timeout=timeout,
+            on_place=self._take_place,
+            rng=self._rng,
+            out=self._out,
+            now=now,
+        )
+
+    def _take_place(
+        self, predecessor: Contact | None, successors: Sequence[Contact], now: float
+    ) -> None:
+        self.table.is_member = True
+        self._neighbours.begin(predecessor, successors, now)
+        self.reunion.begin(now)
+
+    def _settle_clash(self, twin: Contact, now: float) -> None:
+        """Two members have one id, as can happen when rings merge. The greater name moves."""
+        table = self.table
+        if table.me.name < twin.name:
+            self._out.send(twin, Ping())
+            return
+        seeds = dict.fromkeys(Address.parse(each.address) for each in (twin, *table.known()[:3]))
+        self.say_goodbye(table.known())
+        self._unseat()
+        if self._joining:
+            self._joining.handle_clash(now)
+        else:
+            self.clashes += 1
+            self._out.emit(Notice(f"{twin.address} has our id, so we take another", warning=True))
+            self._join((*seeds, *self._config.join, self._config.address), math.inf, now)
+
+    def _unseat(self) -> None:
+        self.table.clear()
+        self.fingers.clear()
+
+    def _review(self, now: float) -> None:
+        table, joining = self.table, self._joining
+        if joining and joining.error:
+            self._out.emit(Stirred(self))
+        elif joining and table.is_member and self._neighbours.is_acknowledged:
+            self._joining, self._reviewed = None, 0
+            self.clashes += joining.clashes
+            self._out.emit(Stirred(self))
+        elif joining and table.is_member and table.is_alone:
+            self._unseat()  # A failed join must not start a ring of its own.
+            joining.start_again(now)
+        if table.is_member and self._reviewed != self._neighbours.version:
+            self._reviewed = self._neighbours.version
+            self.fingers.handle_change(now)
+        before = table.predecessor or (table.me if table.is_alone and table.is_member else None)
+        if before and (before.id, table.me.id) != (self.range.after, self.range.through):
+            self.range = KeyRange(before.id, table.me.id, table.circle.bits)
+            self._out.emit(Stirred(self))
+
+    def check_invariants(self) -> None:
+        self.table.check_invariants()
+        self.router.check_invariants()
+        assert self.table.is_member or self._joining

@@ -1,0 +1,126 @@
+"""What a ring's nodes say to their neighbours. Each message also names the ids of both ends."""
+
+import enum
+
+import attrs
+
+from ..._core.convert import strict_converter
+from ..._core.events import Failure
+from .ids import Contact, parse_contact
+
+CONVERTER = strict_converter(for_msgpack=True)
+CONVERTER.register_unstructure_hook(Contact, str)
+CONVERTER.register_structure_hook(Contact, lambda text, _: parse_contact(text))
+
+
+class Fate(enum.Enum):
+    HICCUP = enum.auto()
+    """The link was lost, and another may work."""
+    REFUSED = enum.auto()
+    """Nothing listens there, or a firewall says so."""
+    SILENT = enum.auto()
+    GONE = enum.auto()
+    """For good: it has left, or another has its address."""
+
+
+@attrs.frozen
+class Trouble:
+    """Messages to and from a contact may have been lost. It is an input, and is never sent."""
+
+    fate: Fate
+    failure: Failure | None = None
+
+
+@attrs.frozen
+class Knock:
+    """For whoever listens at an address."""
+
+
+@attrs.frozen
+class Welcome:
+    bits: int
+    is_member: bool
+
+
+@attrs.frozen
+class Ping:
+    pass
+
+
+@attrs.frozen
+class Pong:
+    pass
+
+
+@attrs.frozen
+class Gone:
+    """The sender is not, or no longer, a member with this id."""
+
+    id: bytes
+
+
+@attrs.frozen
+class Ask:
+    """For the receiver's `State`, unless it is still at `version`."""
+
+    version: int = 0
+    notifies: bool = True
+    """The sender may be the receiver's predecessor."""
+
+
+@attrs.frozen
+class State:
+    version: int
+    predecessor: Contact | None
+    successors: tuple[Contact, ...]
+
+
+@attrs.frozen
+class Same:
+    pass
+
+
+@attrs.frozen
+class Seek:
+    """It is passed on to whoever should be this node's predecessor."""
+
+    contact: Contact
+
+
+@attrs.frozen
+class Routed:
+    ticket: int
+    """Of this hop. The answer comes back along the same path."""
+    key: bytes
+    service: int
+    hops: int
+    is_final: bool
+    """The sender takes the receiver for the owner."""
+    body: bytes = b""
+
+
+@attrs.frozen
+class Answer:
+    ticket: int
+    node: Contact
+    hops: int
+    body: bytes = b""
+
+
+@attrs.frozen
+class Busy:
+    """The routed message was not taken, and its origin may try again."""
+
+    ticket: int
+
+
+class Service(enum.IntEnum):
+    LOOKUP = 0
+    PLACE = 1
+    POST = 2
+    GRAFT = 3
+    OFFER = 4
+    FETCH = 5
+
+
+KINDS = (Knock, Welcome, Ping, Pong, Gone, Ask, State, Same, Seek, Routed, Answer, Busy)

@@ -1,0 +1,151 @@
+"""The application's lookups, and its messages to the owners of keys.
+
+An owner remembers the messages that it has lately taken, and its replies, so that it takes none
+twice when the origin tries again.
+"""
+
+import itertools
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from random import Random
+from typing import NamedTuple
+
+import attrs
+
+from ..._core.errors import ProtocolError
+from ..._core.events import Stirred
+from ..._core.limits import Limits
+from ..._core.outbox import Outbox
+from ..._node.machines.vocabulary import Vocabulary
+from .ids import Contact
+from .messages import CONVERTER, Answer, Service
+from .router import Call, Errand, Handlers, Router
+from .table import Table
+
+
+@attrs.frozen
+class Letter:
+    origin: Contact
+    serial: int
+    key: bytes
+    """Packed, as the payload is."""
+    payload: bytes
+    is_request: bool
+
+
+class Arrival(NamedTuple):
+    letter: Letter
+    key_id: int
+    hops: int
+
+
+@attrs.define(eq=False)
+class Inquiry:
+    """It is stirred when it has its answer."""
+
+    errand: Errand | None = None
+    answer: Answer | None = None
+
+
+_LETTERS = Vocabulary({"letter": Letter}, CONVERTER)
+_Id = tuple[str, int]
+
+
+class Post:
+    def __init__(
+        self, table: Table, router: Router, limits: Limits, rng: Random, out: Outbox[Contact]
+    ) -> None:
+        self._table = table
+        self._router = router
+        self._limits = limits
+        self._out = out
+        self._serials = itertools.count(rng.getrandbits(48))
+        self.inbox: deque[Arrival] = deque()
+        self._inbox_bytes = self._reply_bytes = 0
+        self._unanswered: OrderedDict[_Id, Call] = OrderedDict()
+        self._answered: OrderedDict[_Id, bytes] = OrderedDict()
+        self.hook: Callable[[Arrival], bool] | None = None
+        """Whether to take a message that is only passing through."""
+        router.services[Service.POST] = Handlers(self._serve, self._intercept)
+
+    def look_up(self, key_id: int) -> Inquiry:
+        return self._inquire(key_id, Service.LOOKUP, b"")
+
+    def send(self, key_id: int, key: bytes, payload: bytes, *, is_request: bool) -> Inquiry:
+        letter = Letter(self._table.me, next(self._serials), key, payload, is_request)
+        return self._inquire(key_id, Service.POST, _LETTERS.encode(letter))
+
+    def withdraw(self, inquiry: Inquiry) -> None:
+        self._router.cancel(inquiry.errand)
+
+    def take(self) -> Arrival:
+        """Only if the inbox is not empty."""
+        letter = (arrival := self.inbox.popleft()).letter
+        self._inbox_bytes -= len(letter.key) + len(letter.payload)
+        return arrival
+
+    def reply(self, letter: Letter, payload: bytes) -> None:
+        """Only the first reply counts."""
+        id_ = letter.origin.name, letter.serial
+        if call := self._unanswered.pop(id_, None):
+            self._router.answer(call, payload)
+            self._answered[id_] = payload
+            self._reply_bytes += len(payload)
+        limits = self._limits
+        while len(self._answered) > limits.buffer_messages or (
+            self._reply_bytes > limits.buffer_bytes and len(self._answered) > 1
+        ):
+            self._reply_bytes -= len(self._answered.popitem(last=False)[1])
+
+    def _inquire(self, key_id: int, service: Service, body: bytes) -> Inquiry:
+        def conclude(answer: Answer, now: float) -> None:
+            inquiry.answer = answer
+            self._out.emit(Stirred(inquiry))
+
+        inquiry = Inquiry(self._router.start(key_id, service, body, conclude))
+        return inquiry
+
+    def _intercept(self, call: Call, now: float) -> bool:
+        if self.hook is None:
+            return False
+        arrival = _open(call)
+        if not self._is_repeat(arrival.letter, call):
+            if not self.hook(arrival):
+                return False
+            self._take_in(arrival, call)
+        return True
+
+    def _serve(self, call: Call, now: float) -> None:
+        if not self._is_repeat((arrival := _open(call)).letter, call):
+            self._take_in(arrival, call)
+
+    def _is_repeat(self, letter: Letter, call: Call) -> bool:
+        id_ = letter.origin.name, letter.serial
+        if id_ in self._answered:
+            self._router.answer(call, self._answered[id_])
+        elif id_ in self._unanswered:
+            self._router.decline(self._unanswered.pop(id_))
+            self._unanswered[id_] = attrs.evolve(call, body=b"")
+        else:
+            return False
+        return True
+
+    def _take_in(self, arrival: Arrival, call: Call) -> None:
+        letter, limits = arrival.letter, self._limits
+        if len(self.inbox) >= limits.buffer_messages or self._inbox_bytes >= limits.buffer_bytes:
+            self._router.decline(call)
+            return
+        self.inbox.append(arrival)
+        self._inbox_bytes += len(letter.key) + len(letter.payload)
+        self._out.emit(Stirred(self))
+        self._unanswered[letter.origin.name, letter.serial] = attrs.evolve(call, body=b"")
+        if len(self._unanswered) > 2 * limits.buffer_messages:
+            self._unanswered.popitem(last=False)
+        if not letter.is_request:
+            self.reply(letter, b"")
+
+
+def _open(call: Call) -> Arrival:
+    if not isinstance(letter := _LETTERS.decode(call.body)[0], Letter):
+        raise ProtocolError("a letter is of an unknown kind")
+    return Arrival(letter, call.key, call.hops)

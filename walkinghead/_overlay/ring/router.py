@@ -1,0 +1,229 @@
+"""Carries messages to the owner of a key, hop by hop, and answers back along the same path.
+
+So a lookup opens no link but to nodes in some table. Each hop keeps a message until it is answered,
+and sends it another way if the next node fails. The origin tries again until it has an answer, so a
+message may arrive more than once.
+
+A *service* gets the messages of its kind at the owner, and may take them at any hop before that.
+"""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable
+from random import Random
+from typing import NamedTuple
+
+import attrs
+
+from ..._core.alarms import Alarms
+from ..._core.dialler import Backoff
+from ..._core.errors import ProtocolError
+from ..._core.limits import KIB, MIB
+from ..._core.outbox import Outbox
+from .ids import ID_BYTES, Contact
+from .messages import Answer, Busy, Routed, Service
+from .table import Table
+
+FIRST_PATIENCE, LONGEST_PATIENCE = 2.0, 16.0
+HOLDING_TIME = 20.0
+"""A hop forgets a message after this long, and before twice that."""
+MOST_HOPS = 400
+MOST_HELD, MOST_HELD_BYTES = 20_000, 32 * MIB
+SMALL_BODY = KIB
+"""These do not count against the bytes, so that large messages cannot keep out lookups."""
+
+
+@attrs.define(eq=False)
+class Errand:
+    """A message at its origin."""
+
+    key: int
+    service: int
+    body: bytes
+    on_answer: Callable[[Answer, float], None]
+    """If this raises `ProtocolError`, the message is sent again."""
+    via: Contact | None
+    backoff: Backoff
+    patience: float = FIRST_PATIENCE
+    attempts: int = 0
+    is_over: bool = False
+
+
+@attrs.define(eq=False)
+class Call:
+    """One attempt at a message, at one node."""
+
+    key: int
+    service: int
+    body: bytes
+    hops: int
+    is_final: bool
+    source: Contact | Errand
+    ticket: int
+    """The previous hop's, or at the origin the attempt's number."""
+
+
+class Handlers(NamedTuple):
+    serve: Callable[[Call, float], None]
+    """At the owner. It must `answer` or `decline`, now or later."""
+    intercept: Callable[[Call, float], bool] | None = None
+    """At each node between. If it returns true, it has taken the call as `serve` does."""
+
+
+class _Held(NamedTuple):
+    call: Call
+    onward: Contact
+    since: float
+
+
+class Router:
+    def __init__(self, table: Table, rng: Random, out: Outbox[Contact]) -> None:
+        self._table = table
+        self._rng = rng
+        self._out = out
+        self.services: dict[int, Handlers] = {
+            Service.LOOKUP: Handlers(lambda call, _: self.answer(call))
+        }
+        self._tickets = itertools.count(rng.getrandbits(40))
+        self._held: dict[int, _Held] = {}
+        self._held_bytes = 0
+        self._due = Alarms[Errand]()
+        self._returned: deque[tuple[Call, Answer | None]] = deque()
+        self._tidy_due = math.inf
+        self.rerouted = 0
+
+    @property
+    def deadline(self) -> float:
+        return -math.inf if self._returned else min(self._due.deadline, self._tidy_due)
+
+    @property
+    def held(self) -> int:
+        return len(self._held)
+
+    def start(
+        self,
+        key: int,
+        service: int,
+        body: bytes,
+        on_answer: Callable[[Answer, float], None],
+        via: Contact | None = None,
+    ) -> Errand:
+        """Nothing happens before the next deadline. `via` is the first attempt's first hop."""
+        errand = Errand(key, service, body, on_answer, via, Backoff(self._rng))
+        self._due.set(errand, -math.inf)
+        return errand
+
+    def cancel(self, errand: Errand | None) -> None:
+        if errand:
+            errand.is_over = True
+            self._due.clear(errand)
+
+    def answer(self, call: Call, body: bytes = b"") -> None:
+        self._pass_back(call, Answer(call.ticket, self._table.me, call.hops, body))
+
+    def decline(self, call: Call) -> None:
+        self._pass_back(call, None)
+
+    def handle_routed(self, sender: Contact, routed: Routed, now: float) -> None:
+        key = int.from_bytes(routed.key[:ID_BYTES]) % self._table.circle.size
+        fields = routed.service, routed.body, routed.hops, routed.is_final
+        self._route(Call(key, *fields, sender, routed.ticket), now, is_new=True)
+
+    def handle_answer(self, sender: Contact, answer: Answer | Busy) -> None:
+        if (held := self._held.get(answer.ticket)) and held.onward == sender:
+            call = self._release(answer.ticket)
+            if isinstance(answer, Busy):
+                self.decline(call)
+            else:
+                self._pass_back(call, Answer(call.ticket, answer.node, answer.hops, answer.body))
+
+    def handle_trouble(self, contact: Contact, now: float) -> None:
+        """Call it once the table has taken the trouble in."""
+        for ticket in [each for each, held in self._held.items() if held.onward == contact]:
+            call = self._release(ticket)
+            if not (isinstance(call.source, Errand) and call.source.is_over):
+                self.rerouted += 1
+                self._route(call, now, is_new=False)
+
+    def handle_deadline(self, now: float) -> None:
+        for errand in self._due.take_due(now):
+            if not errand.is_over:
+                self._launch(errand, now)
+        while self._returned:
+            self._conclude(*self._returned.popleft(), now)
+        if now >= self._tidy_due:
+            for ticket in [t for t, held in self._held.items() if now >= held.since + HOLDING_TIME]:
+                self._release(ticket)
+            self._tidy_due = now + HOLDING_TIME if self._held else math.inf
+
+    def _launch(self, errand: Errand, now: float) -> None:
+        errand.attempts += 1
+        self._due.set(errand, now + errand.patience)
+        errand.patience = min(2 * errand.patience, LONGEST_PATIENCE)
+        call = Call(errand.key, errand.service, errand.body, 0, False, errand, errand.attempts)
+        via, errand.via = errand.via, None
+        if via:
+            self._forward(call, via, False, now)
+        else:
+            self._route(call, now, is_new=False)
+
+    def _conclude(self, call: Call, answer: Answer | None, now: float) -> None:
+        errand = call.source
+        assert isinstance(errand, Errand)
+        if errand.is_over:
+            return
+        if answer:
+            try:
+                errand.on_answer(answer, now)
+            except ProtocolError:
+                pass
+            else:
+                self.cancel(errand)
+                return
+        if call.ticket == errand.attempts:
+            errand.patience = FIRST_PATIENCE
+            self._due.set(errand, now + errand.backoff.next_delay())
+
+    def _route(self, call: Call, now: float, *, is_new: bool) -> None:
+        if not self._table.is_member or call.hops > MOST_HOPS:
+            self.decline(call)
+            return
+        hop = self._table.next_hop(call.key, is_final=call.is_final)
+        serve, intercept = self.services.get(call.service) or (None, None)
+        try:
+            if hop is None and serve:
+                serve(call, now)
+            elif hop is None:
+                self.decline(call)
+            elif not (is_new and intercept and intercept(call, now)):
+                self._forward(call, *hop, now)
+        except ProtocolError:  # The origin's fault, and not that of the link that it came by.
+            self.decline(call)
+
+    def _forward(self, call: Call, onward: Contact, is_final: bool, now: float) -> None:
+        is_large = len(call.body) > SMALL_BODY
+        if len(self._held) >= MOST_HELD or (is_large and self._held_bytes >= MOST_HELD_BYTES):
+            self.decline(call)
+            return
+        self._held[ticket := next(self._tickets)] = _Held(call, onward, now)
+        self._held_bytes += len(call.body)
+        self._tidy_due = min(self._tidy_due, now + HOLDING_TIME)
+        key = call.key.to_bytes(ID_BYTES)
+        self._out.send(
+            onward, Routed(ticket, key, int(call.service), call.hops + 1, is_final, call.body)
+        )
+
+    def _release(self, ticket: int) -> Call:
+        call = self._held.pop(ticket).call
+        self._held_bytes -= len(call.body)
+        return call
+
+    def _pass_back(self, call: Call, answer: Answer | None) -> None:
+        if isinstance(call.source, Errand):
+            self._returned.append((call, answer))
+        else:
+            self._out.send(call.source, answer or Busy(call.ticket))
+
+    def check_invariants(self) -> None:
+        assert self._held_bytes == sum(len(held.call.body) for held in self._held.values())

@@ -1,0 +1,43 @@
+"""What all of a node's trees have in common."""
+
+import itertools
+from collections.abc import Iterator
+from random import Random
+from typing import TYPE_CHECKING
+
+import attrs
+
+from ..._core.limits import Limits
+from ..._core.outbox import Outbox
+from ..._replication.detector import FailureDetector
+from ..ring.ids import Contact
+from ..ring.router import Router
+from ..ring.table import Table
+from .config import ScribeSettings
+from .flow import Usage
+
+if TYPE_CHECKING:
+    from .tree import Tree
+
+RENEWAL_INTERVAL = 5.0
+RENEWALS_UNTIL_EXPIRY = 4
+
+
+@attrs.define(kw_only=True)
+class Shared:
+    table: Table
+    router: Router
+    limits: Limits
+    rng: Random
+    out: Outbox[Contact]
+    settings: ScribeSettings = attrs.Factory(ScribeSettings)
+    usage: Usage = attrs.Factory(Usage)
+    awake: dict["Tree", None] = attrs.Factory(dict)
+    edge_numbers: Iterator[int] = attrs.Factory(lambda: itertools.count(1))
+    by_edge: dict[int, "Tree"] = attrs.Factory(dict)
+    """The trees in which this node is a child, or is asking to be."""
+    by_branch: dict[tuple[Contact, int], "Tree"] = attrs.Factory(dict)
+    renewals: FailureDetector[tuple[Contact, int]] = attrs.Factory(
+        lambda: FailureDetector(RENEWALS_UNTIL_EXPIRY * RENEWAL_INTERVAL)
+    )
+    fetches: int = 0

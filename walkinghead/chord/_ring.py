@@ -1,0 +1,253 @@
+"""A ring's async face."""
+
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
+from random import Random
+from typing import Any
+
+import trio
+
+from .._core.address import Address, parse_addresses
+from .._core.arguments import expect, expect_plain_function, expect_positive
+from .._core.errors import LimitError
+from .._core.limits import KIB, describe_size
+from .._core.payloads import AnyPayloads, Payloads, T, pack_value
+from .._node.component import Node
+from .._overlay.courier import Courier
+from .._overlay.machine import OverlayMachine
+from .._overlay.ring.config import RingConfig, RingSettings
+from .._overlay.ring.ids import Key, KeyRange
+from .._overlay.ring.messages import Answer
+from .._overlay.ring.post import Arrival, Inquiry, Letter
+from .._overlay.statistics import RingStatistics, ring_statistics
+from .._runtime.lifetime import Pace, open_background
+from ._message import Message, Owner
+
+DRAIN_PATIENCE = 2.0
+LONGEST_KEY = 64 * KIB
+
+
+class Ring(trio.abc.ReceiveChannel[Message[T]]):
+    """A node's place in a ring, made by `open_ring`. It receives what is routed to its keys.
+
+    A key is `str` or `bytes`, which are hashed, or an `int`, which is an id already. `receive`
+    always honours cancellation, but yields to other tasks only every 64 calls or every millisecond.
+    """
+
+    def __init__(self, node: Node, config: RingConfig, payloads: Payloads) -> None:
+        self._node, self._config = node, config
+        self._payloads = payloads
+        self._any_payloads = AnyPayloads(config.limits)
+        self._plain = self._any_payloads.of(None)
+        self._machine = OverlayMachine(config=config, rng=Random(), now=trio.current_time())
+        self._courier = Courier(self._machine, node._machine)
+        self._post = self._machine.post
+        self._pace = Pace()
+        self._hook_error: Exception | None = None
+        self._is_closed = False
+
+    @property
+    def id(self) -> int:
+        """It changes only if it turns out that another node has it too."""
+        return self._machine.table.me.id
+
+    @property
+    def address(self) -> Address:
+        return self._config.address
+
+    @property
+    def range(self) -> KeyRange:
+        """The keys that this node owns, as far as it knows."""
+        return self._machine.member.range
+
+    def key_id(self, key: Key) -> int:
+        return self._machine.table.circle.id_of(key)
+
+    def ranges(self) -> AsyncIterator[KeyRange]:
+        """The present `range`, and then each new one. A slow reader gets only the latest."""
+        return _Ranges(self)
+
+    async def lookup(self, key: Key) -> Owner:
+        """Find the first node at or after the key. It routes round nodes that have failed."""
+        key_id = self.key_id(key)
+        await self._check()
+        return _owner(await self._await(self._post.look_up(key_id)), key_id)
+
+    async def route(self, key: Key, payload: T) -> Owner:
+        """Send a message to the key's owner, and wait until that node has it.
+
+        It waits while the owner's buffer is full. No node gets it twice, but if the owner fails the
+        next may get it too. Cancelling does not recall it. Raises `LimitError` or `TypeError`.
+        """
+        return _owner(await self._send(key, payload, is_request=False), self.key_id(key))
+
+    async def request(self, key: Key, payload: T, *, reply_type: Any = None) -> Any:
+        """As `route`, but wait for the receiver's `reply`, and return its payload.
+
+        A receiver need not reply, so put a time limit round this. Raises `PayloadError` if the
+        reply does not fit `reply_type`.
+        """
+        unpack = self._any_payloads.of(reply_type).unpack
+        return unpack((await self._send(key, payload, is_request=True)).body)
+
+    async def receive(self) -> Message[T]:
+        """The next message for this node. If this is cancelled, none was taken."""
+        await self._pace.checkpoint()
+        await self._wait_on(self._post, lambda: self._post.inbox)
+        return self.receive_nowait()
+
+    def receive_nowait(self) -> Message[T]:
+        """As `receive`, but raises `trio.WouldBlock` if none has arrived."""
+        self._check_open()
+        if not self._post.inbox:
+            raise trio.WouldBlock
+        return Message(self, self._post.take())
+
+    def statistics(self) -> RingStatistics:
+        return ring_statistics(self._machine)
+
+    async def aclose(self) -> None:
+        """Leave the ring, as leaving the block does."""
+        try:
+            await trio.lowlevel.checkpoint()
+            with trio.move_on_after(DRAIN_PATIENCE):
+                await self._node._driver.wait_until(
+                    lambda: self._is_closed or self._machine.forest.is_drained()
+                )
+        finally:
+            self._close()
+
+    async def _send(self, key: Key, payload: T, *, is_request: bool) -> Answer:
+        key_id, packed = self.key_id(key), self._payloads.pack(payload)
+        packed_key = pack_value(None if isinstance(key, int) else key)
+        if len(packed_key) > LONGEST_KEY + 5:
+            raise LimitError(f"the key is past the size limit of {describe_size(LONGEST_KEY)}")
+        await self._check()
+        return await self._await(self._post.send(key_id, packed_key, packed, is_request=is_request))
+
+    async def _reply(self, letter: Letter, payload: object) -> None:
+        packed = self._any_payloads.pack(payload, None)
+        await self._pace.checkpoint()
+        self._check_open()
+        self._post.reply(letter, packed)
+        self._settle()
+
+    async def _await(self, inquiry: Inquiry) -> Answer:
+        try:
+            self._settle()
+            await self._wait_on(inquiry, lambda: inquiry.answer)
+        finally:
+            self._post.withdraw(inquiry)
+        assert inquiry.answer is not None
+        return inquiry.answer
+
+    async def _wait_on(self, subject: object, condition: Callable[[], object]) -> None:
+        await self._node._sleepers.wait_on(subject, lambda: condition() or self._is_closed)
+        if not condition():
+            self._check_open()
+
+    def _settle(self) -> None:
+        self._node._driver.settle()
+
+    async def _check(self) -> None:
+        await trio.lowlevel.checkpoint()
+        self._check_open()
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise trio.ClosedResourceError("this node has left the ring")
+
+    def _call_hook(self, on_hop: Callable[[Message[T]], object], arrival: Arrival) -> bool:
+        try:
+            return on_hop(Message(self, arrival)) is True
+        except Exception as error:  # It must not unwind the machine, which is in mid-step.
+            self._hook_error = self._hook_error or error
+            self._node._sleepers.stir(self)
+            return False
+
+    async def _watch_hook(self) -> None:
+        await self._node._sleepers.wait_on(self, lambda: self._hook_error)
+        assert self._hook_error is not None
+        raise self._hook_error
+
+    def _close(self) -> None:
+        if not self._is_closed:
+            self._is_closed = True
+            self._courier.close(trio.current_time())
+            self._settle()
+            self._node._sleepers.stir_all()
+
+
+class _Ranges(AsyncIterator[KeyRange]):
+    def __init__(self, ring: Ring[Any]) -> None:
+        self._ring = ring
+        self._last: KeyRange | None = None
+
+    async def __anext__(self) -> KeyRange:
+        ring = self._ring
+        await ring._check()
+        await ring._wait_on(ring._machine.member, lambda: ring.range != self._last)
+        self._last = ring.range
+        return self._last
+
+
+def _owner(answer: Answer, key_id: int) -> Owner:
+    return Owner(answer.node.id, Address.parse(answer.node.address), key_id, answer.hops)
+
+
+@asynccontextmanager
+async def open_ring(
+    node: Node,
+    *,
+    join: str | Address | Iterable[str | Address] | None = None,
+    payload_type: type[T] | None = None,
+    on_hop: Callable[[Message[T]], object] | None = None,
+    connect_timeout: float = 30.0,
+    settings: RingSettings = RingSettings(),
+) -> AsyncIterator[Ring[T]]:
+    """Be in a ring for as long as the block lasts. It is entered once our successor knows us.
+
+    With no `join` this founds a ring. Otherwise it joins through any of those nodes, which it also
+    probes later, in case the ring has split. If `join` includes this node, and no other on the list
+    is in a ring, it founds one; such rings merge.
+
+    `on_hop(message)` is called for each message that passes through this node. If it returns `True`
+    the message stops, and is received here. An exception from it comes out of this block.
+
+    Leaving tells the neighbours. Entering raises `RefusedError`, with the reason, or after
+    `connect_timeout` seconds `UnreachableError`.
+    """
+    expect("node", node, Node)
+    expect("settings", settings, RingSettings)
+    expect_positive("connect_timeout", connect_timeout)
+    if on_hop is not None:
+        expect_plain_function("on_hop", on_hop)
+    own = node._machine.config
+    if own.address is None:
+        raise ValueError("a node must listen to be in a ring")
+    config = RingConfig(
+        name=node._machine.name,
+        address=own.address,
+        join=() if join is None else parse_addresses(join, "join"),
+        connect_timeout=connect_timeout,
+        settings=settings,
+        limits=own.limits,
+    )
+    payloads = Payloads(own.limits, payload_type)
+    await trio.lowlevel.checkpoint()
+    node._check_open()
+    ring = Ring[T](node, config, payloads)
+    member = ring._machine.member
+    try:
+        async with open_background() as nursery:
+            if on_hop is not None:
+                ring._post.hook = lambda arrival: ring._call_hook(on_hop, arrival)
+                nursery.start_soon(ring._watch_hook)
+            ring._settle()
+            await ring._wait_on(member, lambda: member.is_placed or member.error)
+            if member.error:
+                raise member.error
+            yield ring
+            await ring.aclose()
+    finally:
+        ring._close()

@@ -1,0 +1,193 @@
+"""Scribe's async face."""
+
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Any
+
+import trio
+
+from .._core.arguments import check_name, expect, expect_plain_function
+from .._core.errors import OutcomeUnknownError, RefusedError
+from .._core.limits import counted
+from .._core.payloads import T, expect_several
+from .._overlay.statistics import ScribeStatistics, scribe_statistics
+from .._overlay.trees.config import ScribeSettings
+from .._overlay.trees.publisher import Stream
+from .._runtime.lifetime import Pace
+from .._runtime.notices import owning_up
+from ..chord import Ring
+from ._subscription import Subscription, logger
+
+
+class Scribe:
+    """Publishing and subscribing at one node, made by `open_scribe`. Tasks may share it.
+
+    `publish` always honours cancellation, but yields to other tasks only every 64 calls or every
+    millisecond.
+    """
+
+    def __init__(self, ring: Ring[Any], settings: ScribeSettings) -> None:
+        self._ring = ring
+        self._publisher = ring._machine.start_publishing(settings)
+        self._pack = ring._any_payloads.pack
+        self._pace = Pace()
+        self._subscriptions: dict[Subscription[Any], None] = {}
+        self._is_closed = False
+
+    @property
+    def id(self) -> str:
+        """What subscribers see as the `publisher` of this node's messages."""
+        return self._publisher.id
+
+    async def create(self, topic: str) -> None:
+        """Make the topic at its root, and keep it there. Publishing or subscribing makes it too."""
+        await trio.lowlevel.checkpoint()
+        self._check_topic(topic)
+        stream = await self._wait_for(partial(self._publisher.open_stream, topic))
+        self._ring._settle()
+        await self._wait_on(stream, lambda: stream.is_known)
+
+    @asynccontextmanager
+    async def subscribe(
+        self,
+        topic: str,
+        *,
+        payload_type: type[T] | None = None,
+        on_gap: Callable[[int | None], object] | None = None,
+        slow_publishers: bool = True,
+    ) -> AsyncIterator[Subscription[T]]:
+        """Receive what is published, from the moment that the block is entered.
+
+        `on_gap` is called in the receiving task, with the number of messages that are lost at that
+        place. The default logs a warning. A subscription that falls behind slows the publishers,
+        unless it is stuck or `slow_publishers` is false: then it has gaps.
+
+        Entering raises `ValueError` or `LimitError` for a bad name.
+        """
+        unpack = self._ring._any_payloads.of(payload_type).unpack
+        expect("slow_publishers", slow_publishers, bool)
+        if on_gap is not None:
+            expect_plain_function("on_gap", on_gap)
+        await trio.lowlevel.checkpoint()
+        self._check_topic(topic)
+        subscription = Subscription[T](self._ring, topic, unpack, on_gap, slows=slow_publishers)
+        self._subscriptions[subscription] = None
+        try:
+            await subscription._wait_in_effect()
+            yield subscription
+        finally:
+            del self._subscriptions[subscription]
+            subscription._close()
+
+    async def publish(self, topic: str, payload: object, *, payload_type: Any = None) -> None:
+        """Send a message to whoever subscribes to `topic`. If this is cancelled, it was not sent.
+
+        It waits only while the topic's buffer is full, and `flush` waits for the root. Raises
+        `ValueError`, `LimitError`, or `TypeError` for what msgpack cannot carry.
+        """
+        await self._pace.checkpoint()
+        self._check_topic(topic)
+        await self._put(topic, (self._pack(payload, payload_type),))
+
+    def publish_nowait(self, topic: str, payload: object, *, payload_type: Any = None) -> None:
+        """As `publish`, but raises `trio.WouldBlock` if the buffer is full."""
+        self._check_topic(topic)
+        packed = self._pack(payload, payload_type)
+        if (stream := self._publisher.stream_with_room(topic)) is None:
+            raise trio.WouldBlock("the root is away, or a subscriber is slow")
+        if self._publisher.publish(stream, packed):
+            self._ring._settle()
+
+    async def publish_many(
+        self, topic: str, payloads: Iterable[object], *, payload_type: Any = None
+    ) -> None:
+        """If one is refused, none is sent. If this is cancelled, the first few may have been."""
+        await self._pace.checkpoint()
+        self._check_topic(topic)
+        await self._put(
+            topic, [self._pack(each, payload_type) for each in expect_several(payloads)]
+        )
+
+    async def flush(self) -> None:
+        """Wait until the roots have taken in all that was published. Cancelling recalls nothing."""
+        await trio.lowlevel.checkpoint()
+        self._check_open()
+        for stream, last in [(each, each.last) for each in self._publisher.busy]:
+            await self._wait_confirmed(stream, last)
+
+    def statistics(self) -> ScribeStatistics:
+        return scribe_statistics(self._ring._machine)
+
+    async def _put(self, topic: str, payloads: Iterable[bytes]) -> None:
+        publisher = self._publisher
+        for packed in payloads:
+            if (stream := publisher.stream_with_room(topic)) is None:
+                stream = await self._wait_for(partial(publisher.stream_with_room, topic))
+            if publisher.publish(stream, packed):
+                self._ring._settle()
+
+    async def _wait_confirmed(self, stream: Stream, number: int) -> None:
+        await self._wait_on(stream, lambda: stream.confirmed >= number)
+
+    async def _wait_for(self, find: Callable[[], Stream | None]) -> Stream:
+        while (stream := find()) is None:
+            await self._wait_on(self._publisher, find)
+        return stream
+
+    async def _wait_on(self, subject: object, condition: Callable[[], object]) -> None:
+        await self._ring._wait_on(subject, lambda: self._is_closed or condition())
+        self._check_open()
+
+    async def _drain(self) -> None:
+        """A slow subscriber may take any time, so only a standstill ends the wait."""
+        publisher, before = self._publisher, None
+        while publisher.unconfirmed not in (0, before) and not self._ring._is_closed:
+            before = publisher.unconfirmed
+            with trio.move_on_after(self._ring._config.connect_timeout):
+                await self.flush()
+        if publisher.unconfirmed:
+            messages = counted(publisher.unconfirmed, "published message")
+            raise OutcomeUnknownError(f"{messages} may be lost: no root has confirmed them")
+
+    def _check_topic(self, topic: str) -> None:
+        if self._is_closed or self._ring._is_closed:
+            self._check_open()
+        if type(topic) is not str or topic not in self._publisher.streams:
+            check_name("the topic's name", topic, self._ring._config.limits.name_bytes)
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise trio.ClosedResourceError("the scribe is closed")
+        self._ring._check_open()
+
+    def _close(self) -> None:
+        self._is_closed = True
+        for subscription in self._subscriptions:
+            subscription._close()
+        self._ring._machine.stop_publishing()
+        self._ring._node._sleepers.stir_all()
+
+
+@asynccontextmanager
+async def open_scribe(
+    ring: Ring[Any], *, settings: ScribeSettings = ScribeSettings()
+) -> AsyncIterator[Scribe]:
+    """Publish and subscribe on a ring, for as long as the block lasts.
+
+    Every node of a ring forwards for the trees, with or without this. A normal exit waits until the
+    roots have all that was published, and raises `OutcomeUnknownError` if that makes no progress
+    for the ring's `connect_timeout`. After it, subscribers can fetch nothing more from this node.
+    """
+    expect("ring", ring, Ring)
+    expect("settings", settings, ScribeSettings)
+    await ring._check()
+    if ring._machine.publisher:
+        raise RefusedError("this ring has a scribe open already")
+    scribe = Scribe(ring, settings)
+    try:
+        with owning_up(logger, "the scribe", lambda: scribe._publisher.unconfirmed):
+            yield scribe
+            await scribe._drain()
+    finally:
+        scribe._close()

@@ -1,0 +1,126 @@
+"""A subscription's async face, and its messages."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, Generic
+
+import trio
+
+from .._core.arguments import expect, expect_positive
+from .._core.gaps import Gap
+from .._core.payloads import UNREAD, T
+from .._overlay.trees.mailbox import Letter
+from .._runtime.lifetime import Pace
+from ..chord import Ring
+
+logger = logging.getLogger("walkinghead.scribe")
+
+
+class Message(Generic[T]):
+    """What a subscription yields."""
+
+    __slots__ = ("_packed", "_payload", "_unpack", "publisher", "sequence", "topic")
+
+    def __init__(self, topic: str, unpack: Callable[[bytes], Any], letter: Letter) -> None:
+        self.topic = topic
+        self.publisher, self.sequence, self._packed = letter
+        self._unpack = unpack
+        self._payload: T = UNREAD
+
+    def __repr__(self) -> str:
+        return f"<Message {self.sequence} from {self.publisher} on {self.topic!r}>"
+
+    @property
+    def payload(self) -> T:
+        """Raises `PayloadError` if it does not fit the subscription's `payload_type`."""
+        if self._payload is UNREAD:
+            self._payload = self._unpack(self._packed)
+        return self._payload
+
+
+class Subscription(trio.abc.ReceiveChannel[Message[T]]):
+    """One topic's messages. It is made by `Scribe.subscribe`, and tasks may share it.
+
+    `receive` always honours cancellation, but yields to other tasks only every 64 calls or every
+    millisecond.
+    """
+
+    def __init__(
+        self,
+        ring: Ring[Any],
+        topic: str,
+        unpack: Callable[[bytes], Any],
+        on_gap: Callable[[int | None], object] | None,
+        *,
+        slows: bool,
+    ) -> None:
+        self.topic = topic
+        self._ring, self._forest = ring, ring._machine.forest
+        self._unpack = unpack
+        self._on_gap = on_gap or self._warn_of_gap
+        self._mailbox = self._forest.subscribe(topic, slows=slows)
+        self._pace = Pace()
+        self._is_closed = False
+        ring._settle()
+
+    async def receive(self) -> Message[T]:
+        """The next message. If this is cancelled, none was taken."""
+        await self._pace.checkpoint()
+        mailbox = self._mailbox
+        while (message := self._take()) is None:
+            await self._ring._wait_on(mailbox, lambda: mailbox.buffer or self._is_closed)
+        return message
+
+    def receive_nowait(self) -> Message[T]:
+        """As `receive`, but raises `trio.WouldBlock` if none has arrived."""
+        if (message := self._take()) is None:
+            raise trio.WouldBlock
+        return message
+
+    async def receive_many(self, limit: int = 1000) -> list[Message[T]]:
+        """Wait for a message, and take with it those that have arrived, up to `limit` in all."""
+        expect("limit", limit, int)
+        expect_positive("limit", limit)
+        messages, buffer = [await self.receive()], self._mailbox.buffer
+        # A gap ends the batch, so that `on_gap` is called at its place.
+        while len(messages) < limit and buffer and not isinstance(buffer[0], Gap):
+            messages.append(self.receive_nowait())
+        return messages
+
+    async def aclose(self) -> None:
+        """Unsubscribe, as leaving the block does."""
+        self._close()
+        await trio.lowlevel.checkpoint()
+
+    def _take(self) -> Message[T] | None:
+        mailbox = self._mailbox
+        while mailbox.buffer:
+            was_blocking, item = mailbox.is_waited_for, mailbox.take()
+            if was_blocking and not mailbox.is_waited_for:
+                self._ring._settle()
+            if not isinstance(item, Gap):
+                return Message(self.topic, self._unpack, item)
+            self._on_gap(item.missed)
+        self._check_open()
+        return None
+
+    async def _wait_in_effect(self) -> None:
+        mailbox = self._mailbox
+        await self._ring._wait_on(mailbox, lambda: mailbox.starts is not None or self._is_closed)
+        self._check_open()
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise trio.ClosedResourceError("the subscription is closed")
+        self._ring._check_open()
+
+    def _close(self) -> None:
+        if not self._is_closed:
+            self._is_closed = True
+            self._mailbox.buffer.clear()
+            self._forest.unsubscribe(self._mailbox)
+            self._ring._node._sleepers.stir(self._mailbox)
+            self._ring._settle()
+
+    def _warn_of_gap(self, missed: int | None) -> None:
+        logger.warning("missed %s messages on %s", missed, self.topic)
