@@ -122,6 +122,31 @@ def test_a_request_that_nobody_would_get_fails_at_once(listener):
     subscriber.catch_up()  # The checker would object if it got the request after all.
 
 
+def test_a_refused_request_is_not_sent_again_to_a_restarted_broker():
+    bench, asker, subscriber = staged()
+    asker.publish(20)
+    asker.publish(1)
+    asker.publish(topic="late", is_request=True)
+    assert (asker.app.outcomes, asker.confirmed < 22) == (["NoListenerError"], True)
+    subscriber.app.add(subscriber.reader, "late")
+    asker.station.is_frozen = True
+    bench.crash()
+    subscriber.catch_up()
+    asker.station.is_frozen = False
+    subscriber.catch_up()  # The checker would object if it got the request after all.
+    assert asker.confirmed == 22
+
+
+def test_a_request_that_is_withdrawn_while_the_broker_is_away_is_never_sent():
+    _, asker, subscriber = staged()
+    asker.publish(topic="other", is_request=True)
+    asker.station.disconnect()
+    asker.publish(is_request=True)
+    asker.app.machine.withdraw(asker.app.questions[0])
+    reconnect(asker)
+    assert (asker.confirmed, subscriber.take(9)) == (2, 0)
+
+
 def test_a_reply_waits_for_an_asker_that_is_away_but_not_through_a_restart():
     bench, asker, subscriber = staged()
     asker.publish(2, is_request=True)

@@ -85,7 +85,7 @@ class Publisher:
 
         Raises `NoListenerError` at once if no connected subscriber would get it, and
         `OutcomeUnknownError` if the broker restarts meanwhile. A subscriber need not reply, so put
-        a time limit round this. Cancelling it does not recall the request.
+        a time limit round this. Cancelling recalls the request only if it has not been sent yet.
         """
         await self._pace.checkpoint()
         line, unpack = self._line, self._line.payloads(reply_type).unpack

@@ -109,6 +109,8 @@ class QueueSimulation:
         for queue in (*QUEUES, *(queue + DEAD_SUFFIX for queue in QUEUES)):
             if queue != SOLO or not self._has_solo_worker():
                 self._add_worker(sweeper, queue, deadline=30)
+        # The storm may have left no producer, and the queues must take new work too.
+        self._apps[sweeper].open_producer(QUEUES[0], sweeper.host.clock()).waiting.append(1)
         senders = [s for client in cluster.living() for s in self._apps[client].senders.values()]
 
         def is_drained() -> bool:

@@ -149,7 +149,9 @@ class TopicClient:
         return question
 
     def withdraw(self, question: Question) -> None:
-        self._questions.pop(question.reply_to, None)
+        """Nobody awaits its reply any more, so it is not sent, or not sent again."""
+        if self._questions.pop(question.reply_to, None):
+            self.publisher.void(question.number)
 
     @property
     def buffer(self) -> tuple[int, int]:

@@ -67,6 +67,13 @@ class PublisherMachine:
         self.publish(topic, payload)
         self._reply_tos[self.last] = reply_to
 
+    def void(self, number: int) -> None:
+        """If it is sent from now on, it keeps its number and goes where nobody listens."""
+        if (place := number - self.confirmed - 1) >= 0:
+            self._bytes += len(_NIL) - len(self._payloads[place])
+            self._topics[place], self._payloads[place] = _NOWHERE, _NIL
+            self._reply_tos.pop(number, None)
+
     def handle_lost(self) -> None:
         self._credit, self._asked_for, self.deadline = Credit(), 0, math.inf
 
@@ -79,10 +86,8 @@ class PublisherMachine:
         for number in range(self._sent + 1, self.last + 1):
             place = number - self.confirmed - 1
             if not fits(self._topics[place], self._payloads[place]):
-                # It keeps its number, and goes where nobody listens.
-                self._bytes += len(_NIL) - len(self._payloads[place])
-                self._topics[place], self._payloads[place] = _NOWHERE, _NIL
-                self.refused += self._reply_tos.pop(number, None) is None
+                self.refused += number not in self._reply_tos
+                self.void(number)
                 misfits.append(number)
         return misfits
 
