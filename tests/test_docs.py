@@ -16,16 +16,20 @@ from walkinghead._cli.broker import broker
 from walkinghead._cli.group import group
 from walkinghead._cli.mesh import mesh
 from walkinghead._cli.queue import queue
+from walkinghead._cli.ring import ring
 from walkinghead._cli.topic import topic
 from walkinghead.broker import BrokerSettings, UdpSettings
+from walkinghead.chord import RingSettings
 from walkinghead.group import GroupSettings
 from walkinghead.mesh import MeshSettings
 from walkinghead.mesh._wire.commands import KINDS
+from walkinghead.scribe import ScribeSettings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMANDS = [
     broker,
+    ring,
     *(each for family in (mesh, group, queue, topic) for each in family.commands.values()),
 ]
 
@@ -85,6 +89,19 @@ def test_the_sensor_example(tmp_path):
     assert shown.endswith("kitchen: 87%\nnobody is listening on battery.attic\n")
 
 
+def test_the_sharded_cache_example(tmp_path):
+    shown = run_python(ROOT / "examples/sharded_cache.py", folder=tmp_path)
+    entries = re.findall(r"(\w+) = (\d+)", shown)
+    assert [int(value) for _, value in entries] == [len(key) for key, _ in entries]
+    assert len(entries) == 8
+
+
+def test_the_news_feed_example(tmp_path):
+    lines = run_python(ROOT / "examples/news_feed.py", folder=tmp_path).splitlines()
+    stories = "Sun rises, Cat found, Root gone, Nobody notices"
+    assert sorted(lines) == [f"{name} read: {stories}" for name in ("ada", "bo", "cy")]
+
+
 def test_the_readmes_shell_lines(tmp_path):
     text = blocks(PAGES[0], "sh")[-1].replace(
         "walkinghead", f"{shlex.quote(sys.executable)} -m walkinghead"
@@ -112,6 +129,8 @@ def test_ci_runs_the_readmes_test_command():
     [
         ("groups.md", list(attrs.fields_dict(GroupSettings))),
         ("queues.md topics.md", list(attrs.fields_dict(BrokerSettings))),
+        ("ring.md", list(attrs.fields_dict(RingSettings))),
+        ("scribe.md", list(attrs.fields_dict(ScribeSettings))),
         ("udp.md", list(attrs.fields_dict(UdpSettings))),
         ("mesh-protocol.md", list(KINDS)),
         ("mesh.md", [*attrs.fields_dict(Limits), *attrs.fields_dict(MeshSettings)]),
