@@ -12,7 +12,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 pytest.register_assert_rewrite(
-    "tests.support", "tests.broker.bench", "tests.group.scripted", "tests.mesh.scripted"
+    "tests.support",
+    "tests.broker.bench",
+    "tests.group.scripted",
+    "tests.mesh.scripted",
+    "tests.ring.scripted",
 )
 
 

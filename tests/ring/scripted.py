@@ -1,0 +1,35 @@
+"""Rings of whole simulated nodes, for tests that choose their own faults."""
+
+from walkinghead.testing._ring_cluster import RingCluster
+from walkinghead.testing._world import World
+
+
+def grown(chance, size, limits=None, scribe=None, kind=RingCluster, **settings):
+    cluster = kind(World(chance), limits, scribe, **settings)
+    return cluster.world, cluster, cluster.grow_to(size)
+
+
+def hosts(nodes):
+    return [node.host for node in nodes]
+
+
+def table(node):
+    return node.app.machine.table
+
+
+def tree(node, topic="t"):
+    return node.app.machine.forest.trees.get(topic)
+
+
+def subscribe(*nodes, topic="t", slows=True):
+    readings = [node.app.subscribe(topic, slows=slows) for node in nodes]
+    for node in nodes:
+        node.act(bool)
+    assert nodes[0].world.run(20, until=lambda: all(r.due_after is not None for r in readings))
+    return readings
+
+
+def all_get(world, readings, count, within):
+    """Each has so many messages, and no gap."""
+    world.run(within, until=lambda: all(each.received >= count for each in readings))
+    assert [(each.received, each.gaps) for each in readings] == [(count, [])] * len(readings)
