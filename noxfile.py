@@ -7,7 +7,7 @@ nox.options.sessions = ["lint", "tests"]
 nox.options.reuse_venv = "yes"
 
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "noxfile.py"]
-PEERS = ["nats-py", "pysyncobj", "redis"]
+PEERS = ["kademlia", "libp2p", "nats-py", "pysyncobj", "redis"]
 STARTABLE = "serve_until_cancelled,serve_until_told,host"
 
 
@@ -52,5 +52,7 @@ def benchmarks(session):
     session.run("python", "benchmarks/queue_speed.py")
     session.run("python", "benchmarks/queue_backlog.py")
     session.run("python", "benchmarks/group_speed.py")
+    session.run("python", "benchmarks/ring_scale.py", "--plot", "docs/ring-scale.svg")
+    session.run("python", "benchmarks/ring_speed.py")
     session.run("python", "benchmarks/mesh_speed.py")
     session.run("python", "benchmarks/mesh_memory.py")

@@ -1,5 +1,6 @@
-"""Prints rounds of measurements. A round maps each side to one figure for each column."""
+"""Prints and plots measurements. A round maps each side to one figure for each column."""
 
+import importlib.util
 from statistics import median
 
 
@@ -16,3 +17,24 @@ def print_medians(columns, rounds, pairs):
         if one in rounds[0] and other in rounds[0]:
             ratios = [[a / b for a, b in zip(r[one], r[other], strict=True)] for r in rounds]
             print_row(f"{one} / {other}", ratios)
+
+
+def can_plot():
+    if not (found := importlib.util.find_spec("matplotlib")):
+        print("matplotlib is not installed, so there is no plot")
+    return bool(found)
+
+
+def new_figure(columns=1):
+    import matplotlib
+
+    matplotlib.use("svg")
+    matplotlib.rcParams |= {"svg.fonttype": "none", "svg.hashsalt": "0"}
+    from matplotlib import pyplot
+
+    return pyplot.subplots(ncols=columns, figsize=(5 + 2 * columns, 4), layout="constrained")
+
+
+def save_figure(figure, file):
+    """The same figure gives the same bytes."""
+    figure.savefig(file, metadata={"Date": None, "Creator": None})

@@ -7,9 +7,10 @@ leave at a rate at which a window of 32 just fills the path, as the textbook's f
 
 import argparse
 import heapq
-import importlib.util
 import itertools
 from random import Random
+
+from figures import can_plot, new_figure, save_figure
 
 from walkinghead._datagrams.layout import Kind
 from walkinghead._datagrams.link import DatagramLink
@@ -52,13 +53,7 @@ def useful_share(arq, loss, *, congestion_control):
 
 
 def plot(curves, file):
-    import matplotlib
-
-    matplotlib.use("svg")
-    matplotlib.rcParams |= {"svg.fonttype": "none", "svg.hashsalt": "0"}
-    from matplotlib import pyplot
-
-    figure, axes = pyplot.subplots(figsize=(7, 4), layout="constrained")
+    figure, axes = new_figure()
     styles = {"theory": ":", "fixed window": "-o", "congestion control": "--s"}
     for (arq, kind), shares in curves.items():
         colour = "tab:blue" if arq == "selective" else "tab:orange"
@@ -66,7 +61,7 @@ def plot(curves, file):
         axes.plot(*points, styles[kind], color=colour, markersize=4, label=f"{arq}, {kind}")
     axes.set(xlabel="Loss in each direction (%)", ylabel="Useful transmissions (%)", ylim=(0, 102))
     axes.legend(frameon=False, fontsize="small")
-    figure.savefig(file, metadata={"Date": None, "Creator": None})
+    save_figure(figure, file)
 
 
 def main():
@@ -85,10 +80,8 @@ def main():
         times = [transfer(UdpSettings(arq=arq), 0.3, 200_000, seed)[1] for seed in range(100)]
         median, worst = sorted(times)[50], max(times)
         print(f"{arq}: 200 kB across 30% loss in {median:.1f} s, and at worst {worst:.1f} s")
-    if arguments.plot and importlib.util.find_spec("matplotlib"):
+    if arguments.plot and can_plot():
         plot(curves, arguments.plot)
-    elif arguments.plot:
-        print("matplotlib is not installed, so there is no plot")
 
 
 if __name__ == "__main__":

@@ -174,7 +174,8 @@ def test_a_calm_ring_is_nearly_silent_and_keeps_few_links(chance):
     assert sum(frames) / 60 / 24 < 150
     kept = {(table(n).me.name, c.name) for n in nodes for c in table(n).known()}
     links = {(n.node.name, name) for n in nodes for name in n.node.peers.by_name}
-    assert len(links - kept - {pair[::-1] for pair in kept}) < 24
+    spare = links - kept - {pair[::-1] for pair in kept}
+    assert all(cluster.nodes[0].node.name in pair for pair in spare)  # All knock at their seed.
     assert len(kept) / 24 < 3 + 1 + 4.6
 
 

@@ -1,0 +1,62 @@
+"""A ring's hops and upkeep against its size, in simulation. They are the same on any computer."""
+
+import argparse
+import math
+from statistics import mean
+
+from figures import can_plot, new_figure, save_figure
+
+from walkinghead.testing._ring_crowd import RingCrowd
+from walkinghead.testing._world import World
+
+SIZES = (4, 16, 64, 256, 1024, 4096)
+LOOKUPS = 5000
+CALMING, WINDOW = 120, 60
+COLUMNS = ("mean hops", "most hops", "table", "calm msg/s", "churn msg/s")
+
+
+def measure(size):
+    crowd = RingCrowd(World(0))
+    nodes = crowd.grow_to(size)
+    crowd.world.run(CALMING)
+    calm = crowd.measure_upkeep(WINDOW)
+    hops = crowd.look_up(LOOKUPS)
+    table = mean(len(node.app.machine.table.known()) for node in nodes)
+    before, duration = crowd.sent, max(20, 4000 / size)
+    crowd.churn(0.01, duration, nodes[:: min(size, 16)])
+    return mean(hops), max(hops), table, calm, (crowd.sent - before) / duration / size
+
+
+def plot(rows, file):
+    figure, (hops, upkeep) = new_figure(columns=2)
+    sizes, (means, _, _, calm, churn) = list(rows), zip(*rows.values(), strict=True)
+    hops.plot(sizes, [math.log2(size) / 2 + 1 for size in sizes], ":", label="½·log₂ N + 1")
+    hops.plot(sizes, means, "-o", label="measured")
+    hops.set(ylabel="Mean hops, the last included")
+    upkeep.plot(sizes, churn, "--s", label="1% of nodes replaced each second")
+    upkeep.plot(sizes, calm, "-o", label="calm")
+    upkeep.set(ylabel="Messages a second, from each node")
+    for axes in (hops, upkeep):
+        axes.set(xscale="log", xlabel="Nodes", ylim=(0, None))
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.minorticks_off()
+        axes.legend(frameon=False, fontsize="small")
+    save_figure(figure, file)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES)
+    parser.add_argument("--plot", metavar="FILE.svg")
+    arguments = parser.parse_args()
+    print(f"{'nodes':>6}" + "".join(f"{column:>13}" for column in COLUMNS))
+    rows = {}
+    for size in arguments.sizes:
+        rows[size] = measure(size)
+        print(f"{size:6}" + "".join(f"{figure:13.2f}" for figure in rows[size]), flush=True)
+    if arguments.plot and can_plot():
+        plot(rows, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()
