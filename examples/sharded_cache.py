@@ -17,6 +17,7 @@ class Put:
     """With no value, it only reads."""
 
     value: int | None = None
+    replaces: bool = True
 
 
 class Shard:
@@ -32,14 +33,16 @@ class Shard:
 
     async def answer(self):
         async for request in self.ring:
-            if request.payload.value is not None:
-                self.entries[request.key] = request.payload.value
+            put = request.payload
+            if put.value is not None and (put.replaces or request.key not in self.entries):
+                self.entries[request.key] = put.value
             await request.reply(self.entries.get(request.key))
 
     async def hand_over(self):
         async for owned in self.ring.ranges():
             for key in [key for key in self.entries if key not in owned]:
-                await self.put(key, self.entries.pop(key))
+                # The new owner may have been given a newer value meanwhile.
+                await self.ring.request(key, Put(self.entries.pop(key), replaces=False))
 
 
 async def run_shard(join, task_status):

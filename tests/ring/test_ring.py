@@ -203,3 +203,30 @@ async def test_a_group_takes_over_the_rings_link():
         assert (event.payload, len(one._node.statistics().peers)) == ("hello", 1)
         assert [each.name for each in await list_groups(other._node, one.address)] == ["room"]
         assert (await one.lookup(other.id)).id == other.id
+
+
+async def test_closing_the_node_closes_its_ring_and_what_was_unread_is_logged(nursery, caplog):
+    async def use(node, task_status):
+        async with open_ring(node) as ring:
+            await ring.route("k", Put(1))
+            task_status.started()
+            with pytest.raises(trio.ClosedResourceError):
+                await ring.request("k", 2)
+
+    async with open_node() as node:
+        await nursery.start(use, node)
+    await until(lambda: "left the ring with" in caplog.text)
+
+
+async def test_a_seed_that_is_named_by_an_alias_keeps_its_link(monkeypatch):
+    monkeypatch.setattr("walkinghead._overlay.ring.reunion.PROBE_INTERVAL", 0.05)
+    async with (
+        open_rings(1) as [first],
+        open_node() as node,
+        open_ring(node, join=f"localhost:{first.address.port}") as ring,
+    ):
+        links, checks = list(node._machine.peers.by_link), set()
+        await until(
+            lambda: checks.update(ring._machine.member.reunion._checks.values()) or len(checks) > 3
+        )
+        assert list(node._machine.peers.by_link) == links

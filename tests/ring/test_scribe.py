@@ -5,7 +5,7 @@ import pytest
 import trio
 
 from tests.ring.components import enter, open_rings, open_scribes
-from tests.support import until
+from tests.support import PATIENCE, until
 from walkinghead import LimitError, Limits, OutcomeUnknownError, PayloadError, RefusedError
 from walkinghead._core.limits import MIB
 from walkinghead.scribe import ScribeSettings, open_scribe
@@ -61,6 +61,31 @@ async def test_a_publisher_that_is_the_root_can_leave_at_once():
                 await publisher.publish_many("t", range(3000))
             await root.aclose()
             assert await take(messages, 3000) == list(range(3000))
+
+
+async def test_a_leaving_root_hands_its_backlog_to_a_subscriber_that_is_behind():
+    async with open_rings(2, Limits(buffer_messages=10, stuck_seconds=PATIENCE)) as rings:
+        other, root = sorted(rings, key=lambda ring: "t" in ring.range)
+        async with open_scribe(other) as subscriber, subscriber.subscribe("t") as messages:
+            async with open_scribe(root) as publisher:
+                await publisher.publish_many("t", range(2000))
+            await root.aclose()
+            assert await take(messages, 2000) == list(range(2000))
+
+
+async def test_a_publisher_that_ends_while_the_tree_mends_stays_to_be_fetched_from():
+    async with open_rings(3) as rings:
+        one, other, root = sorted(rings, key=lambda ring: "t" in ring.range)
+        async with open_scribe(other) as subscriber, subscriber.subscribe("t") as messages:
+            async with open_scribe(one) as publisher:
+                await publisher.publish("t", 1)
+                await publisher.flush()
+                other._machine.forest.trees["t"].stem.advance = lambda now: None
+                await root.aclose()
+                await publisher.publish("t", 2)
+                await publisher.flush()
+                del other._machine.forest.trees["t"].stem.advance
+            assert await take(messages, 2) == [1, 2]
 
 
 async def test_a_stuck_subscription_has_its_gap_in_place(caplog):

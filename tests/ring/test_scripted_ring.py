@@ -97,6 +97,31 @@ def test_each_side_of_a_split_settles(chance):
     cluster.wait_for_ring(30)
 
 
+def test_a_small_side_becomes_one_ring_if_its_nodes_know_of_each_other(chance):
+    world, cluster, nodes = grown(chance, 60, kind=RingCrowd, successors=8)
+    world.rng.shuffle(nodes)
+    sides = [nodes[start : start + 6] for start in range(0, 60, 6)]
+    joined = [side for side in sides if are_acquainted(side)]
+    for side in sides:
+        cluster.network.cut(hosts(side), hosts(node for node in nodes if node not in side))
+    world.run(30)
+    assert joined
+    for side in joined:
+        cluster.expect_one_ring(side)
+
+
+def are_acquainted(nodes):
+    reached = {nodes[0]}
+    for _ in nodes:
+        reached |= {
+            other
+            for other in nodes
+            for node in reached
+            if table(other).me in table(node) or table(node).me in table(other)
+        }
+    return len(reached) == len(nodes)
+
+
 def test_a_founder_that_restarts_alone_is_merged_with(chance):
     world, cluster, _ = grown(chance, 4)
     cluster.nodes[0].crash()
@@ -146,7 +171,7 @@ def test_clashes_are_retried_until_every_id_is_taken(chance):
     assert sum(node.app.machine.member.clashes for node in nodes) > 0
     extra = cluster.start([nodes[0].address])
     world.run(3)
-    assert "each id of 3 bits that was tried is taken" in extra.app.notes[0]
+    assert "found no free id among the ring's 8" in extra.app.notes[0]
     cluster.expect_one_ring(nodes)
 
 

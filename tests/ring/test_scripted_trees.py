@@ -4,7 +4,7 @@ import pytest
 
 from tests.ring.scripted import all_get, grown, hosts, subscribe, table, tree
 from walkinghead import Limits
-from walkinghead._core.limits import KIB
+from walkinghead._core.limits import KIB, MIB
 from walkinghead._overlay.trees.reader import DEATH_PATIENCE
 from walkinghead.scribe import ScribeSettings
 from walkinghead.testing._ring_crowd import RingCrowd
@@ -226,3 +226,81 @@ def test_a_backlog_past_the_budget_is_fetched_instead(chance):
     node.act(lambda: setattr(node.app, "is_reading", True))
     all_get(world, [reading], 120, within=5)
     assert any("to be fetched" in note for note in node.app.notes)
+
+
+def read_slowly(world, node, count, seconds):
+    [mailbox] = node.app.readings
+    for _ in range(int(5 * seconds)):
+        node.act(lambda: node.app.take(mailbox, count))
+        world.run(0.2)
+
+
+def test_a_slow_subscriber_fetches_from_one_publisher_while_another_floods(chance):
+    world, cluster, root, quiet, [busy, slow] = staged(chance, 4, SMALL, replay_messages=200)
+    [reading] = subscribe(slow)
+    slow.app.is_reading = False
+    busy.publish("t", 5000, padding=100)
+    quiet.publish("t")
+    read_slowly(world, slow, 10, 2)
+    quiet.publish("t")
+    world.run(1, until=lambda: quiet.app.is_flushed or read_slowly(world, slow, 10, 0.2))
+    root.crash()
+    quiet.pause(12)
+    read_slowly(world, slow, 10, 30)
+    assert (
+        reading.latest[quiet.app.publisher.id]
+        == cluster.checker.published["t"][quiet.app.publisher.id]
+        == 2
+    )
+
+
+def test_a_child_that_must_make_room_takes_its_backlog_with_it(chance):
+    world, _, root, publisher, others = staged(
+        chance, 4, SMALL, max_children=1, replay_messages=200
+    )
+    close, far = sorted(others, key=lambda n: table(n).circle.distance(table(n).me.id, tree_key(n)))
+    [reading] = subscribe(far)
+    far.app.is_reading = False
+    publisher.publish("t", 90)
+    assert world.run(1.8, until=lambda: publisher.app.is_flushed)
+    publisher.crash()
+    assert tree(root).flow.weight
+    subscribe(close)
+    far.act(lambda: setattr(far.app, "is_reading", True))
+    all_get(world, [reading], 90, within=20)
+
+
+def test_waiting_publishers_keep_their_turn_through_retries(chance):
+    world, cluster, nodes = grown(chance, 12, SMALL, ScribeSettings(replay_messages=200), RingCrowd)
+    subscribe(slow := nodes[0])
+    slow.app.is_reading = False
+    for node in nodes[1:]:
+        node.publish("t", 500, padding=300)
+    read_slowly(world, slow, 4, 10)
+    before = dict(cluster.checker.confirmed["t"])
+    read_slowly(world, slow, 4, 30)
+    gains = [count - before[each] for each, count in cluster.checker.confirmed["t"].items()]
+    assert max(gains) - min(gains) <= 10 < min(gains)
+
+
+def test_a_new_root_soon_hears_of_a_publisher_with_many_idle_topics(chance):
+    world, _, root, publisher, [late, _] = staged(chance, 4)
+    for topic in ("t", *map(str, range(400))):
+        publisher.publish(topic)
+    world.run(70)
+    root.crash()
+    world.run(45)
+    [reading] = subscribe(late)
+    world.run(200)
+    assert (reading.received, reading.gaps) == (0, [])
+
+
+def test_large_requests_that_await_replies_do_not_hold_up_publishing(chance):
+    world, cluster, nodes = grown(chance, 2, kind=RingCrowd)
+    sender, root = sorted(nodes, key=lambda node: node is cluster.owner("t"))
+    root.app.machine.post._limits = Limits(buffer_bytes=100 * MIB)
+    readings = subscribe(root)
+    for _ in range(20):
+        sender.app.machine.post.send(table(root).me.id, b"", bytes(MIB), is_request=True)
+    sender.publish("t", padding=2 * KIB)
+    all_get(world, readings, 1, within=0.2)

@@ -200,19 +200,17 @@ class Console:
 
     async def _test(self, stage: str | None) -> None:
         tally = await (self._trial.conduct(stage) if stage else run_experiment())
-        nodes = counted(tally.nodes, "node")
-        if stage not in (None, "print"):
-            await self._say("test", f"{stage} is done on {nodes}", stage=stage, nodes=tally.nodes)
-            return
-        share = tally.delivered / tally.expected if tally.expected else 1.0
-        counts = f"expected {tally.expected}, delivered {tally.delivered}"
-        await self._say(
-            "test",
-            f"on {nodes}, {counts}: {100 * share:.4g}%",
-            stage=stage,
-            share=share,
-            **tally._asdict(),
+        nodes = counted(tally.nodes, "node") + f" ({tally.skipped} did not reply)" * bool(
+            tally.skipped
         )
+        if stage not in (None, "print"):
+            counts = {"nodes": tally.nodes, "skipped": tally.skipped}
+            await self._say("test", f"{stage} is done on {nodes}", stage=stage, **counts)
+            return
+        share = tally.delivered / tally.expected if tally.expected else None
+        sentence = f"on {nodes}, expected {tally.expected}, delivered {tally.delivered}"
+        sentence += "" if share is None else f": {100 * share:.4g}%"
+        await self._say("test", sentence, stage=stage, share=share, **tally._asdict())
 
     async def _serve_routed(self) -> None:
         async for message in self._ring:

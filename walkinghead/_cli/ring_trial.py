@@ -31,6 +31,8 @@ _MARK = "walkinghead ring test"
 
 class Tally(NamedTuple):
     nodes: int
+    skipped: int
+    """Nodes that did not reply."""
     expected: int
     delivered: int
 
@@ -98,7 +100,8 @@ class Trial:
             id_ = (await ring.lookup((id_ + 1) % 2**ring.range.bits)).id
         audiences = Counter(topic for report in reports for topic in report.subscribed)
         expected = sum(audiences[topic] for report in reports for topic in report.published)
-        return Tally(len(reports), expected, sum(report.delivered for report in reports))
+        delivered = sum(report.delivered for report in reports)
+        return Tally(len(reports), len(seen) - len(reports), expected, delivered)
 
 
 async def run_experiment() -> Tally:

@@ -146,6 +146,7 @@ async def open_node(
                     await node._driver.wait_until(node._machine.is_idle)
             finally:
                 node._is_closed = True
+                node._sleepers.stir_all()
                 node._machine.peers.close(trio.current_time())
                 node._driver.settle()
             await node._driver.wait_parted()

@@ -53,6 +53,11 @@ class Courier:
     def deadline(self) -> float:
         return -math.inf if self._machine.out.sends else self._machine.deadline
 
+    def is_idle(self) -> bool:
+        """Whether all that there was to say has been put on a link."""
+        is_said = not (self._machine.forest.shared.awake or self._machine.out.sends)
+        return is_said and self._node.is_idle()
+
     def close(self, now: float) -> None:
         """Last words go only over links that are open."""
         self._machine.leave()

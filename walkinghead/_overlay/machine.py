@@ -90,6 +90,8 @@ class OverlayMachine:
 
     def handle_trouble(self, contact: Contact, trouble: ring.Trouble, now: float) -> None:
         self.forest.handle_trouble(contact, trouble.fate, now)
+        if self.publisher and trouble.fate is not ring.Fate.HICCUP:
+            self.publisher.handle_root_change(contact, now)
         self.member.handle_trouble(contact, trouble, now)
         self._review(now)
 
@@ -109,7 +111,7 @@ class OverlayMachine:
     def _serve_fetch(self, call: Call, now: float) -> None:
         fetch = from_body(call.body, Fetch)
         if self.publisher and self.publisher.id == fetch.publisher:
-            self.publisher.serve(call, fetch)
+            self.publisher.serve(call, fetch, now)
         else:
             self.router.answer(call)
 
@@ -119,7 +121,7 @@ class OverlayMachine:
             if self._standing[0] and not table.is_member:
                 self.forest.handle_unseated(now)
             self._standing = standing
-            self.forest.handle_new_range()
+            self.forest.wake_all()
 
     def check_invariants(self) -> None:
         self.member.check_invariants()

@@ -1,5 +1,6 @@
 """A ring's async face."""
 
+import logging
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from random import Random
@@ -10,8 +11,8 @@ import trio
 from .._core.address import Address, parse_addresses
 from .._core.arguments import expect, expect_plain_function, expect_positive
 from .._core.errors import LimitError
-from .._core.limits import KIB, describe_size
-from .._core.payloads import AnyPayloads, Payloads, T, pack_value
+from .._core.limits import KIB, counted, describe_size
+from .._core.payloads import AnyPayloads, T, pack_value
 from .._node.component import Node
 from .._overlay.courier import Courier
 from .._overlay.machine import OverlayMachine
@@ -26,6 +27,8 @@ from ._message import Message, Owner
 DRAIN_PATIENCE = 2.0
 LONGEST_KEY = 64 * KIB
 
+logger = logging.getLogger("walkinghead.chord")
+
 
 class Ring(trio.abc.ReceiveChannel[Message[T]]):
     """A node's place in a ring, made by `open_ring`. It receives what is routed to its keys.
@@ -34,17 +37,17 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
     always honours cancellation, but yields to other tasks only every 64 calls or every millisecond.
     """
 
-    def __init__(self, node: Node, config: RingConfig, payloads: Payloads) -> None:
+    def __init__(self, node: Node, config: RingConfig, payload_type: Any) -> None:
         self._node, self._config = node, config
-        self._payloads = payloads
         self._any_payloads = AnyPayloads(config.limits)
+        self._payload_type, self._payloads = payload_type, self._any_payloads.of(payload_type)
         self._plain = self._any_payloads.of(None)
         self._machine = OverlayMachine(config=config, rng=Random(), now=trio.current_time())
         self._courier = Courier(self._machine, node._machine)
         self._post = self._machine.post
         self._pace = Pace()
         self._hook_error: Exception | None = None
-        self._is_closed = False
+        self._has_left = False
 
     @property
     def id(self) -> int:
@@ -110,15 +113,16 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         """Leave the ring, as leaving the block does."""
         try:
             await trio.lowlevel.checkpoint()
-            with trio.move_on_after(DRAIN_PATIENCE):
-                await self._node._driver.wait_until(
-                    lambda: self._is_closed or self._machine.forest.is_drained()
-                )
+            if not self._is_closed:
+                self._machine.forest.prepare_to_leave()
+                self._settle()
+                with trio.move_on_after(DRAIN_PATIENCE):
+                    await self._node._driver.wait_until(self._courier.is_idle)
         finally:
             self._close()
 
     async def _send(self, key: Key, payload: T, *, is_request: bool) -> Answer:
-        key_id, packed = self.key_id(key), self._payloads.pack(payload)
+        key_id, packed = self.key_id(key), self._any_payloads.pack(payload, self._payload_type)
         packed_key = pack_value(None if isinstance(key, int) else key)
         if len(packed_key) > LONGEST_KEY + 5:
             raise LimitError(f"the key is past the size limit of {describe_size(LONGEST_KEY)}")
@@ -147,11 +151,16 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
             self._check_open()
 
     def _settle(self) -> None:
-        self._node._driver.settle()
+        if not self._node._is_closed:
+            self._node._driver.settle()
 
     async def _check(self) -> None:
         await trio.lowlevel.checkpoint()
         self._check_open()
+
+    @property
+    def _is_closed(self) -> bool:
+        return self._has_left or self._node._is_closed
 
     def _check_open(self) -> None:
         if self._is_closed:
@@ -171,8 +180,10 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         raise self._hook_error
 
     def _close(self) -> None:
-        if not self._is_closed:
-            self._is_closed = True
+        if not self._has_left:
+            self._has_left = True
+            if unread := len(self._post.inbox):
+                logger.warning("left the ring with %s unread", counted(unread, "routed message"))
             self._courier.close(trio.current_time())
             self._settle()
             self._node._sleepers.stir_all()
@@ -233,10 +244,9 @@ async def open_ring(
         settings=settings,
         limits=own.limits,
     )
-    payloads = Payloads(own.limits, payload_type)
     await trio.lowlevel.checkpoint()
     node._check_open()
-    ring = Ring[T](node, config, payloads)
+    ring = Ring[T](node, config, payload_type)
     member = ring._machine.member
     try:
         async with open_background() as nursery:

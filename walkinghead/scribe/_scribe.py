@@ -46,7 +46,7 @@ class Scribe:
         self._check_topic(topic)
         stream = await self._wait_for(partial(self._publisher.open_stream, topic))
         self._ring._settle()
-        await self._wait_on(stream, lambda: stream.is_known)
+        await self._wait_on(stream, lambda: stream.root)
 
     @asynccontextmanager
     async def subscribe(
@@ -149,6 +149,9 @@ class Scribe:
         if publisher.unconfirmed:
             messages = counted(publisher.unconfirmed, "published message")
             raise OutcomeUnknownError(f"{messages} may be lost: no root has confirmed them")
+        with trio.move_on_after(self._ring._config.connect_timeout):
+            while trio.current_time() < publisher.needed_until and not self._ring._is_closed:  # noqa: ASYNC110
+                await trio.sleep_until(publisher.needed_until)
 
     def _check_topic(self, topic: str) -> None:
         if self._is_closed or self._ring._is_closed:
@@ -177,7 +180,8 @@ async def open_scribe(
 
     Every node of a ring forwards for the trees, with or without this. A normal exit waits until the
     roots have all that was published, and raises `OutcomeUnknownError` if that makes no progress
-    for the ring's `connect_timeout`. After it, subscribers can fetch nothing more from this node.
+    for the ring's `connect_timeout`. If a tree is mending it lingers for some seconds, since
+    after it subscribers can fetch nothing more from this node.
     """
     expect("ring", ring, Ring)
     expect("settings", settings, ScribeSettings)

@@ -143,7 +143,11 @@ class Peers:
         unlinked = dict.fromkeys(at for at, name in names.items() if name is None)
         self._dialler.want(unlinked, now)
         self.failures = {at: why for at, why in self.failures.items() if at in unlinked}
-        self._answered_as = {at: who for at, who in self._answered_as.items() if at in self._wanted}
+        self._answered_as = {
+            at: who
+            for at, who in self._answered_as.items()
+            if at in self._wanted or who in self.by_name or who == self.name
+        }
 
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
         match state:
@@ -194,6 +198,12 @@ class Peers:
         handshake = self._handshakes[link]
         if isinstance(message, Refusal):
             self._refuse(link, message, now)
+            return
+        if isinstance(message, Hello) and link in self._calls and message.name in self.by_name:
+            # We know it by another address, or it has called us meanwhile. That link will do.
+            self._answered_as[self._calls[link]] = message.name
+            self._end_call(link, message.name)
+            self.drop(link, None, now)
             return
         try:
             answer = handshake.answer(message)

@@ -15,12 +15,12 @@ QUICK_INTERVAL, STIRRED_INTERVAL, CALM_INTERVAL = 1.0, 8.0, 60.0
 
 class Fingers:
     def __init__(
-        self, table: Table, router: Router, rng: Random, on_tick: Callable[[], None]
+        self, table: Table, router: Router, rng: Random, seek: Callable[[Contact], None]
     ) -> None:
         self._table = table
         self._router = router
         self._rng = rng
-        self._on_tick = on_tick
+        self._seek = seek
         self._errands: dict[int, Errand] = {}
         """The latest lookup for each power of two."""
         self._interval = QUICK_INTERVAL
@@ -33,7 +33,8 @@ class Fingers:
         wanted = self._wanted()
         for power in [each for each in self._errands if each < wanted.start]:
             self._router.cancel(self._errands.pop(power))
-            self._table.fingers.pop(power, None)
+            if (finger := self._table.fingers.pop(power, None)) and finger not in self._table:
+                self._seek(finger)
         for power in wanted:
             if power not in self._errands:
                 self._look_up(power)
@@ -55,7 +56,7 @@ class Fingers:
         self._turn += 1
         if wanted := self._wanted():
             self._look_up(wanted[self._turn % len(wanted)])
-        self._on_tick()
+        self._seek(self._table.me)
 
     def listing(self) -> list[tuple[int, int, Contact]]:
         """Each node of the textbook's table once, with the first power and id that lead to it."""
@@ -85,6 +86,7 @@ class Fingers:
             table.fingers[power] = answer.node
         if old and old != answer.node:
             self._hasten(QUICK_INTERVAL, now)
+            self._seek(old)  # It may be the last tie to another ring.
 
     def _hasten(self, interval: float, now: float) -> None:
         self._interval = min(self._interval, interval)

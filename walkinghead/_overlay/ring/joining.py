@@ -160,5 +160,5 @@ class Joining:
             seed, failure = next(iter(self._failures.items()))
             return f"the node at {seed.address} {failure.complaint}"
         if self.clashes:
-            return f"each id of {self._table.circle.bits} bits that was tried is taken"
+            return f"found no free id among the ring's {self._table.circle.size}"
         return f"the ring at {self._seeds[0].address} has not answered"

@@ -55,7 +55,7 @@ class Member:
         self.router = router = Router(table, rng, out)
         router.services[Service.PLACE] = Handlers(partial(name_predecessor, table, router))
         self._neighbours = neighbours = Neighbours(table, settings.calm_interval, rng, out)
-        self.fingers = Fingers(table, router, rng, lambda: neighbours.seek(table.me))
+        self.fingers = Fingers(table, router, rng, neighbours.seek)
         self.reunion = Reunion(
             table=table, router=router, neighbours=neighbours, seeds=config.join, rng=rng, out=out
         )
@@ -163,7 +163,8 @@ class Member:
 
     def _note_lost(self, contact: Contact, fate: Fate, now: float) -> None:
         if contact in (self.table.successor, self.table.predecessor):
-            self._out.emit(Notice(f"lost the neighbour at {contact.address}"))
+            how = "has left" if fate is Fate.GONE else "cannot be reached"
+            self._out.emit(Notice(f"the neighbour at {contact.address} {how}"))
         if contact not in self.reunion.lost or fate is Fate.GONE:
             self.reunion.note_lost(contact, fate, now)
 

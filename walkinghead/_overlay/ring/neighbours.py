@@ -95,6 +95,8 @@ class Neighbours:
             if state.predecessor == table.me:
                 self.seek(sender)
             return
+        # Others are usually dropped because they are dead, but after a split they may be stranded.
+        valued = table.successors if len(table.suspects) > 1 else table.successors[:1]
         if table.set_successors((sender, *state.successors)):
             self._note_change(now)
         # With a suspect left out, the next answer must be whole again.
@@ -103,8 +105,9 @@ class Neighbours:
         self.is_acknowledged |= state.predecessor == table.me
         if sender != displaced:
             self._hurry(now)
-        if displaced and displaced not in table.successors:
-            self._out.send(sender, Seek(displaced))
+        for contact in valued:
+            if contact not in table.successors:
+                self._out.send(sender, Seek(contact))
         if state.predecessor and table.is_closer_successor(state.predecessor):
             self._ask(state.predecessor)
 

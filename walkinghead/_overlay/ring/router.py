@@ -9,7 +9,7 @@ A *service* gets the messages of its kind at the owner, and may take them at any
 
 import itertools
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from random import Random
 from typing import NamedTuple
@@ -29,9 +29,10 @@ FIRST_PATIENCE, LONGEST_PATIENCE = 2.0, 16.0
 HOLDING_TIME = 20.0
 """A hop forgets a message after this long, and before twice that."""
 MOST_HOPS = 400
-MOST_HELD, MOST_HELD_BYTES = 20_000, 32 * MIB
+MOST_HELD, MOST_HELD_BYTES = 20_000, 16 * MIB
+"""For each service, so that one whose answers are slow holds up no other."""
 SMALL_BODY = KIB
-"""These do not count against the bytes, so that large messages cannot keep out lookups."""
+"""These may pass when the bytes are used up."""
 
 
 @attrs.define(eq=False)
@@ -87,7 +88,7 @@ class Router:
         }
         self._tickets = itertools.count(rng.getrandbits(40))
         self._held: dict[int, _Held] = {}
-        self._held_bytes = 0
+        self._held_counts, self._held_bytes = Counter[int](), Counter[int]()
         self._due = Alarms[Errand]()
         self._returned: deque[tuple[Call, Answer | None]] = deque()
         self._tidy_due = math.inf
@@ -96,10 +97,6 @@ class Router:
     @property
     def deadline(self) -> float:
         return -math.inf if self._returned else min(self._due.deadline, self._tidy_due)
-
-    @property
-    def held(self) -> int:
-        return len(self._held)
 
     def start(
         self,
@@ -202,12 +199,14 @@ class Router:
             self.decline(call)
 
     def _forward(self, call: Call, onward: Contact, is_final: bool, now: float) -> None:
-        is_large = len(call.body) > SMALL_BODY
-        if len(self._held) >= MOST_HELD or (is_large and self._held_bytes >= MOST_HELD_BYTES):
+        share = self._share_of(call)
+        is_bulky = len(call.body) > SMALL_BODY and self._held_bytes[share] >= MOST_HELD_BYTES
+        if is_bulky or self._held_counts[share] >= MOST_HELD:
             self.decline(call)
             return
         self._held[ticket := next(self._tickets)] = _Held(call, onward, now)
-        self._held_bytes += len(call.body)
+        self._held_counts[share] += 1
+        self._held_bytes[share] += len(call.body)
         self._tidy_due = min(self._tidy_due, now + HOLDING_TIME)
         key = call.key.to_bytes(ID_BYTES)
         self._out.send(
@@ -216,8 +215,14 @@ class Router:
 
     def _release(self, ticket: int) -> Call:
         call = self._held.pop(ticket).call
-        self._held_bytes -= len(call.body)
+        self._held_counts[share := self._share_of(call)] -= 1
+        self._held_bytes[share] -= len(call.body)
         return call
+
+    @staticmethod
+    def _share_of(call: Call) -> int:
+        """The services of later releases have one between them."""
+        return min(call.service, len(Service))
 
     def _pass_back(self, call: Call, answer: Answer | None) -> None:
         if isinstance(call.source, Errand):
@@ -226,4 +231,5 @@ class Router:
             self._out.send(call.source, answer or Busy(call.ticket))
 
     def check_invariants(self) -> None:
-        assert self._held_bytes == sum(len(held.call.body) for held in self._held.values())
+        assert self._held_counts.total() == len(self._held)
+        assert self._held_bytes.total() == sum(len(held.call.body) for held in self._held.values())

@@ -38,7 +38,6 @@ class Branch:
     edge: int
     place: int
     window: SendWindow
-    taken: int = 0
 
 
 class _Entry(NamedTuple):
@@ -76,9 +75,10 @@ class Flow:
         self.size += size
         self._usage.queued_bytes += footprint(item, size)
 
-    def send(self, branch: Branch, out: Outbox[Contact]) -> None:
+    def send(self, branch: Branch, out: Outbox[Contact], *, is_last: bool) -> None:
+        """If this is the last chance, all goes, since the publishers may have ended by now."""
         window = branch.window
-        while branch.place < self.end and window.has_room():
+        while branch.place < self.end and (is_last or window.has_room()):
             item, size, _ = self._entries[branch.place - self._start]
             out.send(branch.child, Down(branch.edge, item))
             window.spend(size, item.weight)

@@ -54,14 +54,16 @@ class Forest:
     def unsubscribe(self, mailbox: Mailbox) -> None:
         self.trees[mailbox.topic].unsubscribe(mailbox)
 
-    def is_drained(self) -> bool:
-        return not self.shared.awake and all(tree.is_drained for tree in self.trees.values())
+    def prepare_to_leave(self) -> None:
+        """From now on all that comes is sent to the children at once, and no credit is given."""
+        self.shared.is_leaving = True
+        self.wake_all()
 
     def neighbours(self) -> list[Contact]:
         parents = (tree.stem.parent for tree in self.shared.by_edge.values())
         return [*filter(None, parents), *(child for child, _ in self.shared.by_branch)]
 
-    def handle_new_range(self) -> None:
+    def wake_all(self) -> None:
         self.shared.awake |= dict.fromkeys(self.trees.values())
 
     def handle_unseated(self, now: float) -> None:

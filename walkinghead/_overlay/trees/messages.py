@@ -17,6 +17,8 @@ from ..ring.ids import Contact
 from ..ring.messages import CONVERTER
 
 HEAD_BYTES = 128
+MENDING = b"mending"
+"""A root's answer while its tree has just changed, so that subscribers may yet have to fetch."""
 
 T = TypeVar("T")
 

@@ -18,9 +18,10 @@ import attrs
 from ..._core.alarms import Alarms
 from ..._core.events import Stirred
 from ..._core.identity import random_token
+from ..ring.ids import Contact
 from ..ring.messages import Answer, Service
 from ..ring.router import Call, Errand
-from .messages import Fetch, Head, Item, Offer, count_for_run, to_body
+from .messages import MENDING, Fetch, Head, Item, Offer, count_for_run, to_body
 from .shared import Shared
 
 FRESH_SPELL = 60.0
@@ -28,6 +29,7 @@ FIRST_INTERVAL, FRESH_INTERVAL, STALE_INTERVAL = 1.0, 5.0, 30.0
 FRESH_RATE, STALE_RATE = 500, 2
 """Announcements a second. With very many streams, the intervals grow to keep to these."""
 BUFFERS_IN_ALL = 4
+LINGERING = 2.5
 
 
 @attrs.define(eq=False)
@@ -40,7 +42,7 @@ class Stream:
     last: int
     sent: int
     confirmed: int
-    is_known: bool = False
+    root: Contact | None = None
     unsent: list[bytes] = attrs.Factory(list)
     unsent_bytes: int = 0
     kept: deque[bytes] = attrs.Factory(deque)
@@ -65,6 +67,9 @@ class Publisher:
         self._replay_messages = self._replay_bytes = 0
         self.unconfirmed = self._unconfirmed_bytes = 0
         self._forgotten_through = 0
+        self.needed_until = -math.inf
+        """Subscribers are likely to fetch until then."""
+        self._hurried: tuple[Contact | None, float] = None, -math.inf
         self._window = shared.settings._window
         self._most = BUFFERS_IN_ALL * shared.limits.buffer_messages
         self._most_bytes = BUFFERS_IN_ALL * shared.limits.buffer_bytes
@@ -114,11 +119,12 @@ class Publisher:
             if stream.sent == stream.confirmed:
                 self._offer(stream, now)
 
-    def serve(self, call: Call, fetch: Fetch) -> None:
+    def serve(self, call: Call, fetch: Fetch, now: float) -> None:
         router, stream = self._shared.router, self.streams.get(fetch.topic)
         if stream is None or fetch.first < stream.base:
             router.answer(call)
             return
+        self.needed_until = now + LINGERING
         oldest = stream.sent - len(stream.kept) + 1
         first = min(max(fetch.first, oldest), stream.sent + 1)
         run, start = self._shared.settings._run, first - oldest
@@ -156,7 +162,12 @@ class Publisher:
     def _handle_answer(self, stream: Stream, size: int, answer: Answer, now: float) -> None:
         self.unconfirmed -= stream.sent - stream.confirmed
         self._unconfirmed_bytes -= size
-        stream.confirmed, stream.errand, stream.is_known = stream.sent, None, True
+        former = stream.root
+        stream.confirmed, stream.errand, stream.root = stream.sent, None, answer.node
+        if former and former != answer.node:
+            self.handle_root_change(former, now)
+        if answer.body == MENDING and now < stream.fresh_until:
+            self.needed_until = now + LINGERING
         self._shared.out.emit(Stirred(stream))
         self._shared.out.emit(Stirred(self))
         if stream.unsent:
@@ -168,9 +179,16 @@ class Publisher:
             self._announcements.set(stream, now + interval)
             stream.interval = min(2 * stream.interval, FRESH_INTERVAL)
         else:
-            self._announcements.set(
-                stream, now + self._stale_interval * self._shared.rng.uniform(0.5, 1)
-            )
+            # Streams that were published together must not go on announcing together.
+            least, stream.interval = 0.5 * (stream.interval == STALE_INTERVAL), STALE_INTERVAL
+            share = self._shared.rng.uniform(least, 1)
+            self._announcements.set(stream, now + share * self._stale_interval)
+
+    def handle_root_change(self, former: Contact, now: float) -> None:
+        """One root's other topics have probably moved too, and their turn may be far off."""
+        if former != self._hurried[0] or now > self._hurried[1] + FRESH_INTERVAL:
+            self._hurried = former, now
+            self._awake |= {each: None for each in self.streams.values() if each.root == former}
 
     @property
     def _stale_interval(self) -> float:
@@ -194,7 +212,7 @@ class Publisher:
                 oldest.kept.popleft()
 
     def _forget_one(self) -> bool:
-        idle = (s for s in self.streams.values() if s.is_known and s.confirmed == s.last)
+        idle = (s for s in self.streams.values() if s.root and s.confirmed == s.last)
         if (stream := next(idle, None)) is None:
             return False
         del self.streams[stream.topic]

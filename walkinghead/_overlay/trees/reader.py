@@ -87,19 +87,14 @@ class Reader:
         return True
 
     def repair(self, now: float) -> None:
-        """Call it last."""
+        """Call it before `take`, or the tree would use up all the room, and after it too."""
         under_way = sum(each.errand is not None for each in self._repairs.values())
         for cursor, repair in list(self._repairs.items()):
-            if now >= repair.give_up_at:
-                self._skip_to(cursor, cursor.head.last + 1, now)
-                self._end_repair(cursor)
-                continue
             if repair.errand is None and now < repair.due:
                 self.deadline = min(self.deadline, repair.due)
             elif repair.errand is None and under_way < FETCHES_AT_ONCE and not self._is_blocked():
                 under_way += 1
                 self._fetch(cursor, repair, now)
-            self.deadline = min(self.deadline, repair.give_up_at)
         self.deadline = min([self.deadline, *(each.clock.deadline for each in self.mailboxes)])
 
     def handle_failure(self, contact: Contact, fate: Fate, now: float) -> None:
@@ -107,7 +102,6 @@ class Reader:
             if cursor.head.home == contact and repair.failing_since < math.inf:
                 patience = DEATH_PATIENCE if fate in (Fate.GONE, Fate.REFUSED) else math.inf
                 repair.give_up_at = min(repair.give_up_at, now + patience)
-                self._wake()
 
     def _is_blocked(self) -> bool:
         return any(mailbox.is_blocking() for mailbox in self.mailboxes)
@@ -208,8 +202,9 @@ class Reader:
             self._skip_to(cursor, min(item.first, cursor.head.last + 1), now)
             self._deliver(cursor, item if item.first <= cursor.next else None, now)
             self._see_to_repair(cursor, now)
-        elif answer.node == cursor.head.home:
-            repair.give_up_at = now
+        elif answer.node == cursor.head.home or now >= repair.give_up_at:
+            self._skip_to(cursor, cursor.head.last + 1, now)
+            self._end_repair(cursor)
         else:
             repair.failing_since = min(repair.failing_since, now)
             timeout = self._shared.settings.fetch_timeout

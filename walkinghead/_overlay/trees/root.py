@@ -10,8 +10,8 @@ import attrs
 
 from ..ring.router import Call, Router
 from .config import ScribeSettings
-from .flow import Flow, Usage, footprint
-from .messages import Head, Item, Offer
+from .flow import HOLD, Flow, Usage, footprint
+from .messages import MENDING, Head, Item, Offer
 
 MOST_PUBLISHERS = 10_000
 MOST_HEADS = 100_000
@@ -42,8 +42,9 @@ class Root:
         if not item.payloads or not self._is_news(item.heads[0]):
             self._take_in(call, offer, now)
             return
-        self._withdraw(publisher := item.heads[0].publisher)
-        if self._flow.weight and 2 * usage.offered_bytes > settings.forwarding_bytes:
+        if earlier := self._offers.get(publisher := item.heads[0].publisher):
+            self._turn_away(earlier)  # The repeat keeps its place in the line.
+        elif self._flow.weight and 2 * usage.offered_bytes > settings.forwarding_bytes:
             self._router.decline(call)
             return
         size = footprint(item, item.measure())
@@ -71,16 +72,15 @@ class Root:
 
     def abdicate(self, topic: str, now: float) -> Offer | None:
         """Returns what the next root should know."""
-        for publisher in list(self._offers):
-            self._withdraw(publisher)
+        for waiting in self._offers.values():
+            self._turn_away(waiting)
         self._usage.heads -= len(self._heads)
         life = max((lapses - now for _, lapses in self._heads.values()), default=0)
         return Offer(topic, Item(self.heads()), math.ceil(life)) if life > 0 else None
 
-    def _withdraw(self, publisher: str) -> None:
-        if waiting := self._offers.pop(publisher, None):
-            self._router.decline(waiting[0])
-            self._usage.offered_bytes -= waiting[2]
+    def _turn_away(self, waiting: tuple[Call, Offer, int]) -> None:
+        self._router.decline(waiting[0])
+        self._usage.offered_bytes -= waiting[2]
 
     def _is_strangers_sequel(self, head: Head, item: Item) -> bool:
         return head.publisher not in self._heads and head.last - len(item.payloads) >= head.base
@@ -102,4 +102,4 @@ class Root:
         self.deadline = min(self.deadline, now + TIDY_INTERVAL)
         if news:
             self._flow.append(Item(news, offer.item.payloads))
-        self._router.answer(call)
+        self._router.answer(call, MENDING if now < self._flow.held_until + HOLD else b"")

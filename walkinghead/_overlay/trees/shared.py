@@ -41,3 +41,4 @@ class Shared:
         lambda: FailureDetector(RENEWALS_UNTIL_EXPIRY * RENEWAL_INTERVAL)
     )
     fetches: int = 0
+    is_leaving: bool = False

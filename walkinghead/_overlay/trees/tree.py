@@ -55,14 +55,6 @@ class Tree:
     def is_wanted(self) -> bool:
         return bool(self.reader or self.branches or (self.root and not self.root.is_empty))
 
-    @property
-    def is_drained(self) -> bool:
-        """Whether each child has passed on all that has come here."""
-        return all(
-            each.place == self.flow.end and each.taken >= each.window.sent
-            for each in self.branches.values()
-        )
-
     def wake(self) -> None:
         self._shared.awake[self] = None
 
@@ -132,7 +124,6 @@ class Tree:
         branch, out = self.branches[child], self._shared.out
         match message:
             case Taken(_, weight):
-                branch.taken = weight
                 branch.window.grant(weight)
             case Sync(edge, serial):
                 self.stem.listen(branch, lambda heads: out.send(child, Synced(edge, serial, heads)))
@@ -167,6 +158,7 @@ class Tree:
             self.become_root()
         if self.reader:
             self.reader.review(now)
+            self.reader.repair(now)
         self._pass_on(now)
         while self.root and self.root.admit(self._shared.settings, now):
             self._pass_on(now)
@@ -194,11 +186,11 @@ class Tree:
         flow, reader = self.flow, self.reader
         slowest = flow.end
         for branch in self.branches.values():
-            flow.send(branch, self._shared.out)
+            flow.send(branch, self._shared.out, is_last=self._shared.is_leaving)
             slowest = min(slowest, branch.place)
         while reader and reader.place < flow.end and reader.take(flow[reader.place], now):
             reader.place += 1
-        if flow.weight and now >= flow.held_until:
+        if flow.weight and now >= flow.held_until and not self._shared.is_leaving:
             slowest = min(slowest, reader.place) if reader else slowest
             self.stem.give_credit(flow.release(slowest, self.stem.edge))
 
@@ -212,6 +204,7 @@ class Tree:
         self._nudge_due = min(self._nudge_due, now + NUDGE_INTERVAL) if blocked else math.inf
 
     def _dismiss(self, branch: Branch, toward: Contact | None = None) -> None:
+        self.flow.send(branch, self._shared.out, is_last=True)
         self._shared.out.send(branch.child, Dismiss(branch.edge, toward))
         self.drop(branch)
 
