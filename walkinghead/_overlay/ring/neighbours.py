@@ -9,6 +9,7 @@ should precede it. One such introduction zips two rings into one.
 """
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from random import Random
 
@@ -19,6 +20,7 @@ from .table import SUSPICION, Table
 
 QUICK_INTERVAL = 0.5
 PUSH_INTERVAL = 0.05
+REMEMBERED_INTRODUCTIONS = 32
 INTERVALS_UNTIL_OVERDUE = 1.5
 
 
@@ -35,6 +37,8 @@ class Neighbours:
         self._their_version = 0
         self._told: tuple[Contact, int] | None = None
         self._asked: set[Contact] = set()
+        self._introduced = deque[tuple[Contact, Contact]](maxlen=REMEMBERED_INTRODUCTIONS)
+        """Who, and to whom. If that one has failed, it is done again another way."""
         self._heir: Contact | None = None
         """Who becomes the predecessor if that one does not answer."""
         self.is_acknowledged = False
@@ -51,6 +55,7 @@ class Neighbours:
         self._table.set_successors((*successors, predecessor) if predecessor else ())
         self.is_acknowledged = predecessor is None
         self._asked.clear()
+        self._introduced.clear()
         self._set_predecessor(predecessor, now)
         self._turn_to_successor(now)
 
@@ -107,7 +112,7 @@ class Neighbours:
             self._hurry(now)
         for contact in valued:
             if contact not in table.successors:
-                self._out.send(sender, Seek(contact))
+                self._introduce(contact, sender)
         if state.predecessor and table.is_closer_successor(state.predecessor):
             self._ask(state.predecessor)
 
@@ -121,7 +126,7 @@ class Neighbours:
         elif contact != table.successor:
             distance = table.distance_to(contact) or table.circle.size
             if onward := table.closest_before(distance) or table.successor:
-                self._out.send(onward, Seek(contact))
+                self._introduce(contact, onward)
 
     def handle_hiccup(self, contact: Contact) -> None:
         if contact in self._asked or contact == self._table.successor:
@@ -144,6 +149,16 @@ class Neighbours:
             self._turn_to_successor(now)
         if fate is Fate.SILENT and (was_successor or len(table.suspects) > 1):
             self._sweep(now)
+        introduced = list(self._introduced)
+        self._introduced.clear()
+        self._introduced += (each for each in introduced if each[1] != contact)
+        for sought, to in introduced if table.is_member else ():
+            if to == contact and sought not in table.suspects:
+                self.seek(sought)
+
+    def _introduce(self, contact: Contact, to: Contact) -> None:
+        self._out.send(to, Seek(contact))
+        self._introduced.append((contact, to))
 
     def _rectify(self, notifier: Contact, now: float) -> None:
         table, old = self._table, self._table.predecessor
