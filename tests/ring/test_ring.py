@@ -206,7 +206,7 @@ async def test_a_group_takes_over_the_rings_link():
 
 
 async def test_closing_the_node_closes_its_ring_and_what_was_unread_is_logged(nursery, caplog):
-    async def use(node, task_status):
+    async def host(node, task_status):
         async with open_ring(node) as ring:
             await ring.route("k", Put(1))
             task_status.started()
@@ -214,7 +214,7 @@ async def test_closing_the_node_closes_its_ring_and_what_was_unread_is_logged(nu
                 await ring.request("k", 2)
 
     async with open_node() as node:
-        await nursery.start(use, node)
+        await nursery.start(host, node)
     await until(lambda: "left the ring with" in caplog.text)
 
 
