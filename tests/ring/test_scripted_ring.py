@@ -97,10 +97,12 @@ def test_each_side_of_a_split_settles(chance):
     cluster.wait_for_ring(30)
 
 
+@pytest.mark.parametrize("chance", [0, 4])
 def test_a_small_side_becomes_one_ring_if_its_nodes_know_of_each_other(chance):
-    world, cluster, nodes = grown(chance, 60, kind=RingCrowd, successors=8)
-    world.rng.shuffle(nodes)
-    sides = [nodes[start : start + 6] for start in range(0, 60, 6)]
+    world, cluster, nodes = grown(chance, 100, kind=RingCrowd)
+    world.run(20)
+    nodes = world.rng.sample(nodes, 100)
+    sides = [nodes[start : start + 5] for start in range(0, 100, 5)]
     joined = [side for side in sides if are_acquainted(side)]
     for side in sides:
         cluster.network.cut(hosts(side), hosts(node for node in nodes if node not in side))

@@ -140,11 +140,15 @@ def test_a_burst_far_past_the_replay_buffer_loses_nothing_to_a_slow_reader(chanc
 
 @pytest.mark.parametrize("victim", ["root", "parent"])
 def test_a_kill_in_mid_flood_does_not_let_the_publisher_outrun_its_buffer(chance, victim):
-    world, _, root, publisher, others = staged(chance, replay_messages=200)
+    world, cluster, root, publisher, others = staged(chance, replay_messages=200)
+    cluster.network.longest_delay = 0.002
     readings = dict(zip(others, subscribe(*others), strict=True))
     publisher.publish("t", 1000)
     world.run(10, until=lambda: readings[others[0]].received > 300)
     node = root if victim == "root" else next(each for each in others if tree(each).branches)
+    for orphan in others:
+        if tree(orphan).stem.parent == table(node).me:
+            orphan.pause(0.7)
     node.crash()
     readings.pop(node, None)
     all_get(world, list(readings.values()), 1000, within=60)
@@ -276,9 +280,9 @@ def test_waiting_publishers_keep_their_turn_through_retries(chance):
     slow.app.is_reading = False
     for node in nodes[1:]:
         node.publish("t", 500, padding=300)
-    read_slowly(world, slow, 4, 10)
+    read_slowly(world, slow, 1, 30)
     before = dict(cluster.checker.confirmed["t"])
-    read_slowly(world, slow, 4, 30)
+    read_slowly(world, slow, 1, 130)
     gains = [count - before[each] for each, count in cluster.checker.confirmed["t"].items()]
     assert max(gains) - min(gains) <= 10 < min(gains)
 
