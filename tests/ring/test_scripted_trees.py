@@ -308,3 +308,19 @@ def test_large_requests_that_await_replies_do_not_hold_up_publishing(chance):
         sender.app.machine.post.send(table(root).me.id, b"", bytes(MIB), is_request=True)
     sender.publish("t", padding=2 * KIB)
     all_get(world, readings, 1, within=0.2)
+
+
+def test_a_crowd_of_busy_publishers_does_not_keep_a_new_root_held(chance):
+    world, cluster, nodes = grown(
+        chance, 30, scribe=ScribeSettings(replay_messages=200), kind=RingCrowd
+    )
+    root = cluster.owner("t")
+    [reading] = subscribe(next(node for node in nodes if node is not root))
+    publishers = [node for node in nodes if node is not root]
+    for node in publishers:
+        node.publish("t")
+    world.run(1)
+    root.crash()
+    for number, node in enumerate(publishers):
+        world.after(number / 15, lambda node=node: node.publish("t", 20))
+    all_get(world, [reading], 21 * len(publishers), within=8)

@@ -74,12 +74,14 @@ class OverlayMachine:
             self.out.send(sender, ring.Welcome(table.circle.bits, table.is_member))
         elif isinstance(message, ring.Gone):
             gone = sender._replace(id=int.from_bytes(message.id[:ID_BYTES]))
-            self.handle_trouble(gone, ring.Trouble(ring.Fate.GONE), now)
+            self.handle_trouble(
+                gone, ring.Trouble(ring.Fate.GONE, has_moved=message.has_moved), now
+            )
         elif to != table.me.id or not self.member.admits(sender, message, now):
             if (to != table.me.id or not table.is_member) and not isinstance(
                 message, _NEED_NO_ANSWER
             ):
-                self.out.send(sender, ring.Gone(to.to_bytes(ID_BYTES)))
+                self.out.send(sender, self.member.disclaim(to))
         elif isinstance(message, DOWNWARD):
             self.forest.handle_parents(sender, message, now)
         elif isinstance(message, UPWARD):
@@ -89,7 +91,10 @@ class OverlayMachine:
         self._review(now)
 
     def handle_trouble(self, contact: Contact, trouble: ring.Trouble, now: float) -> None:
-        self.forest.handle_trouble(contact, trouble.fate, now)
+        # A publisher that has changed its id lives, and will say where it is.
+        self.forest.handle_trouble(
+            contact, ring.Fate.SILENT if trouble.has_moved else trouble.fate, now
+        )
         if self.publisher and trouble.fate is not ring.Fate.HICCUP:
             self.publisher.handle_root_change(contact, now)
         self.member.handle_trouble(contact, trouble, now)

@@ -156,10 +156,13 @@ class Member:
         self.router.handle_trouble(contact, now)
         self._review(now)
 
+    def disclaim(self, id_: int) -> Gone:
+        return Gone(id_.to_bytes(ID_BYTES), has_moved=self.clashes > 0)
+
     def say_goodbye(self, others: list[Contact]) -> None:
         table = self.table
         for contact in dict.fromkeys(filter(None, (table.predecessor, table.successor, *others))):
-            self._out.send(contact, Gone(table.me.id.to_bytes(ID_BYTES)))
+            self._out.send(contact, self.disclaim(table.me.id))
 
     def _note_lost(self, contact: Contact, fate: Fate, now: float) -> None:
         if contact in (self.table.successor, self.table.predecessor):
@@ -194,12 +197,12 @@ class Member:
             self._out.send(twin, Ping())
             return
         seeds = dict.fromkeys(Address.parse(each.address) for each in (twin, *table.known()[:3]))
+        self.clashes += not self._joining
         self.say_goodbye(table.known())
         self._unseat()
         if self._joining:
             self._joining.handle_clash(now)
         else:
-            self.clashes += 1
             self._out.emit(Notice(f"{twin.address} has our id, so we take another", warning=True))
             self._join((*seeds, *self._config.join, self._config.address), math.inf, now)
 

@@ -29,6 +29,7 @@ class Trouble:
 
     fate: Fate
     failure: Failure | None = None
+    has_moved: bool = False
 
 
 @attrs.frozen
@@ -57,6 +58,8 @@ class Gone:
     """The sender is not, or no longer, a member with this id."""
 
     id: bytes
+    has_moved: bool = False
+    """It goes on under another id."""
 
 
 @attrs.frozen

@@ -66,7 +66,9 @@ class Flow:
         return len(self._entries) > 1 or any(entry.item.payloads for entry in self._entries)
 
     def hold(self, now: float) -> None:
-        self.held_until = now + HOLD
+        """However often it is asked for, the flow moves for at least half of the time."""
+        if now >= self.held_until + HOLD:
+            self.held_until = now + HOLD
 
     def append(self, item: Item, edge: int = 0) -> None:
         self._entries.append(_Entry(item, size := item.measure(), edge))

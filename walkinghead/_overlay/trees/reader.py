@@ -28,7 +28,7 @@ from .shared import Shared
 
 FETCHES_AT_ONCE = 4
 DEATH_PATIENCE = 10.0
-"""For a publisher that seems dead. A firewall may refuse for it, or its id may have changed."""
+"""For a publisher that seems dead. A firewall may be refusing for it."""
 
 
 @attrs.define(eq=False)

@@ -83,7 +83,8 @@ class Root:
         self._usage.offered_bytes -= waiting[2]
 
     def _is_strangers_sequel(self, head: Head, item: Item) -> bool:
-        return head.publisher not in self._heads and head.last - len(item.payloads) >= head.base
+        is_known = head.publisher in self._heads or head.publisher in self._offers
+        return not is_known and head.last - len(item.payloads) >= head.base
 
     def _is_news(self, head: Head) -> bool:
         known, _ = self._heads.get(head.publisher, (None, 0))
