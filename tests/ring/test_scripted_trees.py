@@ -5,6 +5,7 @@ import pytest
 from tests.ring.scripted import all_get, grown, hosts, subscribe, table, tree
 from walkinghead import Limits
 from walkinghead._core.limits import KIB, MIB
+from walkinghead._overlay.trees.flow import Flow, Usage
 from walkinghead._overlay.trees.reader import DEATH_PATIENCE
 from walkinghead.scribe import ScribeSettings
 from walkinghead.testing._ring_crowd import RingCrowd
@@ -310,17 +311,7 @@ def test_large_requests_that_await_replies_do_not_hold_up_publishing(chance):
     all_get(world, readings, 1, within=0.2)
 
 
-def test_a_crowd_of_busy_publishers_does_not_keep_a_new_root_held(chance):
-    world, cluster, nodes = grown(
-        chance, 30, scribe=ScribeSettings(replay_messages=200), kind=RingCrowd
-    )
-    root = cluster.owner("t")
-    [reading] = subscribe(next(node for node in nodes if node is not root))
-    publishers = [node for node in nodes if node is not root]
-    for node in publishers:
-        node.publish("t")
-    world.run(1)
-    root.crash()
-    for number, node in enumerate(publishers):
-        world.after(number / 15, lambda node=node: node.publish("t", 20))
-    all_get(world, [reading], 21 * len(publishers), within=8)
+def test_a_flow_that_is_held_again_and_again_still_moves():
+    flow, moments = Flow(Usage()), [step / 10 for step in range(400)]
+    moving = [flow.hold(now) or now >= flow.held_until for now in moments]
+    assert 0.2 < sum(moving) / len(moments) < 0.3

@@ -19,7 +19,7 @@ from ..._replication.window import SendWindow
 from ..ring.ids import Contact
 from .messages import Down, Head, Item
 
-HOLD = 1.0
+HOLD, LONGEST_HOLD = 1.0, 3.0
 _MESSAGE_OVERHEAD, _ITEM_OVERHEAD = 48, 300
 
 
@@ -56,7 +56,7 @@ class Flow:
         self._entries: list[_Entry] = []
         self._start = self.end = 0
         self.weight = self.size = 0
-        self.held_until = -math.inf
+        self.held_until = self._held_since = -math.inf
 
     def __getitem__(self, place: int) -> Item:
         return self._entries[place - self._start].item
@@ -66,9 +66,10 @@ class Flow:
         return len(self._entries) > 1 or any(entry.item.payloads for entry in self._entries)
 
     def hold(self, now: float) -> None:
-        """However often it is asked for, the flow moves for at least half of the time."""
+        """However often it is asked for, the flow moves for a quarter of the time."""
         if now >= self.held_until + HOLD:
-            self.held_until = now + HOLD
+            self._held_since = now
+        self.held_until = min(now + HOLD, self._held_since + LONGEST_HOLD)
 
     def append(self, item: Item, edge: int = 0) -> None:
         self._entries.append(_Entry(item, size := item.measure(), edge))
