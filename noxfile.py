@@ -8,7 +8,9 @@ nox.options.reuse_venv = "yes"
 
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "noxfile.py"]
 PEERS = ["kademlia", "libp2p", "nats-py", "pysyncobj", "redis"]
-STARTABLE = "serve_until_cancelled,serve_until_told,host,run_peer,run_shard,read,_follow,_count"
+STARTABLE = (
+    "serve_until_cancelled,serve_until_told,host,run_peer,run_shard,read_news,_show_topic,_count"
+)
 
 
 @nox.session

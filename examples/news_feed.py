@@ -24,7 +24,7 @@ async def run_peer(join, task_status):
             await trio.sleep_forever()
 
 
-async def read(name, scribe, task_status):
+async def read_news(name, scribe, task_status):
     async with scribe.subscribe("news", payload_type=Story) as stories:
         task_status.started()
         headlines = [(await stories.receive()).payload.headline for _ in range(4)]
@@ -41,7 +41,7 @@ async def main():
         editor, *readers = [scribe for ring, scribe, _ in peers if ring.id != root.id]
         async with trio.open_nursery() as reading:
             for name, scribe in zip(("ada", "bo", "cy"), readers, strict=True):
-                await reading.start(read, name, scribe)
+                await reading.start(read_news, name, scribe)
             await editor.publish("news", Story("Sun rises"))
             await editor.publish("news", Story("Cat found"))
             roots_life.cancel()

@@ -126,9 +126,9 @@ class Console:
         if topic in self._subscriptions:
             await self._say("subscribed", topic, topic=topic)
         else:
-            await self._nursery.start(self._follow, topic)
+            await self._nursery.start(self._show_topic, topic)
 
-    async def _follow(self, topic: str, task_status: trio.TaskStatus[None]) -> None:
+    async def _show_topic(self, topic: str, task_status: trio.TaskStatus[None]) -> None:
         printer = FeedPrinter(self._output, self._write, topic=topic)
         async with self._scribe.subscribe(topic, on_gap=printer.note_gap) as subscription:
             await self._say("subscribed", topic, topic=topic)
