@@ -1,6 +1,7 @@
 import os
 
 import pytest
+import trustme
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -33,6 +34,20 @@ def pytest_generate_tests(metafunc):
 def chance(request):
     """The seed of a scripted simulation."""
     return request.param
+
+
+@pytest.fixture
+def tls_files(tmp_path):
+    authority = trustme.CA()
+    certificate = authority.issue_cert("127.0.0.1")
+    blobs = {
+        "ca": authority.cert_pem,
+        "cert": certificate.cert_chain_pems[0],
+        "key": certificate.private_key_pem,
+    }
+    for name, blob in blobs.items():
+        blob.write_to_path(tmp_path / name)
+    return {name: tmp_path / name for name in blobs}
 
 
 @pytest.fixture(autouse=True)

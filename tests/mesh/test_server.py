@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 import trio
-import trustme
 
 from tests.support import free_port, open_server, open_servers, open_wire, until
 from walkinghead import (
@@ -183,20 +182,6 @@ async def test_cancellation_at_any_await_frees_the_port_and_the_folder(tmp_path)
         if not cancel.scope.cancel_called:
             break
     assert steps > 30
-
-
-@pytest.fixture
-def tls_files(tmp_path):
-    authority = trustme.CA()
-    certificate = authority.issue_cert("127.0.0.1")
-    blobs = {
-        "ca": authority.cert_pem,
-        "cert": certificate.cert_chain_pems[0],
-        "key": certificate.private_key_pem,
-    }
-    for name, blob in blobs.items():
-        blob.write_to_path(tmp_path / name)
-    return {name: tmp_path / name for name in blobs}
 
 
 async def test_a_mesh_over_tls(tls_files):

@@ -83,7 +83,7 @@ class Peers:
         self.failures: dict[Address, Failure] = {}
         self.changes: list[str] = []
         """Peers whose link came or went, so that messages may be lost. Empty for other news."""
-        self._last_turned_away = ""
+        self._last_warning = ""
         self.quiet = QuietLinks(config.link_timeout, out)
         self._calls: dict[Link, Address] = {}
         self._call_timer = FailureDetector[Link](TIMEOUTS_FOR_A_CALL * config.link_timeout)
@@ -161,6 +161,9 @@ class Peers:
             case Accepted() | Connected():
                 self._greet(link, now)
             case Rejected(reason) | Closed(reason):
+                # A caller that fails TLS cannot be told why, so only our log can say.
+                if "TLS" in reason and link in self._handshakes and not self._dialled(link):
+                    self._warn_once(f"turned a caller away: {reason}")
                 self.drop(link, Failure(f"cannot be reached: {reason}"), now)
             case Finished():
                 self.drop(link, Failure(f"cannot be reached: {HUNG_UP}"), now)
@@ -222,16 +225,18 @@ class Peers:
         dialled = self._handshakes[link].dialled
         if dialled and refusal.reason == "self":
             self._answered_as[dialled] = self.name
-        elif not dialled and refusal.reason not in ("self", self._last_turned_away):
-            self._last_turned_away = refusal.reason  # Callers keep retrying.
-            self._out.emit(
-                Notice(f"turned a caller away for its {refusal.reason:.80}", warning=True)
-            )
+        elif not dialled and refusal.reason != "self":
+            self._warn_once(f"turned a caller away for its {refusal.reason:.80}")
         has_secret = bool(self._config.secret)
         why = Failure.refused(
             refusal.reason, refusal.detail, PROTOCOL_VERSION, has_secret=has_secret
         )
         self.drop(link, why, now, flush=True)
+
+    def _warn_once(self, warning: str) -> None:
+        if warning != self._last_warning:  # Callers keep retrying.
+            self._last_warning = warning
+            self._out.emit(Notice(warning, warning=True))
 
     def _establish(self, link: Link, handshake: Handshake, now: float) -> None:
         assert handshake.theirs is not None
