@@ -17,7 +17,7 @@ import attrs
 from ..._core.address import Address
 from ..._core.dialler import Dialler
 from ..._core.errors import ProtocolError
-from ..._core.events import HUNG_UP, Failure, Notice
+from ..._core.events import HUNG_UP, Failure
 from ..._core.identity import random_token
 from ..._core.limits import Limits
 from ..._core.machine import (
@@ -31,6 +31,7 @@ from ..._core.machine import (
     Sent,
 )
 from ..._core.outbox import Link, LinkOutbox
+from ..._core.refusal_log import RefusalLog
 from ..._replication.detector import FailureDetector
 from .frames import PROTOCOL_VERSION, Beat, Hello, Refusal, Wanted
 from .handshake import Handshake
@@ -83,7 +84,7 @@ class Peers:
         self.failures: dict[Address, Failure] = {}
         self.changes: list[str] = []
         """Peers whose link came or went, so that messages may be lost. Empty for other news."""
-        self._last_warning = ""
+        self._refusals = RefusalLog(out)
         self.quiet = QuietLinks(config.link_timeout, out)
         self._calls: dict[Link, Address] = {}
         self._call_timer = FailureDetector[Link](TIMEOUTS_FOR_A_CALL * config.link_timeout)
@@ -161,9 +162,8 @@ class Peers:
             case Accepted() | Connected():
                 self._greet(link, now)
             case Rejected(reason) | Closed(reason):
-                # A caller that fails TLS cannot be told why, so only our log can say.
-                if "TLS" in reason and link in self._handshakes and not self._dialled(link):
-                    self._warn_once(f"turned a caller away: {reason}")
+                if link in self._handshakes and not self._dialled(link):
+                    self._refusals.note_closed(reason)
                 self.drop(link, Failure(f"cannot be reached: {reason}"), now)
             case Finished():
                 self.drop(link, Failure(f"cannot be reached: {HUNG_UP}"), now)
@@ -226,17 +226,12 @@ class Peers:
         if dialled and refusal.reason == "self":
             self._answered_as[dialled] = self.name
         elif not dialled and refusal.reason != "self":
-            self._warn_once(f"turned a caller away for its {refusal.reason:.80}")
+            self._refusals.warn(f"turned a caller away for its {refusal.reason:.80}")
         has_secret = bool(self._config.secret)
         why = Failure.refused(
             refusal.reason, refusal.detail, PROTOCOL_VERSION, has_secret=has_secret
         )
         self.drop(link, why, now, flush=True)
-
-    def _warn_once(self, warning: str) -> None:
-        if warning != self._last_warning:  # Callers keep retrying.
-            self._last_warning = warning
-            self._out.emit(Notice(warning, warning=True))
 
     def _establish(self, link: Link, handshake: Handshake, now: float) -> None:
         assert handshake.theirs is not None

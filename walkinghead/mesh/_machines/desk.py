@@ -19,6 +19,7 @@ from ..._core.events import Notice
 from ..._core.limits import KIB
 from ..._core.machine import Accepted, Blocked, Closed, Finished, LinkState, Rejected, Sent
 from ..._core.outbox import Link, LinkOutbox
+from ..._core.refusal_log import RefusalLog
 from ..._replication.detector import FailureDetector
 from .balancer import Balancer
 from .config import MeshSettings
@@ -102,7 +103,7 @@ class Desk:
         self._overdue: dict[Link, None] = {}
         self._progress_due = self._overdue_check = math.inf
         self.servers: tuple[Located, ...] = ()
-        self._last_tls_trouble = ""
+        self._refusals = RefusalLog(out)
         self.is_open = False
         self.arrivals = self.redirects = self.stuck = 0
 
@@ -161,9 +162,7 @@ class Desk:
             case Finished():
                 self._close(link)
             case Closed(reason):
-                if "TLS" in reason and reason != self._last_tls_trouble:
-                    self._last_tls_trouble = reason
-                    self._out.emit(Notice(f"turned a caller away: {reason}", warning=True))
+                self._refusals.note_closed(reason)
                 self._forget(link)
 
     def handle_message(self, link: Link, message: object, now: float) -> None:

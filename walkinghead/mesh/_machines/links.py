@@ -14,10 +14,11 @@ import attrs
 from ..._core.address import Address
 from ..._core.dialler import Dialler
 from ..._core.errors import ProtocolError
-from ..._core.events import HUNG_UP, Notice
+from ..._core.events import HUNG_UP
 from ..._core.identity import name_of
 from ..._core.machine import Closed, Connected, Finished, LinkState, Receiving, Rejected
 from ..._core.outbox import Link, LinkOutbox
+from ..._core.refusal_log import RefusalLog
 from ..._replication.detector import FailureDetector
 from .config import MeshSettings
 from .messages import (
@@ -93,7 +94,7 @@ class Links:
         self._incarnation = incarnation
         self.mesh_id = mesh_id
         self._secret = secret
-        self._last_refusal = ""
+        self._refusals = RefusalLog(out)
         self._out = out
         self._dialler = Dialler(rng=rng, out=out)
         self._members: dict[Link, str] = {}
@@ -137,9 +138,8 @@ class Links:
     def accept(self, link: Link, request: Authenticate, now: float) -> None:
         if refusal := self._refusal_of(request):
             info = _REASONS[refusal]
-            if refusal not in ("self", "starting", self._last_refusal):  # Callers keep retrying.
-                self._last_refusal = refusal
-                self._out.emit(Notice(f"turned a caller away: {info}", warning=True))
+            if refusal not in ("self", "starting"):
+                self._refusals.warn(f"turned a caller away: {info}")
             self._out.send(link, AuthenticationFail(info, refusal))
             self._out.disconnect(link)
             return

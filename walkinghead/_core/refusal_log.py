@@ -1,0 +1,24 @@
+"""Warnings about callers that were turned away."""
+
+import attrs
+
+from .events import Notice
+from .outbox import LinkOutbox
+
+
+@attrs.define
+class RefusalLog:
+    """Leaves out a warning that repeats the last one, because callers keep retrying."""
+
+    _out: LinkOutbox
+    _last: str = ""
+
+    def warn(self, text: str) -> None:
+        if text != self._last:
+            self._last = text
+            self._out.emit(Notice(text, warning=True))
+
+    def note_closed(self, reason: str) -> None:
+        """A caller that fails TLS cannot be told why, so only our log can say."""
+        if "TLS" in reason:
+            self.warn(f"turned a caller away: {reason}")
