@@ -2,7 +2,8 @@ import pytest
 import trio
 import trio.testing
 
-from walkinghead._runtime.lifetime import Pace, open_background
+from walkinghead._runtime.lifetime import open_background
+from walkinghead._runtime.pace import Pace
 
 
 @pytest.mark.parametrize(

@@ -261,6 +261,7 @@ async def test_a_request_fails_if_its_inbox_is_refused_while_it_waits_for_room(n
         ):
             with pytest.raises(NoListenerError):
                 await client.request("nobody", 1)
+            await client.flush()
             await server.stop()
             await until(lambda: not client.is_connected)
             await client.publish_many("y", [1, 2])

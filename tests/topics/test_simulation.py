@@ -84,7 +84,9 @@ def keep_sessions_for_ever(patch):
 
 def grant_without_a_pool(patch):
     patch.setattr(
-        inflow.Inflows, "_top_up", lambda self, each: self._grant(each, 10**6 - each.unused)
+        inflow.Inflows,
+        "_top_up",
+        lambda self, each, now: self._grant(each, 10**6 - each.unused, now),
     )
     patch.setattr(outflow.Outflows, "is_exhausted", False)
 

@@ -13,11 +13,8 @@ class Alarms(Generic[Key]):
         self._due: dict[Key, float] = {}
         self._heap: list[tuple[float, int, Key]] = []
         self._serials = itertools.count()
-
-    @property
-    def deadline(self) -> float:
+        self.deadline = math.inf
         """It is early if the first alarm has been cleared."""
-        return self._heap[0][0] if self._heap else math.inf
 
     def set(self, key: Key, at: float) -> None:
         """A key has one alarm, and keeps the earlier time."""
@@ -37,8 +34,10 @@ class Alarms(Generic[Key]):
             if self._due.get(key) == at:
                 del self._due[key]
                 due.append(key)
+            self.deadline = self._heap[0][0] if self._heap else math.inf
         return due
 
     def _tidy(self) -> None:
         if len(self._heap) > 2 * len(self._due):
             self._heap = sorted((at, next(self._serials), key) for key, at in self._due.items())
+        self.deadline = self._heap[0][0] if self._heap else math.inf

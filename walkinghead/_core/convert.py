@@ -6,6 +6,7 @@ neighbouring releases can talk.
 """
 
 from collections.abc import Callable, Sequence, Set
+from operator import countOf
 from typing import Any, TypeVar, get_args, get_origin
 
 import cattrs
@@ -17,6 +18,9 @@ T = TypeVar("T")
 
 # Leaves room to count on from any number that a peer names, and still fit SQLite and msgpack.
 LARGEST_NUMBER = 2**62
+
+MISFITS = (cattrs.BaseValidationError, TypeError, ValueError, KeyError, AttributeError)
+"""What a structure hook raises for data that does not fit."""
 
 _COLLECTIONS: dict[Any, type] = {
     list: list,
@@ -43,6 +47,11 @@ def _structure_number(value: object, _: object) -> int:
     return value
 
 
+def _are_numbers(values: list[Any]) -> bool:
+    are_whole = countOf(map(type, values), int) == len(values)
+    return are_whole and min(values) >= 0 and max(values) <= LARGEST_NUMBER
+
+
 def _is_sequence(kind: object) -> bool:
     return get_origin(kind) is tuple and get_args(kind)[-1] is ...
 
@@ -61,12 +70,14 @@ def strict_converter(*, for_msgpack: bool = False) -> cattrs.Converter:
     def sequence_hook(kind: Any) -> Callable[[object, object], tuple[Any, ...]]:
         item_kind = get_args(kind)[0]
         structure_item = converter.get_structure_hook(item_kind)
-        plain = {item_kind} & {bytes, str} if for_msgpack else None
+        plain = for_msgpack and item_kind in (bytes, str)
 
         def structure(value: object, _: object) -> tuple[Any, ...]:
             if type(value) is not list:
                 raise TypeError("must be a list")
-            if plain and set(map(type, value)) <= plain:
+            if not value or (plain and countOf(map(type, value), item_kind) == len(value)):
+                return tuple(value)
+            if item_kind is int and _are_numbers(value):
                 return tuple(value)
             return tuple([structure_item(item, item_kind) for item in value])
 
@@ -118,11 +129,15 @@ def structure(converter: cattrs.Converter, data: object, kind: type[T]) -> T:
     """Raises `ProtocolError`, naming the first field that does not fit."""
     try:
         return converter.structure(data, kind)
-    except (cattrs.BaseValidationError, TypeError, ValueError, KeyError, AttributeError) as error:
-        complaint = cattrs.transform_error(error, format_exception=_describe)[0]
-        problem, _, path = complaint.partition(" @ $")
-        subject = f"the field {path.lstrip('.'):.80}" if path else "a field"
-        raise ProtocolError(f"{subject} {problem}") from None
+    except MISFITS as error:
+        raise complaint_about(error) from None
+
+
+def complaint_about(error: BaseException) -> ProtocolError:
+    complaint = cattrs.transform_error(error, format_exception=_describe)[0]
+    problem, _, path = complaint.partition(" @ $")
+    subject = f"the field {path.lstrip('.'):.80}" if path else "a field"
+    return ProtocolError(f"{subject} {problem}")
 
 
 _RECORDS = strict_converter()

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import repeat
 from typing import TYPE_CHECKING, Any, TypeVar, get_origin
 
 import attrs
@@ -23,6 +24,9 @@ else:
 UNREAD: Any = object()
 """In place of a payload that has not been unpacked yet."""
 
+FLAT = frozenset((bytes, str))
+_CONTAINER_TAGS = bytes((*range(0x80, 0xA0), *range(0xDC, 0xE0)))
+
 
 def expect_several(payloads: Iterable[T]) -> Iterable[T]:
     if isinstance(payloads, str | bytes | dict):
@@ -41,6 +45,11 @@ def _is_deeper(value: object, levels: int) -> bool:
     return True
 
 
+def _count_possible_containers(packed: bytes) -> int:
+    """Far quicker than a walk through the value, and for most payloads it settles the matter."""
+    return len(packed) - len(packed.translate(None, _CONTAINER_TAGS))
+
+
 def _with_hashable_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
     def frozen(key: Any) -> Any:
         return tuple(map(frozen, key)) if isinstance(key, list) else key
@@ -54,7 +63,11 @@ class Payloads:
             raise TypeError(f"payload_type must be a type, not {type(payload_type).__name__}")
         self._limits = limits
         self._type = payload_type
-        self._pack: Callable[[object], bytes] = msgpack.Packer(unicode_errors="surrogatepass").pack
+        # A header's few bytes do not count, so that bytes or text of exactly the limit can pass.
+        self._most_bytes = limits.message_bytes + 5
+        packer = msgpack.Packer(unicode_errors="surrogatepass")
+        self.pack_flat: Callable[[object], bytes] = packer.pack
+        """With no checks. Of bytes and text, only the size can be amiss."""
 
     @functools.cached_property
     def _converter(self) -> cattrs.Converter:
@@ -68,7 +81,7 @@ class Payloads:
                 raise TypeError(f"the payload must be {kinds}")
             payload = self._converter.unstructure(payload, self._type)
         try:
-            packed = self._pack(payload)
+            packed = self.pack_flat(payload)
         except TypeError as error:
             hint = "; for an attrs class, set payload_type" if self._needs_type(payload) else ""
             raise TypeError(f"msgpack cannot carry the payload: {error}{hint}") from None
@@ -76,18 +89,38 @@ class Payloads:
             raise TypeError("the payload holds an integer of more than 64 bits") from None
         except ValueError:
             raise self._too_deep() from None
-        # A header's few bytes do not count, so that bytes or text of exactly the limit can pass.
-        if len(packed) > self._limits.message_bytes + 5:
-            limit = describe_size(self._limits.message_bytes)
-            raise LimitError(f"the payload is past the size limit of {limit}")
-        nesting = self._limits.nesting
+        if len(packed) > self._most_bytes:
+            raise self._too_large()
         if (
-            len(packed) > nesting
-            and type(payload) not in (bytes, str)
+            type(payload) not in FLAT
+            and _count_possible_containers(packed) > (nesting := self._limits.nesting)
             and _is_deeper(payload, nesting)
         ):
             raise self._too_deep()
         return packed
+
+    def pack_run(self, payloads: Iterable[object], pack: Callable[[object], bytes]) -> list[bytes]:
+        """Plain bytes and text need few checks. All else goes through `pack`."""
+        flat, pack_flat = FLAT if self._type is None else (), self.pack_flat
+        run = [
+            pack_flat(each) if type(each) in flat else pack(each)
+            for each in expect_several(payloads)
+        ]
+        if max(map(len, run), default=0) > self._most_bytes:
+            raise self._too_large()
+        return run
+
+    def unpack_run(self, run: Sequence[bytes]) -> Iterable[Any]:
+        """The values, if that is quick and none is amiss. Or else `UNREAD` for each.
+
+        A large payload comes alone, and is never unpacked unasked.
+        """
+        if self._type is None and len(run) > 1:
+            try:
+                return list(map(msgpack.unpackb, run))
+            except (ValueError, TypeError):
+                pass
+        return repeat(UNREAD)
 
     def unpack(self, packed: bytes) -> Any:
         try:
@@ -101,6 +134,10 @@ class Payloads:
     def _needs_type(self, payload: object) -> bool:
         item = payload[0] if isinstance(payload, list | tuple) and payload else payload
         return self._type is None and _is_record(item)
+
+    def _too_large(self) -> LimitError:
+        limit = describe_size(self._limits.message_bytes)
+        return LimitError(f"the payload is past the size limit of {limit}")
 
     def _too_deep(self) -> LimitError:
         return LimitError(f"the payload is past the nesting limit of {self._limits.nesting} levels")
@@ -130,6 +167,7 @@ class AnyPayloads:
         self._limits = limits
         self._by_type: dict[Any, Payloads] = {}
         self._pack_plainly = self.of(None).pack
+        self.pack_flat = self.of(None).pack_flat
 
     def of(self, payload_type: Any) -> Payloads:
         if payload_type not in self._by_type:
@@ -145,6 +183,9 @@ class AnyPayloads:
                 if not _is_record(payload):
                     raise
         return self.of(payload_type or type(payload)).pack(payload)
+
+    def pack_run(self, payloads: Iterable[object], payload_type: Any) -> list[bytes]:
+        return self.of(payload_type).pack_run(payloads, lambda each: self.pack(each, payload_type))
 
 
 def _is_record(value: object) -> bool:

@@ -76,8 +76,8 @@ class Node:
         self, config: NodeConfig, access: Access, tls: Tls | None, nursery: trio.Nursery
     ) -> None:
         self._access = access
-        self._sleepers = Sleepers()
         self._machine, self._driver = start_machine(config, tls, nursery, self._handle_event)
+        self._sleepers = Sleepers(self._driver.pump.hurry)
         self._directory = Directory(self._machine)
         self._is_closed = False
 

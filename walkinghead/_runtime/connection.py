@@ -1,5 +1,8 @@
 """One link's socket, with a task that reads it and a task that writes it.
 
+The pump offers plain output to the kernel itself, which spares a task switch. The writer gets what
+that leaves over, and all that must be encrypted.
+
 A link that is closed with `flush` *lingers*: it sends what is left, ends its output, and discards
 input until the other end closes too. Closing at once, with input unread, would make the kernel
 reset the connection, and the other end could lose our last line.
@@ -33,6 +36,7 @@ from .._core.machine import (
 )
 from .._core.outbox import Link, LinkOutbox
 from .intake import Intake
+from .pump import Pump
 from .sockets import SocketStream, describe
 
 LINGER = 10.0
@@ -50,6 +54,9 @@ class Owner(Protocol):
 
     out: LinkOutbox
     intake: Intake
+    pump: Pump
+    unwritten: dict["Connection", None]
+    """Those whose `write` is to be called in the next round."""
 
     def settle(self) -> None: ...
 
@@ -75,6 +82,7 @@ class Connection:
         """Bytes that the kernel has not taken yet."""
         self._writer = trio.lowlevel.ParkingLot()
         self._reader = trio.lowlevel.ParkingLot()
+        self._plain: SocketStream | None = None
         self._released = False
         """The machine is done with the link, and hears no more of it."""
         self._completed_a_message = False
@@ -84,6 +92,16 @@ class Connection:
             self._queue.append(piece)
             self.backlog += len(piece)
         if self._writer:
+            self._owner.unwritten[self] = None
+
+    def write(self) -> None:
+        if self._plain and self._writer and self._queue and not self._released:
+            data = self._next_write(WRITE_BYTES)
+            if (size := self._plain.send_some(data)) < len(data):
+                self._queue.appendleft(memoryview(data)[size:])
+            if size:
+                self._note_sent(size)
+        if self._queue:
             self._writer.unpark()
 
     def resume(self) -> None:
@@ -121,6 +139,8 @@ class Connection:
                     server_side=dialled_host is None,
                     https_compatible=True,  # Messages show where they end, so a bare EOF is fine.
                 )
+            else:
+                self._plain = plain
             if dialled_host:
                 if isinstance(stream, trio.SSLStream):
                     await stream.do_handshake()
@@ -150,11 +170,14 @@ class Connection:
             except _BROKEN:
                 broken = True  # The reader goes on: what the other end sent first still counts.
             del data
-            self.backlog -= size
-            self.report(Sent(size, idle=not self._queue))
+            self._note_sent(size)
             if self._queue:
                 await trio.lowlevel.checkpoint()
         plain.send_eof()
+
+    def _note_sent(self, size: int) -> None:
+        self.backlog -= size
+        self.report(Sent(size, idle=not self._queue))
 
     def _next_write(self, room: int) -> bytes | memoryview:
         """Joins small pieces. A large one goes by reference, since many links may share it."""
@@ -188,7 +211,9 @@ class Connection:
             self._decoder.feed(data)
             del data
             fed = self._decoder.buffered
-            if (turn := self._take_turn()) is not _Turn.DRAINED:
+            if (turn := self._take_turn()) is _Turn.DRAINED:
+                self._owner.pump.hurry()
+            else:
                 intake.excused.add(self._link)
                 try:
                     await self._catch_up(turn)

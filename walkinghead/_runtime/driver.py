@@ -1,7 +1,7 @@
 """Runs a machine under trio: gives it its inputs, and carries out its outbox.
 
 Whoever gives the machine an input calls `settle` next. That never waits: it queues bytes for the
-links' writers, and records for the task that stores them.
+links and records for the task that stores them, and wakes the pump.
 """
 
 import math
@@ -21,6 +21,7 @@ from . import datagrams, sockets
 from .connection import Connection
 from .datagrams import DatagramSocket
 from .intake import Intake
+from .pump import Pump
 from .store import MemoryStore, Store
 from .tls import Tls
 
@@ -62,12 +63,9 @@ class Driver:
         self._connections: dict[Link, Connection | DatagramSocket] = {}
         self._lingering: dict[Link, tuple[Connection, int]] = {}
         self._lingering_bytes = 0
-        self._timer = trio.CancelScope()
-        self._armed_for = -math.inf
+        self.unwritten: dict[Connection, None] = {}
         self._waiters: dict[trio.Event, Callable[[], object]] = {}
-        self.partners = [self]
-        """Drivers whose machines share a child, so that an input to one can stir the others."""
-        nursery.start_soon(self._keep_time)
+        self.pump = Pump(self, nursery)
         if store:
             nursery.start_soon(self.store_records, out.journal, store, machine.handle_stored)
 
@@ -79,20 +77,24 @@ class Driver:
 
     @contextmanager
     def partnered(self, other: "Driver") -> Iterator[None]:
-        other.partners = self.partners
-        self.partners.append(other)
+        """For a driver whose machine shares a child with ours: an input to one stirs both."""
+        own_pump, other.pump = other.pump, self.pump
+        self.pump.drivers.append(other)
+        self.pump.wake()
         try:
             yield
         finally:
-            self.partners.remove(other)
-            other.partners = [other]
+            self.pump.drivers.remove(other)
+            other.pump = own_pump
 
     async def wait_until(self, condition: Callable[[], object]) -> None:
         """`condition` is looked at whenever the machine has had an input. A full checkpoint."""
-        await trio.lowlevel.checkpoint()
+        if condition():
+            await trio.lowlevel.checkpoint()
         while not condition():
             self._waiters[met := trio.Event()] = condition
             try:
+                self.pump.hurry()
                 await met.wait()
             finally:
                 self._waiters.pop(met, None)
@@ -108,10 +110,24 @@ class Driver:
             await self.wait_until(lambda: not self._lingering)
 
     def settle(self) -> None:
-        for driver in self.partners:
-            driver._settle_alone()
+        for driver in self.pump.drivers:
+            driver.settle_alone()
+        self.pump.wake()
 
-    def _settle_alone(self) -> None:
+    def do_round(self, now: float) -> bool:
+        if is_due := now >= self.machine.deadline:
+            self.machine.handle_deadline(now)
+            self.settle()
+        unwritten, self.unwritten = self.unwritten, {}
+        for connection in unwritten:
+            connection.write()
+        return is_due or bool(unwritten)
+
+    @property
+    def deadline(self) -> float:
+        return -math.inf if self.unwritten else self.machine.deadline
+
+    def settle_alone(self) -> None:
         out = self.out
         while out.dials or out.sends or out.disconnects or out.events or out.resumes:
             self._carry_out()
@@ -119,9 +135,6 @@ class Driver:
             out.journal.skip_disk()
             self.machine.handle_stored(trio.current_time())
             self.settle()
-        # A deadline that has moved away is left armed: waking early is harmless, and cheaper.
-        if (deadline := self.machine.deadline) < self._armed_for:
-            self._timer.deadline = self._armed_for = deadline
         for met, condition in self._waiters.items():
             if condition():
                 met.set()
@@ -231,15 +244,6 @@ class Driver:
         connection.report(Closed(reason))
         self._forget(link)
         self.settle()
-
-    async def _keep_time(self) -> NoReturn:
-        while True:
-            self._armed_for = self.machine.deadline
-            with trio.CancelScope(deadline=self._armed_for) as self._timer:
-                await trio.sleep_forever()
-            self._armed_for = -math.inf
-            self.machine.handle_deadline(trio.current_time())
-            self.settle()
 
     async def store_records(
         self, journal: Journal, store: Store | MemoryStore, handle_stored: Callable[[float], None]

@@ -1,14 +1,10 @@
-"""How every component lives: its nursery, and the manners of its per-message verbs."""
+"""How every component lives: its nursery."""
 
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import cast
 
 import trio
-
-CALLS_BETWEEN_YIELDS = 64
-SECONDS_BETWEEN_YIELDS = 0.001
 
 
 @asynccontextmanager
@@ -60,22 +56,3 @@ async def open_sheltered() -> AsyncIterator[trio.Nursery]:
             yield cast(trio.Nursery, sheltered)
         finally:
             shelter.cancel()
-
-
-class Pace:
-    """Lets a hot loop skip most checkpoints, which cost more than a message does."""
-
-    def __init__(self) -> None:
-        self._calls_left = 0
-        self._due = 0.0
-
-    async def checkpoint(self) -> None:
-        """Always honours cancellation, and yields to other tasks when that is due."""
-        self._calls_left -= 1
-        # The real clock: under a mock one, a loop that never yielded would stop time.
-        if self._calls_left > 0 and time.perf_counter() < self._due:
-            await trio.lowlevel.checkpoint_if_cancelled()
-        else:
-            await trio.lowlevel.checkpoint()
-            self._calls_left = CALLS_BETWEEN_YIELDS
-            self._due = time.perf_counter() + SECONDS_BETWEEN_YIELDS

@@ -8,11 +8,15 @@ import trio
 class Sleepers:
     """A condition is looked at only when its subject is stirred, so many can wait cheaply."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_sleep: Callable[[], None]) -> None:
+        self._on_sleep = on_sleep
         self._lots: dict[object, trio.lowlevel.ParkingLot] = {}
 
     async def wait_on(self, subject: object, condition: Callable[[], object]) -> None:
         """It is no checkpoint if `condition` holds already."""
+        if condition():
+            return
+        self._on_sleep()
         while not condition():
             if (lot := self._lots.get(subject)) is None:
                 lot = self._lots[subject] = trio.lowlevel.ParkingLot()

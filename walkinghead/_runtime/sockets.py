@@ -89,6 +89,13 @@ class SocketStream(trio.abc.Stream):
             except OSError as error:
                 raise trio.BrokenResourceError from error
 
+    def send_some(self, data: bytes | memoryview) -> int:
+        """How much the kernel took. If that is nothing, `send_all` will find out why."""
+        try:
+            return self._socket.send(data)
+        except OSError:
+            return 0
+
     async def wait_send_all_might_not_block(self) -> None:
         await trio.lowlevel.wait_writable(self._socket)
 

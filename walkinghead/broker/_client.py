@@ -62,12 +62,12 @@ class Client(Publisher):
 
         Entering raises `BadNameError` or `LimitError`.
         """
-        unpack = self._line.payloads(payload_type).unpack
+        payloads = self._line.payloads(payload_type)
         expect("slow_publishers", slow_publishers, bool)
         if on_gap is not None:
             expect_plain_function("on_gap", on_gap)
         await self._check()
-        subscription = Subscription[T](self, unpack, on_gap, slows=slow_publishers)
+        subscription = Subscription[T](self, payloads, on_gap, slows=slow_publishers)
         try:
             await subscription._add(patterns)
             yield subscription
@@ -170,6 +170,7 @@ class Client(Publisher):
 
     async def _flush_briefly(self) -> None:
         self._is_closed = True
+        self._publisher.hasten()
         with trio.move_on_after(PARTING_PATIENCE, shield=True):
             await self._line.wait_until(
                 lambda: not (self.is_connected and self._count_unconfirmed())

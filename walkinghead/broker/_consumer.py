@@ -9,7 +9,6 @@ from .._core.arguments import expect_positive
 from .._core.errors import OutcomeUnknownError
 from .._core.limits import counted
 from .._core.payloads import UNREAD, Payloads, T
-from .._runtime.lifetime import Pace
 from ._line import Line
 from ._machines.queues.consumer import ConsumerMachine, Received
 
@@ -133,7 +132,7 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
             limits=line.limits,
             now=trio.current_time(),
         )
-        self._pace = Pace()
+        self._pace = line.driver.pump.pace
         self._is_closed = False
 
     @property

@@ -46,7 +46,7 @@ class Line:
             self._way = NodeWay(self.machine, config, host, trio.current_time())
         self.topics = TopicClient(self.machine, self.limits, SystemRandom(), trio.current_time())
         self.on_progress: dict[ProducerMachine, Callable[[Progress], None]] = {}
-        self._sleepers = Sleepers()
+        self._sleepers = Sleepers(self.driver.pump.hurry)
         self.any_payloads = AnyPayloads(self.limits)
         self.payloads = self.any_payloads.of
         self.driver.settle()

@@ -24,13 +24,15 @@ class Message(Generic[T]):
 
     __slots__ = ("_origin", "_packed", "_payload", "sequence", "topic")
 
-    def __init__(self, origin: Origin, topic: str, sequence: int, packed: bytes) -> None:
+    def __init__(
+        self, origin: Origin, topic: str, sequence: int, packed: bytes, payload: T
+    ) -> None:
         self._origin = origin
         self.topic = topic
         self.sequence = sequence
         """Its place among all that its publisher has sent, on any topic, from 1."""
         self._packed = packed
-        self._payload: T = UNREAD
+        self._payload = payload
 
     def __repr__(self) -> str:
         return f"<Message {self.sequence} from {self.publisher} on {self.topic!r}>"

@@ -12,7 +12,6 @@ import trio
 from .._core.errors import LimitError, OutcomeUnknownError
 from .._core.limits import counted, describe_size
 from .._core.payloads import Payloads, T, expect_several
-from .._runtime.lifetime import Pace
 from ._line import Line
 from ._machines.config import PACKING_BYTES
 from ._machines.queues.producer import ProducerMachine
@@ -46,7 +45,7 @@ class Producer(Generic[T]):
         )
         self._waits = Waits()
         line.on_progress[self._machine] = self._waits.handle_progress
-        self._pace = Pace()
+        self._pace = line.driver.pump.pace
         self._turn = trio.StrictFIFOLock()
         self._awaited_size = 0
         self._is_closed = False

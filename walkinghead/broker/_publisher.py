@@ -7,8 +7,7 @@ import trio
 
 from .._core.errors import LimitError, OutcomeUnknownError
 from .._core.limits import counted, describe_size
-from .._core.payloads import T, expect_several
-from .._runtime.lifetime import Pace
+from .._core.payloads import FLAT, UNREAD, T
 from ._line import Line
 from ._machines.config import PACKING_BYTES
 from ._machines.topics.patterns import check_topic
@@ -22,11 +21,13 @@ class Publisher:
         self._line = line
         self._publisher = line.topics.publisher
         self._pack = line.any_payloads.pack
-        self._pace = Pace()
+        self._pack_flat = line.any_payloads.pack_flat
+        self._pace = line.driver.pump.pace
         self._turn = trio.StrictFIFOLock()
         self._waiting = 0
         self._known_topics: set[str] = set()
         self._welcome = line.machine.welcome
+        self._surely_fits = 0
         self._is_closed = False
 
     @property
@@ -64,7 +65,7 @@ class Publisher:
         """If one is refused, none is sent. If this is cancelled, the first few may have been."""
         await self._pace.checkpoint()
         self._check_topic(topic)
-        packed = [self._pack(payload, payload_type) for payload in expect_several(payloads)]
+        packed = self._line.any_payloads.pack_run(payloads, payload_type)
         self._check_size(max(map(len, packed), default=0))
         done = 0
         while done < len(packed):
@@ -103,7 +104,7 @@ class Publisher:
             assert question.error
             raise question.error
         replier, number, reply = question.reply
-        return Message(Origin(self, unpack, replier, ""), topic, number, reply)
+        return Message(Origin(self, unpack, replier, ""), topic, number, reply, UNREAD)
 
     async def _wait_for_inbox(self) -> None:
         inbox = self._line.topics.open_inbox()
@@ -113,6 +114,7 @@ class Publisher:
 
     async def _flush_published(self) -> None:
         machine, topics, last = self._publisher, self._line.topics, self._publisher.last
+        machine.hasten()
         await self._line.wait_on(machine, lambda: machine.confirmed >= last or topics.error)
         self._raise_unless_confirmed(last)
 
@@ -146,9 +148,11 @@ class Publisher:
             or self._is_closed
         ):
             self._check_topic(topic)
-        packed = self._pack(payload, payload_type)
-        if len(packed) > self._welcome.message_bytes:
-            self._check_size(len(packed))
+        if type(payload) in FLAT and payload_type is None:
+            packed = self._pack_flat(payload)
+            if len(packed) <= self._surely_fits:
+                return packed
+        self._check_size(len(packed := self._pack(payload, payload_type)))
         return packed
 
     def _check_topic(self, topic: str) -> None:
@@ -158,6 +162,7 @@ class Publisher:
         if welcome is not self._welcome or len(self._known_topics) >= MOST_KNOWN_TOPICS:
             self._welcome, self._known_topics = welcome, set()
         self._known_topics.add(topic)
+        self._surely_fits = min(welcome.message_bytes, self._line.limits.message_bytes)
 
     def _check_size(self, size: int) -> None:
         if size > (limit := self._welcome.message_bytes) + PACKING_BYTES:

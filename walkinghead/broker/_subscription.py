@@ -3,14 +3,12 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import repeat
-from typing import Any
 
 import trio
 
 from .._core.arguments import expect, expect_positive
 from .._core.gaps import Gap
-from .._core.payloads import T
-from .._runtime.lifetime import Pace
+from .._core.payloads import Payloads, T
 from ._line import logger
 from ._machines.topics.client import Order
 from ._machines.topics.patterns import check_pattern
@@ -30,17 +28,17 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
     def __init__(
         self,
         client: Publisher,
-        unpack: Callable[[bytes], Any],
+        payloads: Payloads,
         on_gap: Callable[[int | None], object] | None,
         *,
         slows: bool,
     ) -> None:
         self._client, self._line = client, client._line
-        self._unpack = unpack
+        self._payloads = payloads
         self._on_gap = on_gap or self._warn_of_gap
         self._machine = self._line.topics.subscribe(slows=slows)
         self._hand: deque[Message[T]] = self._machine.hand
-        self._pace = Pace()
+        self._pace = self._line.driver.pump.pace
         self._refilled_at = trio.current_time()
         self._is_closed = False
 
@@ -71,6 +69,8 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         if was_absent:
             await self._tell_pace()
         return message
+
+    __anext__ = receive  # It never ends, and trio's wrapper would cost a tenth of the time.
 
     def receive_nowait(self) -> Message[T]:
         """As `receive`, but raises `trio.WouldBlock` if none has arrived."""
@@ -132,8 +132,9 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
             if isinstance(item, Gap):
                 self._on_gap(item.missed)
             else:
-                origin = Origin(self._client, self._unpack, item.publisher, item.reply_to)
-                machine.hold(map(Message, repeat(origin), item.topics, item.numbers, item.payloads))
+                origin = Origin(self._client, self._payloads.unpack, item.publisher, item.reply_to)
+                contents = item.payloads, self._payloads.unpack_run(item.payloads)
+                machine.hold(map(Message, repeat(origin), item.topics, item.numbers, *contents))
         if not machine.has_ended:
             self._refilled_at = now = trio.current_time()
             line.topics.note_intake(machine, now)

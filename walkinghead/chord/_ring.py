@@ -21,7 +21,7 @@ from .._overlay.ring.ids import Key, KeyRange
 from .._overlay.ring.messages import Answer
 from .._overlay.ring.post import Arrival, Inquiry, Letter
 from .._overlay.statistics import RingStatistics, ring_statistics
-from .._runtime.lifetime import Pace, open_background
+from .._runtime.lifetime import open_background
 from ._message import Message, Owner
 
 DRAIN_PATIENCE = 2.0
@@ -45,7 +45,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         self._machine = OverlayMachine(config=config, rng=Random(), now=trio.current_time())
         self._courier = Courier(self._machine, node._machine)
         self._post = self._machine.post
-        self._pace = Pace()
+        self._pace = node._driver.pump.pace
         self._hook_error: Exception | None = None
         self._has_left = False
 

@@ -15,7 +15,6 @@ from .._core.arguments import check_name, expect, expect_positive
 from .._core.errors import OutcomeUnknownError, UnreachableError
 from .._core.payloads import Payloads, T, expect_several, pack_value, unpack_value
 from .._node.component import Node
-from .._runtime.lifetime import Pace
 from .._runtime.notices import owning_up
 from ..ordering import Stamped, VectorClock
 from ._machines.config import GroupConfig, GroupSettings, Multicast, OnSplit, Order
@@ -70,7 +69,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         )
         self._inbox, self._outgoing = self._machine.own.inbox, self._machine.own.outgoing
         self._has_room = self._outgoing.window.has_room
-        self._pace = Pace()
+        self._pace = self._driver.pump.pace
         self._is_closed = False
         self._driver.settle()
 

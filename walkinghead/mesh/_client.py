@@ -16,7 +16,7 @@ from .._core.events import Notice
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import Driver
-from .._runtime.lifetime import Pace, open_background
+from .._runtime.lifetime import open_background
 from .._runtime.tls import Tls
 from ._machines.client import ClientConfig, ClientMachine, MeshClientStatistics
 from ._machines.events import Failed, Ready, Registered
@@ -59,7 +59,7 @@ class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):
             nursery=nursery,
             tls=tls,
         )
-        self._pace = Pace()
+        self._pace = self._driver.pump.pace
         self._ready = self._closed = self._logged_out = False
         self._error: WalkingheadError | None = None
 

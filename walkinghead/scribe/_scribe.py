@@ -14,7 +14,6 @@ from .._core.payloads import T, expect_several
 from .._overlay.statistics import ScribeStatistics, scribe_statistics
 from .._overlay.trees.config import ScribeSettings
 from .._overlay.trees.publisher import Stream
-from .._runtime.lifetime import Pace
 from .._runtime.notices import owning_up
 from ..chord import Ring
 from ._subscription import Subscription, logger
@@ -31,7 +30,7 @@ class Scribe:
         self._ring = ring
         self._publisher = ring._machine.start_publishing(settings)
         self._pack = ring._any_payloads.pack
-        self._pace = Pace()
+        self._pace = ring._node._driver.pump.pace
         self._subscriptions: dict[Subscription[Any], None] = {}
         self._is_closed = False
 

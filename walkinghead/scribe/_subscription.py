@@ -10,7 +10,6 @@ from .._core.arguments import expect, expect_positive
 from .._core.gaps import Gap
 from .._core.payloads import UNREAD, T
 from .._overlay.trees.mailbox import Letter
-from .._runtime.lifetime import Pace
 from ..chord import Ring
 
 logger = logging.getLogger("walkinghead.scribe")
@@ -59,7 +58,7 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         self._unpack = unpack
         self._on_gap = on_gap or self._warn_of_gap
         self._mailbox = self._forest.subscribe(topic, slows=slows)
-        self._pace = Pace()
+        self._pace = ring._node._driver.pump.pace
         self._is_closed = False
         ring._settle()
 

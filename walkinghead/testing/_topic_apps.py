@@ -34,6 +34,8 @@ class TopicApp:
         self._replies: deque[tuple[str, bytes]] = deque()
         self.questions: list[Question] = []
         self.outcomes: list[str] = []
+        self.flushes = True
+        """Whether it asks for each confirmation at once."""
 
     @property
     def is_flushed(self) -> bool:
@@ -90,6 +92,8 @@ class TopicApp:
             if self.unsent[0][2] and not machine.open_inbox().is_answered:
                 break
             self._publish(*self.unsent.popleft())
+        if self.flushes:
+            publisher.hasten()
 
     def _publish(self, topic: str, padding: int, is_request: bool) -> None:
         id_ = self.machine.id, self.machine.publisher.last + 1

@@ -123,7 +123,7 @@ class TopicSimulation:
         app = TopicApp(
             client.machine, self._checker, cluster.limits, client.rng, client.host.clock()
         )
-        self._apps[client] = app
+        self._apps[client], app.flushes = app, world.rng.random() < 0.5
         client.after_each_step = lambda now: app.carry_on()
         for _ in range(world.rng.randint(1, 2)):
             self._subscribe(app)

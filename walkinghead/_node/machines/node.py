@@ -62,7 +62,11 @@ class NodeMachine:
     def deadline(self) -> float:
         if self._doomed or self._resets or self.peers.changes or self.peers.news:
             return -math.inf
-        return min([self.peers.deadline, *(component.deadline for component in self._wants)])
+        deadline = math.inf
+        for component in self._wants:
+            if (own := component.deadline) < deadline:
+                deadline = own
+        return deadline if deadline == -math.inf else min(deadline, self.peers.deadline)
 
     # For components.
 
@@ -138,7 +142,8 @@ class NodeMachine:
         self._spread_news(now)
 
     def handle_deadline(self, now: float) -> None:
-        self.peers.handle_deadline(now)
+        if now >= self.peers.deadline:
+            self.peers.handle_deadline(now)
         self._spread_news(now)
         for component in list(self._wants):
             if now >= component.deadline:

@@ -94,9 +94,15 @@ class Peers:
 
     @property
     def deadline(self) -> float:
-        timers = (self._dialler, self._handshake_timer, self._silence, self._guests_silence)
-        calls = min(self.quiet.deadline, self._call_timer.deadline)
-        return min(self._heartbeat_due, calls, *(timer.deadline for timer in timers))
+        return min(
+            self._heartbeat_due,
+            self._dialler.deadline,
+            self._handshake_timer.deadline,
+            self._call_timer.deadline,
+            self._silence.deadline,
+            self._guests_silence.deadline,
+            self.quiet.deadline,
+        )
 
     def steady_names(self) -> list[str]:
         """Those whose links are not quiet."""

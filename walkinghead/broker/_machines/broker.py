@@ -1,5 +1,6 @@
 """The broker. It knows its clients only as connections that keep order, on whatever transport."""
 
+import math
 from random import Random
 
 import attrs
@@ -84,7 +85,8 @@ class BrokerMachine:
 
     @property
     def deadline(self) -> float:
-        return min(self.table.deadline, self.topics.deadline)
+        topics = self.topics.deadline
+        return topics if topics == -math.inf else min(topics, self.table.deadline)
 
     def handle_connected(self, peer: Link) -> None:
         self._connections += 1

@@ -83,8 +83,12 @@ class QueueTable:
     def deadline(self) -> float:
         if self._awake or self.ledger.can_commit:
             return -math.inf
-        timers = (self._retries, self.shared.recalls, self.shared.reviews, self.sessions.expiry)
-        return min(timer.deadline for timer in timers)
+        return min(
+            self._retries.deadline,
+            self.shared.recalls.deadline,
+            self.shared.reviews.deadline,
+            self.sessions.expiry.deadline,
+        )
 
     # Inputs.
 

@@ -88,7 +88,7 @@ class TopicClient:
         self._ids = itertools.count(1)
         self._orders: deque[Order] = deque()
         self._orders_sent = self._key = 0
-        self._next: Next | None = None
+        self._next: tuple[int, int] | None = None
         self._unreported: dict[SubscriptionMachine, None] = {}
         self._report_due = math.inf
         self._inbox: Order | None = None
@@ -193,18 +193,19 @@ class TopicClient:
         match message:
             case _ if self.error:
                 pass
+            case Batch() if self._next:
+                id_, position = self._next
+                self._next = id_, position + len(message.payloads)
+                if subscription := self._subscriptions.get(id_):
+                    subscription.handle_batch(position, message)
+                    self._handle_arrival(subscription, now)
             case Confirm():
                 self.publisher.handle_confirm(message)
                 self._stir(self.publisher)
             case TopicsOpened() if self._has_asked and not self.is_open:
                 self._handle_opened(message)
             case Next() if self.is_open:
-                self._next = message
-            case Batch() if self._next:
-                place, self._next = self._next, None
-                if subscription := self._subscriptions.get(place.subscription):
-                    subscription.handle_batch(place.position, message)
-                    self._handle_arrival(subscription, now)
+                self._next = message.subscription, message.position
             case Skipped(id_, position) if self.is_open:
                 if subscription := self._subscriptions.get(id_):
                     subscription.handle_skipped(position)

@@ -8,6 +8,9 @@ slow topic cannot stop it. Busy ones share half of a pool. The other half is len
 whose next message is larger than their share. When the pool is taken, a few whose runs do not wait
 get a *pass*, which is a larger allowance.
 
+A quiet publisher's confirmation is put off for a moment, unless it asks or is low on credit. That
+spares a request and its reply a third of their messages.
+
 Credit that a silent publisher holds is *written off*, and others may have it. If that publisher
 turns up again, its credit is honoured unless the pool is far overdrawn.
 
@@ -18,6 +21,7 @@ from collections import OrderedDict, deque
 
 import attrs
 
+from ...._core.alarms import Alarms
 from ...._core.errors import ProtocolError
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
@@ -28,6 +32,7 @@ from .messages import ALLOWANCE, Confirm
 PASSES = 32
 PASSES_SHARE, OVERDRAFT_SHARE = 1 / 12, 1 / 4
 """Of the pool, and on top of it."""
+CONFIRM_DELAY = 0.05
 
 
 @attrs.define(eq=False)
@@ -42,6 +47,8 @@ class Inflow:
     drawn: int = 0
     need: int = 0
     told: tuple[int, int] = (0, 0)
+    awaited: int = 0
+    """The confirmations up to this number are not put off."""
     is_written_off: bool = False
     is_held_up: bool = False
     """Its latest run had to wait for a subscriber."""
@@ -71,12 +78,14 @@ class Inflows:
         self._pass_bytes = int(self._pool * PASSES_SHARE / PASSES)
         self._passes: set[Inflow] = set()
         self.watch = FailureDetector[Inflow](limits.stuck_seconds)
+        self.owed = Alarms[Inflow]()
         self._line: OrderedDict[Inflow, None] = OrderedDict()
         self.awake: dict[Inflow, None] = {}
 
     def connect(self, inflow: Inflow, peer: Link | None) -> None:
         """Or with no peer, disconnect. Either way its credit starts from nothing."""
         inflow.peer, inflow.credit, inflow.need, inflow.told = peer, Credit(), 0, (0, 0)
+        self.owed.clear(inflow)
         self._revoke_pass(inflow)
         # What an absent one has left waiting is all the pool's, or it could come and go for ever.
         inflow.allowance = 0 if peer is None else ALLOWANCE
@@ -104,6 +113,10 @@ class Inflows:
     def want(self, inflow: Inflow, size: int) -> None:
         inflow.need = size
         self._busy.add(inflow)
+        self.awake[inflow] = None
+
+    def hasten(self, inflow: Inflow) -> None:
+        inflow.awaited = inflow.last
         self.awake[inflow] = None
 
     def waive(self, inflow: Inflow, size: int) -> None:
@@ -135,14 +148,16 @@ class Inflows:
             self._account(inflow)
         for inflow in awake:
             if inflow.peer is not None:
-                self._top_up(inflow)
+                self._top_up(inflow, now)
             self._watch(inflow, now)
         while self._line:
             inflow = next(iter(self._line))
             if self.drawn + (lack := inflow.need - inflow.unused) > self._pool:
                 break
-            self._grant(inflow, lack)
+            self._grant(inflow, lack, now)
             self._watch(inflow, now)
+        for inflow in self.owed.take_due(now):
+            self._tell(inflow)
 
     def _watch(self, inflow: Inflow, now: float) -> None:
         if not inflow.is_written_off and ALLOWANCE < inflow.unused >= inflow.need:
@@ -163,7 +178,7 @@ class Inflows:
         self._line.pop(inflow, None)
         self.awake[inflow] = None
 
-    def _top_up(self, inflow: Inflow) -> None:
+    def _top_up(self, inflow: Inflow, now: float) -> None:
         share = 0
         if inflow in self._busy and not inflow.is_written_off:
             within_reach = inflow.drawn + max(0, self._pool // 2 - self.drawn)
@@ -173,7 +188,7 @@ class Inflows:
                 inflow.allowance = ALLOWANCE + self._pass_bytes
         is_overdrawn = self.drawn > self._pool * (1 + PASSES_SHARE)
         target = share + (0 if is_overdrawn else inflow.allowance)
-        self._grant(inflow, target - inflow.waiting_bytes - inflow.unused)
+        self._grant(inflow, target - inflow.waiting_bytes - inflow.unused, now)
         if inflow.need > inflow.unused and not inflow.tickets:
             self._line[inflow] = None
 
@@ -181,15 +196,25 @@ class Inflows:
         fits = inflow.need <= self._pass_bytes
         return fits and not inflow.is_held_up and len(self._passes) < PASSES
 
-    def _grant(self, inflow: Inflow, size: int) -> None:
+    def _grant(self, inflow: Inflow, size: int, now: float) -> None:
         inflow.credit.raise_to(0, inflow.credit.byte_limit + size)
         self._account(inflow)
         if inflow.need <= inflow.unused:
             self._line.pop(inflow, None)
-        if (news := (inflow.confirmed, inflow.credit.byte_limit)) != inflow.told:
-            assert inflow.peer is not None
-            inflow.told = news
-            self._out.send(inflow.peer, Confirm(*news))
+        if (inflow.confirmed, inflow.credit.byte_limit) == inflow.told:
+            return
+        number, byte_limit = inflow.told
+        is_low = byte_limit - inflow.credit.bytes_sent < ALLOWANCE // 2
+        if is_low or number < inflow.awaited or inflow in self._busy:
+            self.owed.clear(inflow)
+            self._tell(inflow)
+        else:
+            self.owed.set(inflow, now + CONFIRM_DELAY)
+
+    def _tell(self, inflow: Inflow) -> None:
+        assert inflow.peer is not None
+        inflow.told = inflow.confirmed, inflow.credit.byte_limit
+        self._out.send(inflow.peer, Confirm(*inflow.told))
 
     def _account(self, inflow: Inflow) -> None:
         live_credit = 0 if inflow.is_written_off else inflow.unused

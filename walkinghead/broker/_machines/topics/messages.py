@@ -68,6 +68,11 @@ class WaiveCredit:
 
 
 @attrs.frozen
+class WantConfirm:
+    """Somebody waits for the confirmation of what has been sent, so it must not be put off."""
+
+
+@attrs.frozen
 class Confirm:
     """No message up to `number` waits for a subscriber. Credit counts from `OpenTopics`."""
 
@@ -114,7 +119,7 @@ NO_INTAKE = Intake(0, 0, 0, 0, 0)
 
 @attrs.frozen
 class Next:
-    """A `Batch` follows, for this subscription and at this position."""
+    """Batches follow, for this subscription and from this position on."""
 
     subscription: int
     position: int
@@ -152,6 +157,6 @@ def cost_of(size: int, count: int = 1) -> int:
     return RUN_COST + size + MESSAGE_COST * count
 
 
-FOR_BROKER = (OpenTopics, EndTopics, Publish, WantCredit, WaiveCredit, Change, Intake)
+FOR_BROKER = (OpenTopics, EndTopics, Publish, WantCredit, WaiveCredit, WantConfirm, Change, Intake)
 FOR_CLIENT = (TopicsOpened, Confirm, Changed, Next, Batch, Skipped)
 URGENT = (Confirm, Intake)

@@ -32,6 +32,8 @@ class Outflow:
     subscribers: dict[int, "Subscriber"] = attrs.Factory(dict)
     line: OrderedDict["Subscriber", None] = attrs.Factory(OrderedDict)
     """Those that may have something to send, in the order of their turns."""
+    implied: tuple[int, int] | None = None
+    """The subscription and the position that a batch has, if no `Next` comes before it."""
     kept_bytes: int = 0
     sent_bytes: int = 0
     owed: int = 0

@@ -14,7 +14,16 @@ from ...._core.errors import ProtocolError
 from ...._core.limits import Limits
 from ...._replication.window import Credit
 from ..messages import RUN_MESSAGES
-from .messages import ALLOWANCE, RUN_BYTES, Confirm, Publish, WaiveCredit, WantCredit, cost_of
+from .messages import (
+    ALLOWANCE,
+    RUN_BYTES,
+    Confirm,
+    Publish,
+    WaiveCredit,
+    WantConfirm,
+    WantCredit,
+    cost_of,
+)
 from .patterns import REPLIES
 
 BUSY_SPELL = 1.0
@@ -33,7 +42,8 @@ class PublisherMachine:
         self.last = self.confirmed = self._sent = self.ever_sent = 0
         self.has_room = True
         self._credit = Credit()
-        self._asked_for = self._spent_before_spell = 0
+        self._asked_for = self._spent_before_spell = self._last_mean = 0
+        self._awaited = self._hastened = 0
         self.deadline = math.inf
         self.refused = 0
         """How many were past the limits of a restarted broker. Whoever reports them resets this."""
@@ -67,6 +77,12 @@ class PublisherMachine:
         self.publish(topic, payload)
         self._reply_tos[self.last] = reply_to
 
+    def hasten(self) -> None:
+        """Somebody waits until all that has been published is confirmed."""
+        if self.last > max(self.confirmed, self._awaited):
+            self._awaited = self.last
+            self._wake()
+
     def void(self, number: int) -> None:
         """If it is sent from now on, it keeps its number and goes where nobody listens."""
         if (place := number - self.confirmed - 1) >= 0:
@@ -76,6 +92,7 @@ class PublisherMachine:
 
     def handle_lost(self) -> None:
         self._credit, self._asked_for, self.deadline = Credit(), 0, math.inf
+        self._hastened = 0
 
     def handle_opened(self, last: int, fits: Callable[[str, bytes], bool]) -> list[int]:
         """Returns the numbers of the messages that the broker would not take."""
@@ -109,6 +126,10 @@ class PublisherMachine:
         """Only while the session is open."""
         while self._sent < self.last and (run := self._cut_run()):
             send(run)
+        awaited = min(self._awaited, self._sent) if self.has_room else self._sent
+        if awaited > max(self.confirmed, self._hastened):
+            self._hastened = self._sent
+            send(WantConfirm())
         is_busy = self.deadline != math.inf
         if self._sent < self.last:
             # While a confirmation is to come, so is more credit.
@@ -142,21 +163,32 @@ class PublisherMachine:
 
     def _cut_run(self) -> Publish | None:
         first, start = self._sent + 1, self._sent - self.confirmed
-        count = min(RUN_MESSAGES, self.last - self._sent)
+        # Most messages are like the last, so this mostly fits, and none is measured twice.
+        likely = RUN_BYTES // (self._last_mean + 1) or 1
+        count = min(RUN_MESSAGES, likely, self.last - self._sent)
         if self._reply_tos:  # A request is a run of its own.
             count = next((n for n in range(count) if first + n in self._reply_tos), count) or 1
-        topics, payloads = (
-            self._topics[start : start + count],
-            self._payloads[start : start + count],
-        )
+        topics = self._topics[start : start + count]
+        payloads = self._payloads[start : start + count]
+        if topics.count(topics[0]) == count:
+            size = sum(map(len, payloads)) + count * len(topics[0])
+        else:
+            size = sum(map(len, payloads)) + sum(map(len, topics))
+        if size > RUN_BYTES or cost_of(size, count) > self._unused:
+            count, size = self._fit(topics, payloads)
+            if not count:
+                return None
+            del topics[count:], payloads[count:]
+        self._credit.spend(cost_of(size, count), 0)
+        self._sent += count
+        self.ever_sent = max(self.ever_sent, self._sent)
+        self._last_mean = size // count
+        topics = topics[:1] if topics.count(topics[0]) == count else topics
+        return Publish(first, tuple(topics), tuple(payloads), self._reply_tos.get(first, ""))
+
+    def _fit(self, topics: list[str], payloads: list[bytes]) -> tuple[int, int]:
+        """How many of them a run and the credit can take, and their size."""
         sizes = list(accumulate(map(add, map(len, topics), map(len, payloads))))
         counts = range(1, (bisect.bisect_right(sizes, RUN_BYTES) or 1) + 1)
         count = bisect.bisect_right(counts, self._unused, key=lambda n: cost_of(sizes[n - 1], n))
-        if not count:
-            return None
-        del topics[count:], payloads[count:]
-        self._credit.spend(cost_of(sizes[count - 1], count), 0)
-        self._sent += count
-        self.ever_sent = max(self.ever_sent, self._sent)
-        topics = topics[:1] if topics.count(topics[0]) == count else topics
-        return Publish(first, tuple(topics), tuple(payloads), self._reply_tos.get(first, ""))
+        return count, sizes[count - 1]

@@ -97,8 +97,10 @@ class Subscriber:
             position, post = self._kept[self._sent]
             self._sent += 1
             self._told = position + post.count
-            self.outflow.sent_bytes += post.size
-            return Next(self.id, position), post.encoded()
+            outflow, place = self.outflow, (self.id, position)
+            outflow.sent_bytes += post.size
+            implied, outflow.implied = outflow.implied, (self.id, self._told)
+            return (post.encoded(),) if place == implied else (Next(*place), post.encoded())
         if self._told <= self._report.position < self._position:  # One at a time.
             self._told = self._position
             return (Skipped(self.id, self._position),)

@@ -32,6 +32,7 @@ from .messages import (
     Publish,
     TopicsOpened,
     WaiveCredit,
+    WantConfirm,
     WantCredit,
     cost_of,
     size_of,
@@ -83,8 +84,13 @@ class TopicTable:
     def deadline(self) -> float:
         if self._is_stirred:
             return -math.inf
-        watches = self._absent, self.shared.watch, self._outflows.watch, self._inflows.watch
-        return min(watch.deadline for watch in watches)
+        return min(
+            self._absent.deadline,
+            self.shared.watch.deadline,
+            self._outflows.watch.deadline,
+            self._inflows.watch.deadline,
+            self._inflows.owed.deadline,
+        )
 
     @property
     def buffered_bytes(self) -> int:
@@ -109,6 +115,8 @@ class TopicTable:
             case Intake():
                 if subscriber := session.outflow.subscribers.get(message.subscription):
                     subscriber.handle_intake(message, now)
+            case WantConfirm():
+                self._inflows.hasten(session.inflow)
             case Change():
                 self._out.send(peer, self._change(session.outflow, message, now))
             case WantCredit(size):
@@ -123,7 +131,7 @@ class TopicTable:
 
     def handle_lost(self, peer: Link, now: float) -> None:
         if session := self._by_peer.pop(peer, None):
-            self._is_stirred, session.outflow.peer = True, None
+            self._is_stirred, session.outflow.peer, session.outflow.implied = True, None, None
             self._inflows.connect(session.inflow, None)
             for subscriber in session.outflow.subscribers.values():
                 subscriber.rewind()
