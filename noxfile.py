@@ -9,7 +9,8 @@ nox.options.reuse_venv = "yes"
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "noxfile.py"]
 PEERS = ["kademlia", "libp2p", "nats-py", "pysyncobj", "redis"]
 STARTABLE = (
-    "serve_until_cancelled,serve_until_told,host,run_peer,run_shard,read_news,_show_topic,_count"
+    "serve_until_cancelled,serve_until_told,host,run_peer,run_shard,read_news,_show_topic,_count,"
+    "stay"
 )
 
 
@@ -46,15 +47,15 @@ def soak(session):
 
 @nox.session
 def benchmarks(session):
-    """The figures in docs/performance.md."""
-    session.install("-q", "--no-compile", "-e", ".", "matplotlib", *PEERS)
-    session.run("python", "benchmarks/topic_speed.py")
+    """The figures in docs/performance.md. Arguments go to speed.py, which then runs alone."""
+    session.install("-q", "-e", ".", "matplotlib", *PEERS)
+    if session.posargs:
+        session.run("python", "benchmarks/speed.py", *session.posargs)
+        return
+    session.run("python", "benchmarks/speed.py", "--plot", "docs/speed.svg")
+    session.run("python", "benchmarks/idle.py")
     session.run("python", "benchmarks/topic_memory.py")
     session.run("python", "benchmarks/udp_loss.py", "--plot", "docs/udp-loss.svg")
-    session.run("python", "benchmarks/queue_speed.py")
     session.run("python", "benchmarks/queue_backlog.py")
-    session.run("python", "benchmarks/group_speed.py")
     session.run("python", "benchmarks/ring_scale.py", "--plot", "docs/ring-scale.svg")
-    session.run("python", "benchmarks/ring_speed.py")
-    session.run("python", "benchmarks/mesh_speed.py")
     session.run("python", "benchmarks/mesh_memory.py")

@@ -1,22 +1,22 @@
-"""Prints and plots measurements. A round maps each side to one figure for each column."""
+"""What is measured, and how it is plotted."""
 
 import importlib.util
-from statistics import median
+import shutil
+from collections.abc import Callable
+from typing import NamedTuple
 
 
-def print_medians(columns, rounds, pairs):
-    """And for each pair of sides that both ran, the median of their ratios, round by round."""
+class Side(NamedTuple):
+    """One way to do some work. `measure` does it once, and returns figures by name."""
 
-    def print_row(name, rows):
-        print(f"{name:26}" + "".join(f"{median(n):15,.2f}" for n in zip(*rows, strict=True)))
+    measure: Callable
+    program: str = ""
+    module: str = ""
 
-    print(" " * 26 + "".join(f"{column:>15}" for column in columns))
-    for side in rounds[0]:
-        print_row(side, [each[side] for each in rounds])
-    for one, other in pairs:
-        if one in rounds[0] and other in rounds[0]:
-            ratios = [[a / b for a, b in zip(r[one], r[other], strict=True)] for r in rounds]
-            print_row(f"{one} / {other}", ratios)
+    def find_missing(self):
+        if self.program and not shutil.which(self.program):
+            return self.program
+        return self.module if self.module and not importlib.util.find_spec(self.module) else ""
 
 
 def can_plot():

@@ -6,29 +6,43 @@ It says `ready` once all three are together, and then obeys one order at a time 
 import statistics
 import sys
 import time
+from itertools import accumulate
 
-from numbering import Tally, numbered, tell
+from numbering import Tally, numbered, payloads, tell
 
 
-def run_walkinghead(order, address, everybody):
+class Lots(Tally):
+    """Also says when each lot of messages has ended."""
+
+    def __init__(self, sizes):
+        super().__init__()
+        self._ends = set(accumulate(sizes))
+
+    def note(self, payload):
+        self.add(payload)
+        if self.count in self._ends:
+            tell("delivered", at=time.monotonic())
+
+
+def run_walkinghead(order, tally, address, everybody):
     import trio
 
     from walkinghead import open_node
     from walkinghead.group import Message, open_group
 
-    tally, waiting = Tally(), []
+    waiting = []
 
     async def read(group):
         async for event in group:
             if isinstance(event, Message):
-                tally.add(event.payload)
+                tally.note(event.payload)
                 if waiting:
                     waiting.pop().set()
 
-    async def round_trip(group, *, last):
+    async def round_trip(group):
         began = time.perf_counter()
         waiting.append(delivered := trio.Event())
-        await group.send(numbered(tally.count, last=last))
+        await group.send(numbered(tally.count))
         await delivered.wait()
         return time.perf_counter() - began
 
@@ -44,28 +58,25 @@ def run_walkinghead(order, address, everybody):
             tell("ready", address=address, leads=group.is_leader)
             while line := await trio.to_thread.run_sync(sys.stdin.readline):
                 verb, count = line.split()
-                first, last = tally.count, tally.count + int(count) - 1
                 if verb == "flood":
-                    for number in range(first, last + 1):
-                        await group.send(numbered(number, last=number == last))
+                    for payload in payloads(int(count)):
+                        await group.send(payload)
                 else:
-                    trips = [
-                        await round_trip(group, last=n == last) for n in range(first, last + 1)
-                    ]
+                    trips = [await round_trip(group) for _ in range(int(count))]
                     tell("trips", median=statistics.median(trips))
 
     trio.run(main)
 
 
-def run_pysyncobj(address, everybody):
+def run_pysyncobj(tally, address, everybody):
     from pysyncobj import SyncObj, SyncObjConf, SyncObjException, replicated
-
-    tally = Tally()
 
     class Replica(SyncObj):
         @replicated
         def add(self, payload):
-            tally.add(payload)
+            # What we send again after a failover may have got through the first time.
+            if not (tally.count and payload == numbered(tally.count - 1)):
+                tally.note(payload)
 
     timers = SyncObjConf(appendEntriesPeriod=0.002, autoTickPeriod=0.001, commandsQueueSize=10**6)
     replica = Replica(address, [other for other in everybody if other != address], timers)
@@ -73,30 +84,27 @@ def run_pysyncobj(address, everybody):
         time.sleep(0.05)
     tell("ready", address=address, leads=str(replica.getStatus()["leader"]) == address)
 
-    def round_trip(*, last):
+    def round_trip():
         began, number = time.perf_counter(), tally.count
         while tally.count == number:
             try:
-                replica.add(numbered(number, last=last), sync=True)
+                replica.add(numbered(number), sync=True)
             except SyncObjException:
                 time.sleep(0.01)  # It does not send again by itself after a failover.
         return time.perf_counter() - began
 
     for verb, count in map(str.split, sys.stdin):
-        numbers = range(tally.count, tally.count + int(count))
         if verb == "flood":
-            for number in numbers:
-                replica.add(numbered(number, last=number == numbers[-1]))
+            for payload in payloads(int(count)):
+                replica.add(payload)
         else:
-            tell(
-                "trips",
-                median=statistics.median(round_trip(last=n == numbers[-1]) for n in numbers),
-            )
+            tell("trips", median=statistics.median(round_trip() for _ in range(int(count))))
 
 
 if __name__ == "__main__":
-    side, address, *everybody = sys.argv[1:]
+    side, lots, address, *everybody = sys.argv[1:]
+    tally = Lots(map(int, lots.split(",")))
     if side == "pysyncobj":
-        run_pysyncobj(address, everybody)
+        run_pysyncobj(tally, address, everybody)
     else:
-        run_walkinghead(side, address, everybody)
+        run_walkinghead(side, tally, address, everybody)

@@ -7,13 +7,12 @@ bystander posts and waits for its own activity, again and again.
 import argparse
 import itertools
 import json
-import resource
 import threading
 import time
 from contextlib import ExitStack, suppress
 
 import trio
-from processes import LOGIN, run_server
+from processes import LOGIN, allow_many_sockets, run_mesh_server
 
 MIB = 1 << 20
 POST = b'{"command":"ACTIVITY_MESSAGE","username":"anonymous","activity":%s}\n'
@@ -96,7 +95,7 @@ def stand_by(sock, waits):
 
 
 def measure(load, clients, seconds):
-    with run_server() as server, run_server(server) as peer:
+    with run_mesh_server() as server, run_mesh_server(server) as peer:
         warm_up(server)
         waits = []
         bystander = threading.Thread(target=stand_by, args=[server.log_in(), waits], daemon=True)
@@ -113,12 +112,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=15)
     parser.add_argument("--only", default="", help="run the loads whose names hold this")
     arguments = parser.parse_args()
-    resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
-    with run_server() as server, run_server(server):
-        cpu = server.cpu_seconds()
-        time.sleep(arguments.seconds)
-        share = (server.cpu_seconds() - cpu) / arguments.seconds
-        print(f"idle: {server.peak_mib():.0f} MiB, {share:.1%} of a core")
+    allow_many_sockets()
     print(f"{'the clients':36}{'peak MiB':>10}{'longest echo':>14}")
     for name, load in LOADS.items():
         if arguments.only in name:

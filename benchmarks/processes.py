@@ -1,14 +1,17 @@
 """Starts the programs under measurement, and reads what they cost. Needs Linux's /proc."""
 
 import json
-import os
+import resource
 import socket
 import subprocess
 import sys
+import tempfile
+import threading
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+PATIENCE = 120
 LOGIN = b'{"command":"LOGIN","username":"anonymous"}\n'
 
 
@@ -32,11 +35,19 @@ class Program:
         self.process.stdin.flush()
 
     def next_event(self, name):
-        return next(e for e in map(json.loads, self.process.stdout) if e["event"] == name)
+        watchdog = threading.Timer(PATIENCE, self.process.kill)
+        watchdog.start()
+        try:
+            for event in map(json.loads, self.process.stdout):
+                if event["event"] == name:
+                    return event
+        finally:
+            watchdog.cancel()
+        raise SystemExit(f"{self.process.args} ended or hung, and never said {name}")
 
     def cpu_seconds(self):
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        """From Linux's clock for a whole process, since /proc counts only in hundredths."""
+        return time.clock_gettime((~self.process.pid << 3) | 2)
 
     def peak_mib(self):
         status = Path(f"/proc/{self.process.pid}/status").read_text()
@@ -59,12 +70,44 @@ class Program:
 
 @contextmanager
 def start_program(*arguments):
+    """Its standard error is shown only if the measurement fails."""
     command, pipe = list(map(str, arguments)), subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL) as process:
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=log) as process,
+    ):
         try:
             yield process
+        except BaseException:
+            log.seek(0)
+            sys.stderr.write(log.read()[-2000:].decode(errors="replace"))
+            raise
         finally:
             process.kill()
+
+
+def cpu_seconds(programs):
+    return sum(program.cpu_seconds() for program in programs)
+
+
+def time_work(programs, start, wait, count):
+    """`start()` sets `count` things going, and `wait()` gives the time at which they ended."""
+    cpu, began = cpu_seconds(programs), time.monotonic()
+    start()
+    ended = wait()
+    return {
+        "rate": count / (ended - began),
+        "cpu": (cpu_seconds(programs) - cpu) / count * 1e6,
+        "peak": max(program.peak_mib() for program in programs),
+    }
+
+
+def when_all_say(event, programs):
+    return lambda: max(program.next_event(event)["at"] for program in programs)
+
+
+def allow_many_sockets():
+    resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
 
 
 @contextmanager
@@ -91,8 +134,12 @@ def run_python(*arguments):
         yield Program(process)
 
 
+def run_broker(*flags):
+    return run_python("-m", "walkinghead", "broker", "--listen", "127.0.0.1:0", "--json", *flags)
+
+
 @contextmanager
-def run_server(join=None):
+def run_mesh_server(join=None):
     options = ["--listen", "127.0.0.1:0", "--memory", "--no-redirect", "-s", "benchmark", "--json"]
     joining = ["--join", join.address] if join else []
     with run_python("-m", "walkinghead", "mesh", "serve", *options, *joining) as server:

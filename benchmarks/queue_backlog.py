@@ -6,14 +6,13 @@ import time
 from pathlib import Path
 
 import trio
-from processes import run_python
+from processes import run_broker
 
 from walkinghead.broker import connect
 
 
-def run_broker(folder):
-    flags = "--listen", "127.0.0.1:0", "--data", folder, "--capacity", 10**8, "--json"
-    return run_python("-m", "walkinghead", "broker", *flags, "--capacity-bytes", 2**31)
+def run_deep_broker(folder):
+    return run_broker("--data", folder, "--capacity", 10**8, "--capacity-bytes", 2**31)
 
 
 async def fill(url, count, size):
@@ -33,12 +32,12 @@ async def drain(url, count):
 def measure(size, total):
     count = total // size
     with tempfile.TemporaryDirectory(dir=".") as folder:
-        with run_broker(folder) as broker:
+        with run_deep_broker(folder) as broker:
             trio.run(fill, broker.address, count, size)
             filling = broker.peak_mib()
         on_disk = sum(path.stat().st_size for path in Path(folder).iterdir())
         began = time.monotonic()
-        with run_broker(folder) as broker:
+        with run_deep_broker(folder) as broker:
             restart = time.monotonic() - began
             trio.run(drain, broker.address, count)
             print(

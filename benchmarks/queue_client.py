@@ -1,21 +1,15 @@
 """The producer or the consumer of queue_speed.py, on walkinghead, JetStream or Redis Streams.
 
-A producer says `ready`, waits for a line of input, sends, and says `done` once all is confirmed.
-A consumer says `done` once the server has its last acknowledgement.
+Each says `ready` and waits for a line of input. A producer says `done` once all is confirmed, and a
+consumer once the server has its last acknowledgement.
 """
 
 import asyncio
 import sys
 
-from numbering import Tally, finish, numbered, tell
+from numbering import Tally, finish, numbered, payloads, wait_for_the_start
 
 BATCH = 1000
-
-
-def wait_for_the_start(role):
-    tell("ready")
-    if role == "producer":
-        sys.stdin.readline()
 
 
 def run_walkinghead(role, address, count):
@@ -25,15 +19,15 @@ def run_walkinghead(role, address, count):
 
     async def produce():
         async with connect(address) as client, client.open_producer("jobs") as producer:
-            wait_for_the_start(role)
-            for number in range(count):
-                await producer.send(numbered(number))
+            wait_for_the_start()
+            for payload in payloads(count):
+                await producer.send(payload)
             await producer.flush()
             finish()
 
     async def consume():
         async with connect(address) as client, client.open_consumer("jobs") as consumer:
-            wait_for_the_start(role)
+            wait_for_the_start()
             tally = Tally()
             async for delivery in consumer:
                 async with delivery:
@@ -51,8 +45,8 @@ def run_jetstream(role, address, count):
 
     async def produce():
         stream = (await nats.connect(address)).jetstream()
-        wait_for_the_start(role)
-        confirmations = [await stream.publish_async("jobs", numbered(n)) for n in range(count)]
+        wait_for_the_start()
+        confirmations = [await stream.publish_async("jobs", each) for each in payloads(count)]
         await asyncio.gather(*confirmations)
         finish()
 
@@ -62,7 +56,7 @@ def run_jetstream(role, address, count):
         await stream.add_stream(name="jobs", retention="workqueue", storage="file")
         limit = nats.js.api.ConsumerConfig(max_ack_pending=10 * BATCH)
         subscription = await stream.pull_subscribe("jobs", "workers", config=limit)
-        wait_for_the_start(role)
+        wait_for_the_start()
         while tally.count < count:
             for message in await subscription.fetch(min(BATCH, count - tally.count), timeout=60):
                 tally.add(message.data)
@@ -78,7 +72,7 @@ def run_redis(role, address, count):
     client, tally = redis.Redis.from_url(f"redis://{address}"), Tally()
     if role == "consumer":
         client.xgroup_create("jobs", "workers", mkstream=True)
-    wait_for_the_start(role)
+    wait_for_the_start()
     for first in range(0, count, BATCH) if role == "producer" else ():
         pipeline = client.pipeline(transaction=False)
         for number in range(first, min(first + BATCH, count)):

@@ -1,87 +1,72 @@
-"""A durable queue beside JetStream and Redis Streams, in the same run.
+"""A durable queue beside JetStream and Redis Streams.
 
-A server, a producer and a consumer are three processes, and pass messages of 100 bytes. The clock
-runs until the server has the last acknowledgement. The consumer checks every message.
+A server, a producer and a consumer are three processes. The clock runs until the server has the
+last acknowledgement.
 """
 
-import argparse
-import importlib.util
-import shutil
-import sys
 import tempfile
-import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
-from figures import print_medians
-from processes import free_addresses, run_listener, run_python
+from figures import Side
+from numbering import PAYLOADS
+from processes import free_addresses, run_broker, run_listener, run_python, time_work, when_all_say
 
 CLIENT = Path(__file__).with_name("queue_client.py")
-COLUMNS = ("messages/s", "CPU µs each", "server's µs", "server's MiB")
-NEEDS = {"jetstream": ("nats-server", "nats"), "redis": ("redis-server", "redis")}
-
-
-def command_of(side, address, folder):
-    host, _, port = address.partition(":")
-    durably = ["--appendonly", "yes", "--appendfsync", "always", "--save", ""]
-    return {
-        "walkinghead": [
-            sys.executable,
-            "-m",
-            "walkinghead",
-            "broker",
-            "--listen",
-            address,
-            "--data",
-        ],
-        "jetstream": ["nats-server", "--addr", host, "--port", port, "--jetstream", "--store_dir"],
-        "redis": ["redis-server", "--bind", host, "--port", port, *durably, "--dir"],
-    }[side] + [folder]
 
 
 @contextmanager
-def run_server(side):
+def run_queue_server(side, *flags):
     [address] = free_addresses(1)
+    host, _, port = address.partition(":")
+    durably = ["--appendonly", "yes", "--appendfsync", "always", "--save", ""]
+    peers = {
+        "jetstream": ["nats-server", "--addr", host, "--port", port, "--jetstream", "--store_dir"],
+        "redis": ["redis-server", "--bind", host, "--port", port, *durably, "--dir"],
+    }
     with (
         tempfile.TemporaryDirectory(dir=".") as folder,  # Elsewhere a sync may reach no disk.
-        run_listener(address, *command_of(side, address, folder)) as server,
+        run_listener(address, *peers[side], folder)
+        if side in peers
+        else run_broker("--data", folder, *flags) as server,
     ):
         yield server
 
 
-def measure(side, count):
+def pass_through(side, server, count):
     with (
-        run_server(side) as server,
         run_python(CLIENT, side, "consumer", server.address, count) as consumer,
         run_python(CLIENT, side, "producer", server.address, count) as producer,
     ):
-        programs = server, producer, consumer
-        before, began = [program.cpu_seconds() for program in programs], time.monotonic()
-        producer.tell("go")
-        ended = max(client.next_event("done")["at"] for client in (producer, consumer))
-        cpu = [
-            (p.cpu_seconds() - was) / count * 1e6 for p, was in zip(programs, before, strict=True)
-        ]
-        return count / (ended - began), sum(cpu), cpu[0], server.peak_mib()
+
+        def start():
+            consumer.tell("go")
+            producer.tell("go")
+
+        wait = when_all_say("done", [producer, consumer])
+        return time_work([server, producer, consumer], start, wait, count)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--messages", type=int, default=200_000)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--sides", nargs="+", default=["walkinghead", *NEEDS])
-    arguments = parser.parse_args()
-    sides = arguments.sides
-    for side, (program, module) in NEEDS.items():
-        if side in sides and not (shutil.which(program) and importlib.util.find_spec(module)):
-            print(f"{program} or its client is not installed, so it is left out")
-            sides.remove(side)
-    counts = {side: arguments.messages // (4 if side == "jetstream" else 1) for side in sides}
-    rounds = [
-        {side: measure(side, counts[side]) for side in sides} for _ in range(arguments.rounds)
-    ]
-    print_medians(COLUMNS, rounds, [("walkinghead", peer) for peer in NEEDS])
+def measure(side, count):
+    with run_queue_server(side) as server:
+        return pass_through(side, server, count)
 
 
-if __name__ == "__main__":
-    main()
+def measure_behind(backlog, count=200_000):
+    """The queue stays as long as it began, so each message waits behind that many."""
+    with run_queue_server("walkinghead", "--capacity", 10**8) as server:
+        with run_python(CLIENT, "walkinghead", "producer", server.address, backlog) as filler:
+            filler.tell("go")
+            filler.next_event("done")
+        return pass_through("walkinghead", server, count)
+
+
+SIDES = {
+    "queue": Side(partial(measure, "walkinghead", 200_000)),
+    "JetStream": Side(partial(measure, "jetstream", 50_000), "nats-server", "nats"),
+    "Redis Streams": Side(partial(measure, "redis", 200_000), "redis-server", "redis"),
+    # Whole cycles of the payloads, so that those which follow are in step.
+    "100,070 waiting": Side(partial(measure_behind, 10 * len(PAYLOADS))),
+    "1,000,700 waiting": Side(partial(measure_behind, 100 * len(PAYLOADS))),
+}

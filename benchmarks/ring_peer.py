@@ -7,7 +7,7 @@ import sys
 from contextlib import AsyncExitStack
 
 import trio
-from numbering import Tally, finish, numbered, tell
+from numbering import Tally, finish, numbered, payloads, tell
 
 NODES, ASKERS, KEYS = 64, 16, [f"key{number}" for number in range(200)]
 SETTLING = 3.0
@@ -32,14 +32,16 @@ async def run_scribe(role, count, earlier):
     ):
         if role == "publisher":
             await wait_for_the_start()
-            for number in range(count):
-                await scribe.publish("bench", numbered(number))
+            for payload in payloads(count):
+                await scribe.publish("bench", payload)
         else:
             async with scribe.subscribe("bench") as messages:
                 tell("ready", address=str(node.address))
                 tally = Tally()
-                while tally.count < count:
-                    tally.add((await messages.receive()).payload)
+                async for message in messages:
+                    tally.add(message.payload)
+                    if tally.count == count:
+                        break
                 await trio.to_thread.run_sync(finish)
         await trio.sleep_forever()
 

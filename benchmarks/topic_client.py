@@ -1,30 +1,28 @@
 """One client of topic_speed.py, on walkinghead or on NATS.
 
-Each says `ready`. A publisher or a pinger then waits for a line of input. Each but the echo says
-`done`, a subscriber once it has checked every message.
+Each says `ready`. A publisher or a pinger then waits for a line of input. Those that end say
+`done`, a subscriber once it has checked every message. Two roles only crowd the broker.
 """
 
 import asyncio
 import statistics
 import sys
 import time
+from contextlib import AsyncExitStack
+from itertools import islice
 
-from numbering import Tally, finish, numbered, tell
+from numbering import Tally, finish, payloads, tell, wait_for_the_start
 
 BATCH = 1000
-
-
-def wait_for_the_start():
-    tell("ready")
-    sys.stdin.readline()
 
 
 async def time_trips(there_and_back, count):
     wait_for_the_start()
     trips = []
-    for number in range(count):
+    for payload in payloads(count):
         began = time.perf_counter()
-        await there_and_back(numbered(number))
+        if await there_and_back(payload) != payload:
+            raise SystemExit("a request got another's reply")
         trips.append(time.perf_counter() - began)
     finish(median=statistics.median(trips))
 
@@ -36,15 +34,15 @@ def run_walkinghead(role, url, count):
 
     async def publisher(client):
         wait_for_the_start()
-        for number in range(count):
-            await client.publish("bench.data", numbered(number))
+        for payload in payloads(count):
+            await client.publish("bench.data", payload)
         await client.flush()
 
     async def batch_publisher(client):
         wait_for_the_start()
-        for first in range(0, count, BATCH):
-            numbers = range(first, min(first + BATCH, count))
-            await client.publish_many("bench.data", map(numbered, numbers))
+        rest = payloads(count)
+        while batch := list(islice(rest, BATCH)):
+            await client.publish_many("bench.data", batch)
         await client.flush()
 
     async def subscriber(client):
@@ -64,10 +62,23 @@ def run_walkinghead(role, url, count):
                 for message in await messages.receive_many(BATCH):
                     tally.add(message.payload)
 
-    async def crowd(client):
-        async with client.subscribe(*(f"other.{n}.*" for n in range(count))):
+    async def subscriptions(client):
+        async with AsyncExitStack() as stack:
+            for number in range(count):
+                await stack.enter_async_context(client.subscribe(f"other.{number}.*"))
             tell("ready")
             await trio.sleep_forever()
+
+    async def connections(client):
+        async def stay(task_status):
+            async with connect(url) as other, other.subscribe("other"):
+                task_status.started()
+                await trio.sleep_forever()
+
+        async with trio.open_nursery() as nursery:
+            for _ in range(count):
+                await nursery.start(stay)
+            tell("ready")
 
     async def echo(client):
         async with client.subscribe("bench.ask") as requests:
@@ -76,9 +87,13 @@ def run_walkinghead(role, url, count):
                 await request.reply(request.payload)
 
     async def pinger(client):
-        await time_trips(lambda payload: client.request("bench.ask", payload), count)
+        async def ask(payload):
+            return (await client.request("bench.ask", payload)).payload
 
-    roles = publisher, batch_publisher, subscriber, batch_subscriber, crowd, echo, pinger
+        await time_trips(ask, count)
+
+    roles = publisher, batch_publisher, subscriber, batch_subscriber, echo, pinger
+    roles += subscriptions, connections
 
     async def main():
         async with connect(url) as client:
@@ -93,8 +108,8 @@ def run_nats(role, url, count):
 
     async def publisher(client):
         wait_for_the_start()
-        for number in range(count):
-            await client.publish("bench.data", numbered(number))
+        for payload in payloads(count):
+            await client.publish("bench.data", payload)
         await client.flush(60)
 
     async def subscriber(client):
@@ -121,7 +136,10 @@ def run_nats(role, url, count):
         await asyncio.Event().wait()
 
     async def pinger(client):
-        await time_trips(lambda payload: client.request("bench.ask", payload, 60), count)
+        async def ask(payload):
+            return (await client.request("bench.ask", payload, 60)).data
+
+        await time_trips(ask, count)
 
     async def main():
         roles = {each.__name__: each for each in (publisher, subscriber, echo, pinger)}

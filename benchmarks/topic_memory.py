@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack
 
 import trio
 from numbering import tell
-from processes import run_python
+from processes import run_broker, run_python
 
 from walkinghead.broker import connect
 
@@ -46,9 +46,8 @@ async def flood(url, publishers, size):
 
 
 def measure(manner, subscribers, topics, size):
-    flags = "--listen", "127.0.0.1:0", "--memory", "--json"
     with (
-        run_python("-m", "walkinghead", "broker", *flags) as broker,
+        run_broker("--memory") as broker,
         run_python(__file__, broker.address, subscribers, topics) as readers,
     ):
         if manner == "frozen":

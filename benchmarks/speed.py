@@ -1,0 +1,158 @@
+"""walkinghead beside its peers, on the same work and in the same run.
+
+Everything is on loopback, with default settings and payloads of 100 bytes, and every receiver
+checks every message. The sides take turns, and a ratio is the median of those of the rounds.
+"""
+
+import argparse
+import os
+import platform
+from statistics import median
+from typing import NamedTuple
+
+import group_speed
+import imports
+import mesh_speed
+import queue_speed
+import ring_speed
+import topic_speed
+from figures import can_plot, new_figure, save_figure
+from processes import allow_many_sockets
+
+SUITES = topic_speed, queue_speed, group_speed, ring_speed, mesh_speed, imports
+SIDES = {name: side for suite in SUITES for name, side in suite.SIDES.items()}
+FIGURES = {
+    "rate": "a second",
+    "cpu": "CPU µs each",
+    "peak": "peak MiB",
+    "trip": "trip ms",
+    "failover": "failover s",
+    "import": "import ms",
+}
+
+
+class Row(NamedTuple):
+    """A rate must be at least `target` times the peer's, and any other figure at most that."""
+
+    work: str
+    ours: str
+    peer: str
+    figure: str
+    target: float
+
+    def lead(self, ratio):
+        """Above 1 if we are ahead of the peer."""
+        return ratio if self.figure == "rate" else 1 / ratio
+
+
+AGAINST_PEERS = [
+    Row("Topics, 1 to 1", "topics", "NATS", "rate", 2),
+    Row("Topics, *_many calls", "topics, many", "NATS", "rate", 6),
+    Row("Topics, 1 to 8", "topics to 8", "NATS to 8", "rate", 3),
+    Row("Request's round trip", "requests", "NATS requests", "trip", 1.3),
+    Row("Durable queue", "queue", "JetStream", "rate", 3),
+    Row("Durable queue", "queue", "Redis Streams", "rate", 1.5),
+    Row("Total order", "total", "PySyncObj", "rate", 4),
+    Row("Total order's round trip", "total", "PySyncObj", "trip", 0.25),
+    Row("Leader's failover", "total", "PySyncObj", "failover", 0.5),
+    Row("Scribe", "Scribe", "gossipsub", "rate", 50),
+    Row("Lookups", "lookups", "kademlia", "rate", 1),
+    Row("Mesh", "mesh", "bare relay", "rate", 0.6),
+]
+AGAINST_OURSELVES = [
+    Row("FIFO order", "fifo", "total", "rate", 1),
+    Row("Causal order", "causal", "total", "rate", 1),
+    Row("Topics over UDP", "topics, UDP", "topics", "rate", 0.5),
+    Row("Tenfold backlog", "1,000,700 waiting", "100,070 waiting", "cpu", 1.5),
+    Row("Tenfold subscriptions", "10,000 subscriptions", "1,000 subscriptions", "cpu", 1.5),
+    Row("Tenfold connections", "5,000 connections", "500 connections", "cpu", 1.5),
+    *(Row(each, each, "import trio", "import", 1.5) for each in imports.STATEMENTS[1:]),
+]
+
+
+def find_missing_peers(rows):
+    lacks = {name: SIDES[name].find_missing() for name in dict.fromkeys(row.peer for row in rows)}
+    for name, missing in lacks.items():
+        if missing:
+            print(f"{missing} is not installed, so {name} is left out")
+    return [name for name, missing in lacks.items() if missing]
+
+
+def measure(names, rounds):
+    """Every other round goes backwards, so that no side always has the same place."""
+    for number in range(rounds):
+        print(f"round {number + 1} of {rounds}", flush=True)
+        yield {name: SIDES[name].measure() for name in names[:: -1 if number % 2 else 1]}
+
+
+def print_sides(rounds):
+    print(" " * 36 + "".join(f"{title:>13}" for title in FIGURES.values()))
+    for name, known in rounds[0].items():
+        cells = (
+            f"{median(each[name][figure] for each in rounds):,.2f}" if figure in known else ""
+            for figure in FIGURES
+        )
+        print((f"{name:36}" + "".join(f"{cell:>13}" for cell in cells)).rstrip())
+
+
+def ratios_of(row, rounds):
+    return sorted(each[row.ours][row.figure] / each[row.peer][row.figure] for each in rounds)
+
+
+def print_rows(rows, rounds):
+    print(f"\n{'':36}{'beside':22}{'ratio':>8}{'least':>8}{'most':>8}{'target':>8}")
+    for row in rows:
+        ratios = ratios_of(row, rounds)
+        numbers = median(ratios), ratios[0], ratios[-1], row.target
+        verdict = "holds" if row.lead(median(ratios)) >= row.lead(row.target) else "MISSED"
+        print(f"{row.work:36}{row.peer:22}" + "".join(f"{n:8.2f}" for n in numbers), verdict)
+
+
+def plot(rows, rounds, file):
+    figure, axes = new_figure()
+    for place, row in enumerate(rows):
+        leads = sorted(map(row.lead, ratios_of(row, rounds)))
+        lead = median(leads)
+        axes.barh(place, lead - 1, left=1, color="C0" if lead >= 1 else "C1")
+        axes.plot([leads[0], leads[-1]], [place, place], color="black", linewidth=1)
+        [mark] = axes.plot(row.lead(row.target), place, "|", color="C3", markersize=14, mew=2)
+        end = max(leads[-1], row.lead(row.target), 1)
+        axes.text(1.15 * end, place, f"{lead:.{0 if lead >= 10 else 2}f}", va="center")
+    axes.set_yticks(range(len(rows)), [f"{row.work} / {row.peer}" for row in rows])
+    axes.invert_yaxis()
+    axes.set_xscale("log")
+    axes.set_xlim(0.3, 3000)
+    axes.set_xticks([0.5, 1, 2, 5, 10, 100, 1000], ["0.5", "1", "2", "5", "10", "100", "1,000"])
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set_xlabel("times as fast as the peer: median, and range")
+    axes.legend([mark], ["target"], loc="upper right")
+    save_figure(figure, file)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="run only the rows whose work has one of these")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--plot", metavar="FILE")
+    arguments = parser.parse_args()
+    rows = [
+        row
+        for row in (*AGAINST_PEERS, *AGAINST_OURSELVES)
+        if any(word.lower() in row.work.lower() for word in arguments.words or [""])
+    ]
+    if not rows or arguments.rounds < 1:
+        parser.error("that leaves nothing to measure")
+    print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
+    missing = find_missing_peers(rows)
+    wanted = {name for row in rows for name in (row.ours, row.peer) if name not in missing}
+    allow_many_sockets()
+    rounds = list(measure([name for name in SIDES if name in wanted], arguments.rounds))
+    rows = [row for row in rows if row.peer not in missing]
+    print_sides(rounds)
+    print_rows(rows, rounds)
+    if arguments.plot and (shown := [row for row in rows if row in AGAINST_PEERS]) and can_plot():
+        plot(shown, rounds, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()
