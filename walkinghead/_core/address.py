@@ -1,5 +1,6 @@
 """Where something listens."""
 
+import functools
 import ipaddress
 import re
 from collections.abc import Iterable
@@ -28,15 +29,20 @@ class Address:
     @classmethod
     def parse(cls, address: "str | Address") -> "Address":
         """Read `host:port` or `[::1]:port`. Raises `ValueError` for any other text."""
+        if isinstance(address, str):
+            return _parse(address)
         expect("an address", address, str | Address)
-        if isinstance(address, Address):
-            return address
-        if not (match := _ADDRESS.fullmatch(address)):
-            raise ValueError(f"{address!r:.80} is not an address: write HOST:PORT or [::1]:PORT")
-        return cls(match["bracketed"] or match["bare"], int(match["port"]))
+        return address
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@functools.lru_cache(4096)
+def _parse(text: str) -> Address:
+    if not (match := _ADDRESS.fullmatch(text)):
+        raise ValueError(f"{text!r:.80} is not an address: write HOST:PORT or [::1]:PORT")
+    return Address(match["bracketed"] or match["bare"], int(match["port"]))
 
 
 def parse_addresses(

@@ -13,7 +13,7 @@ class Notice:
     warning: bool = False
 
 
-@attrs.frozen
+@attrs.define
 class Stirred:
     """There is news for whoever waits on this."""
 

@@ -29,7 +29,7 @@ class Receiving:
     """Part of a message arrived, so the other end is alive."""
 
 
-@attrs.frozen
+@attrs.define  # It is made for every write, and freezing doubles the cost.
 class Sent:
     """The link passed on `size` more bytes. It is `idle` if nothing else waits."""
 

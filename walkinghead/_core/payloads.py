@@ -25,6 +25,7 @@ UNREAD: Any = object()
 """In place of a payload that has not been unpacked yet."""
 
 FLAT = frozenset((bytes, str))
+_ARRAY = b"\xdd"
 _CONTAINER_TAGS = bytes((*range(0x80, 0xA0), *range(0xDC, 0xE0)))
 
 
@@ -101,11 +102,9 @@ class Payloads:
 
     def pack_run(self, payloads: Iterable[object], pack: Callable[[object], bytes]) -> list[bytes]:
         """Plain bytes and text need few checks. All else goes through `pack`."""
-        flat, pack_flat = FLAT if self._type is None else (), self.pack_flat
-        run = [
-            pack_flat(each) if type(each) in flat else pack(each)
-            for each in expect_several(payloads)
-        ]
+        several = list(expect_several(payloads))
+        is_flat = self._type is None and FLAT.issuperset(map(type, several))
+        run = list(map(self.pack_flat if is_flat else pack, several))
         if max(map(len, run), default=0) > self._most_bytes:
             raise self._too_large()
         return run
@@ -113,13 +112,16 @@ class Payloads:
     def unpack_run(self, run: Sequence[bytes]) -> Iterable[Any]:
         """The values, if that is quick and none is amiss. Or else `UNREAD` for each.
 
-        A large payload comes alone, and is never unpacked unasked.
+        They are read as one array, so they must have one sender, who alone could blur where each
+        ends. A large payload comes alone, and is never unpacked unasked.
         """
         if self._type is None and len(run) > 1:
             try:
-                return list(map(msgpack.unpackb, run))
+                values: list[Any] = msgpack.unpackb(_ARRAY + len(run).to_bytes(4) + b"".join(run))
             except (ValueError, TypeError):
                 pass
+            else:
+                return values
         return repeat(UNREAD)
 
     def unpack(self, packed: bytes) -> Any:

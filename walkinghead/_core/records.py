@@ -105,6 +105,13 @@ class Journal:
         self.stored = self.take_batch()[1]
 
 
+class NoJournal(Journal):
+    """For a machine that never has a disk: its records are dropped, and nothing waits for them."""
+
+    def append(self, record: Record) -> int:
+        return 0
+
+
 class AfterStore(Generic[T]):
     """Holds outputs until the records that they depend on are on disk."""
 

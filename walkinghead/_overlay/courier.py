@@ -26,7 +26,7 @@ _THIS_NODE = Failure("is this node", "self")
 _NO_RING = Failure("has no ring")
 
 
-@attrs.frozen
+@attrs.define
 class _Parcel:
     contact: Contact
     lane: int
@@ -143,10 +143,11 @@ class Courier:
                 self._send(self._wrap(contact, message), now)
             if self._troubles:
                 self._machine.handle_trouble(*self._troubles.popleft(), now)
-        self._node.out.events += out.take_events()
+        if out.events:
+            self._node.out.events += out.take_events()
 
     def _wrap(self, contact: Contact, message: object) -> _Parcel:
-        ends = (each.id.to_bytes(ID_BYTES) for each in (self._machine.table.me, contact))
+        ends = self._machine.table.me.id.to_bytes(ID_BYTES), contact.id.to_bytes(ID_BYTES)
         return _Parcel(contact, lane_of(message), MESSAGES.encode(message, *ends))
 
     def _send(self, parcel: _Parcel, now: float) -> None:

@@ -26,12 +26,13 @@ MESSAGES = Vocabulary(
 )
 _URGENT, _LARGE_ERRANDS, _TREES = range(3)
 _ROUNDS = 6
+_ERRANDS = (ring.Routed, ring.Answer)
 _NEED_NO_ANSWER = (ring.Welcome, ring.Pong, ring.Same, ring.Answer, ring.Busy)
 
 
 def lane_of(message: object) -> int:
-    if isinstance(message, ring.Routed | ring.Answer) and len(message.body) > SMALL_BODY:
-        return _LARGE_ERRANDS
+    if isinstance(message, _ERRANDS):
+        return _LARGE_ERRANDS if len(message.body) > SMALL_BODY else _URGENT
     return _TREES if isinstance(message, DOWNWARD) else _URGENT
 
 

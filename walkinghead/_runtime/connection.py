@@ -43,6 +43,7 @@ LINGER = 10.0
 MESSAGES_IN_A_TURN = 4
 TRUSTED_MESSAGES_IN_A_TURN = 64
 WRITE_BYTES = 64 * KIB
+BYTES_IN_A_ROUND = LONG_READ = 256 * KIB
 TLS_WRITE_BYTES = 16 * KIB  # What is encrypted is a copy, which each slow link holds for itself.
 
 _BROKEN = (trio.BrokenResourceError, trio.ClosedResourceError)
@@ -59,6 +60,8 @@ class Owner(Protocol):
     """Those whose `write` is to be called in the next round."""
 
     def settle(self) -> None: ...
+
+    def carry_out(self) -> None: ...
 
 
 class _Turn(enum.Enum):
@@ -85,7 +88,7 @@ class Connection:
         self._plain: SocketStream | None = None
         self._released = False
         """The machine is done with the link, and hears no more of it."""
-        self._completed_a_message = False
+        self._completed_a_message = self._is_flooded = False
 
     def send(self, message: object) -> None:
         for piece in self._encode(message):
@@ -94,15 +97,21 @@ class Connection:
         if self._writer:
             self._owner.unwritten[self] = None
 
-    def write(self) -> None:
-        if self._plain and self._writer and self._queue and not self._released:
-            data = self._next_write(WRITE_BYTES)
-            if (size := self._plain.send_some(data)) < len(data):
-                self._queue.appendleft(memoryview(data)[size:])
-            if size:
-                self._note_sent(size)
-        if self._queue:
+    def write(self, now: float) -> None:
+        queue, written = self._queue, 0
+        if self._plain and self._writer and not self._released:
+            while queue and written < BYTES_IN_A_ROUND:
+                data = self._next_write(WRITE_BYTES)
+                written += (size := self._plain.send_some(data))
+                if size < len(data):
+                    queue.appendleft(memoryview(data)[size:])
+                    break
+        if written:
+            self.backlog -= written
+            self._owner.machine.handle_link(self._link, Sent(written, idle=not queue), now)
+        if queue:
             self._writer.unpark()
+        self._owner.carry_out()
 
     def resume(self) -> None:
         self._reader.unpark()
@@ -170,14 +179,11 @@ class Connection:
             except _BROKEN:
                 broken = True  # The reader goes on: what the other end sent first still counts.
             del data
-            self._note_sent(size)
+            self.backlog -= size
+            self.report(Sent(size, idle=not self._queue))
             if self._queue:
                 await trio.lowlevel.checkpoint()
         plain.send_eof()
-
-    def _note_sent(self, size: int) -> None:
-        self.backlog -= size
-        self.report(Sent(size, idle=not self._queue))
 
     def _next_write(self, room: int) -> bytes | memoryview:
         """Joins small pieces. A large one goes by reference, since many links may share it."""
@@ -197,7 +203,10 @@ class Connection:
         while not self._decoder.trusted:
             if (data := await self._owner.intake.read(self._link, receive)) is not None:
                 return data
-        return receive(LARGEST_READ)
+        # A large buffer is slow to allocate, so only a link that is busy gets one.
+        data = receive(LONG_READ if self._is_flooded else LARGEST_READ)
+        self._is_flooded = 2 * len(data) >= LARGEST_READ
+        return data
 
     async def _read_all(self, stream: trio.abc.Stream) -> None:
         intake, more = self._owner.intake, True
@@ -211,9 +220,7 @@ class Connection:
             self._decoder.feed(data)
             del data
             fed = self._decoder.buffered
-            if (turn := self._take_turn()) is _Turn.DRAINED:
-                self._owner.pump.hurry()
-            else:
+            if (turn := self._take_turn()) is not _Turn.DRAINED:
                 intake.excused.add(self._link)
                 try:
                     await self._catch_up(turn)
@@ -263,7 +270,11 @@ class Connection:
                 machine.handle_message(link, message, now)
         except ProtocolError as fault:
             machine.handle_link(link, Rejected(str(fault)), now)
-        self._owner.settle()
+        self._owner.carry_out()
+        if turn is _Turn.DRAINED:
+            self._owner.pump.hurry(now)
+        else:
+            self._owner.pump.wake()
         return turn
 
 

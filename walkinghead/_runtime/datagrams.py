@@ -106,8 +106,8 @@ class DatagramSocket:
                 continue
             if not self._released and self._link not in self._owner.out.unread:
                 machine.handle_message(self._link, datagram, now)
-        self._owner.settle()
-        self._owner.pump.hurry()
+        self._owner.carry_out()
+        self._owner.pump.hurry(now)
 
     def _receive(self, sock: socket.socket) -> Datagram:
         if not self._is_listening:

@@ -110,27 +110,38 @@ class Driver:
             await self.wait_until(lambda: not self._lingering)
 
     def settle(self) -> None:
-        for driver in self.pump.drivers:
-            driver.settle_alone()
+        self.carry_out()
         self.pump.wake()
 
-    def do_round(self, now: float) -> bool:
-        if is_due := now >= self.machine.deadline:
+    def carry_out(self) -> None:
+        """As `settle`, for a caller that sees to the next round itself."""
+        for driver in self.pump.drivers:
+            driver.settle_alone()
+
+    def do_round(self, now: float) -> float:
+        """Returns when the next is due."""
+        if self.unwritten:
+            self._write(now)
+        if now >= (deadline := self.machine.deadline):
             self.machine.handle_deadline(now)
-            self.settle()
+            self.carry_out()
+            if self.unwritten:
+                self._write(now)
+            deadline = self.machine.deadline
+            if len(self.pump.drivers) > 1:  # A partner may have had its turn already.
+                self.pump.wake()
+        return -math.inf if self.unwritten else deadline
+
+    def _write(self, now: float) -> None:
         unwritten, self.unwritten = self.unwritten, {}
         for connection in unwritten:
-            connection.write()
-        return is_due or bool(unwritten)
-
-    @property
-    def deadline(self) -> float:
-        return -math.inf if self.unwritten else self.machine.deadline
+            connection.write(now)
+        self.pump.wrote_at = trio.current_time()
 
     def settle_alone(self) -> None:
         out = self.out
         while out.dials or out.sends or out.disconnects or out.events or out.resumes:
-            self._carry_out()
+            self._obey()
         if out.journal.waiting and not self._store:
             out.journal.skip_disk()
             self.machine.handle_stored(trio.current_time())
@@ -139,27 +150,31 @@ class Driver:
             if condition():
                 met.set()
 
-    def _carry_out(self) -> None:
+    def _obey(self) -> None:
         out, connections = self.out, self._connections
-        dials, out.dials = out.dials, []
-        for link, address in dials:
-            self._nursery.start_soon(self._dial, link, self._add(link), address)
-        swamped = set()
+        if out.dials:
+            dials, out.dials = out.dials, []
+            for link, address in dials:
+                self._nursery.start_soon(self._dial, link, self._add(link), address)
+        swamped: dict[Link, None] = {}
         for link, message in out.take_sends():
             if connection := connections.get(link):
                 connection.send(message)
                 if connection.backlog > self._backlog_bytes:
-                    swamped.add(link)
-        disconnects, out.disconnects = out.disconnects, []
-        for link, flush in disconnects:
-            self._disconnect(link, flush=flush)
-        resumes, out.resumes = out.resumes, []
-        for link in resumes:
-            if connection := connections.get(link):
-                connection.resume()
-        for event in out.take_events():
-            self._on_event(event)
-        for link in sorted(swamped):
+                    swamped[link] = None
+        if out.disconnects:
+            disconnects, out.disconnects = out.disconnects, []
+            for link, flush in disconnects:
+                self._disconnect(link, flush=flush)
+        if out.resumes:
+            resumes, out.resumes = out.resumes, []
+            for link in resumes:
+                if connection := connections.get(link):
+                    connection.resume()
+        if out.events:
+            for event in out.take_events():
+                self._on_event(event)
+        for link in swamped:
             if connection := connections.get(link):
                 limit = describe_size(self._backlog_bytes)
                 connection.report(Closed(f"its unsent output is past the limit of {limit}"))

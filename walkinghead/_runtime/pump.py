@@ -1,7 +1,7 @@
 """When a driver acts on time and writes to its sockets. Doing both is a *round*.
 
-An input only wakes the pump, so all that tasks and links bring in one turn of the event loop shares
-a round. While inputs come one at a time there is nothing to share, and each does its own round.
+While inputs come one at a time, each does its own round, which spares a task switch. When they come
+in a crowd they only wake the pump's task, so all of one turn of the event loop share a round.
 
 A timer costs several times what a wake-up does, so only a deadline that lies ahead gets one.
 """
@@ -14,15 +14,14 @@ import trio
 
 from .pace import Pace
 
+CROWDED = 0.0001
+"""An input that comes this soon after a write was waiting already, and others may be too."""
 LONGEST_GATHERING = 0.002
 
 
 class Pumped(Protocol):
-    @property
-    def deadline(self) -> float: ...
-
-    def do_round(self, now: float) -> bool:
-        """Returns whether there was anything to do."""
+    def do_round(self, now: float) -> float:
+        """Returns when the next is due."""
 
     def settle_alone(self) -> None: ...
 
@@ -31,9 +30,9 @@ class Pump:
     def __init__(self, driver: Pumped, nursery: trio.Nursery) -> None:
         self.drivers = [driver]
         self.pace = Pace()
+        self.wrote_at = -math.inf
         self._is_awake = True
-        self._hurries = 0
-        self._is_crowded = self._has_stopped = False
+        self._is_crowded = self._was_woken = self._is_in_round = self._has_stopped = False
         self._lot = trio.lowlevel.ParkingLot()
         self._timer = trio.CancelScope()
         self._armed_for = math.inf
@@ -41,44 +40,45 @@ class Pump:
         nursery.start_soon(self._keep_time)
 
     def wake(self) -> None:
-        if not self._is_awake:
+        if self._is_in_round:
+            self._was_woken = True
+        elif not self._is_awake:
             self._is_awake = True
             self._lot.unpark()
 
-    def hurry(self) -> None:
-        """For a task that has given its input, and is about to wait."""
-        if self._hurries or self._is_crowded or self.pace.hot_loops or self._has_stopped:
-            self._hurries += 1
-        else:
-            self._hurries += self._do_round(trio.current_time())
+    def hurry(self, now: float | None = None) -> None:
+        """For a task that has given its input at `now`, and is about to wait."""
+        now = trio.current_time() if now is None else now
+        self._is_crowded |= now < self.wrote_at + CROWDED
+        if self._is_crowded or self.pace.hot_loops or self._has_stopped or self._do_round(now):
+            self.wake()
         self.pace.restart()
 
     def _do_round(self, now: float) -> bool:
-        was_useful = False
-        for driver in self.drivers:
-            was_useful |= driver.do_round(now)
-        return was_useful
+        """Returns whether another is due at once."""
+        self._is_in_round, self._was_woken, deadline = True, False, math.inf
+        try:
+            for driver in self.drivers:
+                deadline = min(deadline, driver.do_round(now))
+        finally:
+            self._is_in_round = False
+        if deadline <= now or self._was_woken:
+            return True
+        # A deadline that has moved away is left armed: waking early is harmless, and cheaper.
+        if deadline < self._armed_for:
+            self._timer.deadline = self._armed_for = deadline
+        return False
 
     async def _run(self) -> NoReturn:
         while True:
             if self.pace.hot_loops:
                 await self._gather()
-            self._is_crowded, self._hurries = self._hurries > 1, 0
-            now = trio.current_time()
-            if (deadline := self._deadline()) <= now:
-                self._do_round(now)
-                deadline = self._deadline()
-            if deadline <= now:
+            self._is_crowded = False
+            if self._do_round(trio.current_time()):
                 await trio.lowlevel.checkpoint()
-                continue
-            # A deadline that has moved away is left armed: waking early is harmless, and cheaper.
-            if deadline < self._armed_for:
-                self._timer.deadline = self._armed_for = deadline
-            self._is_awake = False
-            await self._lot.park()
-
-    def _deadline(self) -> float:
-        return min([driver.deadline for driver in self.drivers])
+            else:
+                self._is_awake = False
+                await self._lot.park()
 
     async def _gather(self) -> None:
         """Lets a burst fill a batch. It ends as soon as no task is in one."""

@@ -138,7 +138,6 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
 
     async def _await(self, inquiry: Inquiry) -> Answer:
         try:
-            self._settle()
             await self._wait_on(inquiry, lambda: inquiry.answer)
         finally:
             self._post.withdraw(inquiry)

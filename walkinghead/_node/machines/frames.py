@@ -68,7 +68,7 @@ class Reset:
     channel: int
 
 
-@attrs.frozen
+@attrs.define  # It is made for every message, and freezing doubles the cost.
 class Piece:
     channel: int
     lane: int
@@ -116,8 +116,8 @@ class FrameDecoder:
         message: object | None = None
         if kind == _PIECE:
             _, _, channel, lane, ends = _PIECE_HEADER.unpack_from(buffer)
-            data = bytes(buffer[least:length])
-            message = Piece(channel, lane, data, bool(ends & _FIRST), bool(ends & _LAST))
+            data = bytes(memoryview(buffer)[least:length])
+            message = Piece(channel, lane, data, ends & _FIRST > 0, ends & _LAST > 0)
         elif kind == _CONTROL:
             message = _CONTROLS.decode(bytes(buffer[least:length]))[0]
             # If the machine does not accept this, it closes the link before anything more is read.

@@ -37,7 +37,8 @@ class Lanes:
 
     def handle_sent(self, size: int, *, idle: bool) -> None:
         self._ahead = 0 if idle else max(0, self._ahead - size)
-        self._pump()
+        if self._outgoing.waiting:
+            self._pump()
 
     def reset(self, channel: int) -> None:
         for side in (self._outgoing, self._incoming):

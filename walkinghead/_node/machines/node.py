@@ -16,7 +16,7 @@ import attrs
 from ..._core.address import Address
 from ..._core.errors import ProtocolError
 from ..._core.events import Notice
-from ..._core.machine import LinkState
+from ..._core.machine import LinkState, Sent
 from ..._core.outbox import Link, LinkOutbox
 from .frames import Piece, Reset, Vacant, Wanted
 from .peers import NodeConfig, Peer, Peers
@@ -138,8 +138,11 @@ class NodeMachine:
             self._doomed.append(peer.lanes.link)
 
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
-        self.peers.handle_link(link, state, now)
-        self._spread_news(now)
+        if type(state) is Sent and (peer := self.peers.by_link.get(link)):
+            peer.lanes.handle_sent(state.size, idle=state.idle)
+        else:
+            self.peers.handle_link(link, state, now)
+            self._spread_news(now)
 
     def handle_deadline(self, now: float) -> None:
         if now >= self.peers.deadline:

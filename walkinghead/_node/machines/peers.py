@@ -28,7 +28,6 @@ from ..._core.machine import (
     LinkState,
     Receiving,
     Rejected,
-    Sent,
 )
 from ..._core.outbox import Link, LinkOutbox
 from ..._core.refusal_log import RefusalLog
@@ -158,8 +157,6 @@ class Peers:
 
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
         match state:
-            case Sent(size, idle) if link in self.by_link:
-                self.by_link[link].lanes.handle_sent(size, idle=idle)
             case Receiving() if link in self.by_link:
                 self.heard(link, now)
             case Accepted() if len(self._handshakes) + len(self.by_link) >= self._most_links:

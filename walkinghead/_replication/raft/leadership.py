@@ -50,6 +50,8 @@ class Leadership:
         self._roll_call: tuple[tuple[str, ...], int] | None = None
         self._reads: dict[str, _Read] = {}
         self._opening_index = storage.last_index + 1
+        self._left_to_followers = 0
+        """A follower may have committed up to here, before we hear of it."""
         self._grace_until = now + config.election_timeout
         self._handing_over_until = now
         self._heartbeat_due = now
@@ -105,24 +107,26 @@ class Leadership:
         if (waiting := self._reads.get(peer)) and waiting.round > self._confirmed_round():
             return  # The peer asks again when that one is answered.
         self._round += 1
-        index = max(self._storage.commit, self._opening_index)
+        index = max(self._storage.commit, self._opening_index, self._left_to_followers)
         self._reads[peer] = _Read(number, index, self._round)
         self._send_to_all()
 
     def committable(self) -> int:
         """The highest index that a majority has stored, if it is of our own term; else 0."""
-        index = self._majority_value(self._storage.stored, lambda follower: follower.match)
+        return self._committable_with(self._me, self._storage.stored)
+
+    def _committable_with(self, member: str, stored: int) -> int:
+        matches = {peer: follower.match for peer, follower in self._followers.items()}
+        index = self._majority_value(matches | {self._me: self._storage.stored, member: stored})
         return index if index >= self._opening_index else 0
 
     def _confirmed_round(self) -> int:
-        return self._majority_value(self._round, lambda follower: follower.round)
+        rounds = {peer: follower.round for peer, follower in self._followers.items()}
+        return self._majority_value(rounds | {self._me: self._round})
 
-    def _majority_value(self, own: int, value_of: Callable[[_Follower], int]) -> int:
-        values = sorted(
-            own if voter == self._me else value_of(self._followers.get(voter) or _Follower(0))
-            for voter in self._storage.voters
-        )
-        return values[(len(values) - 1) // 2]
+    def _majority_value(self, values: dict[str, int]) -> int:
+        ranked = sorted([values.get(voter, 0) for voter in self._storage.voters])
+        return ranked[(len(ranked) - 1) // 2]
 
     def advance(self, membership: Membership, now: float) -> None:
         """Do whatever the last input has made possible."""
@@ -157,6 +161,9 @@ class Leadership:
         # Until it commits an entry of its own, a leader cannot know that no other change is open.
         if storage.commit < self._opening_index or not storage.voters_are_committed:
             return
+        if not (membership.leaving or membership.eliminated) and self._are_all_seated():
+            self._roll_call = None
+            return
         responsive = self._responsive()
         caught_up = {
             peer
@@ -171,6 +178,12 @@ class Leadership:
         elif self._have_answered(voters) and self.has_room(now):
             self._roll_call = None
             storage.append(Entry(storage.term, voters=voters))
+
+    def _are_all_seated(self) -> bool:
+        """The usual case, in which `next_voters` has nothing to change."""
+        voters = self._storage.voters
+        is_odd = len(voters) % 2 == 1
+        return is_odd and self._me in voters and len(self._followers) == len(voters) - 1
 
     def _have_answered(self, voters: tuple[str, ...]) -> bool:
         """A majority of the new voters must be alive now, and not just not yet known to be dead."""
@@ -211,7 +224,9 @@ class Leadership:
         budget = self._config.message_bytes
         entries = storage.entries_from(follower.next, budget) if with_entries else ()
         follower.next += len(entries)
-        follower.commit_sent = storage.commit
+        decisive = self._committable_with(peer, follower.next - 1) if entries else 0
+        self._left_to_followers = max(self._left_to_followers, decisive)
+        follower.commit_sent = max(follower.commit_sent, storage.commit, decisive)
         self._send(
             peer,
             Append(
@@ -222,5 +237,6 @@ class Leadership:
                 storage.commit,
                 storage.compacted,
                 self._round,
+                decisive,
             ),
         )

@@ -9,6 +9,7 @@ time, once they have caught up.
 
 A member says nothing while its term, its vote or an installed snapshot is on the way to the disk.
 Entries hold nothing up: a reply tells how far the disk has got, and another follows the write.
+A follower whose own copy completes a majority is told so, and commits without waiting for word.
 
 When a majority is gone for good, `recover` has all the survivors elect the one with the best log.
 It starts a new *era*, a jump in the term's upper bits. Raft's promises hold within an era. A member
@@ -111,7 +112,7 @@ class ReplicatedLog:
         self._election_due = now + self._short_delay()
 
         # How far our log agrees with this term's leader's, and what we last told it.
-        self._matched = self._reported = self._leaders_round = 0
+        self._matched = self._reported = self._decisive = self._leaders_round = 0
         self._download: transfer.Download | None = None
         self._snapshot_wanted_at = 0
         self._snapshot_askers: dict[str, SnapshotRequest] = {}
@@ -307,7 +308,7 @@ class ReplicatedLog:
             self._reads.handle_new_era()
         self._storage.set_vote(term, vote)
         self._leaderless_terms += 1
-        self._matched = self._reported = self._leaders_round = 0
+        self._matched = self._reported = self._decisive = self._leaders_round = 0
         self._follow(None)
 
     def _follow(self, leader: str | None) -> None:
@@ -420,6 +421,7 @@ class ReplicatedLog:
         self._matched = max(self._matched, index)
         if (commit := min(append.commit, self._matched)) > storage.commit:
             storage.set_commit(commit)
+        self._decisive = max(self._decisive, append.decisive)
         self._report_match(peer)
 
     def _possible_match_before(self, index: int) -> int:
@@ -436,6 +438,8 @@ class ReplicatedLog:
 
     def _report_match(self, leader: str) -> None:
         self._reported = self._durably_matched()
+        if self._storage.commit < self._decisive <= self._reported:
+            self._storage.set_commit(self._decisive)
         self._send(leader, AppendAccepted(self._storage.term, self._reported, self._leaders_round))
 
     # Snapshots.
@@ -483,7 +487,7 @@ class ReplicatedLog:
         self._storage.install(snapshot)
         self._campaign = None
         self._applied = snapshot.index
-        self._matched = self._reported = self._snapshot_wanted_at = 0
+        self._matched = self._reported = self._decisive = self._snapshot_wanted_at = 0
         self._out.emit(Restored(snapshot.index, snapshot.parts))
 
     # Reads.

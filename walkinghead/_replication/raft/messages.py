@@ -42,6 +42,8 @@ class Append:
     """The leader no longer has the entries up to here."""
     round: int
     """Comes back in the reply, which so proves that the leader still led after it was sent."""
+    decisive: int = 0
+    """The receiver's copy completes a majority up to here, so storing that commits it."""
 
 
 @attrs.frozen

@@ -22,6 +22,7 @@ from ..._core.convert import pack_record, unpack_record
 from ..._core.identity import id_of
 from ..._core.limits import KIB
 from ..._core.outbox import Outbox
+from ..._core.records import NoJournal
 from ..._node.machines.peers import Peers
 from ..._replication.broadcast.messages import BroadcastMessage
 from ..._replication.raft.config import LogConfig
@@ -91,7 +92,7 @@ class Tenure:
         self.out = sitting.out
         self._peers = peers
         self._patience = patience
-        self._log_out = Outbox[str]()
+        self._log_out = Outbox[str](NoJournal())
         config = LogConfig(
             election_timeout=patience,
             campaign_timeout=0.2,
@@ -245,7 +246,6 @@ class Tenure:
 
     def advance(self, now: float) -> None:
         while True:
-            self._store(now)
             for event in self._log_out.take_events():
                 self._handle_log_event(event, now)
             if self._coordinator and self.log.leader == self.me.name:
@@ -254,17 +254,11 @@ class Tenure:
                 self._coordinator.advance(now)
             if self._must_review or self.log.leader is None:
                 self._review(now)
-            if not (self._log_out.events or self._log_out.journal.waiting):
+            if not self._log_out.events:
                 break
         if self.log.leader and self.sitting.send(self.log.leader, now):
             self.report_soon(now)
         self.out.sends += self._log_out.take_sends()
-
-    def _store(self, now: float) -> None:
-        """Groups keep no disk."""
-        while (journal := self._log_out.journal).waiting:
-            journal.skip_disk()
-            self.log.handle_stored(now)
 
     def _handle_log_event(self, event: object, now: float) -> None:
         match event:
