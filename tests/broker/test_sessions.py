@@ -9,6 +9,7 @@ from walkinghead import LimitError, RefusedError
 from walkinghead._core.errors import ProtocolError
 from walkinghead.broker._machines import messages
 from walkinghead.broker._machines.messages import OpenConsumer, OpenProducer, Report, Run, Want
+from walkinghead.broker._machines.topics.bundle import Bundle
 
 
 def test_nothing_is_called_stored_or_delivered_before_its_write():
@@ -223,6 +224,9 @@ def test_a_breach_of_the_protocol_stores_nothing(message, complaint):
 
 
 def any_of(kind):
+    if kind is Bundle:
+        cuts = strategies.sampled_from([b"", b"", b"\0\1", b"\0\1\0\2", b"\0\0", b"\xff" * 3])
+        return strategies.builds(Bundle, any_of(bytes), cuts)
     if attrs.has(kind):
         return strategies.builds(kind, **{f.name: any_of(f.type) for f in attrs.fields(kind)})
     if getattr(kind, "__origin__", None) is tuple:

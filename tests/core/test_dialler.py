@@ -26,3 +26,15 @@ def test_redials_back_off_with_jitter_up_to_two_seconds(rng_seed):
     assert len({round(delay, 6) for delay in delays[6:]}) > 1
     dialler.want([], now)
     assert dialler.deadline == math.inf
+
+
+def test_only_the_very_first_dial_does_not_wait():
+    out = LinkOutbox()
+    dialler = Dialler(rng=Random(0), out=out)
+    dialler.want([PEER], 7)
+    assert dialler.deadline == 7
+    dialler.handle_deadline(7)
+    dialler.want([], 7)
+    dialler.end_attempt(out.dials.pop()[0], 7)
+    dialler.want([PEER], 7)
+    assert dialler.deadline > 7

@@ -4,7 +4,7 @@ import pytest
 
 from tests.node.test_node import Recorder, start_node
 from walkinghead import Address
-from walkinghead._node.machines.quiet import CALLERS_CHANNEL, Called, Lost, Unserved
+from walkinghead._node.machines.quiet import ANSWERS_LANE, CALLERS_CHANNEL, Called, Lost, Unserved
 from walkinghead.testing._network import Network
 from walkinghead.testing._streams import Streams
 from walkinghead.testing._world import World
@@ -35,10 +35,10 @@ def called(chance):
     return streams, a, b
 
 
-def send(a, b, channel=1):
+def send(a, b, channel=1, lane=0):
     def act(now):
-        a.node.send(b.node.name, channel, 0, b"x")
-        a.node.peers.quiet.note_sent(*a.node.peers.by_link, now)
+        a.node.send(b.node.name, channel, lane, b"x")
+        a.node.peers.quiet.note_sent(*a.node.peers.by_link, lane, now)
 
     a.step(act)
 
@@ -52,6 +52,15 @@ def test_an_idle_link_carries_nothing_and_closes_once_it_is_not_kept(called):
     a.caller.kept = set()
     streams.world.run(12)
     assert (a.ends, b.ends) == ({}, {})
+
+
+def test_an_answer_gets_no_receipt_and_its_sender_awaits_none(called):
+    streams, a, b = called
+    wire = []
+    streams.wiretap = lambda end, data: wire.append(data)
+    send(a, b, lane=ANSWERS_LANE)
+    streams.world.run(60)
+    assert (len(b"".join(wire)), a.caller.news, len(a.ends)) == (16, [], 1)
 
 
 def test_silence_is_noticed_only_after_sending(called):

@@ -36,6 +36,17 @@ def commit_alone(patch):
     patch.setattr(leadership.Leadership, "committable", lambda self: self._storage.stored)
 
 
+def any_copy_is_decisive(patch):
+    committable_with = leadership.Leadership._committable_with
+    patch.setattr(
+        leadership.Leadership,
+        "_committable_with",
+        lambda self, member, stored: (
+            committable_with(self, member, stored) if member == self._me else stored
+        ),
+    )
+
+
 def skip_an_entry(patch):
     patch.setattr(log, "Committed", lambda index, entry: Committed(index + (index == 9), entry))
 
@@ -88,6 +99,7 @@ def forget_entries_in_a_crash(patch):
     [
         ("one leader", one_vote_wins),
         ("agreement", commit_alone),
+        ("agreement", any_copy_is_decisive),
         ("agreement", forget_entries_in_a_crash),
         ("order", skip_an_entry),
         ("snapshot", snapshot_drops_a_part),

@@ -5,6 +5,7 @@ import pytest
 from tests.ring.scripted import all_get, grown, hosts, subscribe, table, tree
 from walkinghead import Limits
 from walkinghead._core.limits import KIB, MIB
+from walkinghead._overlay.ring.messages import Fate, Trouble
 from walkinghead._overlay.trees.flow import Flow, Usage
 from walkinghead._overlay.trees.reader import DEATH_PATIENCE
 from walkinghead.scribe import ScribeSettings
@@ -201,6 +202,18 @@ def test_what_a_dead_publisher_took_with_it_is_a_gap(chance, silently, patience)
     assert not world.run(patience + 10, until=lambda: reading.gaps)
     world.run(25)
     assert (reading.received, reading.gaps) == (0, [5])
+
+
+@pytest.mark.parametrize(("has_moved", "outcome"), [(True, (5, [])), (False, (0, [5]))])
+def test_a_publisher_that_changes_its_id_during_a_repair_is_awaited(chance, has_moved, outcome):
+    world, cluster, publisher, reading = cut_off(chance, 5, fetch_timeout=90)
+    [away] = (node for node in cluster.living() if node not in (publisher, cluster.owner("t")))
+    publisher.pause(30 + DEATH_PATIENCE)
+    world.run(25)
+    news = Trouble(Fate.GONE, has_moved=has_moved)
+    away.step(lambda now: away.app.machine.handle_trouble(table(publisher).me, news, now))
+    world.run(60)
+    assert (reading.received, reading.gaps) == outcome
 
 
 def test_what_a_closed_scribe_held_is_a_gap_at_once(chance):

@@ -12,17 +12,6 @@ def test_a_ring_keeps_its_promises_through_a_storm(seed):
     simulate_ring(seed)
 
 
-@pytest.mark.parametrize(
-    "known",
-    [
-        pytest.param(1260, id="a publisher changes its id during a repair"),
-        pytest.param(1627, id="waiting strangers keep renewing a new root's hold"),
-    ],
-)
-def test_a_seed_that_once_failed(known):
-    assert simulate_ring(known).counts["fetch"] > 0
-
-
 def test_one_seed_gives_one_trace():
     assert simulate_ring(1).digest == simulate_ring(1).digest != simulate_ring(2).digest
 

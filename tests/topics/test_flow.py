@@ -7,6 +7,7 @@ from tests.topics.scripted import SMALL, Player, staged, through
 from walkinghead import Limits
 from walkinghead._core.limits import KIB, MIB
 from walkinghead.broker._machines.config import Budgets
+from walkinghead.broker._machines.topics.inflow import CONFIRM_DELAY
 from walkinghead.broker._machines.topics.messages import ALLOWANCE
 
 
@@ -228,3 +229,41 @@ def test_when_memory_is_short_the_stalled_lose_theirs_and_are_told_exactly():
         player.catch_up()
     assert [len(each.numbers) + sum(each.gaps) for each in frozen] == [9] * 8
     assert any(each.gaps for each in frozen)
+
+
+def test_a_quiet_publisher_is_confirmed_in_a_moment_or_when_it_asks():
+    bench, publisher, subscriber = staged()
+    publisher.publish(1)
+    publisher.app.flushes = False
+    publisher.station.heard.clear()
+    for _ in range(3):
+        publisher.publish(1)
+    assert (subscriber.take(9), publisher.confirmed) == (4, 1)
+    bench.run(CONFIRM_DELAY)
+    assert (publisher.confirmed, publisher.station.heard["Confirm"]) == (4, 1)
+    publisher.publish(1)
+    publisher.app.machine.publisher.hasten()
+    bench.settle()
+    assert publisher.confirmed == 5
+
+
+@pytest.mark.parametrize("buffer_messages", [2, 10_000])
+def test_a_publisher_never_waits_for_a_confirmation_that_is_put_off(buffer_messages):
+    bench = Bench(Limits(buffer_messages=buffer_messages))
+    publisher = Player(bench)
+    publisher.app.flushes = False
+    for _ in range(200):
+        publisher.publish(1)
+    assert (publisher.app.machine.publisher.ever_sent, bench.now) == (200, 0)
+
+
+def test_a_batch_names_its_subscription_only_after_a_change():
+    _, publisher, subscriber = staged()
+    for _ in range(3):
+        publisher.publish(1)
+    assert (subscriber.station.heard["Batch"], subscriber.station.heard["Next"]) == (3, 1)
+    subscriber.station.disconnect()
+    subscriber.station.connect()
+    publisher.publish(1)
+    subscriber.catch_up()
+    assert (subscriber.numbers, subscriber.station.heard["Next"]) == (through(4), 2)

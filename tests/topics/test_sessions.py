@@ -9,6 +9,7 @@ from tests.topics.scripted import Player, staged, through
 from walkinghead import LimitError, Limits, RefusedError
 from walkinghead._core.errors import ProtocolError
 from walkinghead.broker._machines.topics import messages
+from walkinghead.broker._machines.topics.bundle import Bundle
 from walkinghead.broker._machines.topics.messages import (
     Change,
     Intake,
@@ -210,15 +211,17 @@ def opened():
 @pytest.mark.parametrize(
     ("message", "complaint"),
     [
-        (Publish(1, ("t",), (b"x" * 900,) * 5), "beyond its credit"),
+        (Publish(1, ("t",), Bundle.of((b"x" * 900,) * 5)), "beyond its credit"),
         (WaiveCredit(5000), "beyond its credit"),
         (WantCredit(10**6), "more credit"),
-        (Publish(1, ("t",), (b"x" * 1006,)), "size limit"),
-        (Publish(1, ("t",), (b"",)), "empty"),
-        (Publish(0, ("t",), (b"x",)), "misnumbered"),
-        (Publish(1, ("t", "t"), (b"x",) * 3), "misnumbered"),
-        (Publish(1, ("t.*",), (b"x",)), "wildcard"),
-        (Publish(1, ("t",), (b"x",), reply_to=">"), "wildcard"),
+        (Publish(1, ("t",), Bundle.of((b"x" * 1006,))), "size limit"),
+        (Publish(1, ("t",), Bundle.of((b"",))), "empty"),
+        (Publish(1, ("t",), Bundle.of((b"", b"x"))), "empty"),
+        (Publish(1, ("t",), Bundle(b"xy", b"\0\3")), "empty"),
+        (Publish(0, ("t",), Bundle.of((b"x",))), "misnumbered"),
+        (Publish(1, ("t", "t"), Bundle.of((b"x",) * 3)), "misnumbered"),
+        (Publish(1, ("t.*",), Bundle.of((b"x",))), "wildcard"),
+        (Publish(1, ("t",), Bundle.of((b"x",)), reply_to=">"), "wildcard"),
         (Intake(1, 1, 0, 0, 0), "not delivered"),
         (OpenTopics("other", 1, 1), "one session"),
     ],

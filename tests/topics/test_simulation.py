@@ -67,14 +67,16 @@ def wait_for_the_stuck(patch):
 
 
 def refuse_requests_and_deliver_them(patch):
-    route = table.TopicTable._route
+    publish = table.TopicTable._publish
 
-    def both(self, run, ticket, now):
-        route(self, run, ticket, now)
+    def both(self, session, run, now):
+        publish(self, session, run, now)
         if run.reply_to:
-            route(self, table.Batch("", 0, (), (run.reply_to,), (b"",)), ticket, now)
+            refusal = table.Batch("", 0, (), (run.reply_to,), table.Bundle(b""))
+            for inbox in self.index.match(run.reply_to):
+                inbox.offer(table.Post(refusal, session.inflow.tickets[-1]), now)
 
-    patch.setattr(table.TopicTable, "_route", both)
+    patch.setattr(table.TopicTable, "_publish", both)
 
 
 def keep_sessions_for_ever(patch):

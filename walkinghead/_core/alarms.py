@@ -38,6 +38,8 @@ class Alarms(Generic[Key]):
         return due
 
     def _tidy(self) -> None:
-        if len(self._heap) > 2 * len(self._due):
+        if not self._due:
+            self._heap.clear()
+        elif len(self._heap) > 2 * len(self._due):
             self._heap = sorted((at, next(self._serials), key) for key, at in self._due.items())
         self.deadline = self._heap[0][0] if self._heap else math.inf

@@ -10,6 +10,7 @@ from operator import countOf
 from typing import Any, TypeVar, get_args, get_origin
 
 import cattrs
+import cattrs.fns
 import msgpack
 
 from .errors import ProtocolError, StorageError
@@ -85,7 +86,7 @@ def strict_converter(*, for_msgpack: bool = False) -> cattrs.Converter:
 
     converter.register_structure_hook_factory(_is_sequence, sequence_hook)
     if for_msgpack:
-        converter.register_unstructure_hook_func(_is_plain_sequence, lambda value: value)
+        converter.register_unstructure_hook_func(_is_plain_sequence, cattrs.fns.identity)
     return converter
 
 

@@ -43,12 +43,14 @@ class Dialler:
         self._targets: dict[Address, _Target] = {}
         self.attempts: dict[Link, Address] = {}
         self.deadline = math.inf
+        self._has_dialled = False
 
     def want(self, addresses: Iterable[Address], now: float) -> None:
-        # Even a first dial waits a moment: a peer that accepts and hangs up must not make us spin.
+        # Later dials wait a moment: a peer that accepts and hangs up must not make us spin.
+        delay = FIRST_DELAY if self._has_dialled else 0
         self._targets = {
             address: self._targets.get(address)
-            or _Target(Backoff(self._rng), now + self._rng.uniform(0, FIRST_DELAY))
+            or _Target(Backoff(self._rng), now + self._rng.uniform(0, delay))
             for address in addresses
         }
         self._rearm()
@@ -72,6 +74,7 @@ class Dialler:
         for address, target in self._idle_targets():
             if target.due <= now:
                 self.attempts[self._out.dial(address)] = address
+                self._has_dialled = True
         self._rearm()
 
     def _idle_targets(self) -> list[tuple[Address, _Target]]:

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from itertools import repeat
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar, get_origin
 
 import attrs
@@ -109,20 +108,19 @@ class Payloads:
             raise self._too_large()
         return run
 
-    def unpack_run(self, run: Sequence[bytes]) -> Iterable[Any]:
-        """The values, if that is quick and none is amiss. Or else `UNREAD` for each.
+    def unpack_run(self, joined: bytes, count: int) -> list[Any] | None:
+        """The values of payloads that lie end to end, if that is quick and none is amiss.
 
         They are read as one array, so they must have one sender, who alone could blur where each
         ends. A large payload comes alone, and is never unpacked unasked.
         """
-        if self._type is None and len(run) > 1:
-            try:
-                values: list[Any] = msgpack.unpackb(_ARRAY + len(run).to_bytes(4) + b"".join(run))
-            except (ValueError, TypeError):
-                pass
-            else:
-                return values
-        return repeat(UNREAD)
+        if self._type is not None or count == 1:
+            return None
+        try:
+            values: list[Any] = msgpack.unpackb(_ARRAY + count.to_bytes(4) + joined)
+        except (ValueError, TypeError):
+            return None
+        return values
 
     def unpack(self, packed: bytes) -> Any:
         try:

@@ -168,7 +168,7 @@ class Courier:
     def _hand_over(self, peer: Peer, parcel: _Parcel, now: float) -> None:
         self._note_contact(peer, parcel.contact)
         self._node.send(peer.name, CALLERS_CHANNEL, parcel.lane, parcel.data)
-        self._peers.quiet.note_sent(peer.lanes.link, now)
+        self._peers.quiet.note_sent(peer.lanes.link, parcel.lane, now)
 
     def _note_contact(self, peer: Peer, contact: Contact) -> None:
         contacts = self._contacts.setdefault(peer.name, {})

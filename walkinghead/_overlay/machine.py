@@ -8,6 +8,7 @@ import math
 from random import Random
 
 from .._core.outbox import Outbox
+from .._node.machines.quiet import ANSWERS_LANE
 from .._node.machines.vocabulary import Vocabulary
 from .ring import messages as ring
 from .ring.config import RingConfig
@@ -32,7 +33,9 @@ _NEED_NO_ANSWER = (ring.Welcome, ring.Pong, ring.Same, ring.Answer, ring.Busy)
 
 def lane_of(message: object) -> int:
     if isinstance(message, _ERRANDS):
-        return _LARGE_ERRANDS if len(message.body) > SMALL_BODY else _URGENT
+        if len(message.body) > SMALL_BODY:
+            return _LARGE_ERRANDS
+        return ANSWERS_LANE if isinstance(message, ring.Answer) else _URGENT
     return _TREES if isinstance(message, DOWNWARD) else _URGENT
 
 

@@ -1,6 +1,6 @@
 """A message from a topic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 from .._core.errors import RefusedError
@@ -24,15 +24,12 @@ class Message(Generic[T]):
 
     __slots__ = ("_origin", "_packed", "_payload", "sequence", "topic")
 
-    def __init__(
-        self, origin: Origin, topic: str, sequence: int, packed: bytes, payload: T
-    ) -> None:
-        self._origin = origin
-        self.topic = topic
-        self.sequence = sequence
-        """Its place among all that its publisher has sent, on any topic, from 1."""
-        self._packed = packed
-        self._payload = payload
+    _origin: Origin
+    topic: str
+    sequence: int
+    """Its place among all that its publisher has sent, on any topic, from 1."""
+    _packed: bytes
+    _payload: T
 
     def __repr__(self) -> str:
         return f"<Message {self.sequence} from {self.publisher} on {self.topic!r}>"
@@ -64,3 +61,16 @@ class Message(Generic[T]):
                 f"the message on {self.topic} is no request, so nobody awaits a reply"
             )
         await client.publish(reply_to, payload, payload_type=payload_type)
+
+
+def make_messages(
+    origin: Origin, rows: Iterable[tuple[str, int, bytes, Any]]
+) -> list[Message[Any]]:
+    """This takes half the time of a call to an `__init__` for each."""
+    messages = []
+    for row in rows:
+        message: Message[Any] = Message()
+        message._origin = origin
+        message.topic, message.sequence, message._packed, message._payload = row
+        messages.append(message)
+    return messages

@@ -11,7 +11,7 @@ from .._core.payloads import FLAT, UNREAD, T
 from ._line import Line
 from ._machines.config import PACKING_BYTES
 from ._machines.topics.patterns import check_topic
-from ._message import Message, Origin
+from ._message import Message, Origin, make_messages
 
 MOST_KNOWN_TOPICS = 4096
 
@@ -66,7 +66,8 @@ class Publisher:
         await self._pace.checkpoint()
         self._check_topic(topic)
         packed = self._line.any_payloads.pack_run(payloads, payload_type)
-        self._check_size(max(map(len, packed), default=0))
+        if self._welcome.message_bytes < self._line.limits.message_bytes:
+            self._check_size(max(map(len, packed), default=0))
         done = 0
         while done < len(packed):
             if self._waiting or not self._publisher.has_room:
@@ -104,7 +105,7 @@ class Publisher:
             assert question.error
             raise question.error
         replier, number, reply = question.reply
-        return Message(Origin(self, unpack, replier, ""), topic, number, reply, UNREAD)
+        return make_messages(Origin(self, unpack, replier, ""), [(topic, number, reply, UNREAD)])[0]
 
     async def _wait_for_inbox(self) -> None:
         inbox = self._line.topics.open_inbox()

@@ -8,11 +8,12 @@ import trio
 
 from .._core.arguments import expect, expect_positive
 from .._core.gaps import Gap
-from .._core.payloads import Payloads, T
+from .._core.payloads import UNREAD, Payloads, T
 from ._line import logger
 from ._machines.topics.client import Order
 from ._machines.topics.patterns import check_pattern
-from ._message import Message, Origin
+from ._machines.topics.subscription import Arrival
+from ._message import Message, Origin, make_messages
 from ._publisher import Publisher
 
 LONG_ABSENCE = 0.1
@@ -132,9 +133,7 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
             if isinstance(item, Gap):
                 self._on_gap(item.missed)
             else:
-                origin = Origin(self._client, self._payloads.unpack, item.publisher, item.reply_to)
-                contents = item.payloads, self._payloads.unpack_run(item.payloads)
-                machine.hold(map(Message, repeat(origin), item.topics, item.numbers, *contents))
+                machine.hold(self._open(item))
         if not machine.has_ended:
             self._refilled_at = now = trio.current_time()
             line.topics.note_intake(machine, now)
@@ -143,6 +142,13 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         elif not self._hand:
             self._check_open()
         return bool(self._hand)
+
+    def _open(self, arrival: Arrival) -> list[Message[T]]:
+        publisher, numbers, topics, bundle, reply_to, _ = arrival
+        origin = Origin(self._client, self._payloads.unpack, publisher, reply_to)
+        if values := self._payloads.unpack_run(bundle.data, len(numbers)):
+            return make_messages(origin, zip(topics, numbers, repeat(b""), values))
+        return make_messages(origin, zip(topics, numbers, bundle, repeat(UNREAD)))
 
     async def _add(self, patterns: Sequence[str]) -> None:
         await self._check(patterns)

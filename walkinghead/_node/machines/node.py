@@ -115,7 +115,7 @@ class NodeMachine:
         self._spread_news(now)
 
     def _handle_piece(self, peer: Peer, piece: Piece, now: float) -> None:
-        self.peers.quiet.note_piece(peer.lanes.link, now)
+        self.peers.quiet.note_piece(peer.lanes.link, piece.lane, now)
         try:
             if (data := peer.lanes.receive(piece)) is None:
                 return

@@ -1,9 +1,11 @@
 """Quiet links: those that are dialled on demand, and carry nothing while they are not in use.
 
 They have no heartbeats. Whoever gets a piece of a message shows a sign of life soon after, so
-whoever sent it knows within the link timeout whether the other end is there. The end that dialled
-closes a link that it has no use for. A quiet link becomes an ordinary one, for good, when a
-component at either end wants it.
+whoever sent it knows within the link timeout whether the other end is there. One lane is spared
+that, for answers whose loss concerns only whoever asked.
+
+The end that dialled closes a link that it has no use for. A quiet link becomes an ordinary one, for
+good, when a component at either end wants it.
 """
 
 import math
@@ -20,6 +22,7 @@ from ..._replication.detector import FailureDetector
 from .frames import Beat
 
 CALLERS_CHANNEL = 2
+ANSWERS_LANE = 255
 LONGEST_RECEIPT_DELAY = 0.5
 SWEEP_INTERVAL = 10.0
 SWEEPS_UNTIL_ABANDONED = 60
@@ -92,19 +95,19 @@ class QuietLinks:
     def may_be_half_open(self, link: Link, now: float) -> bool:
         return now > self._heard_at.get(link, math.inf) + self._link_timeout
 
-    def note_sent(self, link: Link, now: float) -> None:
+    def note_sent(self, link: Link, lane: int, now: float) -> None:
         if link in self._idle_sweeps:
             self._idle_sweeps[link] = 0
             self._receipts.clear(link)
-            if link not in self.awaited:
+            if lane != ANSWERS_LANE and link not in self.awaited:
                 self.awaited.heard(link, now)
 
     def note_heard(self, link: Link, now: float) -> None:
         self._idle_sweeps[link], self._heard_at[link] = 0, now
         self.awaited.forget(link)
 
-    def note_piece(self, link: Link, now: float) -> None:
-        if link in self._idle_sweeps:
+    def note_piece(self, link: Link, lane: int, now: float) -> None:
+        if link in self._idle_sweeps and lane != ANSWERS_LANE:
             self._receipts.set(link, now + self._receipt_delay)
 
     def send_receipts(self, now: float) -> None:

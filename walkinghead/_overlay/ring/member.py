@@ -90,12 +90,9 @@ class Member:
 
     def handle_deadline(self, now: float) -> None:
         self.table.suspects.take_silent(now)
-        if self._joining and now >= self._joining.deadline:
-            self._joining.handle_deadline(now)
-        self._neighbours.handle_deadline(now)
-        self.fingers.handle_deadline(now)
-        self.reunion.handle_deadline(now)
-        self.router.handle_deadline(now)
+        for child in (self._joining, self._neighbours, self.fingers, self.reunion, self.router):
+            if child and now >= child.deadline:
+                child.handle_deadline(now)
         self._review(now)
 
     def admits(self, sender: Contact, message: object, now: float) -> bool:

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import attrs
 
+from ..._core.convert import strict_converter
 from ..._core.outbox import Link
 from ..._node.machines.vocabulary import Vocabulary
+from .topics.bundle import Bundle
 from .topics.messages import FOR_BROKER, FOR_CLIENT, URGENT
 
 CHANNEL = 1
@@ -302,8 +304,11 @@ _LANES: tuple[tuple[type, ...], ...] = (
     tuple(kind for kind in (*FOR_BROKER, *FOR_CLIENT) if kind not in URGENT),
 )
 LANE_OF = {kind: lane for lane, kinds in enumerate(_LANES) for kind in kinds}
+_CONVERTER = strict_converter(for_msgpack=True)
+_CONVERTER.register_structure_hook(Bundle, Bundle.from_wire)
+_CONVERTER.register_unstructure_hook(Bundle, Bundle.to_wire)
 # A class's name is its name on the wire, so none of these may be renamed.
-MESSAGES = Vocabulary({kind.__name__: kind for kind in LANE_OF})
+MESSAGES = Vocabulary({kind.__name__: kind for kind in LANE_OF}, _CONVERTER)
 
 
 class Encoded(NamedTuple):

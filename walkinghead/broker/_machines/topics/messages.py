@@ -8,6 +8,7 @@ that size, and a repeat is known by its position too.
 import attrs
 
 from ...._core.limits import KIB
+from .bundle import Bundle
 
 RUN_BYTES = 60 * KIB
 RUN_COST, MESSAGE_COST = 256, 64
@@ -49,7 +50,7 @@ class Publish:
 
     first: int
     topics: tuple[str, ...]
-    payloads: tuple[bytes, ...]
+    payloads: Bundle
     reply_to: str = ""
 
 
@@ -134,7 +135,7 @@ class Batch:
     offsets: tuple[int, ...]
     """Of each message's number from `first`, unless they are consecutive."""
     topics: tuple[str, ...]
-    payloads: tuple[bytes, ...]
+    payloads: Bundle
     reply_to: str = ""
 
 
@@ -149,7 +150,7 @@ class Skipped:
 def size_of(messages: Publish | Batch) -> int:
     """What counts against buffers and credit: each message's payload and topic."""
     repeats = len(messages.payloads) // len(messages.topics)
-    return sum(map(len, messages.payloads)) + repeats * sum(map(len, messages.topics))
+    return len(messages.payloads.data) + repeats * sum(map(len, messages.topics))
 
 
 def cost_of(size: int, count: int = 1) -> int:

@@ -82,7 +82,8 @@ class PatternIndex(Generic[Member]):
         """Each member once, however many of its patterns match."""
         found: dict[Member, None] = {}
         for pattern in (topic, *self._wild_candidates(topic)) if self._stems else (topic,):
-            found |= self._members.get(pattern, ())
+            if pattern in self._members:
+                found |= self._members[pattern]
         return tuple(found)
 
     def _wild_candidates(self, topic: str) -> list[str]:
@@ -90,8 +91,12 @@ class PatternIndex(Generic[Member]):
         stems = [f"{parts.pop(0)}."] if parts[0] == REPLIES else [""]
         candidates = []
         for part in parts:
-            candidates += [f"{stem}>" for stem in stems]
-            longer = (f"{stem}{each}." for stem in stems for each in (part, "*"))
-            if not (stems := [stem for stem in longer if stem in known]):
-                break
+            longer = []
+            for stem in stems:
+                candidates.append(f"{stem}>")
+                for each in (f"{stem}{part}.", f"{stem}*."):
+                    if each in known:
+                        longer.append(each)
+            if not (stems := longer):
+                return candidates
         return candidates + [stem[:-1] for stem in stems]

@@ -14,6 +14,7 @@ from ...._core.errors import ProtocolError
 from ...._core.limits import Limits
 from ...._replication.window import Credit
 from ..messages import RUN_MESSAGES
+from .bundle import Bundle
 from .messages import (
     ALLOWANCE,
     RUN_BYTES,
@@ -63,11 +64,13 @@ class PublisherMachine:
     def publish_some(self, topic: str, payloads: Sequence[bytes], start: int) -> int:
         """As many from `start` on as there is room for. Returns where it stopped."""
         some = payloads[start : start + self._limits.buffer_messages - len(self._topics)]
-        sizes = list(accumulate(map(len, some), initial=self._bytes))
-        count = min(len(some), bisect.bisect_left(sizes, self._limits.buffer_bytes))
-        self._topics += [topic] * count
-        self._payloads += some[:count]
-        self._bytes = sizes[count]
+        if (total := self._bytes + sum(map(len, some))) >= self._limits.buffer_bytes:
+            sizes = list(accumulate(map(len, some), initial=self._bytes))
+            some = some[: bisect.bisect_left(sizes, self._limits.buffer_bytes)]
+            total = sizes[len(some)]
+        self._topics += [topic] * (count := len(some))
+        self._payloads += some
+        self._bytes = total
         self.last += count
         self._see_to_room()
         self._wake()
@@ -170,7 +173,7 @@ class PublisherMachine:
             count = next((n for n in range(count) if first + n in self._reply_tos), count) or 1
         topics = self._topics[start : start + count]
         payloads = self._payloads[start : start + count]
-        if topics.count(topics[0]) == count:
+        if is_one_topic := topics.count(topics[0]) == count:
             size = sum(map(len, payloads)) + count * len(topics[0])
         else:
             size = sum(map(len, payloads)) + sum(map(len, topics))
@@ -179,12 +182,13 @@ class PublisherMachine:
             if not count:
                 return None
             del topics[count:], payloads[count:]
+            is_one_topic = topics.count(topics[0]) == count
         self._credit.spend(cost_of(size, count), 0)
         self._sent += count
         self.ever_sent = max(self.ever_sent, self._sent)
         self._last_mean = size // count
-        topics = topics[:1] if topics.count(topics[0]) == count else topics
-        return Publish(first, tuple(topics), tuple(payloads), self._reply_tos.get(first, ""))
+        topics = topics[:1] if is_one_topic else topics
+        return Publish(first, tuple(topics), Bundle.of(payloads), self._reply_tos.get(first, ""))
 
     def _fit(self, topics: list[str], payloads: list[bytes]) -> tuple[int, int]:
         """How many of them a run and the credit can take, and their size."""

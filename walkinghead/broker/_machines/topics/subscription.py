@@ -16,6 +16,7 @@ from ...._core.errors import ProtocolError, WalkingheadError
 from ...._core.gaps import Gap, append_gap
 from ...._core.limits import MESSAGE_CEILING, Limits
 from ..messages import RUN_MESSAGES
+from .bundle import Bundle
 from .messages import Batch, Intake, size_of
 
 MOST_PUBLISHERS = 10_000
@@ -26,7 +27,7 @@ class Arrival(NamedTuple):
     publisher: str
     numbers: Sequence[int]
     topics: Sequence[str]
-    payloads: Sequence[bytes]
+    payloads: Bundle
     reply_to: str
     size: int
 
@@ -39,7 +40,7 @@ class SubscriptionMachine:
         """Those that the broker has confirmed."""
         self.buffer: deque[Arrival | Gap] = deque()
         self.hand: deque[Any] = deque()
-        self._in_hand = Arrival("", (), (), (), "", 0)
+        self._in_hand = Arrival("", (), (), Bundle(b""), "", 0)
         self._messages = self._bytes = self._arrived_bytes = self.position = 0
         self._told = Intake(id_, 0, 0, 0, 0)
         self._last_from: dict[str, int] = {}
@@ -62,7 +63,7 @@ class SubscriptionMachine:
 
     def handle_batch(self, position: int, batch: Batch) -> None:
         count = len(batch.payloads)
-        if not (count and len(batch.topics) in (1, count) and len(batch.offsets) in (0, count)):
+        if not (len(batch.topics) in (1, count) and len(batch.offsets) in (0, count)):
             raise ProtocolError("a batch is malformed")
         if position < self.position:
             return  # It had arrived before the reconnect.
@@ -94,8 +95,13 @@ class SubscriptionMachine:
 
     def is_overdue(self, buffer: tuple[int, int]) -> bool:
         """Whether so much has moved that the broker should hear of it at once."""
-        now, told = self.intake(), self._told
-        arrived = now.position - told.position
+        told = self._told
+        arrived = self.position - told.position
+        # Neither figure can be more than this, which spares most calls the exact sums.
+        most = arrived + told.messages, self._arrived_bytes - told.taken_bytes
+        if REPORTS_IN_A_BUFFER * max(most[0] / buffer[0], most[1] / buffer[1]) < 1:
+            return False
+        now = self.intake()
         messages = max(arrived, arrived + told.messages - now.messages)
         size = now.taken_bytes - told.taken_bytes + max(0, now.size - told.size)
         return REPORTS_IN_A_BUFFER * max(messages / buffer[0], size / buffer[1]) >= 1
@@ -132,6 +138,7 @@ class SubscriptionMachine:
             if (start := bisect.bisect_right(numbers, last)) == count:
                 return None
         topics = batch.topics * (count // len(batch.topics))
-        columns = numbers[start:], topics[start:], batch.payloads[start:]
+        payloads = Bundle.of(list(batch.payloads)[start:]) if start else batch.payloads
+        columns = numbers[start:], topics[start:], payloads
         size = size_of(batch) * (count - start) // count
         return Arrival(batch.publisher, *columns, batch.reply_to, size)

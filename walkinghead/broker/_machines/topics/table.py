@@ -18,7 +18,8 @@ from ...._replication.detector import FailureDetector
 from ...._replication.patience import Patience
 from ..config import LONGEST_TOKEN, PACKING_BYTES, BadNameError, BrokerSettings, Budgets
 from ..messages import RUN_MESSAGES, Dismissed
-from .inflow import Inflow, Inflows, Ticket
+from .bundle import Bundle
+from .inflow import Inflow, Inflows
 from .messages import (
     NO_LISTENER,
     PUBLIC_DIGITS,
@@ -39,7 +40,7 @@ from .messages import (
 )
 from .outflow import Outflow, Outflows
 from .patterns import PatternIndex, check_pattern, check_topic
-from .posts import Post
+from .posts import Picks, Post
 from .subscriber import Shared, Subscriber
 
 
@@ -249,50 +250,57 @@ class TopicTable:
         return cost_of(max(RUN_BYTES, lone))
 
     def _publish(self, session: _Session, run: Publish, now: float) -> None:
-        self._check(run, session.inflow.last)
-        last = run.first + len(run.payloads) - 1
-        ticket = self._inflows.take_in(
-            session.inflow, last, cost_of(size_of(run), len(run.payloads))
-        )
+        size, count = self._check(run, session.inflow.last), len(run.payloads)
+        ticket = self._inflows.take_in(session.inflow, run.first + count - 1, cost_of(size, count))
         publisher = session.token[:PUBLIC_DIGITS]
         batch = Batch(publisher, run.first, (), run.topics, run.payloads, run.reply_to)
-        if run.reply_to and not any(each.is_listening for each in self.index.match(run.topics[0])):
-            batch = Batch("", 0, (), (run.reply_to,), (NO_LISTENER,))
-        self._route(batch, ticket, now)
+        if len(run.topics) > 1:
+            self._route_mixed(Post(batch, ticket, size), batch, now)
+            return
+        audience = self.index.match(run.topics[0])
+        if run.reply_to and not any(each.is_listening for each in audience):
+            batch = Batch("", 0, (), (run.reply_to,), Bundle(NO_LISTENER))
+            audience, size = self.index.match(run.reply_to), size_of(batch)
+        post = Post(batch, ticket, size)
+        for subscriber in audience:
+            subscriber.offer(post, now)
 
-    def _check(self, run: Publish, last: int) -> None:
-        count, sizes = len(run.payloads), list(map(len, run.payloads))
+    def _check(self, run: Publish, last: int) -> int:
+        """Returns its size."""
+        count, most = len(run.payloads), self._limits.message_bytes + PACKING_BYTES
         if not (
             0 < count <= (1 if run.reply_to else RUN_MESSAGES)
             and len(run.topics) in (1, count)
             and last < run.first <= 2**61
         ):
             raise ProtocolError("a run is empty, too long or misnumbered")
-        if not 0 < min(sizes) <= max(sizes) <= self._limits.message_bytes + PACKING_BYTES:
+        size, sizes = size_of(run), run.payloads.sizes()
+        if not all(sizes) or sizes[-1] < 0 or (size > most and max(sizes) > most):
             raise ProtocolError("a message is empty, or past the size limit")
-        if count > 1 and sum(sizes) > RUN_BYTES:
+        if count > 1 and size > RUN_BYTES:
             raise ProtocolError("a run is too long")
         try:
             for topic in dict.fromkeys((*run.topics, run.reply_to or run.topics[0])):
                 check_topic(topic, self._limits.name_bytes)
         except (BadNameError, LimitError) as error:
             raise ProtocolError(str(error)) from None
+        return size
 
-    def _route(self, run: Batch, ticket: Ticket, now: float) -> None:
+    def _route_mixed(self, whole: Post, run: Batch, now: float) -> None:
         audiences = {topic: self.index.match(topic) for topic in dict.fromkeys(run.topics)}
         if len(distinct := set(audiences.values())) == 1:
-            post = Post(run, ticket)
             for subscriber in distinct.pop():
-                subscriber.offer(post, now)
+                subscriber.offer(whole, now)
             return
         matched: dict[Subscriber, list[int]] = {}
         for place, topic in enumerate(run.topics):
             for subscriber in audiences[topic]:
                 matched.setdefault(subscriber, []).append(place)
         posts: dict[tuple[int, ...], Post] = {}
+        payloads = tuple(run.payloads) if matched else ()
         for subscriber, places in matched.items():
             if (picks := tuple(places)) not in posts:
-                posts[picks] = Post(run, ticket, picks)
+                posts[picks] = Post(run, whole.ticket, picks=Picks(picks, payloads))
             subscriber.offer(posts[picks], now)
 
     def check_invariants(self) -> None:
