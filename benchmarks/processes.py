@@ -86,20 +86,28 @@ def start_program(*arguments):
             process.kill()
 
 
-def cpu_seconds(programs):
-    return sum(program.cpu_seconds() for program in programs)
+def time_work(programs, start, wait, count, *, has_server=False):
+    """`start()` sets `count` things going, and `wait()` gives the time at which they ended.
 
-
-def time_work(programs, start, wait, count):
-    """`start()` sets `count` things going, and `wait()` gives the time at which they ended."""
-    cpu, began = cpu_seconds(programs), time.monotonic()
+    A server comes first among the programs.
+    """
+    before, began = [program.cpu_seconds() for program in programs], time.monotonic()
     start()
     ended = wait()
+    spent = [each.cpu_seconds() - was for each, was in zip(programs, before, strict=True)]
     return {
         "rate": count / (ended - began),
-        "cpu": (cpu_seconds(programs) - cpu) / count * 1e6,
+        "cpu": sum(spent) / count * 1e6,
         "peak": max(program.peak_mib() for program in programs),
-    }
+    } | ({"server": spent[0] / count * 1e6} if has_server else {})
+
+
+def telling_all(programs):
+    def start():
+        for program in programs:
+            program.tell("go")
+
+    return start
 
 
 def when_all_say(event, programs):

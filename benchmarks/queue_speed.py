@@ -11,7 +11,15 @@ from pathlib import Path
 
 from figures import Side
 from numbering import PAYLOADS
-from processes import free_addresses, run_broker, run_listener, run_python, time_work, when_all_say
+from processes import (
+    free_addresses,
+    run_broker,
+    run_listener,
+    run_python,
+    telling_all,
+    time_work,
+    when_all_say,
+)
 
 CLIENT = Path(__file__).with_name("queue_client.py")
 
@@ -39,13 +47,14 @@ def pass_through(side, server, count):
         run_python(CLIENT, side, "consumer", server.address, count) as consumer,
         run_python(CLIENT, side, "producer", server.address, count) as producer,
     ):
-
-        def start():
-            consumer.tell("go")
-            producer.tell("go")
-
         wait = when_all_say("done", [producer, consumer])
-        return time_work([server, producer, consumer], start, wait, count)
+        return time_work(
+            [server, producer, consumer],
+            telling_all([consumer, producer]),
+            wait,
+            count,
+            has_server=True,
+        )
 
 
 def measure(side, count):

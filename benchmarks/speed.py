@@ -10,6 +10,7 @@ import platform
 from statistics import median
 from typing import NamedTuple
 
+import floors
 import group_speed
 import imports
 import mesh_speed
@@ -19,11 +20,12 @@ import topic_speed
 from figures import can_plot, new_figure, save_figure
 from processes import allow_many_sockets
 
-SUITES = topic_speed, queue_speed, group_speed, ring_speed, mesh_speed, imports
+SUITES = topic_speed, floors, queue_speed, group_speed, ring_speed, mesh_speed, imports
 SIDES = {name: side for suite in SUITES for name, side in suite.SIDES.items()}
 FIGURES = {
     "rate": "a second",
     "cpu": "CPU µs each",
+    "server": "server's µs",
     "peak": "peak MiB",
     "trip": "trip ms",
     "failover": "failover s",
@@ -38,7 +40,7 @@ class Row(NamedTuple):
     ours: str
     peer: str
     figure: str
-    target: float
+    target: float | None = None
 
     def lead(self, ratio):
         """Above 1 if we are ahead of the peer."""
@@ -66,7 +68,13 @@ AGAINST_OURSELVES = [
     Row("Tenfold backlog", "1,000,700 waiting", "100,070 waiting", "cpu", 1.5),
     Row("Tenfold subscriptions", "10,000 subscriptions", "1,000 subscriptions", "cpu", 1.5),
     Row("Tenfold connections", "5,000 connections", "500 connections", "cpu", 1.5),
-    *(Row(each, each, "import trio", "import", 1.5) for each in imports.STATEMENTS[1:]),
+    Row("import walkinghead", "import walkinghead", "import trio", "import", 1.5),
+]
+FOR_COMPARISON = [
+    *(Row(each, each, "import trio", "import") for each in imports.STATEMENTS[2:]),
+    Row("Requests from 16 processes", "requests of 16", "NATS requests of 16", "rate"),
+    Row("Floor of topics, 1 to 8", "8 bare readers", "NATS to 8", "rate"),
+    Row("Floor of a request's round trip", "bare round trip", "NATS requests", "trip"),
 ]
 
 
@@ -103,9 +111,11 @@ def print_rows(rows, rounds):
     print(f"\n{'':36}{'beside':22}{'ratio':>8}{'least':>8}{'most':>8}{'target':>8}")
     for row in rows:
         ratios = ratios_of(row, rounds)
-        numbers = median(ratios), ratios[0], ratios[-1], row.target
-        verdict = "holds" if row.lead(median(ratios)) >= row.lead(row.target) else "MISSED"
-        print(f"{row.work:36}{row.peer:22}" + "".join(f"{n:8.2f}" for n in numbers), verdict)
+        numbers, verdict = [median(ratios), ratios[0], ratios[-1]], ""
+        if row.target:
+            numbers.append(row.target)
+            verdict = " holds" if row.lead(numbers[0]) >= row.lead(row.target) else " MISSED"
+        print(f"{row.work:36}{row.peer:22}" + "".join(f"{n:8.2f}" for n in numbers) + verdict)
 
 
 def plot(rows, rounds, file):
@@ -137,7 +147,7 @@ def main():
     arguments = parser.parse_args()
     rows = [
         row
-        for row in (*AGAINST_PEERS, *AGAINST_OURSELVES)
+        for row in (*AGAINST_PEERS, *AGAINST_OURSELVES, *FOR_COMPARISON)
         if any(word.lower() in row.work.lower() for word in arguments.words or [""])
     ]
     if not rows or arguments.rounds < 1:

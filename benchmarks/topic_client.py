@@ -14,6 +14,7 @@ from itertools import islice
 from numbering import Tally, finish, payloads, tell, wait_for_the_start
 
 BATCH = 1000
+HANDFUL = 100  # With 700 messages alive at once, Python 3.11 starts its garbage collector.
 
 
 async def time_trips(there_and_back, count):
@@ -59,7 +60,7 @@ def run_walkinghead(role, url, count):
             tally = Tally()
             tell("ready")
             while tally.count < count:
-                for message in await messages.receive_many(BATCH):
+                for message in await messages.receive_many(HANDFUL):
                     tally.add(message.payload)
 
     async def subscriptions(client):

@@ -3,9 +3,18 @@
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 from figures import Side
-from processes import free_addresses, run_broker, run_listener, run_python, time_work, when_all_say
+from processes import (
+    free_addresses,
+    run_broker,
+    run_listener,
+    run_python,
+    telling_all,
+    time_work,
+    when_all_say,
+)
 
 CLIENT = Path(__file__).with_name("topic_client.py")
 
@@ -22,7 +31,7 @@ def run_topic_server(scheme):
             yield server, f"{scheme}://{address if scheme == 'udp' else server.address}"
 
 
-def measure_flood(scheme="tcp", count=400_000, subscribers=1, manner="", crowd=None):
+def measure_flood(scheme="tcp", count=1_000_000, subscribers=1, manner="", crowd=None):
     with ExitStack() as stack:
         server, url = stack.enter_context(run_topic_server(scheme))
 
@@ -34,24 +43,31 @@ def measure_flood(scheme="tcp", count=400_000, subscribers=1, manner="", crowd=N
         clients = [client(f"{manner}subscriber", count) for _ in range(subscribers)]
         clients.append(client(f"{manner}publisher", count))
         start, wait = partial(clients[-1].tell, "go"), when_all_say("done", clients)
-        return time_work([server, *clients], start, wait, count * subscribers)
+        return time_work([server, *clients], start, wait, count * subscribers, has_server=True)
 
 
-def measure_trip(scheme, count=2000):
+def measure_trip(scheme, count=2000, askers=1):
     """Of a request and its reply."""
-    with (
-        run_topic_server(scheme) as (server, url),
-        run_python(CLIENT, "echo", url, 0) as echo,
-        run_python(CLIENT, "pinger", url, count) as pinger,
-    ):
-        done = {}
+    with ExitStack() as stack:
+        server, url = stack.enter_context(run_topic_server(scheme))
+        echo, *pingers = (
+            stack.enter_context(run_python(CLIENT, role, url, count))
+            for role in ["echo"] + ["pinger"] * askers
+        )
+        return time_pingers([server, echo], pingers, count)
 
-        def wait():
-            done.update(pinger.next_event("done"))
-            return done["at"]
 
-        figures = time_work([server, echo, pinger], partial(pinger.tell, "go"), wait, count)
-        return figures | {"trip": done["median"] * 1e3}
+def time_pingers(others, pingers, count):
+    reports = []
+
+    def wait():
+        reports.extend(pinger.next_event("done") for pinger in pingers)
+        return max(report["at"] for report in reports)
+
+    figures = time_work(
+        [*others, *pingers], telling_all(pingers), wait, count * len(pingers), has_server=True
+    )
+    return figures | {"trip": median(report["median"] for report in reports) * 1e3}
 
 
 def nats(measure, **work):
@@ -61,14 +77,16 @@ def nats(measure, **work):
 SIDES = {
     "topics": Side(measure_flood),
     "NATS": nats(measure_flood),
-    "topics, many": Side(partial(measure_flood, count=1_000_000, manner="batch_")),
+    "topics, many": Side(partial(measure_flood, count=4_000_000, manner="batch_")),
     "topics, UDP": Side(partial(measure_flood, "udp")),
-    "topics to 8": Side(partial(measure_flood, count=100_000, subscribers=8)),
-    "NATS to 8": nats(measure_flood, count=100_000, subscribers=8),
+    "topics to 8": Side(partial(measure_flood, count=300_000, subscribers=8)),
+    "NATS to 8": nats(measure_flood, count=300_000, subscribers=8),
     "requests": Side(partial(measure_trip, "tcp")),
     "NATS requests": nats(measure_trip),
+    "requests of 16": Side(partial(measure_trip, "tcp", count=500, askers=16)),
+    "NATS requests of 16": nats(measure_trip, count=500, askers=16),
     **{
-        f"{size:,} {kind}": Side(partial(measure_flood, count=1_000_000, crowd=(kind, size)))
+        f"{size:,} {kind}": Side(partial(measure_flood, crowd=(kind, size)))
         for kind, least in (("subscriptions", 1000), ("connections", 500))
         for size in (least, 10 * least)
     },
