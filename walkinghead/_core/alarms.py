@@ -1,4 +1,4 @@
-"""Many timers behind one deadline, each for a time of its own."""
+"""Timers: those that repeat, and many behind one deadline, each for a time of its own."""
 
 import heapq
 import itertools
@@ -6,6 +6,11 @@ import math
 from typing import Generic, TypeVar
 
 Key = TypeVar("Key")
+
+
+def next_tick(now: float, interval: float) -> float:
+    """The next multiple of `interval`. Chores that use it fall together, and share a wake-up."""
+    return (math.floor(now / interval + 0.001) + 1) * interval
 
 
 class Alarms(Generic[Key]):

@@ -15,6 +15,7 @@ from random import Random
 import attrs
 
 from ..._core.address import Address
+from ..._core.alarms import next_tick
 from ..._core.dialler import Dialler
 from ..._core.errors import ProtocolError
 from ..._core.events import HUNG_UP, Failure
@@ -38,7 +39,7 @@ from .lanes import Lanes
 from .quiet import Called, Caller, Lost, News, QuietLinks
 
 HANDSHAKE_TIMEOUT = 10.0
-HEARTBEATS_PER_TIMEOUT = 6
+HEARTBEATS_PER_TIMEOUT, GUESTS_HEARTBEATS_PER_TIMEOUT = 6, 3
 LONGEST_HEARTBEAT_INTERVAL = 5.0
 GUEST_TIMEOUT = 60.0
 ANSWER_INTERVAL = 0.1
@@ -265,7 +266,7 @@ class Peers:
     def _start_heartbeats(self, peer: Peer, now: float) -> None:
         self.heard(peer.lanes.link, now)
         if peer.address:
-            self._heartbeat_due = min(self._heartbeat_due, now + self._heartbeat_interval)
+            self._heartbeat_due = min(self._heartbeat_due, self._next_heartbeat(now))
 
     def _end_call(self, link: Link, outcome: str | Failure) -> None:
         if address := self._calls.pop(link, None):
@@ -274,7 +275,13 @@ class Peers:
 
     @property
     def _heartbeat_interval(self) -> float:
-        return min(self._config.link_timeout / HEARTBEATS_PER_TIMEOUT, LONGEST_HEARTBEAT_INTERVAL)
+        count = HEARTBEATS_PER_TIMEOUT if self._config.address else GUESTS_HEARTBEATS_PER_TIMEOUT
+        return min(self._config.link_timeout / count, LONGEST_HEARTBEAT_INTERVAL)
+
+    def _next_heartbeat(self, now: float) -> float:
+        """Guests keep out of step, since a host may have thousands."""
+        interval = self._heartbeat_interval
+        return next_tick(now, interval) if self._config.address else now + interval
 
     def _end_handshake(self, link: Link, now: float) -> Address | None:
         self._handshakes.pop(link, None)
@@ -323,7 +330,7 @@ class Peers:
         if now >= self._dialler.deadline:
             self._dialler.handle_deadline(now)
         if now >= self._heartbeat_due:
-            self._heartbeat_due = now + self._heartbeat_interval if self._silence else math.inf
+            self._heartbeat_due = self._next_heartbeat(now) if self._silence else math.inf
             for link in self._silence:
                 self._out.send(link, Beat())
 

@@ -20,6 +20,7 @@ from collections import deque
 
 import attrs
 
+from ..._core.alarms import next_tick
 from ..._core.arguments import positive
 from ..._core.errors import ProtocolError
 from ..._core.limits import MIB
@@ -230,7 +231,7 @@ class BroadcastLog:
         for origin in [origin for origin, due in self._gaps.items() if due <= now]:
             self._give_up_gap(origin, now)
         if now >= self._holdings_due:
-            self._holdings_due = now + self._config.holdings_interval
+            self._holdings_due = next_tick(now, self._config.holdings_interval)
             for origin in self.history.retire_idle({self._me, *self._peers}):
                 self._subscriptions.pop(origin, None)
                 if origin in self._turns:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import attrs
 
+from ..._core.alarms import next_tick
 from ..detector import FailureDetector
 from .config import LogConfig
 from .messages import Append, AppendAccepted, AppendRefused, Entry, LogMessage, ReadReply, TakeOver
@@ -76,7 +77,7 @@ class Leadership:
     def handle_deadline(self, now: float) -> None:
         self._detector.take_silent(now)
         if now >= self._heartbeat_due:
-            self._heartbeat_due = now + self._config.heartbeat_interval
+            self._heartbeat_due = next_tick(now, self._config.heartbeat_interval)
             self._catch_up_mark = self._commit_at_heartbeat
             self._commit_at_heartbeat = max(self._opening_index, self._storage.commit)
             self._send_to_all()

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import attrs
 
+from ..._core.alarms import next_tick
 from ..._core.outbox import Outbox
 from ..._replication.detector import FailureDetector
 from ..._replication.raft.log import ReplicatedLog
@@ -128,7 +129,7 @@ class Coordinator:
             self.must_plan = True
         self._proposals += map(Forget, self._remembered.take_silent(now))
         if now >= self._stable_due:
-            self._stable_due = now + STABLE_INTERVAL
+            self._stable_due = next_tick(now, STABLE_INTERVAL)
             self._send_stable()
 
     def advance(self, now: float) -> None:

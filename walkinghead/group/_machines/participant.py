@@ -12,6 +12,7 @@ from typing import Any
 import attrs
 
 from ..._core.address import Address
+from ..._core.alarms import next_tick
 from ..._core.errors import ProtocolError, RefusedError, UnreachableError, WalkingheadError
 from ..._core.events import Notice
 from ..._core.identity import id_of, name_of, random_token
@@ -316,7 +317,7 @@ class Participant:
 
     def _do_chores(self, now: float) -> None:
         is_seated = bool(self.tenure and self.tenure.sitting.is_seated)
-        self._chores_due = now + (1.0 if is_seated else ASK_INTERVAL / 2)
+        self._chores_due = next_tick(now, 1.0) if is_seated else now + ASK_INTERVAL / 2
         if self._directory.is_buried(self.group):
             # The leader's own word should come first, with the last messages.
             self._disband_at = min(self._disband_at, now + PARTING)

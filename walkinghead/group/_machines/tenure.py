@@ -18,6 +18,7 @@ from random import Random
 import attrs
 
 from ..._core.address import Address
+from ..._core.alarms import next_tick
 from ..._core.convert import pack_record, unpack_record
 from ..._core.identity import id_of
 from ..._core.limits import KIB
@@ -94,6 +95,7 @@ class Tenure:
         self._patience = patience
         self._log_out = Outbox[str](NoJournal())
         config = LogConfig(
+            heartbeat_interval=min(TICK, patience / 4),
             election_timeout=patience,
             campaign_timeout=0.2,
             voters_keep_log=True,
@@ -221,7 +223,8 @@ class Tenure:
 
     def _tick(self, now: float) -> None:
         is_busy = self.state.is_flushing or not (self.sitting.is_seated and self.log.leader)
-        self._tick_due, self._report_due = now + (BUSY_TICK if is_busy else TICK), now
+        self._tick_due = now + BUSY_TICK if is_busy else next_tick(now, TICK)
+        self._report_due = now
         self._must_review = True
         self.sitting.tick(now)
         if self._coordinator and self._coordinator.is_idle():

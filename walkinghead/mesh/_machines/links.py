@@ -12,6 +12,7 @@ from random import Random
 import attrs
 
 from ..._core.address import Address
+from ..._core.alarms import next_tick
 from ..._core.dialler import Dialler
 from ..._core.errors import ProtocolError
 from ..._core.events import HUNG_UP
@@ -286,6 +287,7 @@ class Links:
         if now >= self._dialler.deadline:
             self._dialler.handle_deadline(now)
         if now >= self._heartbeat_due:
-            self._heartbeat_due = now + self._heartbeat_interval if self._members else math.inf
+            due = next_tick(now, self._heartbeat_interval)
+            self._heartbeat_due = due if self._members else math.inf
             for link in self._members:
                 self._out.send(link, Heartbeat())
