@@ -24,7 +24,7 @@ class Pace:
         self._calls_left -= 1
         # The real clock: under a mock one, a loop that never yielded would stop time.
         if self._calls_left > 0 and perf_counter() < self._due:
-            return checkpoint_if_cancelled()
+            return checkpoint_if_cancelled()  # noqa: ASYNC105 - the caller awaits it
         return self._yield()
 
     def restart(self) -> None:

@@ -112,7 +112,7 @@ class Member:
             case Routed():
                 self.router.handle_routed(sender, message, now)
             case Answer() | Busy():
-                self.router.handle_answer(sender, message)
+                self.router.handle_answer(sender, message, now)
             case Ask():
                 neighbours.handle_ask(sender, message, now)
             case Same():

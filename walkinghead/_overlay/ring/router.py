@@ -127,13 +127,14 @@ class Router:
         fields = routed.service, routed.body, routed.hops, routed.is_final
         self._route(Call(key, *fields, sender, routed.ticket), now, is_new=True)
 
-    def handle_answer(self, sender: Contact, answer: Answer | Busy) -> None:
+    def handle_answer(self, sender: Contact, answer: Answer | Busy, now: float) -> None:
         if (held := self._held.get(answer.ticket)) and held.onward == sender:
             call = self._release(answer.ticket)
             if isinstance(answer, Busy):
                 self.decline(call)
             else:
                 self._pass_back(call, Answer(call.ticket, answer.node, answer.hops, answer.body))
+            self._conclude_returned(now)
 
     def handle_trouble(self, contact: Contact, now: float) -> None:
         """Call it once the table has taken the trouble in."""
@@ -147,8 +148,7 @@ class Router:
         for errand in self._due.take_due(now):
             if not errand.is_over:
                 self._launch(errand, now)
-        while self._returned:
-            self._conclude(*self._returned.popleft(), now)
+        self._conclude_returned(now)
         if now >= self._tidy_due:
             for ticket in [t for t, held in self._held.items() if now >= held.since + HOLDING_TIME]:
                 self._release(ticket)
@@ -164,6 +164,11 @@ class Router:
             self._forward(call, via, False, now)
         else:
             self._route(call, now, is_new=False)
+
+    def _conclude_returned(self, now: float) -> None:
+        """Only at the top of an input: a service that answers must not be called back at once."""
+        while self._returned:
+            self._conclude(*self._returned.popleft(), now)
 
     def _conclude(self, call: Call, answer: Answer | None, now: float) -> None:
         errand = call.source
