@@ -109,6 +109,28 @@ def test_a_host_is_patient_with_a_guest_that_blocks_its_loop(silence, is_kept, c
     assert (list(host.ends) == links) == is_kept
 
 
+def block_again_and_again(chance, seconds, *, is_cut):
+    """Between the spells a guest has time to send, and none to hear the answer."""
+    streams, home = Streams(network := Network(world := World(chance))), Address("host", 1)
+    host, guest = start_node(streams, "host", home), start_node(streams, "guest", None, home)
+    world.run(3)
+    links = list(guest.ends)
+    network.cut([host.host] * is_cut, [guest.host])
+    for spell in seconds:
+        guest.pause(spell)
+        world.run(spell + 1e-5)
+    return list(guest.ends) == links
+
+
+@pytest.mark.parametrize("first", [tenths / 10 for tenths in range(8, 22)])
+def test_a_guest_that_blocks_its_loop_does_not_blame_its_host(first, chance):
+    assert block_again_and_again(chance, [first, 1.7, 0.3, 1.9], is_cut=False)
+
+
+def test_a_guest_that_is_always_late_still_notices_a_silent_host(chance):
+    assert not block_again_and_again(chance, [1.6] * 6, is_cut=True)
+
+
 sizes = strategies.sampled_from(
     [0, 1, PIECE_BYTES - 1, PIECE_BYTES, PIECE_BYTES + 1, 3 * PIECE_BYTES]
 )

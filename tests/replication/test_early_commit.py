@@ -8,21 +8,18 @@ from walkinghead._core.outbox import Outbox
 from walkinghead._core.records import NoJournal
 from walkinghead._replication.raft.config import LogConfig
 from walkinghead._replication.raft.log import ReplicatedLog
-from walkinghead._replication.raft.messages import AppendAccepted, ReadReply
+from walkinghead._replication.raft.messages import AppendAccepted, ReadReply, SnapshotWanted
 from walkinghead._replication.raft.voters import Membership
 
 
 class Council:
     """`a` leads, and all vote."""
 
-    def __init__(self, names, *, has_disks):
-        self.outs = {name: Outbox(None if has_disks else NoJournal()) for name in names}
-        self.logs = {
-            name: ReplicatedLog(
-                me=name, config=LogConfig(), rng=Random(0), out=out, recovered={}, now=0
-            )
-            for name, out in self.outs.items()
-        }
+    def __init__(self, names, *, has_disks, **config):
+        self._has_disks, self._config = has_disks, LogConfig(**config)
+        self.outs, self.logs = {}, {}
+        for name in names:
+            self.add(name)
         self.now = 0
         self.logs["a"].found(0)
         for name, log in self.logs.items():
@@ -34,9 +31,20 @@ class Council:
         assert len(self.logs["a"].voters) == len(names)
         self.start = self.logs["a"].statistics().commit
 
+    def add(self, name):
+        out = self.outs[name] = Outbox(None if self._has_disks else NoJournal())
+        self.logs[name] = ReplicatedLog(
+            me=name, config=self._config, rng=Random(0), out=out, recovered={}, now=0
+        )
+
     def store(self, name):
-        self.outs[name].journal.skip_disk()
-        self.logs[name].handle_stored(self.now)
+        out, log = self.outs[name], self.logs[name]
+        for event in out.take_events():
+            if isinstance(event, SnapshotWanted):
+                log.compact(event.index, [b"state"])
+        if self._has_disks:
+            out.journal.skip_disk()
+            log.handle_stored(self.now)
 
     def carry_from(self, name):
         sends = self.outs[name].take_sends()
@@ -102,3 +110,18 @@ def test_a_read_covers_what_only_a_follower_knows_to_be_committed():
     council.carry_from("b")
     [reply] = [each for _, each in council.outs["a"].sends if isinstance(each, ReadReply)]
     assert reply.index == council.start + 1
+
+
+def test_with_no_disk_a_joiner_follows_as_soon_as_it_has_the_snapshot():
+    council = Council("a", has_disks=False, compact_after=8, entries_kept=0)
+    leader = council.logs["a"]
+    while not leader.compacted > 5:
+        leader.propose(b"x", council.now)
+        council.settle()
+    council.add("b")
+    leader.set_membership(Membership(frozenset("b")), council.now)
+    council.settle()
+    leader.propose(b"x", council.now)
+    council.settle()
+    ours, theirs = council.committed()
+    assert ours == theirs

@@ -175,3 +175,20 @@ async def test_leaving_owns_up_to_what_no_root_has_taken(caplog):
         ring._machine.router.services.clear()
         with pytest.raises(OutcomeUnknownError, match="1000 published messages may be lost"):
             await fill(ring, then_fail=False)
+
+
+async def test_a_lone_node_that_talks_to_itself_lets_other_tasks_run(nursery):
+    turns = []
+
+    async def other():
+        while True:
+            turns.append(None)
+            await trio.lowlevel.checkpoint()
+
+    async with open_scribes(1) as [scribe], scribe.subscribe("t") as messages:
+        await trio.sleep(0.01)
+        nursery.start_soon(other)
+        for _ in range(32 * 50):
+            await scribe.publish("t", b"x")
+            await messages.receive()
+    assert len(turns) >= 49

@@ -1,10 +1,12 @@
 import math
+from contextlib import suppress
 
 import pytest
 import trio
 import trio.testing
 
 from walkinghead._runtime import pump
+from walkinghead._runtime.lifetime import open_background
 from walkinghead._runtime.pump import Pump
 
 
@@ -90,3 +92,18 @@ async def test_a_burst_is_gathered_for_a_bounded_time(
     await trio.testing.wait_all_tasks_blocked()
     assert most_writes // 4 < len(batcher.writes) <= most_writes
     assert [item for write in batcher.writes for item in write] == list(range(64 * 100))
+
+
+async def test_a_bug_in_a_callers_round_stops_the_component(autojump_clock):
+    async def run():
+        async with open_background() as nursery:
+            batcher = Batcher(nursery)
+            await trio.sleep(1)
+            batcher.alarm = None
+            with suppress(TypeError):
+                batcher.pump.hurry()
+            batcher.alarm = math.inf
+            await trio.sleep(1)
+
+    with pytest.raises(TypeError):
+        await run()

@@ -368,3 +368,33 @@ async def test_wrong_arguments(arguments):
     async with open_clients("url") as (client, _):
         with pytest.raises(TypeError, match=next(iter(arguments))):
             await enter(client.subscribe("t", **arguments))
+
+
+async def test_an_object_that_a_generator_changes_is_sent_as_it_was_each_time():
+    def changing(state):
+        for state["n"] in range(3):
+            yield state
+
+    async with open_clients("url") as (one, other), other.subscribe("t") as messages:
+        await one.publish_many("t", changing({}))
+        assert await take(messages, 3) == [{"n": 0}, {"n": 1}, {"n": 2}]
+
+
+async def test_a_broker_that_closes_confirms_what_it_had_put_off(way, nursery, monkeypatch):
+    monkeypatch.setattr("walkinghead.broker._machines.topics.inflow.CONFIRM_DELAY", 1000)
+    closing = trio.Event()
+
+    async def serve_until_told(task_status):
+        async with serving(way) as (_, url):
+            task_status.started(url)
+            await closing.wait()
+
+    with trio.fail_after(PATIENCE):
+        async with connect(await nursery.start(serve_until_told)) as client:
+            async with client.subscribe("t") as messages:
+                await client.publish("t", 1)
+                await messages.receive()
+            assert client._publisher.confirmed == 0
+            closing.set()
+            await until(lambda: not client.is_connected)
+            assert client._publisher.confirmed == 1

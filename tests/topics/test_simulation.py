@@ -58,8 +58,8 @@ def match_too_much(patch):
 
 
 def forget_the_offsets(patch):
-    picked = posts._picked
-    patch.setattr(posts, "_picked", lambda *given: attrs.evolve(picked(*given), offsets=()))
+    pick = posts._Pile.pick
+    patch.setattr(posts._Pile, "pick", lambda *given: attrs.evolve(pick(*given), offsets=()))
 
 
 def wait_for_the_stuck(patch):

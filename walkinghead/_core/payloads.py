@@ -101,9 +101,10 @@ class Payloads:
 
     def pack_run(self, payloads: Iterable[object], pack: Callable[[object], bytes]) -> list[bytes]:
         """Plain bytes and text need few checks. All else goes through `pack`."""
-        several = list(expect_several(payloads))
-        is_flat = self._type is None and FLAT.issuperset(map(type, several))
-        run = list(map(self.pack_flat if is_flat else pack, several))
+        # Any other iterable may give one object again and again, changed each time.
+        is_flat = isinstance(payloads, list | tuple) and FLAT.issuperset(map(type, payloads))
+        quickest = self.pack_flat if is_flat and self._type is None else pack
+        run = list(map(quickest, expect_several(payloads)))
         if max(map(len, run), default=0) > self._most_bytes:
             raise self._too_large()
         return run

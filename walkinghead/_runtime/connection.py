@@ -19,7 +19,7 @@ import trio
 
 from .._core.budget import LARGEST_READ
 from .._core.errors import ProtocolError
-from .._core.limits import KIB
+from .._core.limits import KIB, MIB
 from .._core.machine import (
     BUSY,
     Blocked,
@@ -43,7 +43,8 @@ LINGER = 10.0
 MESSAGES_IN_A_TURN = 4
 TRUSTED_MESSAGES_IN_A_TURN = 64
 WRITE_BYTES = 64 * KIB
-BYTES_IN_A_ROUND = LONG_READ = 256 * KIB
+BYTES_IN_A_ROUND = 256 * KIB
+LONGEST_TRUSTED_READ, MOST_LONG_INPUTS = MIB, 8
 TLS_WRITE_BYTES = 16 * KIB  # What is encrypted is a copy, which each slow link holds for itself.
 
 _BROKEN = (trio.BrokenResourceError, trio.ClosedResourceError)
@@ -88,7 +89,8 @@ class Connection:
         self._plain: SocketStream | None = None
         self._released = False
         """The machine is done with the link, and hears no more of it."""
-        self._completed_a_message = self._is_flooded = False
+        self._completed_a_message = False
+        self._last_read = 0
 
     def send(self, message: object) -> None:
         for piece in self._encode(message):
@@ -203,9 +205,11 @@ class Connection:
         while not self._decoder.trusted:
             if (data := await self._owner.intake.read(self._link, receive)) is not None:
                 return data
-        # A large buffer is slow to allocate, so only a link that is busy gets one.
-        data = receive(LONG_READ if self._is_flooded else LARGEST_READ)
-        self._is_flooded = 2 * len(data) >= LARGEST_READ
+        # A large buffer is slow to allocate, so only a busy link gets one. Nor may long inputs pile
+        # up, so none does while many links have some left over.
+        is_crowded = len(self._owner.intake.excused) >= MOST_LONG_INPUTS
+        size = 0 if is_crowded else min(4 * self._last_read, LONGEST_TRUSTED_READ)
+        self._last_read = len(data := receive(max(size, LARGEST_READ)))
         return data
 
     async def _read_all(self, stream: trio.abc.Stream) -> None:
@@ -273,6 +277,7 @@ class Connection:
         self._owner.carry_out()
         if turn is _Turn.DRAINED:
             self._owner.pump.hurry(now)
+            self._owner.pump.pace.restart()
         else:
             self._owner.pump.wake()
         return turn

@@ -108,6 +108,7 @@ class DatagramSocket:
                 machine.handle_message(self._link, datagram, now)
         self._owner.carry_out()
         self._owner.pump.hurry(now)
+        self._owner.pump.pace.restart()
 
     def _receive(self, sock: socket.socket) -> Datagram:
         if not self._is_listening:

@@ -33,6 +33,7 @@ class Pump:
         self.wrote_at = -math.inf
         self._is_awake = True
         self._is_crowded = self._was_woken = self._is_in_round = self._has_stopped = False
+        self._bug: Exception | None = None
         self._lot = trio.lowlevel.ParkingLot()
         self._timer = trio.CancelScope()
         self._armed_for = math.inf
@@ -50,9 +51,12 @@ class Pump:
         """For a task that has given its input at `now`, and is about to wait."""
         now = trio.current_time() if now is None else now
         self._is_crowded |= now < self.wrote_at + CROWDED
-        if self._is_crowded or self.pace.hot_loops or self._has_stopped or self._do_round(now):
+        try:
+            if self._is_crowded or self.pace.hot_loops or self._has_stopped or self._do_round(now):
+                self.wake()
+        except Exception as bug:  # It must stop the component, so the caller may not catch it.
+            self._bug, self._has_stopped = bug, True
             self.wake()
-        self.pace.restart()
 
     def _do_round(self, now: float) -> bool:
         """Returns whether another is due at once."""
@@ -73,6 +77,8 @@ class Pump:
         while True:
             if self.pace.hot_loops:
                 await self._gather()
+            if self._bug:
+                raise self._bug
             self._is_crowded = False
             if self._do_round(trio.current_time()):
                 await trio.lowlevel.checkpoint()

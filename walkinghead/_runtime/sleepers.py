@@ -17,6 +17,8 @@ class Sleepers:
         if condition():
             return
         self._on_sleep()
+        if condition():
+            await trio.lowlevel.cancel_shielded_checkpoint()
         while not condition():
             if (lot := self._lots.get(subject)) is None:
                 lot = self._lots[subject] = trio.lowlevel.ParkingLot()

@@ -115,7 +115,7 @@ class Broker:
                     with trio.move_on_after(PARTING_PATIENCE):
                         await driver.wait_until(listener.is_acknowledged)
                 finally:
-                    self._door.hall.is_closing = True
+                    self._door.hall.begin_closing(trio.current_time())
                     listener.close(trio.current_time())
                     driver.settle()
 
@@ -174,7 +174,8 @@ async def open_broker(
                     await doors.enter_async_context(broker._serving_udp(sockets))
                 driver.settle()
                 yield broker
-                door.hall.is_closing = True
+                door.hall.begin_closing(trio.current_time())
+                driver.settle()
                 await broker._wait_stored()
                 with trio.move_on_after(PARTING_PATIENCE):
                     await driver.wait_until(node._machine.is_idle)

@@ -32,7 +32,7 @@ from ..._core.machine import (
 )
 from ..._core.outbox import Link, LinkOutbox
 from ..._core.refusal_log import RefusalLog
-from ..._replication.detector import FailureDetector
+from ..._replication.detector import LATE, FailureDetector
 from .frames import PROTOCOL_VERSION, Beat, Hello, Refusal, Wanted
 from .handshake import Handshake
 from .lanes import Lanes
@@ -63,6 +63,8 @@ class Peer:
     lanes: Lanes
     we_dialled: bool
     answered_at: float = -math.inf
+    has_spoken: bool = False
+    """Since our last heartbeat."""
 
 
 class Peers:
@@ -182,6 +184,7 @@ class Peers:
             return
         if (peer := self.by_link[link]).address:
             self._silence.heard(link, now)
+            peer.has_spoken = True
             return
         self._guests_silence.heard(link, now)
         if now >= peer.answered_at + ANSWER_INTERVAL:
@@ -312,9 +315,8 @@ class Peers:
             self.drop(link, None, now, flush=link in self.by_link)
 
     def handle_deadline(self, now: float) -> None:
-        if not self._config.address and now > self._heartbeat_due + self._heartbeat_interval:
-            for link in self.by_link:  # We were held up, and a host has had nothing to answer.
-                self.heard(link, now)
+        if not self._config.address and now > self._heartbeat_due + LATE:
+            self._excuse_hosts(now)
         for link in self._handshake_timer.take_silent(now):
             self.drop(link, Failure(f"did not answer within {HANDSHAKE_TIMEOUT:g} s"), now)
         for link in self._call_timer.take_silent(now):
@@ -333,6 +335,16 @@ class Peers:
             self._heartbeat_due = self._next_heartbeat(now) if self._silence else math.inf
             for link in self._silence:
                 self._out.send(link, Beat())
+                self.by_link[link].has_spoken = False
+
+    def _excuse_hosts(self, now: float) -> None:
+        """This guest was held up, so they have had nothing to answer, or we no time to read."""
+        on_time = now - self._heartbeat_interval
+        for link in list(self._silence):
+            if on_time > self._heartbeat_due:
+                self._silence.heard(link, now)
+            elif self.by_link[link].has_spoken:
+                self._silence.heard(link, on_time)
 
     def _spare_links(self) -> set[Link]:
         kept = self.caller.kept_names() if self.caller else set()

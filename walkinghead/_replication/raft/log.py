@@ -257,8 +257,6 @@ class ReplicatedLog:
             held, self._held = self._held, []
             for peer, message in held:
                 self._out.send(peer, message)
-        if self.leader and not self._leadership and self._durably_matched() > self._reported:
-            self._report_match(self.leader)
         self._advance(now)
 
     def handle_message(self, peer: str, message: LogMessage, now: float) -> None:
@@ -509,12 +507,20 @@ class ReplicatedLog:
         if now >= self._reads.due:
             self._ask_for_read(now)
         if self._leadership:
-            if (index := self._leadership.committable()) > self._storage.commit:
-                self._storage.set_commit(index)
-            self._leadership.advance(self._membership, now)
+            self._lead(self._leadership, now)
+        elif self.leader and self._durably_matched() > self._reported:
+            self._report_match(self.leader)
         self._apply()
         if not self.is_superseded() and self._reads.finish(self._applied, now):
             self._out.emit(CaughtUp(self._reads.done))
+
+    def _lead(self, leadership: Leadership, now: float) -> None:
+        storage, seen = self._storage, -1
+        while seen < storage.last_index:  # With no disk, a change of voters may commit at once.
+            seen = storage.last_index
+            if (index := leadership.committable()) > storage.commit:
+                storage.set_commit(index)
+            leadership.advance(self._membership, now)
 
     def _apply(self) -> None:
         storage = self._storage

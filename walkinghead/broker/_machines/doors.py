@@ -32,6 +32,12 @@ class Hall:
         self.is_closing = False
         """While closing it hears no more, so that its own going counts against no message."""
 
+    def begin_closing(self, now: float) -> None:
+        if not self.is_closing:
+            self.is_closing = True
+            self.broker.topics.confirm_all(now)
+            self.carry_out(now)
+
     def enter(self, door: Door, link: int, now: float) -> None:
         if not self.is_closing:
             peer = self._peers[door, link] = next(self._numbers)
@@ -82,7 +88,8 @@ class NodeDoor:
         return self.hall.broker.deadline
 
     def close(self, now: float) -> None:
-        self.is_closed = self.hall.is_closing = True
+        self.is_closed = True
+        self.hall.begin_closing(now)
         self._node.detach(self, now)
         for link in self._links.values():
             if link in self._node.peers.by_link:

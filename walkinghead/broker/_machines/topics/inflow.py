@@ -156,7 +156,10 @@ class Inflows:
                 break
             self._grant(inflow, lack, now)
             self._watch(inflow, now)
-        for inflow in self.owed.take_due(now):
+        self.tell_owed(now)
+
+    def tell_owed(self, until: float) -> None:
+        for inflow in self.owed.take_due(until):
             self._tell(inflow)
 
     def _watch(self, inflow: Inflow, now: float) -> None:

@@ -1,48 +1,98 @@
-"""A run on its way to subscribers. All that match the same messages of it share one post."""
+"""Runs on their way to subscribers. All that match the same messages share one post.
 
-from collections.abc import Sequence
-from operator import itemgetter
-from typing import NamedTuple
+A post costs as much as fifty messages do. So runs of mixed topics that arrive together are sorted
+together, which gives each subscription few posts, and long ones.
+"""
 
-from ..messages import Encoded, encode
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple, TypeVar
+
+from ..messages import RUN_MESSAGES, Encoded, encode
 from .bundle import Bundle
 from .inflow import Ticket
-from .messages import Batch, size_of
+from .messages import RUN_BYTES, Batch, size_of
 
-
-class Picks(NamedTuple):
-    places: tuple[int, ...]
-    payloads: Sequence[bytes]
-    """All of the run's, which is taken apart only once."""
+Member = TypeVar("Member", bound=Hashable)
 
 
 class Post:
-    __slots__ = ("_encoded", "_picks", "_run", "count", "keepers", "size", "ticket")
+    __slots__ = ("_encoded", "_source", "count", "keepers", "size", "ticket")
 
-    def __init__(
-        self, run: Batch, ticket: Ticket, size: int = 0, *, picks: Picks | None = None
-    ) -> None:
-        """The whole run, of that `size`, or `picks`, which are copied once somebody has room."""
-        self._run: Batch | None = run
-        self._picks = picks
+    def __init__(self, source: "Batch | _Picks", ticket: Ticket, size: int = 0) -> None:
+        """A whole run of that `size`, or picks, which are copied once somebody has room."""
+        self._source: Batch | _Picks | None = source
         self._encoded: Encoded | None = None
         self.ticket = ticket
-        self.count = len(picks.places if picks else run.payloads)
+        self.count = len(source.payloads if isinstance(source, Batch) else source.places)
         self.size, self.keepers = size, 0
 
     def encoded(self) -> Encoded:
         """This also sets the `size` of picks."""
         if self._encoded is None:
-            assert self._run is not None
-            batch = _picked(self._run, self._picks) if self._picks else self._run
+            source, self._source = self._source, None
+            assert source is not None
+            batch = source if isinstance(source, Batch) else source.pile.pick(source.places)
             self._encoded, self.size = encode(batch), self.size or size_of(batch)
-            self._run = self._picks = None
         return self._encoded
 
 
-def _picked(run: Batch, picks: Picks) -> Batch:
-    pick = itemgetter(*picks.places, 0)  # With one place, it would give no tuple.
-    topics = pick(run.topics)[:-1]
-    topics = topics[:1] if len(set(topics)) == 1 else topics
-    payloads = Bundle.of(pick(picks.payloads)[:-1])
-    return Batch(run.publisher, run.first, picks.places, topics, payloads)
+class _Pile:
+    """The messages of some runs of one publisher, taken apart."""
+
+    def __init__(self, runs: Sequence[Batch]) -> None:
+        self._publisher = runs[0].publisher
+        self.topics: list[str] = []
+        self._payloads: list[bytes] = []
+        self._numbers: list[int] = []
+        self._run_of: list[int] = []
+        for run in runs:
+            self.topics += run.topics
+            self._payloads += run.payloads
+            self._numbers += range(run.first, run.first + len(run.topics))
+            self._run_of += [run.first] * len(run.topics)
+
+    def cut(self, places: list[int]) -> list[tuple[int, ...]]:
+        """Into parts that are no longer than a run may be."""
+        size = sum([len(self._payloads[at]) + len(self.topics[at]) for at in places])
+        if len(places) <= RUN_MESSAGES and size <= RUN_BYTES:
+            return [tuple(places)]
+        return [tuple(part) for _, part in groupby(places, self._run_of.__getitem__)]
+
+    def pick(self, places: Sequence[int]) -> Batch:
+        first = self._numbers[places[0]]
+        offsets = tuple([self._numbers[at] - first for at in places])
+        topics = tuple([self.topics[at] for at in places])
+        topics = topics[:1] if len(set(topics)) == 1 else topics
+        payloads = Bundle.of([self._payloads[at] for at in places])
+        return Batch(self._publisher, first, offsets, topics, payloads)
+
+
+class _Picks(NamedTuple):
+    pile: _Pile
+    places: tuple[int, ...]
+
+
+def sort_runs(
+    runs: Sequence[tuple[Batch, Ticket]], match: Callable[[str], tuple[Member, ...]]
+) -> Iterator[tuple[Member, Post]]:
+    """For consecutive runs of one publisher, each with a topic for every message."""
+    topics = dict.fromkeys(topic for run, _ in runs for topic in run.topics)
+    audiences = {topic: match(topic) for topic in topics}
+    if len(distinct := set(audiences.values())) == 1:
+        [audience] = distinct
+        for post in [Post(run, ticket) for run, ticket in runs]:
+            yield from ((member, post) for member in audience)
+        return
+    pile, matched = _Pile([run for run, _ in runs]), defaultdict[Member, list[int]](list)
+    for place, topic in enumerate(pile.topics):
+        for member in audiences[topic]:
+            matched[member].append(place)
+    # Runs are confirmed in order, so a post that holds up the first holds up them all.
+    ticket, posts = runs[0][1], dict[tuple[int, ...], Post]()
+    for member, places in matched.items():
+        for part in pile.cut(places):
+            if part not in posts:
+                posts[part] = Post(_Picks(pile, part), ticket)
+            yield member, posts[part]

@@ -19,7 +19,7 @@ from ...._replication.patience import Patience
 from ..config import LONGEST_TOKEN, PACKING_BYTES, BadNameError, BrokerSettings, Budgets
 from ..messages import RUN_MESSAGES, Dismissed
 from .bundle import Bundle
-from .inflow import Inflow, Inflows
+from .inflow import Inflow, Inflows, Ticket
 from .messages import (
     NO_LISTENER,
     PUBLIC_DIGITS,
@@ -40,7 +40,7 @@ from .messages import (
 )
 from .outflow import Outflow, Outflows
 from .patterns import PatternIndex, check_pattern, check_topic
-from .posts import Picks, Post
+from .posts import Post, sort_runs
 from .subscriber import Shared, Subscriber
 
 
@@ -79,6 +79,8 @@ class TopicTable:
         self._by_peer: dict[Link, _Session] = {}
         self._absent = FailureDetector[_Session](settings.topic_session_timeout)
         self._lapsed: OrderedDict[str, int] = OrderedDict()
+        self._unsorted: dict[_Session, list[tuple[Batch, Ticket]]] = {}
+        """Runs of mixed topics. They wait for others of the same round, but never for longer."""
         self._is_stirred = False
 
     @property
@@ -119,6 +121,7 @@ class TopicTable:
             case WantConfirm():
                 self._inflows.hasten(session.inflow)
             case Change():
+                self._sort(session, now)
                 self._out.send(peer, self._change(session.outflow, message, now))
             case WantCredit(size):
                 if size > self._largest_run:
@@ -132,6 +135,7 @@ class TopicTable:
 
     def handle_lost(self, peer: Link, now: float) -> None:
         if session := self._by_peer.pop(peer, None):
+            self._sort(session, now)
             self._is_stirred, session.outflow.peer, session.outflow.implied = True, None, None
             self._inflows.connect(session.inflow, None)
             for subscriber in session.outflow.subscribers.values():
@@ -139,6 +143,8 @@ class TopicTable:
             self._absent.heard(session, now)
 
     def handle_deadline(self, now: float) -> None:
+        for session in list(self._unsorted):
+            self._sort(session, now)
         for session in self._absent.take_silent(now):
             self._let_lapse(session, now)
         for subscriber in self.shared.watch.take_silent(now):
@@ -157,6 +163,11 @@ class TopicTable:
         self._outflows.send()
         self._inflows.advance(now)
         self._is_stirred = False
+
+    def confirm_all(self, now: float) -> None:
+        """Put nothing off: the broker is about to close."""
+        self.handle_deadline(now)
+        self._inflows.tell_owed(math.inf)
 
     # Sessions.
 
@@ -255,8 +266,9 @@ class TopicTable:
         publisher = session.token[:PUBLIC_DIGITS]
         batch = Batch(publisher, run.first, (), run.topics, run.payloads, run.reply_to)
         if len(run.topics) > 1:
-            self._route_mixed(Post(batch, ticket, size), batch, now)
+            self._unsorted.setdefault(session, []).append((batch, ticket))
             return
+        self._sort(session, now)
         audience = self.index.match(run.topics[0])
         if run.reply_to and not any(each.is_listening for each in audience):
             batch = Batch("", 0, (), (run.reply_to,), Bundle(NO_LISTENER))
@@ -286,22 +298,10 @@ class TopicTable:
             raise ProtocolError(str(error)) from None
         return size
 
-    def _route_mixed(self, whole: Post, run: Batch, now: float) -> None:
-        audiences = {topic: self.index.match(topic) for topic in dict.fromkeys(run.topics)}
-        if len(distinct := set(audiences.values())) == 1:
-            for subscriber in distinct.pop():
-                subscriber.offer(whole, now)
-            return
-        matched: dict[Subscriber, list[int]] = {}
-        for place, topic in enumerate(run.topics):
-            for subscriber in audiences[topic]:
-                matched.setdefault(subscriber, []).append(place)
-        posts: dict[tuple[int, ...], Post] = {}
-        payloads = tuple(run.payloads) if matched else ()
-        for subscriber, places in matched.items():
-            if (picks := tuple(places)) not in posts:
-                posts[picks] = Post(run, whole.ticket, picks=Picks(picks, payloads))
-            subscriber.offer(posts[picks], now)
+    def _sort(self, session: _Session, now: float) -> None:
+        if runs := self._unsorted.pop(session, None):
+            for subscriber, post in sort_runs(runs, self.index.match):
+                subscriber.offer(post, now)
 
     def check_invariants(self) -> None:
         sessions = self.sessions.values()
