@@ -7,10 +7,10 @@ nox.options.sessions = ["lint", "tests"]
 nox.options.reuse_venv = "yes"
 
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "noxfile.py"]
-PEERS = ["kademlia", "libp2p", "nats-py", "pysyncobj", "redis"]
+PEERS = ["kademlia", "libp2p", "nats-py", "pysyncobj", "redis[hiredis]"]
 STARTABLE = (
     "serve_until_cancelled,serve_until_told,host,run_peer,run_shard,read_news,_show_topic,_count,"
-    "stay"
+    "stay,follow"
 )
 
 

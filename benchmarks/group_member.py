@@ -10,13 +10,16 @@ from itertools import accumulate
 
 from numbering import Tally, numbered, payloads, tell
 
+HASTY = {"appendEntriesUseBatch": False, "raftMinTimeout": 0.1, "raftMaxTimeout": 0.2}
+"""PySyncObj gives up rate for a short round trip, and calm for a quick failover."""
+
 
 class Lots(Tally):
     """Also says when each lot of messages has ended."""
 
     def __init__(self, sizes):
         super().__init__()
-        self._ends = set(accumulate(sizes))
+        self.flood, self._ends = sizes[0], set(accumulate(sizes))
 
     def note(self, payload):
         self.add(payload)
@@ -68,17 +71,19 @@ def run_walkinghead(order, tally, address, everybody):
     trio.run(main)
 
 
-def run_pysyncobj(tally, address, everybody):
+def run_pysyncobj(tally, address, everybody, **options):
     from pysyncobj import SyncObj, SyncObjConf, SyncObjException, replicated
 
     class Replica(SyncObj):
         @replicated
         def add(self, payload):
             # What we send again after a failover may have got through the first time.
-            if not (tally.count and payload == numbered(tally.count - 1)):
+            if not (tally.count >= tally.flood and payload == numbered(tally.count - 1)):
                 tally.note(payload)
 
-    timers = SyncObjConf(appendEntriesPeriod=0.002, autoTickPeriod=0.001, commandsQueueSize=10**6)
+    timers = SyncObjConf(
+        appendEntriesPeriod=0.002, autoTickPeriod=0.001, commandsQueueSize=10**6, **options
+    )
     replica = Replica(address, [other for other in everybody if other != address], timers)
     while not (replica.isReady() and replica.getStatus()["leader"]):
         time.sleep(0.05)
@@ -103,8 +108,8 @@ def run_pysyncobj(tally, address, everybody):
 
 if __name__ == "__main__":
     side, lots, address, *everybody = sys.argv[1:]
-    tally = Lots(map(int, lots.split(",")))
-    if side == "pysyncobj":
-        run_pysyncobj(tally, address, everybody)
+    tally = Lots([int(size) for size in lots.split(",")])
+    if side in ("pysyncobj", "hasty"):
+        run_pysyncobj(tally, address, everybody, **(HASTY if side == "hasty" else {}))
     else:
         run_walkinghead(side, tally, address, everybody)

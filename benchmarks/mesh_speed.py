@@ -32,9 +32,8 @@ def receive_all(sockets, count):
 
 
 def measure(run, count=300_000):
-    posts = b"".join(
-        POST % ((b'{"n":%d,"text":"' % n).ljust(98, b".") + b'"}') for n in range(count)
-    )
+    activities = [(b'{"n":%d,"text":"' % n).ljust(98, b".") + b'"}' for n in range(count)]
+    posts = b"".join(POST % activity for activity in activities)
     streams = set()
 
     def wait():
@@ -48,9 +47,9 @@ def measure(run, count=300_000):
         sending = threading.Thread(target=clients[0].sendall, args=[posts], daemon=True)
         figures = time_work(servers, sending.start, wait, count)
     for stream in streams:
-        numbers = [json.loads(line)["activity"]["n"] for line in stream.splitlines()]
-        if numbers != list(range(count)):
-            raise SystemExit("a receiver did not get every activity once and in order")
+        for line, sent in zip(stream.splitlines(), activities, strict=True):
+            if not json.loads(line)["activity"].items() >= json.loads(sent).items():
+                raise SystemExit("a receiver did not get every activity whole, once and in order")
     return figures
 
 

@@ -78,7 +78,9 @@ def start_program(*arguments):
     ):
         try:
             yield process
-        except BaseException:
+        except BaseException as error:
+            if isinstance(getattr(error, "code", None), int):
+                raise  # We were told to stop, and nothing has failed.
             log.seek(0)
             sys.stderr.write(log.read()[-2000:].decode(errors="replace"))
             raise

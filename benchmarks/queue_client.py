@@ -46,8 +46,9 @@ def run_jetstream(role, address, count):
     async def produce():
         stream = (await nats.connect(address)).jetstream()
         wait_for_the_start()
-        confirmations = [await stream.publish_async("jobs", each) for each in payloads(count)]
-        await asyncio.gather(*confirmations)
+        for payload in payloads(count):
+            await stream.publish_async("jobs", payload)
+        await stream.publish_async_completed()
         finish()
 
     async def consume():

@@ -88,6 +88,8 @@ async def run_gossipsub(role, count, earlier):
                 seen.add((await messages.get()).data)
                 if len(seen) % GOSSIP_AHEAD == 0:
                     await pubsub.publish("pace", b".")
+            if seen != set(payloads(count)):
+                raise SystemExit("a message was changed")
             await trio.to_thread.run_sync(finish)
         await trio.sleep_forever()
 

@@ -1,12 +1,14 @@
 """walkinghead beside its peers, on the same work and in the same run.
 
-Everything is on loopback, with default settings and payloads of 100 bytes, and every receiver
-checks every message. The sides take turns, and a ratio is the median of those of the rounds.
+Everything is on loopback, with payloads of 100 bytes, and every receiver checks every
+message. The sides take turns, and a ratio is the median of those of the rounds.
 """
 
 import argparse
 import os
 import platform
+import signal
+import sys
 from statistics import median
 from typing import NamedTuple
 
@@ -42,6 +44,10 @@ class Row(NamedTuple):
     figure: str
     target: float | None = None
 
+    @property
+    def title(self):
+        return f"{self.work} / {self.peer}"
+
     def lead(self, ratio):
         """Above 1 if we are ahead of the peer."""
         return ratio if self.figure == "rate" else 1 / ratio
@@ -66,12 +72,17 @@ AGAINST_OURSELVES = [
     Row("Causal order", "causal", "total", "rate", 1),
     Row("Topics over UDP", "topics, UDP", "topics", "rate", 0.5),
     Row("Tenfold backlog", "1,000,700 waiting", "100,070 waiting", "cpu", 1.5),
-    Row("Tenfold subscriptions", "10,000 subscriptions", "1,000 subscriptions", "cpu", 1.5),
+    Row("Tenfold idle subscriptions", "10,000 subscriptions", "1,000 subscriptions", "cpu", 1.5),
+    Row("Tenfold busy subscriptions", "100 topics", "10 topics", "cpu", 1.5),
     Row("Tenfold connections", "5,000 connections", "500 connections", "cpu", 1.5),
     Row("import walkinghead", "import walkinghead", "import trio", "import", 1.5),
 ]
 FOR_COMPARISON = [
     *(Row(each, each, "import trio", "import") for each in imports.STATEMENTS[2:]),
+    Row("100 busy subscriptions", "100 topics", "NATS, 100 topics", "rate"),
+    Row("1,000 busy subscriptions", "1,000 topics", "NATS, 1,000 topics", "rate"),
+    Row("Total order's round trip", "total", "PySyncObj, hasty", "trip"),
+    Row("Leader's failover", "total", "PySyncObj, hasty", "failover"),
     Row("Requests from 16 processes", "requests of 16", "NATS requests of 16", "rate"),
     Row("Floor of topics, 1 to 8", "8 bare readers", "NATS to 8", "rate"),
     Row("Floor of a request's round trip", "bare round trip", "NATS requests", "trip"),
@@ -82,7 +93,7 @@ def find_missing_peers(rows):
     lacks = {name: SIDES[name].find_missing() for name in dict.fromkeys(row.peer for row in rows)}
     for name, missing in lacks.items():
         if missing:
-            print(f"{missing} is not installed, so {name} is left out")
+            print(f"{missing} is not installed, or not on the PATH, so {name} is left out")
     return [name for name, missing in lacks.items() if missing]
 
 
@@ -128,7 +139,7 @@ def plot(rows, rounds, file):
         [mark] = axes.plot(row.lead(row.target), place, "|", color="C3", markersize=14, mew=2)
         end = max(leads[-1], row.lead(row.target), 1)
         axes.text(1.15 * end, place, f"{lead:.{0 if lead >= 10 else 2}f}", va="center")
-    axes.set_yticks(range(len(rows)), [f"{row.work} / {row.peer}" for row in rows])
+    axes.set_yticks(range(len(rows)), [row.title for row in rows])
     axes.invert_yaxis()
     axes.set_xscale("log")
     axes.set_xlim(0.3, 3000)
@@ -140,18 +151,20 @@ def plot(rows, rounds, file):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*", help="run only the rows whose work has one of these")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--plot", metavar="FILE")
+    every_row = *AGAINST_PEERS, *AGAINST_OURSELVES, *FOR_COMPARISON
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="rows:\n" + "\n".join(f"  {row.title}" for row in every_row),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("words", nargs="*", help="run only the rows that have one of these")
+    parser.add_argument("--rounds", type=int, default=5, help="how often each side is measured")
+    parser.add_argument("--plot", metavar="FILE", help="write a chart there, as SVG")
     arguments = parser.parse_args()
-    rows = [
-        row
-        for row in (*AGAINST_PEERS, *AGAINST_OURSELVES, *FOR_COMPARISON)
-        if any(word.lower() in row.work.lower() for word in arguments.words or [""])
-    ]
+    words = [word.lower() for word in arguments.words or [""]]
+    rows = [row for row in every_row if any(word in row.title.lower() for word in words)]
     if not rows or arguments.rounds < 1:
-        parser.error("that leaves nothing to measure")
+        parser.error("that leaves nothing to measure; --help lists the rows")
     print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
     missing = find_missing_peers(rows)
     wanted = {name for row in rows for name in (row.ours, row.peer) if name not in missing}
@@ -159,10 +172,14 @@ def main():
     rounds = list(measure([name for name in SIDES if name in wanted], arguments.rounds))
     rows = [row for row in rows if row.peer not in missing]
     print_sides(rounds)
+    if not rows:
+        raise SystemExit("no peer was there to compare with")
     print_rows(rows, rounds)
     if arguments.plot and (shown := [row for row in rows if row in AGAINST_PEERS]) and can_plot():
         plot(shown, rounds, arguments.plot)
 
 
 if __name__ == "__main__":
+    for stopper in (signal.SIGINT, signal.SIGTERM):  # Unwinding ends the programs that it runs.
+        signal.signal(stopper, lambda number, _: sys.exit(128 + number))
     main()

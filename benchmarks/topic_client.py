@@ -28,7 +28,13 @@ async def time_trips(there_and_back, count):
     finish(median=statistics.median(trips))
 
 
-def run_walkinghead(role, url, count):
+def spread(count, topics):
+    """Each topic in turn. They take the payloads in step, so that each has them all in order."""
+    names = [f"bench.{number}" for number in range(topics)]
+    return ((name, payload) for payload in payloads(count // topics) for name in names)
+
+
+def run_walkinghead(role, url, count, topics):
     import trio
 
     from walkinghead.broker import connect
@@ -63,6 +69,27 @@ def run_walkinghead(role, url, count):
                 for message in await messages.receive_many(HANDFUL):
                     tally.add(message.payload)
 
+    async def spread_publisher(client):
+        wait_for_the_start()
+        for topic, payload in spread(count, topics):
+            await client.publish(topic, payload)
+        await client.flush()
+
+    async def spread_subscriber(client):
+        async def follow(topic, task_status):
+            async with client.subscribe(topic) as messages:
+                tally = Tally()
+                task_status.started()
+                async for message in messages:
+                    tally.add(message.payload)
+                    if tally.count == count // topics:
+                        break
+
+        async with trio.open_nursery() as nursery:
+            for topic, _ in spread(topics, topics):
+                await nursery.start(follow, topic)
+            tell("ready")
+
     async def subscriptions(client):
         async with AsyncExitStack() as stack:
             for number in range(count):
@@ -94,7 +121,7 @@ def run_walkinghead(role, url, count):
         await time_trips(ask, count)
 
     roles = publisher, batch_publisher, subscriber, batch_subscriber, echo, pinger
-    roles += subscriptions, connections
+    roles += spread_publisher, spread_subscriber, subscriptions, connections
 
     async def main():
         async with connect(url) as client:
@@ -104,7 +131,7 @@ def run_walkinghead(role, url, count):
     trio.run(main)
 
 
-def run_nats(role, url, count):
+def run_nats(role, url, count, topics):
     import nats
 
     async def publisher(client):
@@ -113,19 +140,33 @@ def run_nats(role, url, count):
             await client.publish("bench.data", payload)
         await client.flush(60)
 
-    async def subscriber(client):
-        tally, done = Tally(), asyncio.Event()
+    async def spread_publisher(client):
+        wait_for_the_start()
+        for topic, payload in spread(count, topics):
+            await client.publish(topic, payload)
+        await client.flush(60)
+
+    async def follow(client, pattern):
+        tally, done, last = Tally(), asyncio.Event(), count // topics
 
         # A callback is nats-py's quickest way.
         async def handle(message):  # noqa: ASYNC124 - nats-py awaits it
             tally.add(message.data)
-            if tally.count == count:
+            if tally.count == last:
                 done.set()
 
-        await client.subscribe("bench.*", cb=handle)
+        await client.subscribe(pattern, cb=handle)
+        return done
+
+    async def subscriber(client, patterns=("bench.*",)):
+        ends = [await follow(client, pattern) for pattern in patterns]
         await client.flush()
         tell("ready")
-        await done.wait()
+        for done in ends:
+            await done.wait()
+
+    async def spread_subscriber(client):
+        await subscriber(client, [topic for topic, _ in spread(topics, topics)])
 
     async def echo(client):
         async def handle(request):
@@ -143,13 +184,13 @@ def run_nats(role, url, count):
         await time_trips(ask, count)
 
     async def main():
-        roles = {each.__name__: each for each in (publisher, subscriber, echo, pinger)}
-        await roles[role](await nats.connect(url))
+        roles = publisher, subscriber, spread_publisher, spread_subscriber, echo, pinger
+        await {each.__name__: each for each in roles}[role](await nats.connect(url))
         finish()
 
     asyncio.run(main())
 
 
 if __name__ == "__main__":
-    role, url, count = sys.argv[1:]
-    (run_nats if url.startswith("nats:") else run_walkinghead)(role, url, int(count))
+    role, url, count, topics, *_ = *sys.argv[1:], 1
+    (run_nats if url.startswith("nats:") else run_walkinghead)(role, url, int(count), int(topics))

@@ -31,12 +31,12 @@ def run_topic_server(scheme):
             yield server, f"{scheme}://{address if scheme == 'udp' else server.address}"
 
 
-def measure_flood(scheme="tcp", count=1_000_000, subscribers=1, manner="", crowd=None):
+def measure_flood(scheme="tcp", count=1_000_000, subscribers=1, manner="", topics=1, crowd=None):
     with ExitStack() as stack:
         server, url = stack.enter_context(run_topic_server(scheme))
 
         def client(role, count):
-            return stack.enter_context(run_python(CLIENT, role, url, count))
+            return stack.enter_context(run_python(CLIENT, role, url, count, topics))
 
         if crowd:
             client(*crowd)
@@ -44,6 +44,10 @@ def measure_flood(scheme="tcp", count=1_000_000, subscribers=1, manner="", crowd
         clients.append(client(f"{manner}publisher", count))
         start, wait = partial(clients[-1].tell, "go"), when_all_say("done", clients)
         return time_work([server, *clients], start, wait, count * subscribers, has_server=True)
+
+
+measure_spread = partial(measure_flood, count=400_000, manner="spread_")
+"""The publisher takes the topics in turn, and the subscriber has a subscription for each."""
 
 
 def measure_trip(scheme, count=2000, askers=1):
@@ -81,6 +85,11 @@ SIDES = {
     "topics, UDP": Side(partial(measure_flood, "udp")),
     "topics to 8": Side(partial(measure_flood, count=300_000, subscribers=8)),
     "NATS to 8": nats(measure_flood, count=300_000, subscribers=8),
+    "10 topics": Side(partial(measure_spread, topics=10)),
+    "100 topics": Side(partial(measure_spread, topics=100)),
+    "NATS, 100 topics": nats(measure_spread, topics=100),
+    "1,000 topics": Side(partial(measure_spread, topics=1000)),
+    "NATS, 1,000 topics": nats(measure_spread, topics=1000),
     "requests": Side(partial(measure_trip, "tcp")),
     "NATS requests": nats(measure_trip),
     "requests of 16": Side(partial(measure_trip, "tcp", count=500, askers=16)),
