@@ -10,9 +10,6 @@ from itertools import accumulate
 
 from numbering import Tally, numbered, payloads, tell
 
-HASTY = {"appendEntriesUseBatch": False, "raftMinTimeout": 0.1, "raftMaxTimeout": 0.2}
-"""PySyncObj gives up rate for a short round trip, and calm for a quick failover."""
-
 
 class Lots(Tally):
     """Also says when each lot of messages has ended."""
@@ -109,7 +106,7 @@ def run_pysyncobj(tally, address, everybody, **options):
 if __name__ == "__main__":
     side, lots, address, *everybody = sys.argv[1:]
     tally = Lots([int(size) for size in lots.split(",")])
-    if side in ("pysyncobj", "hasty"):
-        run_pysyncobj(tally, address, everybody, **(HASTY if side == "hasty" else {}))
+    if side in ("pysyncobj", "unbatched"):
+        run_pysyncobj(tally, address, everybody, appendEntriesUseBatch=side != "unbatched")
     else:
         run_walkinghead(side, tally, address, everybody)

@@ -47,7 +47,7 @@ def measure(side, count=300_000):
 SIDES = {
     "total": Side(partial(measure, "total")),
     "PySyncObj": Side(partial(measure, "pysyncobj", 20_000), module="pysyncobj"),
-    "PySyncObj, hasty": Side(partial(measure, "hasty", 20_000), module="pysyncobj"),
+    "PySyncObj, unbatched": Side(partial(measure, "unbatched", 2000), module="pysyncobj"),
     "fifo": Side(partial(measure, "fifo")),
     "causal": Side(partial(measure, "causal")),
 }

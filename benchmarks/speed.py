@@ -81,8 +81,7 @@ FOR_COMPARISON = [
     *(Row(each, each, "import trio", "import") for each in imports.STATEMENTS[2:]),
     Row("100 busy subscriptions", "100 topics", "NATS, 100 topics", "rate"),
     Row("1,000 busy subscriptions", "1,000 topics", "NATS, 1,000 topics", "rate"),
-    Row("Total order's round trip", "total", "PySyncObj, hasty", "trip"),
-    Row("Leader's failover", "total", "PySyncObj, hasty", "failover"),
+    Row("Total order's round trip", "total", "PySyncObj, unbatched", "trip"),
     Row("Requests from 16 processes", "requests of 16", "NATS requests of 16", "rate"),
     Row("Floor of topics, 1 to 8", "8 bare readers", "NATS to 8", "rate"),
     Row("Floor of a request's round trip", "bare round trip", "NATS requests", "trip"),
@@ -97,11 +96,22 @@ def find_missing_peers(rows):
     return [name for name, missing in lacks.items() if missing]
 
 
-def measure(names, rounds):
+def measure_side(name, failures):
+    """A side that fails is tried once more, so that the other figures are not lost with it."""
+    try:
+        return SIDES[name].measure()
+    except SystemExit as failure:
+        if isinstance(failure.code, int):
+            raise
+        failures.append(f"{name} failed once: {failure}")
+        return SIDES[name].measure()
+
+
+def measure(names, rounds, failures):
     """Every other round goes backwards, so that no side always has the same place."""
     for number in range(rounds):
         print(f"round {number + 1} of {rounds}", flush=True)
-        yield {name: SIDES[name].measure() for name in names[:: -1 if number % 2 else 1]}
+        yield {name: measure_side(name, failures) for name in names[:: -1 if number % 2 else 1]}
 
 
 def print_sides(rounds):
@@ -169,7 +179,8 @@ def main():
     missing = find_missing_peers(rows)
     wanted = {name for row in rows for name in (row.ours, row.peer) if name not in missing}
     allow_many_sockets()
-    rounds = list(measure([name for name in SIDES if name in wanted], arguments.rounds))
+    failures = []
+    rounds = list(measure([name for name in SIDES if name in wanted], arguments.rounds, failures))
     rows = [row for row in rows if row.peer not in missing]
     print_sides(rounds)
     if not rows:
@@ -177,6 +188,8 @@ def main():
     print_rows(rows, rounds)
     if arguments.plot and (shown := [row for row in rows if row in AGAINST_PEERS]) and can_plot():
         plot(shown, rounds, arguments.plot)
+    if failures:
+        raise SystemExit("\n".join(failures))
 
 
 if __name__ == "__main__":
