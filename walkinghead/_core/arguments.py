@@ -11,8 +11,10 @@ from .errors import LimitError
 
 
 def expect(name: str, value: object, kind: type | UnionType) -> None:
+    if isinstance(value, kind) and type(value) is not bool:
+        return
     kinds = getattr(kind, "__args__", [kind])
-    if not isinstance(value, kind) or (isinstance(value, bool) and bool not in kinds):
+    if not (type(value) is bool and bool in kinds):
         wanted = " or ".join(each.__name__.replace("NoneType", "None") for each in kinds)
         raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}")
 

@@ -11,7 +11,7 @@ import msgpack
 
 from .convert import application_converter
 from .errors import LimitError, PayloadError
-from .limits import Limits, describe_size
+from .limits import KIB, Limits, describe_size
 
 if TYPE_CHECKING:
     import typing_extensions
@@ -26,6 +26,9 @@ UNREAD: Any = object()
 FLAT = frozenset((bytes, str))
 _ARRAY = b"\xdd"
 _CONTAINER_TAGS = bytes((*range(0x80, 0xA0), *range(0xDC, 0xE0)))
+_PACKERS_BUFFER = 256 * KIB
+_idle_packers: list[msgpack.Packer] = []
+"""Taken out for each use, so that threads never share one. None whose buffer has grown is kept."""
 
 
 def expect_several(payloads: Iterable[T]) -> Iterable[T]:
@@ -145,7 +148,13 @@ class Payloads:
 
 
 def pack_value(value: object) -> bytes:
-    packed: bytes = msgpack.packb(value, unicode_errors="surrogatepass")
+    try:
+        packer = _idle_packers.pop()  # Making one takes longer than most packing does.
+    except IndexError:
+        packer = msgpack.Packer(unicode_errors="surrogatepass")
+    packed: bytes = packer.pack(value)
+    if len(packed) <= _PACKERS_BUFFER:
+        _idle_packers.append(packer)
     return packed
 
 

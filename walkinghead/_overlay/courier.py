@@ -42,8 +42,8 @@ class Courier:
         self._waiting: dict[str, list[_Parcel]] = {}
         """By the address that is being called."""
         self._waiting_bytes = 0
-        self._contacts: dict[str, dict[Contact, None]] = {}
-        """By the node's name, those that its present link has served."""
+        self._contacts: dict[str, list[Contact]] = {}
+        """By the node's name, those that its present link has served, the latest last."""
         self._hiccups: deque[tuple[float, str]] = deque()
         self._troubles: deque[tuple[Contact, Trouble]] = deque()
         node.attach(self)
@@ -71,28 +71,30 @@ class Courier:
         contacts = (*self._machine.table.known(), *self._machine.forest.neighbours())
         return {contact.name for contact in contacts}
 
+    def launch(self, now: float) -> None:
+        """Send the errands that have just been started, which spares them a whole round."""
+        self._machine.router.launch_due(now)
+        self.carry_out(now)
+
     def handle_deadline(self, now: float) -> None:
         self._machine.handle_deadline(now)
-        self._carry_out(now)
+        self.carry_out(now)
 
     def handle_message(self, peer: str, data: bytes, now: float) -> None:
-        linked = self._peers.by_name[peer]
         message, ends = MESSAGES.decode(data)
-        if not (
-            linked.address and [len(e) for e in ends[:2] if type(e) is bytes] == [ID_BYTES] * 2
-        ):
+        address = self._peers.by_name[peer].address_text
+        if not (address and len(ends) >= 2 and _is_id(ends[0]) and _is_id(ends[1])):
             raise ProtocolError("a ring's message must name its ends, and come from a listener")
         if message is not None:
-            sender = Contact(int.from_bytes(ends[0]), peer, str(linked.address))
-            self._note_contact(linked, sender)
+            sender = Contact(int.from_bytes(ends[0]), peer, address)
+            self._note_contact(peer, sender)
             self._machine.handle_message(sender, int.from_bytes(ends[1]), message, now)
-            self._carry_out(now)
+            self.carry_out(now)
 
     def handle_peer(self, peer: str, now: float) -> None:
         """What waits for our own call must not be overtaken on a link that the peer has made."""
-        if (linked := self._peers.by_name.get(peer)) and (
-            address := str(linked.address)
-        ) in self._waiting:
+        linked = self._peers.by_name.get(peer)
+        if linked and (address := linked.address_text) in self._waiting:
             parcels, self._waiting[address] = self._waiting[address], []
             for parcel in parcels:
                 if parcel.contact.name == peer:
@@ -109,7 +111,7 @@ class Courier:
                 self._judge(news, now) if isinstance(news, Lost) else Trouble(Fate.GONE, _NO_RING)
             )
             self._troubles += [(contact, trouble) for contact in self._contacts.pop(news.name, ())]
-        self._carry_out(now)
+        self.carry_out(now)
 
     def _judge(self, lost: Lost, now: float) -> Trouble:
         hiccups = self._hiccups
@@ -136,7 +138,7 @@ class Courier:
                 troubles[contact] = Trouble(Fate.HICCUP if name == outcome else Fate.GONE)
         self._troubles += troubles.items()
 
-    def _carry_out(self, now: float) -> None:
+    def carry_out(self, now: float) -> None:
         out = self._machine.out
         while out.sends or self._troubles:
             for contact, message in out.take_sends():
@@ -166,19 +168,24 @@ class Courier:
             self._waiting_bytes += len(parcel.data)
 
     def _hand_over(self, peer: Peer, parcel: _Parcel, now: float) -> None:
-        self._note_contact(peer, parcel.contact)
+        self._note_contact(peer.name, parcel.contact)
         self._node.send(peer.name, CALLERS_CHANNEL, parcel.lane, parcel.data)
         self._peers.quiet.note_sent(peer.lanes.link, parcel.lane, now)
 
-    def _note_contact(self, peer: Peer, contact: Contact) -> None:
-        contacts = self._contacts.setdefault(peer.name, {})
-        contacts[contact] = contacts.pop(contact, None)
-        if len(contacts) > MOST_CONTACTS_AT_A_NODE:
-            del contacts[next(iter(contacts))]
+    def _note_contact(self, name: str, contact: Contact) -> None:
+        if (contacts := self._contacts.get(name)) is None:
+            self._contacts[name] = [contact]
+        elif contacts[-1] != contact:
+            others = [each for each in contacts if each != contact]
+            self._contacts[name] = [*others, contact][-MOST_CONTACTS_AT_A_NODE:]
 
     def check_invariants(self) -> None:
         assert self._waiting_bytes == sum(len(p.data) for ps in self._waiting.values() for p in ps)
         self._machine.check_invariants()
+
+
+def _is_id(value: object) -> bool:
+    return type(value) is bytes and len(value) == ID_BYTES
 
 
 def _trouble_of(failure: Failure) -> Trouble:

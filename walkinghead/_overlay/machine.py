@@ -86,6 +86,8 @@ class OverlayMachine:
                 message, _NEED_NO_ANSWER
             ):
                 self.out.send(sender, self.member.disclaim(to))
+        elif isinstance(message, _ERRANDS):
+            self.member.handle_errand(sender, message, now)
         elif isinstance(message, DOWNWARD):
             self.forest.handle_parents(sender, message, now)
         elif isinstance(message, UPWARD):

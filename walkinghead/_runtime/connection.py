@@ -43,6 +43,7 @@ LINGER = 10.0
 MESSAGES_IN_A_TURN = 4
 TRUSTED_MESSAGES_IN_A_TURN = 64
 WRITE_BYTES = 64 * KIB
+SMALL_BACKLOG = 4 * KIB
 BYTES_IN_A_ROUND = 256 * KIB
 LONGEST_TRUSTED_READ, MOST_LONG_INPUTS = MIB, 8
 TLS_WRITE_BYTES = 16 * KIB  # What is encrypted is a copy, which each slow link holds for itself.
@@ -85,6 +86,7 @@ class Connection:
         self.backlog = 0
         """Bytes that the kernel has not taken yet."""
         self._writer = trio.lowlevel.ParkingLot()
+        self._is_writer_idle = False
         self._reader = trio.lowlevel.ParkingLot()
         self._plain: SocketStream | None = None
         self._released = False
@@ -96,12 +98,13 @@ class Connection:
         for piece in self._encode(message):
             self._queue.append(piece)
             self.backlog += len(piece)
-        if self._writer:
+        if self._is_writer_idle:
             self._owner.unwritten[self] = None
 
     def write(self, now: float) -> None:
+        """The owner carries out what the machine makes of it."""
         queue, written = self._queue, 0
-        if self._plain and self._writer and not self._released:
+        if self._plain and self._is_writer_idle and not self._released:
             while queue and written < BYTES_IN_A_ROUND:
                 data = self._next_write(WRITE_BYTES)
                 written += (size := self._plain.send_some(data))
@@ -110,10 +113,9 @@ class Connection:
                     break
         if written:
             self.backlog -= written
-            self._owner.machine.handle_link(self._link, Sent(written, idle=not queue), now)
+            self._owner.machine.handle_link(self._link, Sent(written, not queue), now)
         if queue:
-            self._writer.unpark()
-        self._owner.carry_out()
+            self._wake_writer()
 
     def resume(self) -> None:
         self._reader.unpark()
@@ -124,7 +126,7 @@ class Connection:
         self._decoder = _DISCARD
         if flush:
             self.scope.deadline = min(self.scope.deadline, trio.current_time() + LINGER)
-            self._writer.unpark()
+            self._wake_writer()
             self._reader.unpark()
         else:
             self.scope.cancel()
@@ -167,11 +169,16 @@ class Connection:
 
     # Writing.
 
+    def _wake_writer(self) -> None:
+        self._is_writer_idle = False
+        self._writer.unpark()
+
     async def _write_all(self, stream: trio.abc.Stream, plain: SocketStream) -> None:
         most = WRITE_BYTES if stream is plain else TLS_WRITE_BYTES
         broken = False
         while self._queue or not self._released:
             if not self._queue:
+                self._is_writer_idle = True
                 await self._writer.park()
                 continue
             size = len(data := self._next_write(most))
@@ -189,12 +196,17 @@ class Connection:
 
     def _next_write(self, room: int) -> bytes | memoryview:
         """Joins small pieces. A large one goes by reference, since many links may share it."""
-        queue, pieces = self._queue, list[bytes | memoryview]()
+        queue = self._queue
+        if self.backlog <= SMALL_BACKLOG:
+            joined = b"".join(queue)
+            queue.clear()
+            return joined
         if len(queue[0]) >= room:
             whole = memoryview(queue.popleft())
             if len(whole) > room:
                 queue.appendleft(whole[room:])
             return whole[:room]
+        pieces = []
         while queue and (room := room - len(queue[0])) >= 0:
             pieces.append(queue.popleft())
         return pieces[0] if len(pieces) == 1 else b"".join(pieces)
@@ -207,9 +219,12 @@ class Connection:
                 return data
         # A large buffer is slow to allocate, so only a busy link gets one. Nor may long inputs pile
         # up, so none does while many links have some left over.
-        is_crowded = len(self._owner.intake.excused) >= MOST_LONG_INPUTS
-        size = 0 if is_crowded else min(4 * self._last_read, LONGEST_TRUSTED_READ)
-        self._last_read = len(data := receive(max(size, LARGEST_READ)))
+        size = 4 * self._last_read
+        if size <= LARGEST_READ or len(self._owner.intake.excused) >= MOST_LONG_INPUTS:
+            size = LARGEST_READ
+        elif size > LONGEST_TRUSTED_READ:
+            size = LONGEST_TRUSTED_READ
+        self._last_read = len(data := receive(size))
         return data
 
     async def _read_all(self, stream: trio.abc.Stream) -> None:
@@ -220,17 +235,17 @@ class Connection:
             except _BROKEN as error:
                 self.report(Closed(describe(error)))
                 return
-            more, metered = bool(data), not self._decoder.trusted
+            more = bool(data)
             self._decoder.feed(data)
             del data
-            fed = self._decoder.buffered
+            metered = 0 if self._decoder.trusted else self._decoder.buffered
             if (turn := self._take_turn()) is not _Turn.DRAINED:
                 intake.excused.add(self._link)
                 try:
                     await self._catch_up(turn)
                 finally:
                     intake.excused.discard(self._link)
-            if metered and (held := self._decoder.buffered) < fed:
+            if metered and (held := self._decoder.buffered) < metered:
                 intake.release(self._link, 0 if self._decoder.trusted else held)
         self.report(Finished())
 
@@ -257,15 +272,17 @@ class Connection:
     def _take_turn(self) -> _Turn:
         if self._released:
             return _Turn.DRAINED
-        link, machine, unread = self._link, self._owner.machine, self._owner.out.unread
-        now, turn = trio.current_time(), _Turn.USED_UP
-        share = TRUSTED_MESSAGES_IN_A_TURN if self._decoder.trusted else MESSAGES_IN_A_TURN
+        owner, link, decoder = self._owner, self._link, self._decoder
+        machine, unread, pump = owner.machine, owner.out.unread, owner.pump
+        now, turn = pump.clock(), _Turn.USED_UP
         try:
-            for count in range(share):
+            for count in range(
+                TRUSTED_MESSAGES_IN_A_TURN if decoder.trusted else MESSAGES_IN_A_TURN
+            ):
                 if link in unread:
                     turn = _Turn.PAUSED
                     break
-                if (message := self._decoder.next_message()) is None or message is BUSY:
+                if (message := decoder.next_message()) is None or message is BUSY:
                     turn = _Turn.BUSY if message else _Turn.DRAINED
                     if count == 0:
                         machine.handle_link(link, Receiving(), now)
@@ -274,12 +291,12 @@ class Connection:
                 machine.handle_message(link, message, now)
         except ProtocolError as fault:
             machine.handle_link(link, Rejected(str(fault)), now)
-        self._owner.carry_out()
+        owner.carry_out()
         if turn is _Turn.DRAINED:
-            self._owner.pump.hurry(now)
-            self._owner.pump.pace.restart()
+            pump.hurry(now)
+            pump.pace.restart()
         else:
-            self._owner.pump.wake()
+            pump.wake()
         return turn
 
 

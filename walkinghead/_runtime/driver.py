@@ -136,19 +136,21 @@ class Driver:
         unwritten, self.unwritten = self.unwritten, {}
         for connection in unwritten:
             connection.write(now)
-        self.pump.wrote_at = trio.current_time()
+        self.carry_out()
+        self.pump.wrote_at = self.pump.clock()
 
     def settle_alone(self) -> None:
         out = self.out
-        while out.dials or out.sends or out.disconnects or out.events or out.resumes:
+        while out.sends or out.events or out.dials or out.disconnects or out.resumes:
             self._obey()
         if out.journal.waiting and not self._store:
             out.journal.skip_disk()
             self.machine.handle_stored(trio.current_time())
             self.settle()
-        for met, condition in self._waiters.items():
-            if condition():
-                met.set()
+        if self._waiters:
+            for met, condition in self._waiters.items():
+                if condition():
+                    met.set()
 
     def _obey(self) -> None:
         out, connections = self.out, self._connections
@@ -157,11 +159,13 @@ class Driver:
             for link, address in dials:
                 self._nursery.start_soon(self._dial, link, self._add(link), address)
         swamped: dict[Link, None] = {}
-        for link, message in out.take_sends():
-            if connection := connections.get(link):
-                connection.send(message)
-                if connection.backlog > self._backlog_bytes:
-                    swamped[link] = None
+        if out.sends:
+            sends, out.sends = out.sends, []
+            for link, message in sends:
+                if connection := connections.get(link):
+                    connection.send(message)
+                    if connection.backlog > self._backlog_bytes:
+                        swamped[link] = None
         if out.disconnects:
             disconnects, out.disconnects = out.disconnects, []
             for link, flush in disconnects:
@@ -172,7 +176,8 @@ class Driver:
                 if connection := connections.get(link):
                     connection.resume()
         if out.events:
-            for event in out.take_events():
+            events, out.events = out.events, []
+            for event in events:
                 self._on_event(event)
         for link in swamped:
             if connection := connections.get(link):

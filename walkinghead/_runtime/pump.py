@@ -30,8 +30,10 @@ class Pump:
     def __init__(self, driver: Pumped, nursery: trio.Nursery) -> None:
         self.drivers = [driver]
         self.pace = Pace()
+        self.clock = trio.lowlevel.current_clock().current_time
+        """`trio.current_time`, in one call and not three."""
         self.wrote_at = -math.inf
-        self._is_awake = True
+        self.is_awake = True
         self._is_crowded = self._was_woken = self._is_in_round = self._has_stopped = False
         self._bug: Exception | None = None
         self._lot = trio.lowlevel.ParkingLot()
@@ -43,14 +45,16 @@ class Pump:
     def wake(self) -> None:
         if self._is_in_round:
             self._was_woken = True
-        elif not self._is_awake:
-            self._is_awake = True
+        elif not self.is_awake:
+            self.is_awake = True
             self._lot.unpark()
 
     def hurry(self, now: float | None = None) -> None:
         """For a task that has given its input at `now`, and is about to wait."""
-        now = trio.current_time() if now is None else now
-        self._is_crowded |= now < self.wrote_at + CROWDED
+        if now is None:
+            now = self.clock()
+        if now < self.wrote_at + CROWDED:
+            self._is_crowded = True
         try:
             if self._is_crowded or self.pace.hot_loops or self._has_stopped or self._do_round(now):
                 self.wake()
@@ -63,7 +67,8 @@ class Pump:
         self._is_in_round, self._was_woken, deadline = True, False, math.inf
         try:
             for driver in self.drivers:
-                deadline = min(deadline, driver.do_round(now))
+                if (own := driver.do_round(now)) < deadline:
+                    deadline = own
         finally:
             self._is_in_round = False
         if deadline <= now or self._was_woken:
@@ -80,10 +85,10 @@ class Pump:
             if self._bug:
                 raise self._bug
             self._is_crowded = False
-            if self._do_round(trio.current_time()):
+            if self._do_round(self.clock()):
                 await trio.lowlevel.checkpoint()
             else:
-                self._is_awake = False
+                self.is_awake = False
                 await self._lot.park()
 
     async def _gather(self) -> None:

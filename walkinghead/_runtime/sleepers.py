@@ -1,6 +1,7 @@
 """Tasks that wait for news of one thing each."""
 
 from collections.abc import Callable
+from functools import partial
 
 import trio
 
@@ -10,8 +11,10 @@ class Sleepers:
 
     def __init__(self, on_sleep: Callable[[], None]) -> None:
         self._on_sleep = on_sleep
-        self._lots: dict[object, trio.lowlevel.ParkingLot] = {}
+        # Not a parking lot for each: most subjects are waited on once, by one task.
+        self._tasks: dict[object, dict[trio.lowlevel.Task, None]] = {}
 
+    @trio.lowlevel.enable_ki_protection
     async def wait_on(self, subject: object, condition: Callable[[], object]) -> None:
         """It is no checkpoint if `condition` holds already."""
         if condition():
@@ -20,18 +23,21 @@ class Sleepers:
         if condition():
             await trio.lowlevel.cancel_shielded_checkpoint()
         while not condition():
-            if (lot := self._lots.get(subject)) is None:
-                lot = self._lots[subject] = trio.lowlevel.ParkingLot()
-            try:
-                await lot.park()
-            finally:
-                if not lot and self._lots.get(subject) is lot:
-                    del self._lots[subject]
+            task = trio.lowlevel.current_task()
+            self._tasks.setdefault(subject, {})[task] = None
+            await trio.lowlevel.wait_task_rescheduled(partial(self._abort, subject, task))
 
+    def _abort(self, subject: object, task: trio.lowlevel.Task, _: object) -> trio.lowlevel.Abort:
+        del self._tasks[subject][task]
+        if not self._tasks[subject]:
+            del self._tasks[subject]
+        return trio.lowlevel.Abort.SUCCEEDED
+
+    @trio.lowlevel.enable_ki_protection
     def stir(self, subject: object) -> None:
-        if lot := self._lots.get(subject):
-            lot.unpark_all()
+        for task in self._tasks.pop(subject, ()):
+            trio.lowlevel.reschedule(task)
 
     def stir_all(self) -> None:
-        for lot in self._lots.values():
-            lot.unpark_all()
+        for subject in list(self._tasks):
+            self.stir(subject)

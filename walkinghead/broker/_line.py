@@ -46,7 +46,7 @@ class Line:
             self._way = NodeWay(self.machine, config, host, trio.current_time())
         self.topics = TopicClient(self.machine, self.limits, SystemRandom(), trio.current_time())
         self.on_progress: dict[ProducerMachine, Callable[[Progress], None]] = {}
-        self._sleepers = Sleepers(self.driver.pump.hurry)
+        self._sleepers = Sleepers(self.hurry)
         self.any_payloads = AnyPayloads(self.limits)
         self.payloads = self.any_payloads.of
         self.driver.settle()
@@ -75,15 +75,21 @@ class Line:
         self.machine.has_news = False
         self.driver.settle()
 
+    def hurry(self) -> None:
+        """As `settle`, when somebody waits for what there is to say."""
+        if self.machine.has_news or self.driver.pump.is_awake:
+            self.machine.has_news = False
+            self.driver.pump.hurry()
+
     async def wait_until(self, condition: Callable[[], object]) -> None:
         self.settle()
         await self.driver.wait_until(condition)
 
     async def wait_on(self, subject: object, condition: Callable[[], object]) -> None:
         """Until `condition` holds, which stirs `subject`. It may not be a checkpoint."""
+        await self._sleepers.wait_on(subject, condition)
         if self.machine.has_news:
             self.settle()
-        await self._sleepers.wait_on(subject, condition)
 
     async def hand_over(self) -> None:
         """Get what there is to say out of this process, even under cancellation."""

@@ -60,7 +60,7 @@ class Message(Generic[T]):
             raise RefusedError(
                 f"the message on {self.topic} is no request, so nobody awaits a reply"
             )
-        await client.publish(reply_to, payload, payload_type=payload_type)
+        await client._reply(reply_to, payload, payload_type)
 
 
 def make_messages(

@@ -27,7 +27,7 @@ class Publisher:
         self._waiting = 0
         self._known_topics: set[str] = set()
         self._welcome = line.machine.welcome
-        self._surely_fits = 0
+        self._name_bytes = self._surely_fits = 0
         self._is_closed = False
 
     @property
@@ -92,7 +92,8 @@ class Publisher:
         await self._pace.checkpoint()
         line, unpack = self._line, self._line.payloads(reply_type).unpack
         packed = self._prepare(topic, payload, payload_type)
-        await self._wait_for_room()
+        if self._waiting or not self._publisher.has_room:
+            await self._wait_for_room()
         while not line.topics.has_inbox:  # A restarted broker may refuse it during either wait.
             await self._wait_for_inbox()
             await self._wait_for_room()
@@ -106,6 +107,14 @@ class Publisher:
             raise question.error
         replier, number, reply = question.reply
         return make_messages(Origin(self, unpack, replier, ""), [(topic, number, reply, UNREAD)])[0]
+
+    async def _reply(self, topic: str, payload: object, payload_type: Any) -> None:
+        await self._pace.checkpoint()
+        packed = self._prepare(topic, payload, payload_type)
+        if self._waiting or not self._publisher.has_room:
+            await self._wait_for_room()
+        self._publisher.publish(topic, packed)
+        self._line.hurry()
 
     async def _wait_for_inbox(self) -> None:
         inbox = self._line.topics.open_inbox()
@@ -159,11 +168,12 @@ class Publisher:
     def _check_topic(self, topic: str) -> None:
         self._check_open()
         welcome = self._line.machine.welcome
-        check_topic(topic, min(welcome.name_bytes, self._line.limits.name_bytes))
         if welcome is not self._welcome or len(self._known_topics) >= MOST_KNOWN_TOPICS:
             self._welcome, self._known_topics = welcome, set()
+            self._name_bytes = min(welcome.name_bytes, self._line.limits.name_bytes)
+            self._surely_fits = min(welcome.message_bytes, self._line.limits.message_bytes)
+        check_topic(topic, self._name_bytes)
         self._known_topics.add(topic)
-        self._surely_fits = min(welcome.message_bytes, self._line.limits.message_bytes)
 
     def _check_size(self, size: int) -> None:
         if size > (limit := self._welcome.message_bytes) + PACKING_BYTES:

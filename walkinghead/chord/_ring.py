@@ -73,7 +73,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
     async def lookup(self, key: Key) -> Owner:
         """Find the first node at or after the key. It routes round nodes that have failed."""
         key_id = self.key_id(key)
-        await self._check()
+        await self._check_before_waiting()
         return _owner(await self._await(self._post.look_up(key_id)), key_id)
 
     async def route(self, key: Key, payload: T) -> Owner:
@@ -126,7 +126,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         packed_key = pack_value(None if isinstance(key, int) else key)
         if len(packed_key) > LONGEST_KEY + 5:
             raise LimitError(f"the key is past the size limit of {describe_size(LONGEST_KEY)}")
-        await self._check()
+        await self._check_before_waiting()
         return await self._await(self._post.send(key_id, packed_key, packed, is_request=is_request))
 
     async def _reply(self, letter: Letter, payload: object) -> None:
@@ -138,6 +138,8 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
 
     async def _await(self, inquiry: Inquiry) -> Answer:
         try:
+            self._courier.launch(trio.current_time())
+            self._node._driver.carry_out()
             await self._wait_on(inquiry, lambda: inquiry.answer)
         finally:
             self._post.withdraw(inquiry)
@@ -155,6 +157,11 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
 
     async def _check(self) -> None:
         await trio.lowlevel.checkpoint()
+        self._check_open()
+
+    async def _check_before_waiting(self) -> None:
+        """The wait yields to other tasks, so this need not."""
+        await trio.lowlevel.checkpoint_if_cancelled()
         self._check_open()
 
     @property

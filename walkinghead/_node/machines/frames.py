@@ -17,9 +17,10 @@ PIECE_BYTES = 64 * KIB
 
 _HEADER = struct.Struct(">IB")
 _PIECE_HEADER = struct.Struct(">IBQBB")
+_HEADER_BYTES, _PIECE_HEADER_BYTES = _HEADER.size, _PIECE_HEADER.size
 _CONTROL, _PIECE = 1, 2
 _FIRST, _LAST = 1, 2
-_STRANGERS_FRAME_BYTES = 2 * KIB
+_FRAME_BYTES, _STRANGERS_FRAME_BYTES = PIECE_BYTES + _PIECE_HEADER_BYTES, 2 * KIB
 
 
 @attrs.frozen
@@ -104,26 +105,26 @@ class FrameDecoder:
 
     def next_message(self) -> object | None:
         buffer = self._buffer
-        if len(buffer) < _HEADER.size:
+        if len(buffer) < _HEADER_BYTES:
             return None
         length, kind = _HEADER.unpack_from(buffer)
-        most = PIECE_BYTES + _PIECE_HEADER.size if self.trusted else _STRANGERS_FRAME_BYTES
-        least = _PIECE_HEADER.size if kind == _PIECE else _HEADER.size
-        if not least <= length <= most:
+        start = _PIECE_HEADER_BYTES if kind == _PIECE else _HEADER_BYTES
+        if not start <= length <= (_FRAME_BYTES if self.trusted else _STRANGERS_FRAME_BYTES):
             raise ProtocolError("it does not speak a walkinghead node's protocol")
         if len(buffer) < length:
             return None
-        message: object | None = None
+        body = bytes(memoryview(buffer)[start:length])
+        message: object
         if kind == _PIECE:
             _, _, channel, lane, ends = _PIECE_HEADER.unpack_from(buffer)
-            data = bytes(memoryview(buffer)[least:length])
-            message = Piece(channel, lane, data, ends & _FIRST > 0, ends & _LAST > 0)
-        elif kind == _CONTROL:
-            message = _CONTROLS.decode(bytes(buffer[least:length]))[0]
+            message = Piece(channel, lane, body, ends & _FIRST > 0, ends & _LAST > 0)
+        else:
+            # What a later release adds still shows that it is alive.
+            message = (kind == _CONTROL and _CONTROLS.decode(body)[0]) or Beat()
             # If the machine does not accept this, it closes the link before anything more is read.
             self.trusted |= isinstance(message, Proof)
         del buffer[:length]
-        return message or Beat()  # What a later release adds still shows that it is alive.
+        return message
 
 
 class FrameCodec:
@@ -132,9 +133,9 @@ class FrameCodec:
 
     def encode(self, message: object) -> Sequence[bytes | memoryview]:
         if isinstance(message, Piece):
-            length = _PIECE_HEADER.size + len(message.data)
+            length = _PIECE_HEADER_BYTES + len(message.data)
             ends = _FIRST * message.first | _LAST * message.last
             header = _PIECE_HEADER.pack(length, _PIECE, message.channel, message.lane, ends)
             return header, message.data
         body = _CONTROLS.encode(message)
-        return (_HEADER.pack(_HEADER.size + len(body), _CONTROL) + body,)
+        return (_HEADER.pack(_HEADER_BYTES + len(body), _CONTROL) + body,)

@@ -98,20 +98,21 @@ class NodeMachine:
     # Inputs.
 
     def handle_message(self, link: Link, message: object, now: float) -> None:
-        if (peer := self.peers.by_link.get(link)) is None:
-            self.peers.handle_greeting(link, message, now)
+        peers = self.peers
+        if (peer := peers.by_link.get(link)) is None:
+            peers.handle_greeting(link, message, now)
         else:
-            self.peers.heard(link, now)
+            peers.heard(link, now)
             if isinstance(message, Piece):
                 self._handle_piece(peer, message, now)
             elif isinstance(message, Reset) and not (peer.address and self.config.address):
-                self.peers.drop(link, None, now)
+                peers.drop(link, None, now)
             elif isinstance(message, Reset):
                 self._resets.append((peer.name, message.channel))
             elif isinstance(message, Wanted):
-                self.peers.make_steady(peer, now)
+                peers.make_steady(peer, now)
             elif message == Vacant(CALLERS_CHANNEL):
-                self.peers.news.append(Unserved(peer.name))
+                peers.news.append(Unserved(peer.name))
         self._spread_news(now)
 
     def _handle_piece(self, peer: Peer, piece: Piece, now: float) -> None:

@@ -65,6 +65,7 @@ class Peer:
     answered_at: float = -math.inf
     has_spoken: bool = False
     """Since our last heartbeat."""
+    address_text: str = attrs.Factory(lambda peer: str(peer.address or ""), takes_self=True)
 
 
 class Peers:

@@ -15,7 +15,6 @@ from typing import Protocol
 import attrs
 
 from ..._core.address import Address
-from ..._core.alarms import Alarms
 from ..._core.events import Failure
 from ..._core.outbox import Link, LinkOutbox
 from ..._replication.detector import FailureDetector
@@ -72,15 +71,15 @@ class QuietLinks:
         self._idle_sweeps: dict[Link, int] = {}
         self._heard_at: dict[Link, float] = {}
         self.awaited = FailureDetector[Link](link_timeout)
-        self._receipts = Alarms[Link]()
-        self._sweep_due = math.inf
+        self._owed_receipts: dict[Link, None] = {}
+        self._receipts_due = self._sweep_due = math.inf
 
     def __contains__(self, link: Link) -> bool:
         return link in self._idle_sweeps
 
     @property
     def deadline(self) -> float:
-        return min(self.awaited.deadline, self._receipts.deadline, self._sweep_due)
+        return min(self.awaited.deadline, self._receipts_due, self._sweep_due)
 
     def add(self, link: Link, now: float) -> None:
         self._idle_sweeps[link], self._heard_at[link] = 0, now
@@ -90,7 +89,7 @@ class QuietLinks:
         self._idle_sweeps.pop(link, None)
         self._heard_at.pop(link, None)
         self.awaited.forget(link)
-        self._receipts.clear(link)
+        self._owed_receipts.pop(link, None)
 
     def may_be_half_open(self, link: Link, now: float) -> bool:
         return now > self._heard_at.get(link, math.inf) + self._link_timeout
@@ -98,7 +97,7 @@ class QuietLinks:
     def note_sent(self, link: Link, lane: int, now: float) -> None:
         if link in self._idle_sweeps:
             self._idle_sweeps[link] = 0
-            self._receipts.clear(link)
+            self._owed_receipts.pop(link, None)
             if lane != ANSWERS_LANE and link not in self.awaited:
                 self.awaited.heard(link, now)
 
@@ -108,11 +107,15 @@ class QuietLinks:
 
     def note_piece(self, link: Link, lane: int, now: float) -> None:
         if link in self._idle_sweeps and lane != ANSWERS_LANE:
-            self._receipts.set(link, now + self._receipt_delay)
+            self._owed_receipts[link] = None
+            if self._receipts_due == math.inf:
+                self._receipts_due = now + self._receipt_delay
 
     def send_receipts(self, now: float) -> None:
-        for link in self._receipts.take_due(now):
-            self._out.send(link, Beat())
+        if now >= self._receipts_due:
+            for link in self._owed_receipts:
+                self._out.send(link, Beat())
+            self._owed_receipts, self._receipts_due = {}, math.inf
 
     def take_unused(self, now: float, spare_links: Callable[[], set[Link]]) -> list[Link]:
         if now < self._sweep_due:

@@ -106,12 +106,16 @@ class Member:
         self._neighbours.note_alive(sender, now)
         return True
 
+    def handle_errand(self, sender: Contact, message: Routed | Answer, now: float) -> None:
+        if isinstance(message, Routed):
+            self.router.handle_routed(sender, message, now)
+        elif self.router.handle_answer(sender, message, now):
+            self._review(now)
+
     def handle_message(self, sender: Contact, message: object, now: float) -> None:
         neighbours, joining = self._neighbours, self._joining
         match message:
-            case Routed():
-                self.router.handle_routed(sender, message, now)
-            case Answer() | Busy():
+            case Busy():
                 self.router.handle_answer(sender, message, now)
             case Ask():
                 neighbours.handle_ask(sender, message, now)

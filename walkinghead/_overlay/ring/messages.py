@@ -90,7 +90,7 @@ class Seek:
     contact: Contact
 
 
-@attrs.frozen
+@attrs.define  # Freezing would double the cost of making one, as for an answer.
 class Routed:
     ticket: int
     """Of this hop. The answer comes back along the same path."""
@@ -102,7 +102,7 @@ class Routed:
     body: bytes = b""
 
 
-@attrs.frozen
+@attrs.define
 class Answer:
     ticket: int
     node: Contact

@@ -77,6 +77,7 @@ class Post:
 
     def withdraw(self, inquiry: Inquiry) -> None:
         self._router.cancel(inquiry.errand)
+        inquiry.errand = None  # They refer to each other, and would wait for the collector.
 
     def take(self) -> Arrival:
         """Only if the inbox is not empty."""

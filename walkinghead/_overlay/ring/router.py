@@ -33,6 +33,7 @@ MOST_HELD, MOST_HELD_BYTES = 20_000, 16 * MIB
 """For each service, so that one whose answers are slow holds up no other."""
 SMALL_BODY = KIB
 """These may pass when the bytes are used up."""
+_KNOWN_SERVICES = len(Service)
 
 
 @attrs.define(eq=False)
@@ -72,7 +73,8 @@ class Handlers(NamedTuple):
     """At each node between. If it returns true, it has taken the call as `serve` does."""
 
 
-class _Held(NamedTuple):
+@attrs.define
+class _Held:
     call: Call
     onward: Contact
     since: float
@@ -124,17 +126,23 @@ class Router:
 
     def handle_routed(self, sender: Contact, routed: Routed, now: float) -> None:
         key = int.from_bytes(routed.key[:ID_BYTES]) % self._table.circle.size
-        fields = routed.service, routed.body, routed.hops, routed.is_final
-        self._route(Call(key, *fields, sender, routed.ticket), now, is_new=True)
+        call = Call(
+            key, routed.service, routed.body, routed.hops, routed.is_final, sender, routed.ticket
+        )
+        self._route(call, now, is_new=True)
 
-    def handle_answer(self, sender: Contact, answer: Answer | Busy, now: float) -> None:
+    def handle_answer(self, sender: Contact, answer: Answer | Busy, now: float) -> bool:
+        """Returns whether an errand of this node's own may have ended."""
         if (held := self._held.get(answer.ticket)) and held.onward == sender:
             call = self._release(answer.ticket)
             if isinstance(answer, Busy):
                 self.decline(call)
             else:
                 self._pass_back(call, Answer(call.ticket, answer.node, answer.hops, answer.body))
-            self._conclude_returned(now)
+            if self._returned:
+                self._conclude_returned(now)
+                return True
+        return False
 
     def handle_trouble(self, contact: Contact, now: float) -> None:
         """Call it once the table has taken the trouble in."""
@@ -144,10 +152,13 @@ class Router:
                 self.rerouted += 1
                 self._route(call, now, is_new=False)
 
-    def handle_deadline(self, now: float) -> None:
+    def launch_due(self, now: float) -> None:
         for errand in self._due.take_due(now):
             if not errand.is_over:
                 self._launch(errand, now)
+
+    def handle_deadline(self, now: float) -> None:
+        self.launch_due(now)
         self._conclude_returned(now)
         if now >= self._tidy_due:
             for ticket in [t for t, held in self._held.items() if now >= held.since + HOLDING_TIME]:
@@ -212,7 +223,8 @@ class Router:
         self._held[ticket := next(self._tickets)] = _Held(call, onward, now)
         self._held_counts[share] += 1
         self._held_bytes[share] += len(call.body)
-        self._tidy_due = min(self._tidy_due, now + HOLDING_TIME)
+        if self._tidy_due == math.inf:
+            self._tidy_due = now + HOLDING_TIME
         key = call.key.to_bytes(ID_BYTES)
         self._out.send(
             onward, Routed(ticket, key, int(call.service), call.hops + 1, is_final, call.body)
@@ -227,7 +239,7 @@ class Router:
     @staticmethod
     def _share_of(call: Call) -> int:
         """The services of later releases have one between them."""
-        return min(call.service, len(Service))
+        return call.service if call.service < _KNOWN_SERVICES else _KNOWN_SERVICES
 
     def _pass_back(self, call: Call, answer: Answer | None) -> None:
         if isinstance(call.source, Errand):

@@ -108,7 +108,9 @@ class ClientMachine:
                 end.handle_lost(now)
 
     def handle_deadline(self, now: float) -> None:
-        due, self._awake = self._awake | dict.fromkeys(self.alarms.take_due(now)), {}
+        due, self._awake = self._awake, {}
+        if now >= self.alarms.deadline:
+            due |= dict.fromkeys(self.alarms.take_due(now))
         for end in due:
             end.advance(now)
 

@@ -24,9 +24,8 @@ class Bundle:
 
     @classmethod
     def from_wire(cls, value: object, _: object) -> "Bundle":
-        match value:
-            case [bytes(data), bytes(cuts)]:
-                return cls(data, cuts)
+        if type(value) is list and len(value) == 2 and type(value[0]) is type(value[1]) is bytes:
+            return cls(*value)
         raise TypeError("must be payloads and their sizes")
 
     def to_wire(self) -> tuple[bytes, bytes]:
@@ -43,5 +42,7 @@ class Bundle:
 
     def sizes(self) -> tuple[int, ...]:
         """The last is below 1 if the cuts leave nothing for it."""
+        if not self.cuts:
+            return (len(self.data),)
         sizes = struct.unpack_from(f">{len(self.cuts) // 2}H", self.cuts)
         return (*sizes, len(self.data) - sum(sizes))

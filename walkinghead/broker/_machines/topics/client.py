@@ -91,6 +91,8 @@ class TopicClient:
         self._next: tuple[int, int] | None = None
         self._unreported: dict[SubscriptionMachine, None] = {}
         self._report_due = math.inf
+        self.buffer = 1, 1
+        """Of each subscription, in messages and in bytes."""
         self._inbox: Order | None = None
         self._questions: dict[str, Question] = {}
         self._is_used = self._has_asked = self.is_open = False
@@ -153,16 +155,12 @@ class TopicClient:
         if self._questions.pop(question.reply_to, None):
             self.publisher.void(question.number)
 
-    @property
-    def buffer(self) -> tuple[int, int]:
-        """Of each subscription, in messages and in bytes."""
-        ours, theirs = self._limits, self._client.welcome
-        messages = min(ours.buffer_messages, theirs.buffer_messages)
-        return max(1, messages), max(1, min(ours.buffer_bytes, theirs.buffer_bytes))
-
     # Inputs.
 
     def open(self, handle: int, now: float) -> None:
+        ours, theirs = self._limits, self._client.welcome
+        messages = min(ours.buffer_messages, theirs.buffer_messages)
+        self.buffer = max(1, messages), max(1, min(ours.buffer_bytes, theirs.buffer_bytes))
         if self._is_used:
             self._wake()
 
@@ -224,9 +222,11 @@ class TopicClient:
         if not self.is_open:
             return
         # A subscription that is made anew hears what is sent again. A later one does not.
-        self._send_orders(only_restoring=True)
+        if self._orders:
+            self._send_orders(only_restoring=True)
         self.publisher.advance(send, now)
-        self._send_orders(only_restoring=False)
+        if self._orders:
+            self._send_orders(only_restoring=False)
         if now >= self._report_due:
             self._report(now)
         self._client.alarms.set(self, min(self._report_due, self.publisher.deadline))

@@ -9,7 +9,7 @@ whose next message is larger than their share. When the pool is taken, a few who
 get a *pass*, which is a larger allowance.
 
 A quiet publisher's confirmation is put off for a moment, unless it asks or is low on credit. That
-spares a request and its reply a third of their messages.
+spares a request and its reply a third of their messages, and all of this bookkeeping.
 
 Credit that a silent publisher holds is *written off*, and others may have it. If that publisher
 turns up again, its credit is honoured unless the pool is far overdrawn.
@@ -103,8 +103,14 @@ class Inflows:
             self._account(inflow)
         return True
 
-    def take_in(self, inflow: Inflow, last: int, cost: int) -> Ticket:
-        self._spend(inflow, cost)
+    def take_in(self, inflow: Inflow, last: int, cost: int, now: float) -> Ticket:
+        if ALLOWANCE // 2 + cost <= inflow.unused <= ALLOWANCE and inflow not in self._busy:
+            inflow.credit.spend(
+                cost, 0
+            )  # It draws nothing on the pool, so nobody else is concerned.
+            self.owed.set(inflow, now + CONFIRM_DELAY)
+        else:
+            self._spend(inflow, cost)
         inflow.tickets.append(ticket := Ticket(inflow, last, cost))
         inflow.last, inflow.is_held_up = last, False
         inflow.waiting_bytes += cost
@@ -130,7 +136,12 @@ class Inflows:
         if not ticket.blockers:
             self.awake[ticket.inflow] = None
 
+    def hasten_owed(self, until: float) -> None:
+        for inflow in self.owed.take_due(until):
+            self.hasten(inflow)
+
     def advance(self, now: float) -> None:
+        self.hasten_owed(now)
         for inflow in self.watch.take_silent(now):
             if inflow not in self.awake:
                 inflow.is_written_off = True
@@ -156,11 +167,6 @@ class Inflows:
                 break
             self._grant(inflow, lack, now)
             self._watch(inflow, now)
-        self.tell_owed(now)
-
-    def tell_owed(self, until: float) -> None:
-        for inflow in self.owed.take_due(until):
-            self._tell(inflow)
 
     def _watch(self, inflow: Inflow, now: float) -> None:
         if not inflow.is_written_off and ALLOWANCE < inflow.unused >= inflow.need:
@@ -209,15 +215,12 @@ class Inflows:
         number, byte_limit = inflow.told
         is_low = byte_limit - inflow.credit.bytes_sent < ALLOWANCE // 2
         if is_low or number < inflow.awaited or inflow in self._busy:
+            assert inflow.peer is not None
             self.owed.clear(inflow)
-            self._tell(inflow)
+            inflow.told = inflow.confirmed, inflow.credit.byte_limit
+            self._out.send(inflow.peer, Confirm(*inflow.told))
         else:
             self.owed.set(inflow, now + CONFIRM_DELAY)
-
-    def _tell(self, inflow: Inflow) -> None:
-        assert inflow.peer is not None
-        inflow.told = inflow.confirmed, inflow.credit.byte_limit
-        self._out.send(inflow.peer, Confirm(*inflow.told))
 
     def _account(self, inflow: Inflow) -> None:
         live_credit = 0 if inflow.is_written_off else inflow.unused

@@ -44,7 +44,7 @@ class EndTopics:
 # Publishing.
 
 
-@attrs.frozen
+@attrs.define  # Freezing would double the cost of making one, as for a batch.
 class Publish:
     """Consecutive messages, with one topic for all or one for each. A request comes alone."""
 
@@ -126,7 +126,7 @@ class Next:
     position: int
 
 
-@attrs.frozen
+@attrs.define
 class Batch:
     """Some messages of one publisher. It names no subscription, so that it is encoded only once."""
 
@@ -149,8 +149,10 @@ class Skipped:
 
 def size_of(messages: Publish | Batch) -> int:
     """What counts against buffers and credit: each message's payload and topic."""
-    repeats = len(messages.payloads) // len(messages.topics)
-    return len(messages.payloads.data) + repeats * sum(map(len, messages.topics))
+    payloads, topics = messages.payloads, messages.topics
+    if len(topics) == 1:
+        return len(payloads.data) + len(payloads) * len(topics[0])
+    return len(payloads.data) + sum(map(len, topics))
 
 
 def cost_of(size: int, count: int = 1) -> int:

@@ -80,10 +80,10 @@ class PatternIndex(Generic[Member]):
 
     def match(self, topic: str) -> tuple[Member, ...]:
         """Each member once, however many of its patterns match."""
-        found: dict[Member, None] = {}
-        for pattern in (topic, *self._wild_candidates(topic)) if self._stems else (topic,):
-            if pattern in self._members:
-                found |= self._members[pattern]
+        found = self._members.get(topic, {})
+        for pattern in self._wild_candidates(topic) if self._stems else ():
+            if members := self._members.get(pattern):
+                found = found | members if found else members
         return tuple(found)
 
     def _wild_candidates(self, topic: str) -> list[str]:
@@ -94,9 +94,12 @@ class PatternIndex(Generic[Member]):
             longer = []
             for stem in stems:
                 candidates.append(f"{stem}>")
-                for each in (f"{stem}{part}.", f"{stem}*."):
-                    if each in known:
-                        longer.append(each)
+                if (exact := f"{stem}{part}.") in known:
+                    longer.append(exact)
+                if (wild := f"{stem}*.") in known:
+                    longer.append(wild)
             if not (stems := longer):
-                return candidates
-        return candidates + [stem[:-1] for stem in stems]
+                break
+        for stem in stems:
+            candidates.append(stem[:-1])
+        return candidates

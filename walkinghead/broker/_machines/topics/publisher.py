@@ -166,6 +166,8 @@ class PublisherMachine:
 
     def _cut_run(self) -> Publish | None:
         first, start = self._sent + 1, self._sent - self.confirmed
+        if first == self.last:
+            return self._cut_one(self._topics[start], self._payloads[start])
         # Most messages are like the last, so this mostly fits, and none is measured twice.
         likely = RUN_BYTES // (self._last_mean + 1) or 1
         count = min(RUN_MESSAGES, likely, self.last - self._sent)
@@ -189,6 +191,13 @@ class PublisherMachine:
         self._last_mean = size // count
         topics = topics[:1] if is_one_topic else topics
         return Publish(first, tuple(topics), Bundle.of(payloads), self._reply_tos.get(first, ""))
+
+    def _cut_one(self, topic: str, payload: bytes) -> Publish | None:
+        if (cost := cost_of(len(topic) + len(payload))) > self._unused:
+            return None
+        self._credit.spend(cost, 0)
+        self._sent = self.ever_sent = self.last
+        return Publish(self.last, (topic,), Bundle(payload), self._reply_tos.get(self.last, ""))
 
     def _fit(self, topics: list[str], payloads: list[bytes]) -> tuple[int, int]:
         """How many of them a run and the credit can take, and their size."""

@@ -51,7 +51,6 @@ class Subscriber:
     _messages: int = 0
     _bytes: int = 0
 
-    @property
     def is_listening(self) -> bool:
         return self.outflow.peer is not None and not self._would_skip()
 

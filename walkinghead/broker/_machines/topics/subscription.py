@@ -74,7 +74,7 @@ class SubscriptionMachine:
         self.position += count
         if self.restorations:
             self.add_gap(None)
-        if arrival := self._without_repeats(batch):
+        if arrival := self._without_repeats(batch, count):
             self.buffer.append(arrival)
             self._messages += len(arrival.numbers)
             self._bytes += arrival.size
@@ -98,8 +98,10 @@ class SubscriptionMachine:
         told = self._told
         arrived = self.position - told.position
         # Neither figure can be more than this, which spares most calls the exact sums.
-        most = arrived + told.messages, self._arrived_bytes - told.taken_bytes
-        if REPORTS_IN_A_BUFFER * max(most[0] / buffer[0], most[1] / buffer[1]) < 1:
+        if (
+            REPORTS_IN_A_BUFFER * (arrived + told.messages) < buffer[0]
+            and REPORTS_IN_A_BUFFER * (self._arrived_bytes - told.taken_bytes) < buffer[1]
+        ):
             return False
         now = self.intake()
         messages = max(arrived, arrived + told.messages - now.messages)
@@ -124,21 +126,20 @@ class SubscriptionMachine:
             limits.buffer_bytes + MESSAGE_CEILING
         )
 
-    def _without_repeats(self, batch: Batch) -> Arrival | None:
-        count = len(batch.payloads)
+    def _without_repeats(self, batch: Batch, count: int) -> Arrival | None:
         numbers: Sequence[int] = range(batch.first, batch.first + count)
         if batch.offsets:
             numbers = [batch.first + offset for offset in batch.offsets]
-        start = 0
+        topics = batch.topics * (count // len(batch.topics))
+        payloads, size = batch.payloads, size_of(batch)
         if batch.publisher:
             last = self._last_from.pop(batch.publisher, 0)
             self._last_from[batch.publisher] = max(last, numbers[-1])
             if len(self._last_from) > MOST_PUBLISHERS:
                 del self._last_from[next(iter(self._last_from))]
-            if (start := bisect.bisect_right(numbers, last)) == count:
-                return None
-        topics = batch.topics * (count // len(batch.topics))
-        payloads = Bundle.of(list(batch.payloads)[start:]) if start else batch.payloads
-        columns = numbers[start:], topics[start:], payloads
-        size = size_of(batch) * (count - start) // count
-        return Arrival(batch.publisher, *columns, batch.reply_to, size)
+            if numbers[0] <= last:
+                if (start := bisect.bisect_right(numbers, last)) == count:
+                    return None
+                numbers, topics = numbers[start:], topics[start:]
+                payloads, size = Bundle.of(list(payloads)[start:]), size * (count - start) // count
+        return Arrival(batch.publisher, numbers, topics, payloads, batch.reply_to, size)

@@ -101,10 +101,14 @@ class TopicTable:
 
     def handle_message(self, peer: Link, message: object, now: float) -> None:
         """Raises `ProtocolError`."""
+        session = self._by_peer.get(peer)
+        if isinstance(message, Publish) and session and self._inflows.honour(session.inflow):
+            self._publish(session, message, now)
+            return
         self._is_stirred = True
         if isinstance(message, OpenTopics):
             self._open(peer, message, now)
-        elif session := self._by_peer.get(peer):
+        elif session:
             self._handle_own_message(session, peer, message, now)
 
     def _handle_own_message(
@@ -113,8 +117,6 @@ class TopicTable:
         match message:
             case Publish() | WantCredit() if not self._inflows.honour(session.inflow):
                 self._dismiss(peer, now)  # It sends again, on new credit.
-            case Publish():
-                self._publish(session, message, now)
             case Intake():
                 if subscriber := session.outflow.subscribers.get(message.subscription):
                     subscriber.handle_intake(message, now)
@@ -166,8 +168,10 @@ class TopicTable:
 
     def confirm_all(self, now: float) -> None:
         """Put nothing off: the broker is about to close."""
+        self._inflows.hasten_owed(math.inf)
         self.handle_deadline(now)
-        self._inflows.tell_owed(math.inf)
+        self._inflows.hasten_owed(math.inf)
+        self._inflows.advance(now)
 
     # Sessions.
 
@@ -261,25 +265,33 @@ class TopicTable:
         return cost_of(max(RUN_BYTES, lone))
 
     def _publish(self, session: _Session, run: Publish, now: float) -> None:
-        size, count = self._check(run, session.inflow.last), len(run.payloads)
-        ticket = self._inflows.take_in(session.inflow, run.first + count - 1, cost_of(size, count))
+        count = len(run.payloads)
+        size = self._check(run, count, session.inflow.last)
+        last = run.first + count - 1
+        ticket = self._inflows.take_in(session.inflow, last, cost_of(size, count), now)
         publisher = session.token[:PUBLIC_DIGITS]
         batch = Batch(publisher, run.first, (), run.topics, run.payloads, run.reply_to)
         if len(run.topics) > 1:
             self._unsorted.setdefault(session, []).append((batch, ticket))
+            self._is_stirred = True
             return
-        self._sort(session, now)
+        if self._unsorted:
+            self._sort(session, now)
         audience = self.index.match(run.topics[0])
-        if run.reply_to and not any(each.is_listening for each in audience):
+        if run.reply_to and not any(map(Subscriber.is_listening, audience)):
             batch = Batch("", 0, (), (run.reply_to,), Bundle(NO_LISTENER))
             audience, size = self.index.match(run.reply_to), size_of(batch)
         post = Post(batch, ticket, size)
         for subscriber in audience:
             subscriber.offer(post, now)
+        if self._is_stirred or self._inflows.awake or self._outflows.is_tight:
+            self._is_stirred = True
+        else:
+            self._outflows.send()  # Nothing else needs seeing to, so this spares a whole round.
 
-    def _check(self, run: Publish, last: int) -> int:
+    def _check(self, run: Publish, count: int, last: int) -> int:
         """Returns its size."""
-        count, most = len(run.payloads), self._limits.message_bytes + PACKING_BYTES
+        most = self._limits.message_bytes + PACKING_BYTES
         if not (
             0 < count <= (1 if run.reply_to else RUN_MESSAGES)
             and len(run.topics) in (1, count)
@@ -292,8 +304,10 @@ class TopicTable:
         if count > 1 and size > RUN_BYTES:
             raise ProtocolError("a run is too long")
         try:
-            for topic in dict.fromkeys((*run.topics, run.reply_to or run.topics[0])):
+            for topic in dict.fromkeys(run.topics) if count > 1 else run.topics:
                 check_topic(topic, self._limits.name_bytes)
+            if run.reply_to:
+                check_topic(run.reply_to, self._limits.name_bytes)
         except (BadNameError, LimitError) as error:
             raise ProtocolError(str(error)) from None
         return size
