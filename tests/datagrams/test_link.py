@@ -201,3 +201,24 @@ def test_each_lane_arrives_once_and_in_order_whatever_the_network_does(settings,
             end.check_invariants()
         assert all(said[key][: len(messages)] == messages for key, messages in heard.items())
     assert said == heard
+
+
+@given(
+    strategies.lists(
+        strategies.tuples(strategies.integers(0, 1), strategies.integers(0, 40 * FULL))
+    ),
+    strategies.integers(1, 64),
+    strategies.randoms(),
+)
+def test_the_quick_way_to_cut_a_long_message_gives_the_same_datagrams(messages, window, rng):
+    quick, slow = Pair(window=window), Pair(window=window)
+    slow.near.sender.messages.take_middle = lambda room, most: None
+    for lane, size in messages:
+        message = Random(size).randbytes(size + 1)
+        for pair in (quick, slow):
+            pair.near.send(lane, message)
+        packets = quick.emit()
+        assert packets == slow.emit()
+        arriving = [packet for packet in packets if rng.random() < 0.95]
+        for pair in (quick, slow):
+            pair.carry(arriving)

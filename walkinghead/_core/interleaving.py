@@ -51,6 +51,17 @@ class Interleaver(Generic[Lane]):
         # Not a copy: many links may share the message.
         return lane, memoryview(message)[start : start + room], start == 0, is_last
 
+    def take_middle(self, room: int, most: int) -> tuple[Lane, memoryview] | None:
+        """Up to `most` full pieces, neither first nor last, if they would keep no lane waiting."""
+        if len(self.waiting) != 1:
+            return None
+        [(lane, queue)] = self.waiting.items()
+        message, start = queue.messages[0], queue.offset
+        if not start or (count := min(most, (len(message) - start - 1) // room)) <= 0:
+            return None
+        queue.offset += count * room
+        return lane, memoryview(message)[start : queue.offset]
+
     def discard(self, is_unwanted: Callable[[Lane], bool]) -> None:
         for lane in list(filter(is_unwanted, self.waiting)):
             del self.waiting[lane]

@@ -76,6 +76,13 @@ class Datagram(NamedTuple):
     """Who sent it or gets it, if the socket listens. A machine only compares it."""
 
 
+class Datagrams(NamedTuple):
+    """Several for one receiver, which a machine may send in place of a `Datagram` for each."""
+
+    data: Sequence[bytes]
+    remote: Hashable = None
+
+
 class Machine(Protocol):
     @property
     def deadline(self) -> float:

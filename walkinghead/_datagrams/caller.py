@@ -15,7 +15,7 @@ from .._core.address import Address
 from .._core.dialler import Dialler
 from .._core.errors import ProtocolError
 from .._core.events import Failure, Notice
-from .._core.machine import Closed, Connected, Datagram, LinkState
+from .._core.machine import Closed, Connected, Datagram, Datagrams, LinkState
 from .._core.outbox import Link, LinkOutbox
 from .layout import (
     HELLO_PADDING,
@@ -115,9 +115,9 @@ class Caller:
         self._dialler.handle_deadline(now)
         if (attempt := self._attempt) and now >= attempt.ask_at:
             self._ask(attempt, now)
-        if (attempt := self._attempt) and attempt.link:
-            for kind, body in attempt.link.transmit(now):
-                self._send(attempt, kind, body)
+        if (attempt := self._attempt) and attempt.link and (packets := attempt.link.transmit(now)):
+            assert attempt.cookie is not None
+            self._out.send(attempt.socket, Datagrams(self._seal.wrap_all(attempt.cookie, packets)))
 
     def handle_stored(self, now: float) -> None:
         """It stores nothing."""

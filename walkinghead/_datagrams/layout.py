@@ -9,8 +9,9 @@ import hashlib
 import hmac
 import struct
 import zlib
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable
+
+import attrs
 
 from .._core.errors import ProtocolError
 from .settings import ARQS, UdpSettings
@@ -21,6 +22,7 @@ LARGEST_DATAGRAM = 1200
 _MAGIC = b"wh"
 _HEADER = struct.Struct(">2sBBQ")
 _TAG_BYTES, _CHECKSUM_BYTES = 16, 4
+_SMALLEST_DATAGRAM = _HEADER.size + _CHECKSUM_BYTES
 _KIND, _FROM_LISTENER, _SIGNED = 0x3F, 0x40, 0x80
 
 DATA = struct.Struct(">QQ")
@@ -55,7 +57,8 @@ class Reason(enum.IntEnum):
     FULL = 3
 
 
-class Packet(NamedTuple):
+@attrs.define
+class Packet:
     kind: int
     id: int
     body: bytes
@@ -83,9 +86,12 @@ class Seal:
             data += self._tag(data)
         return data + zlib.crc32(data).to_bytes(_CHECKSUM_BYTES)
 
+    def wrap_all(self, id_: int, packets: Iterable[tuple[int, bytes]]) -> list[bytes]:
+        return [self.wrap(kind, id_, body) for kind, body in packets]
+
     def unwrap(self, datagram: bytes) -> Packet | None:
         """`None` for noise."""
-        if not _HEADER.size + _CHECKSUM_BYTES <= len(datagram) <= LARGEST_DATAGRAM:
+        if not _SMALLEST_DATAGRAM <= len(datagram) <= LARGEST_DATAGRAM:
             return None
         magic, version, kind, id_ = _HEADER.unpack_from(datagram)
         data = datagram[:-_CHECKSUM_BYTES]
@@ -137,12 +143,15 @@ def chunk_header(lane: int, length: int, is_first: bool, is_last: bool) -> bytes
     return header.to_bytes(CHUNK_HEADER_BYTES)
 
 
-def split_chunks(chunks: bytes) -> Iterator[tuple[int, bytes, bool, bool]]:
+def split_chunks(chunks: bytes) -> list[tuple[int, bytes, bool, bool]]:
     """For each its lane, its bytes, and whether it is the first and the last of its message."""
-    end = 0
-    while end < len(chunks):
+    split, end, size = [], 0, len(chunks)
+    while end < size:
         start = end + CHUNK_HEADER_BYTES
-        header = int.from_bytes(chunks[end:start])
-        if (end := start + (header & _LENGTH)) > len(chunks):
+        header = chunks[end] << 8 | chunks[end + 1] if start <= size else 0
+        if (end := start + (header & _LENGTH)) > size:
             raise ProtocolError("a chunk runs past the end of its datagram")
-        yield header >> _LANE_SHIFT, chunks[start:end], bool(header & _FIRST), bool(header & _LAST)
+        split.append(
+            (header >> _LANE_SHIFT, chunks[start:end], header & _FIRST > 0, header & _LAST > 0)
+        )
+    return split

@@ -20,7 +20,7 @@ from .._core.alarms import Alarms
 from .._core.errors import ProtocolError
 from .._core.events import Notice
 from .._core.limits import MIB, Limits
-from .._core.machine import Datagram, LinkState
+from .._core.machine import Datagram, Datagrams, LinkState
 from .._core.outbox import Link, LinkOutbox
 from .._replication.detector import FailureDetector
 from .cookies import Cookies
@@ -138,8 +138,8 @@ class Listener:
             self._reset(peer, now)
         due, self._awake = self._awake | dict.fromkeys(self._alarms.take_due(now)), {}
         for peer in due:
-            for kind, body in peer.link.transmit(now):
-                self._send(peer, kind, body)
+            if datagrams := self._seal.wrap_all(peer.id, peer.link.transmit(now)):
+                self._out.send(peer.socket, Datagrams(datagrams, peer.remote))
             self._alarms.set(peer, peer.link.deadline)
 
     def _answer_stranger(self, socket: Link, remote: Hashable, packet: Packet, now: float) -> bytes:
@@ -213,12 +213,9 @@ class Listener:
         self._count_buffered(holder, 0)
         self.drop(holder.id, "it held too much while unfinished input was at its limit")
 
-    def _send(self, peer: _Peer, kind: int, body: bytes = b"") -> None:
-        self._out.send(peer.socket, Datagram(self._seal.wrap(kind, peer.id, body), peer.remote))
-
     def _reset(self, peer: _Peer, now: float) -> None:
-        for _ in range(RESET_COPIES):
-            self._send(peer, Kind.RESET)
+        reset = self._seal.wrap(Kind.RESET, peer.id)
+        self._out.send(peer.socket, Datagrams([reset] * RESET_COPIES, peer.remote))
         self._forget(peer, now)
 
     def _forget(self, peer: _Peer, now: float) -> None:

@@ -45,26 +45,35 @@ class Receiver:
 
     def handle_data(self, serial: int, number: int, chunks: bytes) -> list[tuple[int, bytes]]:
         """The messages that this completes, each with its lane. Raises `ProtocolError`."""
-        is_wanted = number == self._expected or (
+        is_next = number == self._expected
+        is_wanted = is_next or (
             self._keeps_early
             and self._expected < number < self._expected + self.window
             and number not in self._early
         )
         if serial > self._echo:
-            self._has_seen_loss |= serial > self._echo + 1 or not is_wanted
+            if serial > self._echo + 1 or not is_wanted:
+                self._has_seen_loss = True
+            if number >= self._end:
+                self._end = number + 1
             self._echo, self._is_fresh = serial, True
-            self._end = max(self._end, number + 1)
         elif not is_wanted:
             return []  # A repeat, or a replay, earns no answer.
         self._unanswered += 1
+        if is_next:
+            return self._pass_on(chunks)
         if is_wanted:
             self._early[number] = chunks
+        return []
+
+    def _pass_on(self, chunks: bytes | None) -> list[tuple[int, bytes]]:
         messages = []
-        while self._expected in self._early:
-            for chunk in split_chunks(self._early.pop(self._expected)):
-                if (message := self._messages.add(*chunk)) is not None:
-                    messages.append((chunk[0], message))
+        while chunks is not None:
+            for lane, piece, is_first, is_last in split_chunks(chunks):
+                if (message := self._messages.add(lane, piece, is_first, is_last)) is not None:
+                    messages.append((lane, message))
             self._expected += 1
+            chunks = self._early.pop(self._expected, None)
         return messages
 
     def take_feedback(self) -> Feedback:

@@ -122,6 +122,8 @@ class Sender:
         ):
             packets.append(packet)
             bodies.append(self._send(packet, now))
+            if not (forced or self._lost):
+                bodies += [self._send(each, now) for each in self._cut_middle()]
         # With few to resend, copies make it likelier that one gets through before the next wait.
         for packet in itertools.islice(itertools.cycle(packets), max(0, forced - len(packets))):
             bodies.append(self._send(packet, now))
@@ -192,6 +194,20 @@ class Sender:
         packet = self._unacknowledged[self.next] = _Packet(self.next, b"".join(parts))
         self.next += 1
         return packet
+
+    def _cut_middle(self) -> list[_Packet]:
+        """As `_next_packet` for as long as there is room, in the middle of a long message."""
+        end = min(self._base + self._window, self._limit)
+        most = min(end - self.next, int(self.congestion.size) - len(self._in_flight))
+        room = CHUNK_ROOM - CHUNK_HEADER_BYTES
+        if not (taken := self.messages.take_middle(room, most)):
+            return []
+        header, data, packets = chunk_header(taken[0], room, False, False), taken[1], []
+        for start in range(0, len(data), room):
+            packets.append(packet := _Packet(self.next, header + data[start : start + room]))
+            self._unacknowledged[self.next] = packet
+            self.next += 1
+        return packets
 
     def _send(self, packet: _Packet, now: float) -> bytes:
         self.serial += 1

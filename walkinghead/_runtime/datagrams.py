@@ -12,14 +12,14 @@ import trio
 
 from .._core.address import Address, is_wildcard
 from .._core.limits import MIB
-from .._core.machine import Closed, Connected, Datagram, LinkState
+from .._core.machine import Closed, Connected, Datagram, Datagrams, LinkState
 from .._core.outbox import Link
+from . import trains
 from .connection import Owner
 from .sockets import close_socket, describe
 
 DATAGRAMS_IN_A_TURN = 64
 KERNEL_BUFFER = 4 * MIB
-_LONGEST = 2048
 _IP_PKTINFO = getattr(socket, "IP_PKTINFO", 8)
 
 
@@ -33,26 +33,43 @@ class DatagramSocket:
         self.scope = trio.CancelScope()
         self._socket: socket.socket | None = None
         self._released = self._is_listening = self._names_source = False
+        self._gets_trains = self._sends_trains = False
         self._refusal: OSError | None = None
 
     def send(self, message: object) -> None:
-        assert isinstance(message, Datagram)
-        remote: Any = message.remote
-        if (sock := self._socket) is None:
+        if isinstance(message, Datagram):
+            self._send([message.data], message.remote)
             return
+        assert isinstance(message, Datagrams)
+        for train in trains.form_trains(message.data):
+            if len(train) == 1 or not (self._sends_trains and self._send(train, message.remote)):
+                for datagram in train:
+                    self._send([datagram], message.remote)
+
+    def _send(self, train: list[bytes], remote: Any) -> bool:
+        """Returns false if they must go one by one."""
+        if (sock := self._socket) is None:
+            return True
+        address, notes = remote if self._names_source else (remote, ())
+        to = () if address is None else (address,)
         try:
-            if remote is None:
-                sock.send(message.data)
-            elif self._names_source:
-                sock.sendmsg([message.data], remote[1], 0, remote[0])
+            if len(train) > 1:
+                sock.sendmsg(train, (*notes, trains.note_for(train)), 0, *to)
+            elif notes:
+                sock.sendmsg(train, notes, 0, *to)
+            elif to:
+                sock.sendto(train[0], address)
             else:
-                sock.sendto(message.data, remote)
+                sock.send(train[0])
         except ConnectionRefusedError as error:
             if remote is None:  # The kernel says it only once, so the reader would not hear.
                 self._refusal = error
                 trio.lowlevel.notify_closing(sock)
-        except OSError:
-            pass
+        except OSError as error:
+            if len(train) > 1 and error.errno in trains.UNSUITABLE:
+                self._sends_trains = False
+                return False
+        return True
 
     def resume(self) -> None:
         """It is never paused."""
@@ -79,6 +96,7 @@ class DatagramSocket:
     async def _run(self, sock: socket.socket) -> None:
         self._socket = sock
         try:
+            self._gets_trains = self._sends_trains = trains.allow_trains(sock)
             for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
                 with suppress(OSError):
                     sock.setsockopt(socket.SOL_SOCKET, option, KERNEL_BUFFER)
@@ -94,29 +112,36 @@ class DatagramSocket:
             close_socket(sock)
 
     def _take_turn(self, sock: socket.socket) -> None:
-        machine, now = self._owner.machine, trio.current_time()
-        for _ in range(DATAGRAMS_IN_A_TURN):
+        machine, unread = self._owner.machine, self._owner.out.unread
+        now, count = self._owner.pump.clock(), 0
+        while count < DATAGRAMS_IN_A_TURN:
             try:
-                datagram = self._receive(sock)
+                datagrams, remote = self._receive(sock)
             except BlockingIOError:
                 break
             except OSError as error:  # News of a datagram that we sent.
                 if not self._is_listening and error.errno in (errno.ECONNREFUSED, errno.ECONNRESET):
                     self._refusal = error
+                count += 1
                 continue
-            if not self._released and self._link not in self._owner.out.unread:
-                machine.handle_message(self._link, datagram, now)
+            count += len(datagrams)
+            for data in datagrams:
+                if not self._released and self._link not in unread:
+                    machine.handle_message(self._link, Datagram(data, remote), now)
         self._owner.carry_out()
         self._owner.pump.hurry(now)
         self._owner.pump.pace.restart()
 
-    def _receive(self, sock: socket.socket) -> Datagram:
-        if not self._is_listening:
-            return Datagram(sock.recv(_LONGEST))
-        if not self._names_source:
-            return Datagram(*sock.recvfrom(_LONGEST))
-        data, notes, _, source = sock.recvmsg(_LONGEST, 128)
-        return Datagram(data, (source, tuple(map(_as_source, notes))))
+    def _receive(self, sock: socket.socket) -> tuple[list[bytes], Hashable]:
+        """Datagrams, and who sent them."""
+        notes: list[trains.Note] = []
+        if self._gets_trains or self._names_source:
+            data, notes, _, source = sock.recvmsg(trains.TRAIN_BYTES, 256)
+        else:
+            data, source = sock.recvfrom(trains.TRAIN_BYTES)
+        if self._names_source:
+            source = source, tuple(_as_source(n) for n in notes if n[0] != socket.IPPROTO_UDP)
+        return trains.uncouple(data, notes), source if self._is_listening else None
 
 
 def _ask_for_destinations(sock: socket.socket) -> bool:
@@ -130,7 +155,7 @@ def _ask_for_destinations(sock: socket.socket) -> bool:
     return True
 
 
-def _as_source(note: tuple[int, int, bytes]) -> Hashable:
+def _as_source(note: trains.Note) -> Hashable:
     """Keeps the address and drops the interface, which the routing table is to choose."""
     level, kind, data = note
     return level, kind, bytes(4) + data[4:] if level == socket.IPPROTO_IP else data[:16] + bytes(4)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from functools import partial
 
 from .._core.address import Address
-from .._core.machine import Closed, Connected, Datagram, Machine
+from .._core.machine import Closed, Connected, Datagram, Datagrams, Machine
 from .._core.outbox import Link, LinkOutbox
 from ._host import Host, Process
 from ._network import Network, Weather
@@ -74,9 +74,10 @@ class Port:
                 0, partial(self._process.step, partial(self._report, link, Connected()))
             )
         for link, message in out.take_sends():
-            assert isinstance(message, Datagram)
+            assert isinstance(message, Datagram | Datagrams)
             target = self._targets.get(link, message.remote)
-            self._ether.send(self.host, self._names[link], target, message.data)
+            for data in [message.data] if isinstance(message, Datagram) else message.data:
+                self._ether.send(self.host, self._names[link], target, data)
         while out.disconnects:
             link, _ = out.disconnects.pop(0)
             out.unread.discard(link)
