@@ -82,8 +82,12 @@ class Coordinator:
 
     @property
     def deadline(self) -> float:
-        timers = (self._alive, self._joining, self._remembered)
-        return min(self._stable_due, *(timer.deadline for timer in timers))
+        return min(
+            self._stable_due,
+            self._alive.deadline,
+            self._joining.deadline,
+            self._remembered.deadline,
+        )
 
     @property
     def joiners(self) -> list[str]:

@@ -25,7 +25,7 @@ from ..._core.limits import KIB
 from ..._core.outbox import Outbox
 from ..._core.records import NoJournal
 from ..._node.machines.peers import Peers
-from ..._replication.broadcast.messages import BroadcastMessage
+from ..._replication.broadcast.messages import BroadcastMessage, Run
 from ..._replication.raft.config import LogConfig
 from ..._replication.raft.log import ReplicatedLog
 from ..._replication.raft.messages import (
@@ -163,7 +163,8 @@ class Tenure:
                 self.log.handle_message(sender, message, now)
         elif same_era and isinstance(message, BroadcastMessage):
             self.sitting.handle_broadcast(sender, message, now)
-            self.report_soon(now)
+            if isinstance(message, Run):
+                self.report_soon(now)
         else:
             self._handle_own_message(sender, message, now, same_era=same_era)
 
