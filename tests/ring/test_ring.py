@@ -1,5 +1,6 @@
 """`open_ring` on loopback."""
 
+import gc
 from contextlib import AsyncExitStack
 
 import attrs
@@ -19,6 +20,7 @@ from walkinghead import (
     open_node,
 )
 from walkinghead._core.limits import MIB
+from walkinghead._overlay.ring.post import Inquiry
 from walkinghead.chord import RingSettings, open_ring
 from walkinghead.group import Message, list_groups, open_group
 
@@ -36,6 +38,25 @@ async def test_every_node_finds_the_same_owner_and_the_ranges_tile_the_circle():
             assert {(each.id, each.address) for each in found} == {(owner.id, owner.address)}
             assert sorted(each.hops for each in found) == [0, 1, 1, 1, 1]
         assert sum(ring.range.share for ring in rings) == pytest.approx(1)
+
+
+async def test_a_lookup_leaves_nothing_for_the_garbage_collector():
+    async with open_rings(2) as rings:
+        gc.collect()
+        gc.disable()
+        try:
+            for key in range(10):
+                await rings[0].lookup(str(key))
+            assert not [each for each in gc.get_objects() if type(each) is Inquiry]
+        finally:
+            gc.enable()
+
+
+@pytest.mark.parametrize("is_local", [True, False])
+async def test_a_lookup_is_a_checkpoint(is_local):
+    async with open_rings(2) as [asker, other]:
+        with trio.testing.assert_checkpoints():
+            await asker.lookup((asker if is_local else other).id)
 
 
 async def test_an_app_is_told_when_its_range_changes():

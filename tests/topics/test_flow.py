@@ -247,6 +247,15 @@ def test_a_quiet_publisher_is_confirmed_in_a_moment_or_when_it_asks():
     assert publisher.confirmed == 5
 
 
+def test_a_quiet_publishers_message_is_passed_on_with_no_round():
+    bench, publisher, subscriber = staged()
+    publisher.publish(1)
+    publisher.app.flushes = False
+    bench.broker.topics.handle_deadline = lambda now: pytest.fail("it needed a round")
+    publisher.publish(1)
+    assert subscriber.station.heard["Batch"] == 2
+
+
 @pytest.mark.parametrize("buffer_messages", [2, 10_000])
 def test_a_publisher_never_waits_for_a_confirmation_that_is_put_off(buffer_messages):
     bench = Bench(Limits(buffer_messages=buffer_messages))

@@ -1,6 +1,7 @@
 """A message from a topic."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from itertools import repeat, starmap
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 from .._core.errors import RefusedError
@@ -22,24 +23,17 @@ class Origin(NamedTuple):
 class Message(Generic[T]):
     """What a subscription yields, and what a request returns."""
 
-    __slots__ = ("_origin", "_packed", "_payload", "sequence", "topic")
+    __slots__ = ("_origin", "payload", "sequence", "topic")
 
     _origin: Origin
     topic: str
     sequence: int
     """Its place among all that its publisher has sent, on any topic, from 1."""
-    _packed: bytes
-    _payload: T
+    payload: T
+    """Reading it raises `PayloadError` if it does not fit the subscription's `payload_type`."""
 
     def __repr__(self) -> str:
         return f"<Message {self.sequence} from {self.publisher} on {self.topic!r}>"
-
-    @property
-    def payload(self) -> T:
-        """Raises `PayloadError` if it does not fit the subscription's `payload_type`."""
-        if self._payload is UNREAD:
-            self._payload = self._origin.unpack(self._packed)
-        return self._payload
 
     @property
     def publisher(self) -> str:
@@ -63,14 +57,31 @@ class Message(Generic[T]):
         await client._reply(reply_to, payload, payload_type)
 
 
+class PackedMessage(Message[T]):
+    """Its payload is unpacked when it is first read."""
+
+    __slots__ = ("_packed", "_payload")
+
+    def __init__(self, origin: Origin, topic: str, sequence: int, packed: bytes) -> None:
+        self._origin, self.topic, self.sequence = origin, topic, sequence
+        self._packed = packed
+        self._payload: T = UNREAD
+
+    @property
+    def payload(self) -> T:  # type: ignore[override]
+        if self._payload is UNREAD:
+            self._payload = self._origin.unpack(self._packed)
+        return self._payload
+
+
 def make_messages(
-    origin: Origin, rows: Iterable[tuple[str, int, bytes, Any]]
+    origin: Origin, topics: Sequence[str], numbers: Sequence[int], payloads: Sequence[Any]
 ) -> list[Message[Any]]:
     """This takes half the time of a call to an `__init__` for each."""
-    messages = []
-    for row in rows:
-        message: Message[Any] = Message()
+    messages: list[Message[Any]] = list(starmap(Message, repeat((), len(payloads))))
+    for message, topic, sequence, payload in zip(messages, topics, numbers, payloads, strict=True):
         message._origin = origin
-        message.topic, message.sequence, message._packed, message._payload = row
-        messages.append(message)
+        message.topic = topic
+        message.sequence = sequence
+        message.payload = payload
     return messages

@@ -7,11 +7,11 @@ import trio
 
 from .._core.errors import LimitError, OutcomeUnknownError
 from .._core.limits import counted, describe_size
-from .._core.payloads import FLAT, UNREAD, T
+from .._core.payloads import FLAT, T
 from ._line import Line
 from ._machines.config import PACKING_BYTES
 from ._machines.topics.patterns import check_topic
-from ._message import Message, Origin, make_messages
+from ._message import Message, Origin, PackedMessage
 
 MOST_KNOWN_TOPICS = 4096
 
@@ -106,7 +106,7 @@ class Publisher:
             assert question.error
             raise question.error
         replier, number, reply = question.reply
-        return make_messages(Origin(self, unpack, replier, ""), [(topic, number, reply, UNREAD)])[0]
+        return PackedMessage(Origin(self, unpack, replier, ""), topic, number, reply)
 
     async def _reply(self, topic: str, payload: object, payload_type: Any) -> None:
         await self._pace.checkpoint()

@@ -8,12 +8,12 @@ import trio
 
 from .._core.arguments import expect, expect_positive
 from .._core.gaps import Gap
-from .._core.payloads import UNREAD, Payloads, T
+from .._core.payloads import Payloads, T
 from ._line import logger
 from ._machines.topics.client import Order
 from ._machines.topics.patterns import check_pattern
 from ._machines.topics.subscription import Arrival
-from ._message import Message, Origin, make_messages
+from ._message import Message, Origin, PackedMessage, make_messages
 from ._publisher import Publisher
 
 LONG_ABSENCE = 0.1
@@ -147,8 +147,8 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         publisher, numbers, topics, bundle, reply_to, _ = arrival
         origin = Origin(self._client, self._payloads.unpack, publisher, reply_to)
         if values := self._payloads.unpack_run(bundle.data, len(numbers)):
-            return make_messages(origin, zip(topics, numbers, repeat(b""), values))
-        return make_messages(origin, zip(topics, numbers, bundle, repeat(UNREAD)))
+            return make_messages(origin, topics, numbers, values)
+        return list(map(PackedMessage, repeat(origin), topics, numbers, bundle))
 
     async def _add(self, patterns: Sequence[str]) -> None:
         await self._check(patterns)

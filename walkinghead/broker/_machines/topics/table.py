@@ -168,7 +168,6 @@ class TopicTable:
 
     def confirm_all(self, now: float) -> None:
         """Put nothing off: the broker is about to close."""
-        self._inflows.hasten_owed(math.inf)
         self.handle_deadline(now)
         self._inflows.hasten_owed(math.inf)
         self._inflows.advance(now)
