@@ -5,7 +5,14 @@ import pytest
 from hypothesis import given, strategies
 
 from walkinghead._core.errors import ProtocolError
-from walkinghead._datagrams.layout import Kind, Seal, pack_connect, split_chunks, unpack_connect
+from walkinghead._datagrams.layout import (
+    Kind,
+    Packet,
+    Seal,
+    pack_connect,
+    split_chunks,
+    unpack_connect,
+)
 from walkinghead._datagrams.link import DatagramLink
 from walkinghead.broker import UdpSettings
 
@@ -42,7 +49,7 @@ def test_feedback_and_a_connect_are_as_the_page_says():
 def test_every_flipped_bit_and_every_cut_is_noticed(secret):
     caller, listener = seals(secret)
     data = caller.wrap(Kind.DATA, 1, b"body")
-    assert listener.unwrap(data) == layout.Packet(Kind.DATA, 1, b"body", 1, True)
+    assert listener.unwrap(data) == Packet(Kind.DATA, 1, b"body", 1, True)
     flips = [(int.from_bytes(data) ^ 1 << bit).to_bytes(len(data)) for bit in range(8 * len(data))]
     assert not any(map(listener.unwrap, [*flips, *(data[:n] for n in range(len(data)))]))
 
