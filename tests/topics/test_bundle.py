@@ -25,7 +25,7 @@ def test_payloads_come_off_the_wire_as_they_went_on(payloads):
 @pytest.mark.parametrize("wrong", [b"x", [b"x"], ["x", b""], [b"x", 1], [b"x", b"", b""], None])
 def test_anything_else_on_the_wire_is_refused(wrong):
     with pytest.raises(ProtocolError, match="payloads"):
-        MESSAGES.decode(pack_value(("Publish", {"first": 1, "topics": ["t"], "payloads": wrong})))
+        MESSAGES.decode(pack_value(("Publish", [1, ["t"], wrong, ""])))
 
 
 @given(strategies.lists(values, min_size=2))

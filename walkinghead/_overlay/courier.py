@@ -2,8 +2,7 @@
 
 import math
 from collections import deque
-
-import attrs
+from typing import NamedTuple
 
 from .._core.address import Address
 from .._core.errors import ProtocolError, RefusedError
@@ -26,8 +25,7 @@ _THIS_NODE = Failure("is this node", "self")
 _NO_RING = Failure("has no ring")
 
 
-@attrs.define
-class _Parcel:
+class _Parcel(NamedTuple):
     contact: Contact
     lane: int
     data: bytes
@@ -63,7 +61,9 @@ class Courier:
         self._machine.leave()
         for contact, message in self._machine.out.take_sends():
             if peer := self._peers.by_name.get(contact.name):
-                self._hand_over(peer, self._wrap(contact, message), now)
+                self._hand_over(
+                    peer, contact, lane_of(message), self._encode(contact, message), now
+                )
         self._node.detach(self, now)
         self._peers.caller = None
 
@@ -74,11 +74,11 @@ class Courier:
     def launch(self, now: float) -> None:
         """Send the errands that have just been started, which spares them a whole round."""
         self._machine.router.launch_due(now)
-        self.carry_out(now)
+        self._carry_out(now)
 
     def handle_deadline(self, now: float) -> None:
         self._machine.handle_deadline(now)
-        self.carry_out(now)
+        self._carry_out(now)
 
     def handle_message(self, peer: str, data: bytes, now: float) -> None:
         message, ends = MESSAGES.decode(data)
@@ -89,7 +89,7 @@ class Courier:
             sender = Contact(int.from_bytes(ends[0]), peer, address)
             self._note_contact(peer, sender)
             self._machine.handle_message(sender, int.from_bytes(ends[1]), message, now)
-            self.carry_out(now)
+            self._carry_out(now)
 
     def handle_peer(self, peer: str, now: float) -> None:
         """What waits for our own call must not be overtaken on a link that the peer has made."""
@@ -99,7 +99,7 @@ class Courier:
             for parcel in parcels:
                 if parcel.contact.name == peer:
                     self._waiting_bytes -= len(parcel.data)
-                    self._hand_over(linked, parcel, now)
+                    self._hand_over(linked, *parcel, now)
                 else:
                     self._waiting[address].append(parcel)
 
@@ -111,7 +111,7 @@ class Courier:
                 self._judge(news, now) if isinstance(news, Lost) else Trouble(Fate.GONE, _NO_RING)
             )
             self._troubles += [(contact, trouble) for contact in self._contacts.pop(news.name, ())]
-        self.carry_out(now)
+        self._carry_out(now)
 
     def _judge(self, lost: Lost, now: float) -> Trouble:
         hiccups = self._hiccups
@@ -131,46 +131,46 @@ class Courier:
             contact = parcel.contact
             name = contact.name or (outcome if isinstance(outcome, str) else "")
             if peer := self._peers.by_name.get(name):
-                self._hand_over(peer, parcel, now)
+                self._hand_over(peer, *parcel, now)
             elif isinstance(outcome, Failure):
                 troubles[contact] = _trouble_of(outcome)
             else:
                 troubles[contact] = Trouble(Fate.HICCUP if name == outcome else Fate.GONE)
         self._troubles += troubles.items()
 
-    def carry_out(self, now: float) -> None:
+    def _carry_out(self, now: float) -> None:
         out = self._machine.out
         while out.sends or self._troubles:
             for contact, message in out.take_sends():
-                self._send(self._wrap(contact, message), now)
+                self._send(contact, lane_of(message), self._encode(contact, message), now)
             if self._troubles:
                 self._machine.handle_trouble(*self._troubles.popleft(), now)
         if out.events:
             self._node.out.events += out.take_events()
 
-    def _wrap(self, contact: Contact, message: object) -> _Parcel:
-        ends = self._machine.table.me.id.to_bytes(ID_BYTES), contact.id.to_bytes(ID_BYTES)
-        return _Parcel(contact, lane_of(message), MESSAGES.encode(message, *ends))
+    def _encode(self, contact: Contact, message: object) -> bytes:
+        own_id = self._machine.table.me.id
+        return MESSAGES.encode(message, own_id.to_bytes(ID_BYTES), contact.id.to_bytes(ID_BYTES))
 
-    def _send(self, parcel: _Parcel, now: float) -> None:
-        contact, peers = parcel.contact, self._peers
+    def _send(self, contact: Contact, lane: int, data: bytes, now: float) -> None:
+        peers = self._peers
         name = contact.name or peers.name_at(Address.parse(contact.address)) or ""
-        if name == peers.name:
+        if peer := peers.by_name.get(name):
+            self._hand_over(peer, contact, lane, data, now)
+        elif name == peers.name:
             self._troubles.append((contact, Trouble(Fate.GONE, _THIS_NODE)))
-        elif peer := peers.by_name.get(name):
-            self._hand_over(peer, parcel, now)
         elif self._waiting_bytes > MOST_WAITING_BYTES and contact.address in self._waiting:
             self._troubles.append((contact, Trouble(Fate.SILENT)))
         else:
             if contact.address not in self._waiting:
                 peers.call(Address.parse(contact.address), now)
-            self._waiting.setdefault(contact.address, []).append(parcel)
-            self._waiting_bytes += len(parcel.data)
+            self._waiting.setdefault(contact.address, []).append(_Parcel(contact, lane, data))
+            self._waiting_bytes += len(data)
 
-    def _hand_over(self, peer: Peer, parcel: _Parcel, now: float) -> None:
-        self._note_contact(peer.name, parcel.contact)
-        self._node.send(peer.name, CALLERS_CHANNEL, parcel.lane, parcel.data)
-        self._peers.quiet.note_sent(peer.lanes.link, parcel.lane, now)
+    def _hand_over(self, peer: Peer, contact: Contact, lane: int, data: bytes, now: float) -> None:
+        self._note_contact(peer.name, contact)
+        self._node.send(peer.name, CALLERS_CHANNEL, lane, data)
+        self._peers.quiet.note_sent(peer.lanes.link, lane, now)
 
     def _note_contact(self, name: str, contact: Contact) -> None:
         if (contacts := self._contacts.get(name)) is None:

@@ -74,7 +74,10 @@ class OverlayMachine:
     def handle_message(self, sender: Contact, to: int, message: object, now: float) -> None:
         """`to` is the id that the sender takes this node to have. Raises `ProtocolError`."""
         table = self.table
-        if isinstance(message, ring.Knock):
+        if isinstance(message, _ERRANDS) and to == table.me.id != sender.id and table.is_member:
+            if not self.member.handle_errand(sender, message, now):
+                return
+        elif isinstance(message, ring.Knock):
             self.out.send(sender, ring.Welcome(table.circle.bits, table.is_member))
         elif isinstance(message, ring.Gone):
             gone = sender._replace(id=int.from_bytes(message.id[:ID_BYTES]))
@@ -86,8 +89,6 @@ class OverlayMachine:
                 message, _NEED_NO_ANSWER
             ):
                 self.out.send(sender, self.member.disclaim(to))
-        elif isinstance(message, _ERRANDS):
-            self.member.handle_errand(sender, message, now)
         elif isinstance(message, DOWNWARD):
             self.forest.handle_parents(sender, message, now)
         elif isinstance(message, UPWARD):

@@ -138,11 +138,14 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
 
     async def _await(self, inquiry: Inquiry) -> Answer:
         try:
-            self._courier.launch(trio.current_time())
-            self._node._driver.carry_out()
-            await self._wait_on(inquiry, lambda: inquiry.answer)
+            driver = self._node._driver
+            self._courier.launch(driver.pump.clock())
+            driver.carry_out()
+            await self._node._sleepers.wait_on(inquiry, lambda: inquiry.answer or self._is_closed)
         finally:
             self._post.withdraw(inquiry)
+        if inquiry.answer is None:
+            self._check_open()
         assert inquiry.answer is not None
         return inquiry.answer
 

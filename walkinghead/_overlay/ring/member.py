@@ -106,16 +106,22 @@ class Member:
         self._neighbours.note_alive(sender, now)
         return True
 
-    def handle_errand(self, sender: Contact, message: Routed | Answer, now: float) -> None:
+    def handle_errand(self, sender: Contact, message: Routed | Answer, now: float) -> bool:
+        """The short way, between two members. Returns whether the table may have changed."""
+        self._neighbours.note_alive(sender, now)
         if isinstance(message, Routed):
             self.router.handle_routed(sender, message, now)
         elif self.router.handle_answer(sender, message, now):
             self._review(now)
+            return True
+        return False
 
     def handle_message(self, sender: Contact, message: object, now: float) -> None:
         neighbours, joining = self._neighbours, self._joining
         match message:
-            case Busy():
+            case Routed():
+                self.router.handle_routed(sender, message, now)
+            case Answer() | Busy():
                 self.router.handle_answer(sender, message, now)
             case Ask():
                 neighbours.handle_ask(sender, message, now)
