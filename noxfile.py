@@ -48,11 +48,12 @@ def soak(session):
 @nox.session
 def benchmarks(session):
     """The figures in docs/performance.md. Arguments go to speed.py, which then runs alone."""
-    session.install("-q", "-e", ".", "matplotlib", *PEERS)
+    session.install("-q", "-e", ".", "matplotlib", "py-spy", *PEERS)
     if session.posargs:
         session.run("python", "benchmarks/speed.py", *session.posargs)
         return
     session.run("python", "benchmarks/speed.py", "--plot", "docs/speed.svg")
+    session.run("python", "benchmarks/trip_profile.py")
     session.run("python", "benchmarks/idle.py")
     session.run("python", "benchmarks/topic_memory.py")
     session.run("python", "benchmarks/udp_loss.py", "--plot", "docs/udp-loss.svg")

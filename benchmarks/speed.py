@@ -29,7 +29,7 @@ FIGURES = {
     "cpu": "CPU µs each",
     "server": "server's µs",
     "peak": "peak MiB",
-    "trip": "trip ms",
+    "trip": "median ms",
     "failover": "failover s",
     "import": "import ms",
 }
@@ -115,12 +115,11 @@ def measure(names, rounds, failures):
 
 
 def print_sides(rounds):
-    print(" " * 36 + "".join(f"{title:>13}" for title in FIGURES.values()))
+    shown = [figure for figure in FIGURES if any(figure in known for known in rounds[0].values())]
+    print(" " * 36 + "".join(f"{FIGURES[figure]:>13}" for figure in shown))
     for name, known in rounds[0].items():
-        cells = (
-            f"{median(each[name][figure] for each in rounds):,.2f}" if figure in known else ""
-            for figure in FIGURES
-        )
+        values = (known.get(f) and median(each[name][f] for each in rounds) for f in shown)
+        cells = (f"{value:,.{0 if value >= 100 else 2}f}" if value else "" for value in values)
         print((f"{name:36}" + "".join(f"{cell:>13}" for cell in cells)).rstrip())
 
 
@@ -129,14 +128,16 @@ def ratios_of(row, rounds):
 
 
 def print_rows(rows, rounds):
-    print(f"\n{'':36}{'beside':22}{'ratio':>8}{'least':>8}{'most':>8}{'target':>8}")
+    print(f"\n{'':36}{'beside':22}{'ratio of':10}{'median':>8}{'least':>8}{'most':>8}  target")
     for row in rows:
-        ratios = ratios_of(row, rounds)
-        numbers, verdict = [median(ratios), ratios[0], ratios[-1]], ""
+        ratios, verdict = ratios_of(row, rounds), ""
         if row.target:
-            numbers.append(row.target)
-            verdict = " holds" if row.lead(numbers[0]) >= row.lead(row.target) else " MISSED"
-        print(f"{row.work:36}{row.peer:22}" + "".join(f"{n:8.2f}" for n in numbers) + verdict)
+            holds = row.lead(median(ratios)) >= row.lead(row.target)
+            bound = "least" if row.figure == "rate" else "most"
+            verdict = f"  at {bound} {row.target}: {'holds' if holds else 'MISSED'}"
+        numbers = "".join(f"{n:8.2f}" for n in (median(ratios), ratios[0], ratios[-1]))
+        kind = "rates" if row.figure == "rate" else "times"
+        print(f"{row.work:36}{row.peer:22}{kind:10}{numbers}{verdict}")
 
 
 def plot(rows, rounds, file):
