@@ -192,8 +192,8 @@ class Bench:
         sends, stations = broker.out.take_sends(), {each.link: each for each in self.stations}
         for link, message in sends:
             if link in stations:
-                lane, data = encode(message)
-                stations[link].downward[lane].append(data)
+                encoded = encode(message)
+                stations[link].downward[encoded.lane].append(encoded.data)
         for event in broker.out.take_events():
             if isinstance(event, Dismissed) and event.peer in stations:
                 stations[event.peer].disconnect()

@@ -1,5 +1,6 @@
 """Topics on loopback. Most run on both transports."""
 
+import copy
 import socket
 import ssl
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -306,6 +307,15 @@ async def test_leaving_flushes_and_leaves_nothing_behind(way):
             with pytest.raises(trio.ClosedResourceError):
                 await call()
         await until(lambda: broker.statistics().topic_sessions == 1)
+
+
+@pytest.mark.parametrize("count", [1, 5])
+async def test_a_message_is_the_same_whether_it_came_alone_or_in_a_run(count):
+    async with open_clients("url") as (one, other), other.subscribe("t") as messages:
+        await one.publish_many("t", ["x"] * count)
+        twin = copy.copy(message := await messages.receive())
+        message.payload = "y"
+        assert (message.payload, twin.payload, repr(twin)) == ("y", "x", repr(message))
 
 
 async def test_one_process_is_a_client_of_several_brokers():

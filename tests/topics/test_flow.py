@@ -1,14 +1,17 @@
 """Slow and stuck subscribers, and what bounds the broker's memory."""
 
+import math
+
 import pytest
 
 from tests.broker.bench import Bench
 from tests.topics.scripted import SMALL, Player, staged, through
 from walkinghead import Limits
 from walkinghead._core.limits import KIB, MIB
+from walkinghead._core.outbox import Outbox
 from walkinghead.broker._machines.config import Budgets
-from walkinghead.broker._machines.topics.inflow import CONFIRM_DELAY
-from walkinghead.broker._machines.topics.messages import ALLOWANCE
+from walkinghead.broker._machines.topics.inflow import CONFIRM_DELAY, Inflow, Inflows
+from walkinghead.broker._machines.topics.messages import ALLOWANCE, Confirm
 
 
 def take_at(player, bytes_a_second, seconds, size):
@@ -245,6 +248,18 @@ def test_a_quiet_publisher_is_confirmed_in_a_moment_or_when_it_asks():
     publisher.app.machine.publisher.hasten()
     bench.settle()
     assert publisher.confirmed == 5
+
+
+def test_credit_that_comes_with_no_new_confirmation_is_told_and_the_timer_rests():
+    inflows = Inflows(budget=MIB, limits=Limits(), out=(out := Outbox()))
+    inflows.connect(inflow := Inflow(0, 0), 1)
+    inflows.advance(0)
+    out.take_sends()
+    inflows.waive(inflow, 1000)
+    for now in (0, CONFIRM_DELAY):
+        inflows.advance(now)
+    assert out.take_sends() == [(1, Confirm(0, ALLOWANCE + 1000))]
+    assert inflows.owed.deadline == math.inf
 
 
 def test_a_quiet_publishers_message_is_passed_on_with_no_round():

@@ -49,14 +49,18 @@ class Pump:
             self.is_awake = True
             self._lot.unpark()
 
+    def is_clear(self, now: float) -> bool:
+        """Whether an input at `now` is alone, and so may do its own round."""
+        if now < self.wrote_at + CROWDED:
+            self._is_crowded = True
+        return not (self._is_crowded or self.pace.hot_loops or self._has_stopped)
+
     def hurry(self, now: float | None = None) -> None:
         """For a task that has given its input at `now`, and is about to wait."""
         if now is None:
             now = self.clock()
-        if now < self.wrote_at + CROWDED:
-            self._is_crowded = True
         try:
-            if self._is_crowded or self.pace.hot_loops or self._has_stopped or self._do_round(now):
+            if not self.is_clear(now) or self._do_round(now):
                 self.wake()
         except Exception as bug:  # It must stop the component, so the caller may not catch it.
             self._bug, self._has_stopped = bug, True

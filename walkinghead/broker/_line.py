@@ -77,9 +77,13 @@ class Line:
 
     def hurry(self) -> None:
         """As `settle`, when somebody waits for what there is to say."""
-        if self.machine.has_news or self.driver.pump.is_awake:
+        pump = self.driver.pump
+        if self.machine.has_news or pump.is_awake:
             self.machine.has_news = False
-            self.driver.pump.hurry()
+            if pump.is_clear(now := pump.clock()):  # The round then writes before all else.
+                self._way.handle_deadline(now)
+                self.driver.carry_out()
+            pump.hurry(now)
 
     async def wait_until(self, condition: Callable[[], object]) -> None:
         self.settle()

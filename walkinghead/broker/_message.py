@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from itertools import repeat, starmap
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic
+
+import attrs
 
 from .._core.errors import RefusedError
 from .._core.payloads import UNREAD, T
@@ -11,7 +13,8 @@ if TYPE_CHECKING:
     from ._publisher import Publisher
 
 
-class Origin(NamedTuple):
+@attrs.define
+class Origin:
     """What the messages of one batch share."""
 
     client: "Publisher"
@@ -49,7 +52,7 @@ class Message(Generic[T]):
 
         Raises `RefusedError` if this is no request.
         """
-        client, _, _, reply_to = self._origin
+        client, reply_to = self._origin.client, self._origin.reply_to
         if not reply_to:
             raise RefusedError(
                 f"the message on {self.topic} is no request, so nobody awaits a reply"
@@ -68,10 +71,14 @@ class PackedMessage(Message[T]):
         self._payload: T = UNREAD
 
     @property
-    def payload(self) -> T:  # type: ignore[override]
+    def payload(self) -> T:
         if self._payload is UNREAD:
             self._payload = self._origin.unpack(self._packed)
         return self._payload
+
+    @payload.setter
+    def payload(self, payload: T) -> None:
+        self._payload = payload
 
 
 def make_messages(

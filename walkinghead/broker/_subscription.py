@@ -40,7 +40,8 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         self._machine = self._line.topics.subscribe(slows=slows)
         self._hand: deque[Message[T]] = self._machine.hand
         self._pace = self._line.driver.pump.pace
-        self._refilled_at = trio.current_time()
+        self._clock = self._line.driver.pump.clock
+        self._refilled_at = self._clock()
         self._is_closed = False
 
     @property
@@ -113,7 +114,7 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
     async def _wait_for_hand(self) -> bool:
         """Returns whether the application has been away for long."""
         line, machine = self._line, self._machine
-        was_absent = trio.current_time() > self._refilled_at + LONG_ABSENCE
+        was_absent = self._clock() > self._refilled_at + LONG_ABSENCE
         while not self._refill():
             await line.wait_on(machine, lambda: machine.buffer or self._hand or machine.has_ended)
         return was_absent
@@ -135,7 +136,7 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
             else:
                 machine.hold(self._open(item))
         if not machine.has_ended:
-            self._refilled_at = now = trio.current_time()
+            self._refilled_at = now = self._clock()
             line.topics.note_intake(machine, now)
             if line.machine.has_news:
                 line.settle()
@@ -144,8 +145,8 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         return bool(self._hand)
 
     def _open(self, arrival: Arrival) -> list[Message[T]]:
-        publisher, numbers, topics, bundle, reply_to, _ = arrival
-        origin = Origin(self._client, self._payloads.unpack, publisher, reply_to)
+        numbers, topics, bundle = arrival.numbers, arrival.topics, arrival.payloads
+        origin = Origin(self._client, self._payloads.unpack, arrival.publisher, arrival.reply_to)
         if values := self._payloads.unpack_run(bundle.data, len(numbers)):
             return make_messages(origin, topics, numbers, values)
         return list(map(PackedMessage, repeat(origin), topics, numbers, bundle))

@@ -116,7 +116,8 @@ class NodeMachine:
         self._spread_news(now)
 
     def _handle_piece(self, peer: Peer, piece: Piece, now: float) -> None:
-        self.peers.quiet.note_piece(peer.lanes.link, piece.lane, now)
+        if peer.address:
+            self.peers.quiet.note_piece(peer.lanes.link, piece.lane, now)
         try:
             if (data := peer.lanes.receive(piece)) is None:
                 return

@@ -58,10 +58,11 @@ class Hall:
             self.carry_out(now)
 
     def carry_out(self, now: float) -> None:
-        for peer, message in self.broker.out.take_sends():
+        out = self.broker.out
+        for peer, message in out.take_sends():
             if way := self._ways.get(peer):
                 way[0].send(way[1], encode(message))
-        for event in self.broker.out.take_events():
+        for event in out.take_events() if out.events else ():
             if not isinstance(event, Dismissed):
                 self._out.emit(event)
             elif way := self._ways.get(event.peer):
@@ -97,7 +98,7 @@ class NodeDoor:
 
     def send(self, link: int, message: Encoded) -> None:
         if peer := self._node.peers.by_link.get(link):
-            self._node.send(peer.name, CHANNEL, *message)
+            self._node.send(peer.name, CHANNEL, message.lane, message.data)
 
     def drop(self, link: int, now: float) -> None:
         if link in self._node.peers.by_link:
@@ -142,7 +143,7 @@ class DatagramDoor:
         )
 
     def send(self, link: int, message: Encoded) -> None:
-        self.listener.send(link, *message)
+        self.listener.send(link, message.lane, message.data)
 
     def drop(self, link: int, now: float) -> None:
         self.listener.drop(link)

@@ -7,8 +7,6 @@ each reconnect, and a message for a handle that is not open is ignored. A produc
 The messages for topics are in `topics.messages`.
 """
 
-from typing import NamedTuple
-
 import attrs
 
 from ..._core.convert import strict_converter
@@ -311,7 +309,8 @@ _CONVERTER.register_unstructure_hook(Bundle, Bundle.to_wire)
 MESSAGES = Vocabulary({kind.__name__: kind for kind in LANE_OF}, _CONVERTER)
 
 
-class Encoded(NamedTuple):
+@attrs.define
+class Encoded:
     lane: int
     data: bytes
 

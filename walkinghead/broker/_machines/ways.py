@@ -136,7 +136,7 @@ class NodeWay(Way):
 
     def _send(self, message: Encoded) -> None:
         if peer := self._node.peers.by_link.get(self._link or 0):
-            self._node.send(peer.name, CHANNEL, *message)
+            self._node.send(peer.name, CHANNEL, message.lane, message.data)
 
     def _stop_dialling(self, now: float) -> None:
         self._node.want(self, (), now)
@@ -212,7 +212,7 @@ class DatagramWay(Way):
 
     def _send(self, message: Encoded) -> None:
         if link := self.caller.link:
-            link.send(*message)
+            link.send(message.lane, message.data)
 
     def _stop_dialling(self, now: float) -> None:
         self.caller.close(now)

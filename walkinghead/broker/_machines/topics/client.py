@@ -343,7 +343,8 @@ class TopicClient:
         while inbox.buffer:
             item = inbox.take()
             if not isinstance(item, Gap):
-                for number, topic, payload in zip(*item[1:4], strict=True):
+                rows = zip(item.numbers, item.topics, item.payloads, strict=True)
+                for number, topic, payload in rows:
                     self._handle_reply(topic, (item.publisher, number, payload))
             elif item.missed:  # One of unknown size has been dealt with, at the opening.
                 self._doubt_questions("replies were skipped", self.publisher.ever_sent)

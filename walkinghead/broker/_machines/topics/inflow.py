@@ -214,7 +214,8 @@ class Inflows:
             return
         number, byte_limit = inflow.told
         is_low = byte_limit - inflow.credit.bytes_sent < ALLOWANCE // 2
-        if is_low or number < inflow.awaited or inflow in self._busy:
+        is_only_credit = number == inflow.confirmed  # No later moment would be better.
+        if is_low or is_only_credit or number < inflow.awaited or inflow in self._busy:
             assert inflow.peer is not None
             self.owed.clear(inflow)
             inflow.told = inflow.confirmed, inflow.credit.byte_limit

@@ -160,6 +160,6 @@ def cost_of(size: int, count: int = 1) -> int:
     return RUN_COST + size + MESSAGE_COST * count
 
 
-FOR_BROKER = (OpenTopics, EndTopics, Publish, WantCredit, WaiveCredit, WantConfirm, Change, Intake)
-FOR_CLIENT = (TopicsOpened, Confirm, Changed, Next, Batch, Skipped)
+FOR_BROKER = (Publish, Intake, OpenTopics, EndTopics, WantCredit, WaiveCredit, WantConfirm, Change)
+FOR_CLIENT = (Batch, Next, Confirm, TopicsOpened, Changed, Skipped)
 URGENT = (Confirm, Intake)

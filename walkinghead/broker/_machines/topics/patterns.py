@@ -38,7 +38,7 @@ def check_pattern(pattern: str, name_bytes: int) -> None:
 def _check(kind: str, form: re.Pattern[str], name: str, name_bytes: int, fault: str) -> None:
     if type(name) is not str:
         expect(f"a {kind}", name, str)
-    size = len(name.encode(errors="surrogatepass"))
+    size = len(name) if name.isascii() else len(name.encode(errors="surrogatepass"))
     if size > name_bytes and not (size <= _LONGEST_REPLY_TOPIC and name.startswith(f"{REPLIES}.")):
         raise LimitError(f"the {kind} is past the limit of {name_bytes} bytes")
     if not form.fullmatch(name):

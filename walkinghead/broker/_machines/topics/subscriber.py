@@ -87,7 +87,7 @@ class Subscriber:
 
     def handle_silence(self, now: float) -> bool:
         """Its time to keep the pace is up. Returns whether it is stuck."""
-        if self._fullness() >= 1:
+        if self._is_full():
             self._stick(now)
         return self._patience.is_stuck
 
@@ -130,11 +130,15 @@ class Subscriber:
         outflow = self.outflow
         return max(self._messages / outflow.buffer_messages, self._bytes / outflow.buffer_bytes)
 
+    def _is_full(self) -> bool:
+        outflow = self.outflow
+        return self._messages >= outflow.buffer_messages or self._bytes >= outflow.buffer_bytes
+
     def _has_room(self) -> bool:
         if self._shared.outflows.is_exhausted:
             self._shared.starved[self] = None
             return False
-        return self._fullness() < 1
+        return not self._is_full()
 
     def _would_skip(self) -> bool:
         if not self._patience.is_lenient:
@@ -161,7 +165,7 @@ class Subscriber:
 
     def _watch_if_full(self, now: float) -> None:
         watch = self._shared.watch
-        if not self._patience.is_lenient and self._fullness() >= 1 and self not in watch:
+        if self._is_full() and not self._patience.is_lenient and self not in watch:
             self._patience.start_clock()
             watch.heard(self, now)
 

@@ -10,7 +10,9 @@ publisher is kept here, and repeats are dropped.
 import bisect
 from collections import deque
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
+
+import attrs
 
 from ...._core.errors import ProtocolError, WalkingheadError
 from ...._core.gaps import Gap, append_gap
@@ -23,7 +25,8 @@ MOST_PUBLISHERS = 10_000
 REPORTS_IN_A_BUFFER = 8
 
 
-class Arrival(NamedTuple):
+@attrs.define
+class Arrival:
     publisher: str
     numbers: Sequence[int]
     topics: Sequence[str]
