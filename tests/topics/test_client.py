@@ -1,8 +1,10 @@
 """Topics on loopback. Most run on both transports."""
 
 import copy
+import gc
 import socket
 import ssl
+import sys
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 
@@ -25,8 +27,23 @@ from walkinghead import (
     open_node,
 )
 from walkinghead._core.limits import MIB
+from walkinghead._datagrams.link import DatagramLink
+from walkinghead._node.machines.lanes import Lanes
+from walkinghead._runtime.connection import Connection
 from walkinghead.broker import BadNameError, NoListenerError, connect, open_broker
+from walkinghead.broker._machines.topics.posts import Post
 from walkinghead.broker._subscription import LONG_ABSENCE
+
+LEAVER = """
+import sys, trio, walkinghead.broker
+
+async def main():
+    async with walkinghead.broker.connect(sys.argv[1]) as client, client.subscribe("t") as messages:
+        await client.publish("t", bytes(100_000))
+        await messages.receive()
+
+trio.run(main)
+"""
 
 
 @attrs.frozen
@@ -316,6 +333,23 @@ async def test_a_message_is_the_same_whether_it_came_alone_or_in_a_run(count):
         twin = copy.copy(message := await messages.receive())
         message.payload = "y"
         assert (message.payload, twin.payload, repr(twin)) == ("y", "x", repr(message))
+
+
+async def test_a_client_that_has_gone_leaves_the_garbage_collector_no_buffers(way):
+    def count_links():
+        kinds = (Connection, Lanes, DatagramLink, Post)
+        return sum(type(each) in kinds and id(each) not in earlier for each in gc.get_objects())
+
+    async with serving(way) as (broker, url):
+        gc.collect()
+        gc.disable()
+        try:
+            kept = gc.get_objects()
+            earlier = set(map(id, kept))
+            await trio.run_process([sys.executable, "-c", LEAVER, url])
+            await until(lambda: not broker.statistics().connections and not count_links())
+        finally:
+            gc.enable()
 
 
 async def test_one_process_is_a_client_of_several_brokers():

@@ -166,6 +166,9 @@ class Connection:
             self.report(Closed(describe(error)))
         finally:
             plain.close(reset=self.backlog > 0)  # Or a torn last message would look like the end.
+            # The stream refers back to us, and unsent output must not wait for the collector.
+            self._plain = None
+            self._queue.clear()
 
     # Writing.
 

@@ -222,12 +222,14 @@ class Driver:
         while True:
             # In bursts: with a thousand busy links, one for each round of the loop is too few.
             for _ in range(64):
-                sock = await sockets.accept(listening)
-                connection = self._add(link := self.out.new_link())
-                assert isinstance(connection, Connection)
-                self._nursery.start_soon(self._serve, link, connection, sock)
-                connection.report(Accepted())
+                self._take_in(await sockets.accept(listening))
             await trio.lowlevel.checkpoint()
+
+    def _take_in(self, sock: socket.socket) -> None:
+        connection = self._add(link := self.out.new_link())
+        assert isinstance(connection, Connection)
+        self._nursery.start_soon(self._serve, link, connection, sock)
+        connection.report(Accepted())
 
     async def _hear_all(self, listening: socket.socket) -> None:
         port = self._add(self.out.new_link())
