@@ -22,7 +22,7 @@ from .bundle import Bundle
 from .messages import Batch, Intake, size_of
 
 MOST_PUBLISHERS = 10_000
-REPORTS_IN_A_BUFFER = 8
+REPORTS_IN_A_BUFFER = 4
 
 
 @attrs.define
