@@ -10,7 +10,7 @@ import trio
 from numbering import Tally, finish, numbered, payloads, tell
 
 NODES, ASKERS, KEYS = 64, 16, [f"key{number}" for number in range(200)]
-SETTLING = 3.0
+SETTLING, RING_SETTLING = 3.0, 15.0
 GOSSIP_AHEAD = 20
 
 
@@ -114,7 +114,7 @@ async def run_chord(role, count, earlier):
             node = await stack.enter_async_context(open_node())
             join = rings[0].address if rings else None
             rings.append(await stack.enter_async_context(open_ring(node, join=join)))
-        await trio.sleep(SETTLING)
+        await trio.sleep(RING_SETTLING)
         owners = {key: next(ring.id for ring in rings if key in ring.range) for key in KEYS}
         await ask_together(rings, owners)  # This opens the links.
         await wait_for_the_start()

@@ -103,7 +103,9 @@ def measure_side(name, failures):
     except SystemExit as failure:
         if isinstance(failure.code, int):
             raise
-        failures.append(f"{name} failed once: {failure}")
+        print(f"{name} failed once: {failure}", flush=True)
+        if not (SIDES[name].program or SIDES[name].module):  # A peer's fault is not ours.
+            failures.append(name)
         return SIDES[name].measure()
 
 
@@ -190,7 +192,7 @@ def main():
     if arguments.plot and (shown := [row for row in rows if row in AGAINST_PEERS]) and can_plot():
         plot(shown, rounds, arguments.plot)
     if failures:
-        raise SystemExit("\n".join(failures))
+        raise SystemExit(f"these failed once: {', '.join(failures)}")
 
 
 if __name__ == "__main__":
