@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.broker.components import Restartable, open_client, open_pair, work_off
-from tests.support import until
+from tests.support import PATIENCE, until
 from walkinghead import (
     AuthenticationError,
     OutcomeUnknownError,
@@ -42,7 +42,10 @@ async def test_every_released_format_opens_whole(dump, tmp_path):
     }
     async with open_client(tmp_path) as (broker, client):
         assert broker.statistics().sessions > 0
-        listings = await client.list_queues()
+        with trio.fail_after(PATIENCE):  # One has yet to move to the dead letters.
+            listings = await client.list_queues()
+            while any(q.exhausted for q in listings):
+                listings = await client.list_queues()
         assert {q.name: q.messages for q in listings} == {q: len(m) for q, m in wanted.items()}
         for name, messages in wanted.items():
             async with client.open_consumer(name, prefetch=9) as consumer:
