@@ -1,5 +1,7 @@
 """State transfer, in simulated time."""
 
+import pytest
+
 from tests.group.scripted import Room, of
 from walkinghead import RefusedError
 from walkinghead._core.limits import KIB
@@ -21,15 +23,16 @@ def test_a_joiner_whose_donor_dies_gets_the_state_from_another(chance):
     assert (len(of(joiner, View)), of(joiner, Rejoined), of(joiner, Stalled)) == (1, [], [])
 
 
-def test_a_state_crosses_a_slow_link_once():
-    room = Room(0, 1, transfers_state=True, settings=GroupSettings(slow_timeout=1000))
+@pytest.mark.parametrize("fixed_seed", range(8))
+def test_a_state_crosses_a_slow_link_once(fixed_seed):
+    room = Room(fixed_seed, 1, transfers_state=True, settings=GroupSettings(slow_timeout=1000))
     [donor] = room.all
     donor.history.events.append(Restored((("x" * 1000, 1),) * 1500))
     room.streams._window, room.network.longest_delay, sent = 8 * KIB, 0.3, []
     room.streams.wiretap = lambda end, data: sent.append(len(data))
     joiner = room.start(join=[donor.address])
     assert room.run(200, until=lambda: len(joiner.history.state()) == 1500)
-    assert sum(sent) < 2000 * KIB
+    assert sum(sent) < 1600 * KIB
 
 
 def test_a_donor_can_leave_though_the_joiners_last_word_was_lost(chance):

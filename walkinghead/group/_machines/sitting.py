@@ -109,7 +109,8 @@ class Sitting:
         self._is_blocking = False
         if leader and self.stream:
             self.own.set_stalled(False)
-        self.handle_peer(id_of(leader or ""), leader)
+        if leader and isinstance(self.stream, Sequenced):
+            self.stream.resend(leader)
 
     def handle_peer(self, node: str, leader: str | None) -> None:
         """Say again what may have been lost on the way to that node."""
