@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+import trio
 
 from tests.broker.components import Restartable, open_client, open_pair, work_off
 from tests.support import PATIENCE, until
