@@ -24,6 +24,7 @@ from processes import allow_many_sockets
 
 SUITES = topic_speed, floors, queue_speed, group_speed, ring_speed, mesh_speed, imports
 SIDES = {name: side for suite in SUITES for name, side in suite.SIDES.items()}
+TRIES = 5  # PySyncObj sometimes loses its leader under the flood, and messages with it.
 FIGURES = {
     "rate": "a second",
     "cpu": "CPU µs each",
@@ -97,16 +98,18 @@ def find_missing_peers(rows):
 
 
 def measure_side(name, failures):
-    """A side that fails is tried once more, so that the other figures are not lost with it."""
-    try:
-        return SIDES[name].measure()
-    except SystemExit as failure:
-        if isinstance(failure.code, int):
-            raise
-        print(f"{name} failed once: {failure}", flush=True)
-        if not (SIDES[name].program or SIDES[name].module):  # A peer's fault is not ours.
-            failures.append(name)
-        return SIDES[name].measure()
+    """A side that fails is tried again, so that the other figures are not lost with it."""
+    side = SIDES[name]
+    for _ in range(TRIES):
+        try:
+            return side.measure()
+        except SystemExit as failure:
+            if isinstance(failure.code, int):
+                raise
+            print(f"{name} failed: {failure}", flush=True)
+            if not (side.program or side.module):  # A peer's fault is not ours.
+                failures.append(name)
+    raise SystemExit(f"{name} failed {TRIES} times in a row")
 
 
 def measure(names, rounds, failures):
@@ -192,7 +195,7 @@ def main():
     if arguments.plot and (shown := [row for row in rows if row in AGAINST_PEERS]) and can_plot():
         plot(shown, rounds, arguments.plot)
     if failures:
-        raise SystemExit(f"these failed once: {', '.join(failures)}")
+        raise SystemExit(f"these failed: {', '.join(failures)}")
 
 
 if __name__ == "__main__":
