@@ -26,9 +26,7 @@ class Alarms(Generic[Key]):
         if at < self._due.get(key, math.inf):
             self._due[key] = at
             heapq.heappush(self._heap, (at, next(self._serials), key))
-            self.deadline = self._heap[0][0]
-            if len(self._heap) > 2 * len(self._due):
-                self._tidy()
+            self._tidy()
 
     def clear(self, key: Key) -> None:
         if self._due.pop(key, None) is not None:

@@ -86,7 +86,6 @@ class Connection:
         self.backlog = 0
         """Bytes that the kernel has not taken yet."""
         self._writer = trio.lowlevel.ParkingLot()
-        self._is_writer_idle = False
         self._reader = trio.lowlevel.ParkingLot()
         self._plain: SocketStream | None = None
         self._released = False
@@ -98,13 +97,13 @@ class Connection:
         for piece in self._encode(message):
             self._queue.append(piece)
             self.backlog += len(piece)
-        if self._is_writer_idle:
+        if self._writer:
             self._owner.unwritten[self] = None
 
     def write(self, now: float) -> None:
         """The owner carries out what the machine makes of it."""
         queue, written = self._queue, 0
-        if self._plain and self._is_writer_idle and not self._released:
+        if self._plain and self._writer and not self._released:
             while queue and written < BYTES_IN_A_ROUND:
                 data = self._next_write(WRITE_BYTES)
                 written += (size := self._plain.send_some(data))
@@ -113,9 +112,9 @@ class Connection:
                     break
         if written:
             self.backlog -= written
-            self._owner.machine.handle_link(self._link, Sent(written, not queue), now)
+            self._owner.machine.handle_link(self._link, Sent(written, idle=not queue), now)
         if queue:
-            self._wake_writer()
+            self._writer.unpark()
 
     def resume(self) -> None:
         self._reader.unpark()
@@ -126,7 +125,7 @@ class Connection:
         self._decoder = _DISCARD
         if flush:
             self.scope.deadline = min(self.scope.deadline, trio.current_time() + LINGER)
-            self._wake_writer()
+            self._writer.unpark()
             self._reader.unpark()
         else:
             self.scope.cancel()
@@ -172,16 +171,11 @@ class Connection:
 
     # Writing.
 
-    def _wake_writer(self) -> None:
-        self._is_writer_idle = False
-        self._writer.unpark()
-
     async def _write_all(self, stream: trio.abc.Stream, plain: SocketStream) -> None:
         most = WRITE_BYTES if stream is plain else TLS_WRITE_BYTES
         broken = False
         while self._queue or not self._released:
             if not self._queue:
-                self._is_writer_idle = True
                 await self._writer.park()
                 continue
             size = len(data := self._next_write(most))

@@ -160,8 +160,7 @@ class Driver:
                 self._nursery.start_soon(self._dial, link, self._add(link), address)
         swamped: dict[Link, None] = {}
         if out.sends:
-            sends, out.sends = out.sends, []
-            for link, message in sends:
+            for link, message in out.take_sends():
                 if connection := connections.get(link):
                     connection.send(message)
                     if connection.backlog > self._backlog_bytes:
@@ -176,8 +175,7 @@ class Driver:
                 if connection := connections.get(link):
                     connection.resume()
         if out.events:
-            events, out.events = out.events, []
-            for event in events:
+            for event in out.take_events():
                 self._on_event(event)
         for link in swamped:
             if connection := connections.get(link):

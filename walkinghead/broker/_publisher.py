@@ -92,8 +92,7 @@ class Publisher:
         await self._pace.checkpoint()
         line, unpack = self._line, self._line.payloads(reply_type).unpack
         packed = self._prepare(topic, payload, payload_type)
-        if self._waiting or not self._publisher.has_room:
-            await self._wait_for_room()
+        await self._wait_for_room()
         while not line.topics.has_inbox:  # A restarted broker may refuse it during either wait.
             await self._wait_for_inbox()
             await self._wait_for_room()

@@ -141,11 +141,9 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
             driver = self._node._driver
             self._courier.launch(driver.pump.clock())
             driver.carry_out()
-            await self._node._sleepers.wait_on(inquiry, lambda: inquiry.answer or self._is_closed)
+            await self._wait_on(inquiry, lambda: inquiry.answer)
         finally:
             self._post.withdraw(inquiry)
-        if inquiry.answer is None:
-            self._check_open()
         assert inquiry.answer is not None
         return inquiry.answer
 

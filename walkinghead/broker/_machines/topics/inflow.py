@@ -105,9 +105,8 @@ class Inflows:
 
     def take_in(self, inflow: Inflow, last: int, cost: int, now: float) -> Ticket:
         if ALLOWANCE // 2 + cost <= inflow.unused <= ALLOWANCE and inflow not in self._busy:
-            inflow.credit.spend(
-                cost, 0
-            )  # It draws nothing on the pool, so nobody else is concerned.
+            # It draws nothing on the pool, so nobody else is concerned.
+            inflow.credit.spend(cost, 0)
             self.owed.set(inflow, now + CONFIRM_DELAY)
         else:
             self._spend(inflow, cost)
