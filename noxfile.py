@@ -53,7 +53,7 @@ def benchmarks(session):
         session.run("python", "benchmarks/speed.py", *session.posargs)
         return
     session.run("python", "benchmarks/speed.py", "--plot", "docs/speed.svg")
-    session.run("python", "benchmarks/trip_profile.py")
+    session.run("python", "benchmarks/profiles.py")
     session.run("python", "benchmarks/idle.py")
     session.run("python", "benchmarks/topic_memory.py")
     session.run("python", "benchmarks/udp_loss.py", "--plot", "docs/udp-loss.svg")

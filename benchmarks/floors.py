@@ -1,18 +1,20 @@
 """What trio alone takes for the work of some rows, with no protocol at all.
 
-Run as a program, it is a reader, or one of the three processes of a bare round trip.
+Run as a program, it is a reader, one of the three processes of a bare round trip, or a bare ring.
 """
 
 import socket
 import sys
 from collections import deque
 from contextlib import ExitStack
+from functools import partial
 from itertools import islice
 
 import trio
 from figures import Side
 from numbering import Tally, finish, payloads, tell, wait_for_the_start
 from processes import run_python, telling_all, time_work, when_all_say
+from ring_peer import ASKERS
 from topic_client import time_trips
 from topic_speed import time_pingers
 
@@ -68,15 +70,44 @@ async def relay():
         nursery.start_soon(forward, *ends[::-1])
 
 
-async def talk(role, sock, count):
-    async def ask(payload):
-        sock.send(payload)
-        await trio.lowlevel.wait_readable(sock)
-        return sock.recv(1000)
+async def ask_over(sock, payload):
+    sock.send(payload)
+    await trio.lowlevel.wait_readable(sock)
+    return sock.recv(1000)
 
+
+def open_path(nursery, hops):
+    """A socket whose bytes come back after that many hops each way."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        near, far = socket.create_connection(listener.getsockname()), listener.accept()[0]
+    if hops == 1:
+        nursery.start_soon(forward, far, far)
+    else:
+        onward = open_path(nursery, hops - 1)
+        nursery.start_soon(forward, far, onward)
+        nursery.start_soon(forward, onward, far)
+    return near
+
+
+async def look_up(count):
+    """Four lookups in five take two hops and the rest one, for the ring's mean of 1.8."""
+
+    async def ask(short, long):
+        for number, payload in enumerate(payloads(count // ASKERS)):
+            if await ask_over(long if number % 5 else short, payload) != payload:
+                raise SystemExit("an answer was changed")
+
+    async with trio.open_nursery() as nodes:
+        async with trio.open_nursery() as askers:
+            for _ in range(ASKERS):
+                askers.start_soon(ask, open_path(nodes, 1), open_path(nodes, 2))
+        nodes.cancel_scope.cancel()
+
+
+async def talk(role, sock, count):
     if role == "echo":
         tell("ready")
-    await (forward(sock, sock) if role == "echo" else time_trips(ask, count))
+    await (forward(sock, sock) if role == "echo" else time_trips(partial(ask_over, sock), count))
 
 
 def measure_trip(count=2000):
@@ -97,13 +128,22 @@ def measure_reading(count=300_000, readers=8):
         return time_work(programs, telling_all(programs), wait, count * readers)
 
 
-SIDES = {"8 bare readers": Side(measure_reading), "bare round trip": Side(measure_trip)}
+def measure_lookups(count=16_000):
+    with run_python(__file__, "ring", "", count) as ring:
+        return time_work([ring], telling_all([ring]), when_all_say("done", [ring]), count)
+
+
+SIDES = {
+    "8 bare readers": Side(measure_reading),
+    "bare round trip": Side(measure_trip),
+    "bare lookups": Side(measure_lookups),
+}
 
 if __name__ == "__main__":
     role, address, count = sys.argv[1:]
-    if role == "reader":
+    if role in ("reader", "ring"):
         wait_for_the_start()
-        trio.run(read_shelf, int(count))
+        trio.run(read_shelf if role == "reader" else look_up, int(count))
         finish()
     elif role == "relay":
         trio.run(relay)

@@ -86,6 +86,7 @@ FOR_COMPARISON = [
     Row("Requests from 16 processes", "requests of 16", "NATS requests of 16", "rate"),
     Row("Floor of topics, 1 to 8", "8 bare readers", "NATS to 8", "rate"),
     Row("Floor of a request's round trip", "bare round trip", "NATS requests", "trip"),
+    Row("Floor of lookups", "bare lookups", "kademlia", "rate"),
 ]
 
 
