@@ -59,13 +59,17 @@ def test_the_first_word_on_each_receipt_stands(words):
         ("TCP://host/", "tcp host:1234"),
         ("host:7", "tcp host:7"),
         ("udp://[::1]", "udp [::1]:1234"),
+        ("nats://a,b:7, nats://[::1]:8", "nats a:4222 b:7 [::1]:8"),
     ],
 )
 def test_a_url(url, address):
-    assert " ".join(map(str, parse_url(url))) == address
+    scheme, addresses = parse_url(url)
+    assert " ".join(map(str, (scheme, *addresses))) == address
 
 
-@pytest.mark.parametrize("url", ["", "amqp://host", "tcp://host/jobs", "tcp://ada:hush@host"])
+@pytest.mark.parametrize(
+    "url", ["", "amqp://host", "tcp://host/jobs", "tcp://ada:hush@host", "tcp://a,b", "nats://a,"]
+)
 def test_a_wrong_url_is_refused_and_shows_no_secret(url):
     with pytest.raises(ValueError, match=r"URL|address|host") as caught:
         parse_url(url)

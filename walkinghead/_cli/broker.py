@@ -32,6 +32,7 @@ def _setting(name: str, kind: Any, metavar: str, meaning: str) -> options.Decora
     "--listen", default=DEFAULT_ADDRESS, help=f"Where to listen.  [default: {DEFAULT_ADDRESS}]"
 )
 @options.address("--udp", help="Also serve over UDP, here. It is never encrypted.")
+@options.address("--nats", help="Also serve the topics to stock NATS clients, here.")
 @click.option("--data", type=FILE, help="The data folder.  [default: walkinghead-broker-PORT]")
 @click.option("--memory", is_flag=True, help="Keep nothing on disk.")
 @_setting("capacity", COUNT, "MESSAGES", "Of each queue, unacknowledged messages included.")
@@ -53,6 +54,7 @@ def broker(
     listen: Address,
     advertise: Address | None,
     udp: Address | None,
+    nats: Address | None,
     data: Path | None,
     memory: bool,
     capacity: int,
@@ -78,10 +80,10 @@ def broker(
         async with access.open_node(listen, advertise, limits) as node:
             folder = data or Path(f"walkinghead-broker-{listen.port or node.address.port}")
             async with open_broker(
-                node, data=None if memory else folder, udp=udp, settings=settings
+                node, data=None if memory else folder, udp=udp, nats=nats, settings=settings
             ) as each:
                 place = "in memory only" if memory else f"in {folder}"
-                urls = " and ".join(filter(None, (each.url, each.udp_url)))
+                urls = " and ".join(filter(None, (each.url, each.udp_url, each.nats_url)))
                 with stop.interruptible():
                     with suppress(ValueError):  # It serves on when nobody reads its output.
                         await Output(as_json=as_json).event(
@@ -89,7 +91,7 @@ def broker(
                             f"serving at {urls}, with its queues {place}",
                             address=str(node.address),
                             udp=each.udp_url and each.udp_url.removeprefix("udp://"),
-                            nats=None,
+                            nats=each.nats_url and each.nats_url.removeprefix("nats://"),
                         )
                     await trio.sleep_forever()
 

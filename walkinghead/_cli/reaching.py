@@ -2,13 +2,14 @@
 
 import functools
 from contextlib import AbstractAsyncContextManager
+from pathlib import Path
 from typing import Any, Literal, cast
 
 import attrs
 import click
 
 from .._datagrams.settings import ARQS
-from ..broker import Client, UdpSettings, connect
+from ..broker import Client, NatsSettings, UdpSettings, connect
 from ..broker._url import DEFAULT_PORT, parse_url
 from . import options
 from .options import Command
@@ -18,6 +19,9 @@ from .options import Command
 class Reach:
     url: str
     arq: Literal["selective", "go-back-n"]
+    nats_user: str | None
+    nats_credentials: Path | None
+    nats_replicas: int | None
     access: options.Access
     connect_timeout: float
 
@@ -29,6 +33,9 @@ class Reach:
             connect_timeout=self.connect_timeout,
             reconnect_timeout=self.connect_timeout,
             udp=UdpSettings(arq=self.arq),
+            nats=NatsSettings(
+                user=self.nats_user, credentials=self.nats_credentials, replicas=self.nats_replicas
+            ),
         )
 
 
@@ -56,7 +63,7 @@ reaching = options.together(
         default=f"tcp://127.0.0.1:{DEFAULT_PORT}",
         metavar="URL",
         show_default=True,
-        help="Where the broker is: tcp://HOST:PORT or udp://HOST:PORT.",
+        help="Where the broker is: tcp://HOST:PORT, udp://HOST:PORT, or nats://HOST:PORT,...",
     ),
     click.option(
         "--arq",
@@ -64,6 +71,14 @@ reaching = options.together(
         default=ARQS[0],
         show_default=True,
         help="How lost datagrams are sent again, on udp://.",
+    ),
+    click.option("--nats-user", metavar="NAME", help="On nats://; the secret is its password."),
+    click.option("--nats-credentials", type=options.FILE, help="On nats://: a .creds file."),
+    click.option(
+        "--nats-replicas",
+        type=click.IntRange(1, 5),
+        metavar="N",
+        help="Of a queue that is made on nats://.  [default: 3 in a cluster]",
     ),
     options.dialling,
     options.connect_timeout,

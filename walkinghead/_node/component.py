@@ -62,7 +62,7 @@ class Access:
 
     host: str | None
     may_be_public: bool
-    has_tls: bool
+    tls: Tls | None
 
     def check(self, address: Address) -> None:
         if not (self.may_be_public or is_loopback(address.host)):
@@ -123,7 +123,7 @@ async def open_node(
     expect("insecure", insecure, bool)
     expect_positive("link_timeout", link_timeout)
     host = None if listen is None else Address.parse(listen).host
-    access = Access(host, may_be_public=bool(secret or insecure), has_tls=bool(tls))
+    access = Access(host, may_be_public=bool(secret or insecure), tls=tls)
     async with AsyncExitStack() as stack:
         listener = address = None
         if listen is not None:

@@ -38,6 +38,7 @@ from .._core.outbox import Link, LinkOutbox
 from .intake import Intake
 from .pump import Pump
 from .sockets import SocketStream, describe
+from .tls import Prelude
 
 LINGER = 10.0
 MESSAGES_IN_A_TURN = 4
@@ -58,6 +59,7 @@ class Owner(Protocol):
     out: LinkOutbox
     intake: Intake
     pump: Pump
+    prelude: Prelude | None
     unwritten: dict["Connection", None]
     """Those whose `write` is to be called in the next round."""
 
@@ -143,6 +145,7 @@ class Connection:
         plain = SocketStream(sock, self._metered, lambda: self.report(Blocked()))
         stream: trio.abc.Stream = plain
         try:
+            heard = await self._play_prelude(plain) if tls else b""
             if tls:
                 stream = trio.SSLStream(
                     plain,
@@ -158,6 +161,9 @@ class Connection:
                     await stream.do_handshake()
                 self.scope.deadline = self.scope.deadline if self._released else float("inf")
                 self.report(Connected())
+            if heard:
+                self._decoder.feed(heard)
+                self._take_turn()
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._write_all, stream, plain)
                 await self._read_all(stream)
@@ -168,6 +174,17 @@ class Connection:
             # The stream refers back to us, and unsent output must not wait for the collector.
             self._plain = None
             self._queue.clear()
+
+    async def _play_prelude(self, plain: SocketStream) -> bytes:
+        if (prelude := self._owner.prelude) is None:
+            return b""
+        await plain.send_all(prelude.line)
+        heard = b""
+        while not (prelude.line or b"\n" in heard):
+            if len(heard) > LARGEST_READ or not (more := await plain.receive_some()):
+                raise trio.BrokenResourceError("it gave no greeting")
+            heard += more
+        return heard[: heard.find(b"\n") + 1]  # What follows must not pass for encrypted.
 
     # Writing.
 

@@ -23,7 +23,7 @@ from .datagrams import DatagramSocket
 from .intake import Intake
 from .pump import Pump
 from .store import MemoryStore, Store
-from .tls import Tls
+from .tls import Prelude, Tls
 
 DIAL_TIMEOUT = 5.0
 BACKLOG_BYTES = 32 * MIB
@@ -43,6 +43,7 @@ class Driver:
         on_event: Callable[[object], None],
         nursery: trio.Nursery,
         tls: Tls | None = None,
+        prelude: Prelude | None = None,
         store: Store | None = None,
         backlog_bytes: int = BACKLOG_BYTES,
     ) -> None:
@@ -58,6 +59,7 @@ class Driver:
         self._on_event = on_event
         self._nursery = nursery
         self._tls = tls
+        self.prelude = prelude
         self._store = store
         self._backlog_bytes = backlog_bytes
         self._connections: dict[Link, Connection | DatagramSocket] = {}

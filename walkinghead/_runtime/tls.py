@@ -59,6 +59,14 @@ class Tls:
         return cls(client=client, server=server)
 
 
+@attrs.frozen
+class Prelude:
+    """For a protocol whose server says one line in the clear, before TLS begins."""
+
+    line: bytes = b""
+    """A client has none, and waits for the server's."""
+
+
 def _why(error: OSError, unreadable: str) -> str:
     if not isinstance(error, ssl.SSLError):
         return str(error.strerror)

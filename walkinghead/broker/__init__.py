@@ -7,6 +7,7 @@ from ._consumer import Consumer, Delivery
 from ._machines.broker import BrokerStatistics
 from ._machines.config import BadNameError, BrokerSettings
 from ._machines.messages import QueueListing
+from ._machines.nats.client.settings import NatsSettings
 from ._machines.topics.client import NoListenerError
 from ._message import Message
 from ._producer import Producer, ProducerStatistics
@@ -23,6 +24,7 @@ __all__ = [
     "DeadLetterError",
     "Delivery",
     "Message",
+    "NatsSettings",
     "NoListenerError",
     "Producer",
     "ProducerStatistics",

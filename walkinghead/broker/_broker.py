@@ -2,7 +2,7 @@
 
 import os
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -13,8 +13,10 @@ import trio
 from .._core.address import Address
 from .._core.arguments import expect
 from .._core.errors import StorageError
+from .._core.machine import Codec
 from .._core.outbox import Link, LinkOutbox, Outbox
 from .._core.records import Recovered
+from .._datagrams.listener import Listener as DatagramListener
 from .._node.component import Node
 from .._runtime.bulk_database import BulkDatabase
 from .._runtime.driver import PARTING_PATIENCE, Driver
@@ -22,11 +24,14 @@ from .._runtime.lifetime import open_background
 from .._runtime.notices import log_notice
 from .._runtime.sockets import Listener, address_to_advertise, open_listener
 from .._runtime.store import MemoryStore, Store, open_store
+from .._runtime.tls import Prelude
 from ._line import logger
 from ._machines.broker import BrokerMachine, BrokerStatistics
 from ._machines.config import BrokerSettings
 from ._machines.doors import DatagramDoor, NodeDoor
 from ._machines.messages import QueueListing
+from ._machines.nats.door import NatsDoor, greeting
+from ._machines.nats.wire import FromClient, NatsCodec
 
 DATA_FILE = "broker.sqlite3"
 
@@ -46,6 +51,7 @@ class Broker:
         )
         self._door = NodeDoor(self._machine, node._machine, trio.current_time())
         self._udp_address: Address | None = None
+        self._nats_address: Address | None = None
 
     @property
     def url(self) -> str:
@@ -56,6 +62,11 @@ class Broker:
     def udp_url(self) -> str | None:
         """For `connect`, if the broker was opened with `udp`."""
         return f"udp://{self._udp_address}" if self._udp_address else None
+
+    @property
+    def nats_url(self) -> str | None:
+        """For stock NATS clients, if the broker was opened with `nats`."""
+        return f"nats://{self._nats_address}" if self._nats_address else None
 
     def statistics(self) -> BrokerStatistics:
         return self._machine.statistics()
@@ -95,32 +106,66 @@ class Broker:
 
     @asynccontextmanager
     async def _serving_udp(self, sockets: Listener) -> AsyncIterator[None]:
-        node, out = self._node, LinkOutbox()
-        config, now = node._machine.config, trio.current_time()
-        self._udp_address = await _udp_address_of(node, sockets.address)
-        listener = DatagramDoor(self._door.hall, config, SystemRandom(), out, now).listener
+        config, out = self._node._machine.config, LinkOutbox()
+        self._udp_address = await _address_of_door(self._node, sockets.address)
+        door = DatagramDoor(self._door.hall, config, SystemRandom(), out, trio.current_time())
+        async with self._serving(sockets, door.listener, out, door.listener.is_acknowledged):
+            yield
+
+    @asynccontextmanager
+    async def _serving_nats(self, sockets: Listener) -> AsyncIterator[None]:
+        config, tls, out = self._node._machine.config, self._node._access.tls, LinkOutbox()
+        limits, secret = config.limits, config.secret
+        self._nats_address = address = await _address_of_door(self._node, sockets.address)
+        info = greeting(address, limits, Random(), has_secret=bool(secret), has_tls=bool(tls))
+        door = NatsDoor(
+            self._door.hall,
+            secret=secret,
+            limits=limits,
+            info=b"" if tls else info,
+            rng=SystemRandom(),
+            out=out,
+        )
+        codec = NatsCodec(FromClient, limits.message_bytes)
+        async with self._serving(sockets, door, out, door.is_written, codec, Prelude(info)):
+            yield
+
+    @asynccontextmanager
+    async def _serving(
+        self,
+        sockets: Listener,
+        door: DatagramListener | NatsDoor,
+        out: LinkOutbox,
+        has_said_all: Callable[[], bool],
+        codec: Codec | None = None,
+        prelude: Prelude | None = None,
+    ) -> AsyncIterator[None]:
+        node = self._node
         async with open_background() as nursery:
             driver = Driver(
-                machine=listener,
+                machine=door,
                 out=out,
-                codec=None,
-                limits=config.limits,
+                codec=codec,
+                limits=node._machine.config.limits,
                 on_event=partial(log_notice, logger),
                 nursery=nursery,
+                tls=node._access.tls,
+                prelude=prelude,
             )
             driver.listen(sockets)
             with node._driver.partnered(driver):
                 try:
                     yield
                     with trio.move_on_after(PARTING_PATIENCE):
-                        await driver.wait_until(listener.is_acknowledged)
+                        await driver.wait_until(has_said_all)
                 finally:
                     self._door.hall.begin_closing(trio.current_time())
-                    listener.close(trio.current_time())
+                    door.close(trio.current_time())
                     driver.settle()
+                await driver.wait_parted()
 
 
-async def _udp_address_of(node: Node, listening: Address) -> Address:
+async def _address_of_door(node: Node, listening: Address) -> Address:
     is_beside_node = listening.host == node._access.host
     given = Address(node.address.host, listening.port) if is_beside_node else None
     return await address_to_advertise(listening, given, ())
@@ -132,12 +177,14 @@ async def open_broker(
     *,
     data: str | os.PathLike[str] | None,
     udp: str | Address | None = None,
+    nats: str | Address | None = None,
     settings: BrokerSettings = BrokerSettings(),
 ) -> AsyncIterator[Broker]:
     """Serve queues and topics on the node's port, with its secret and TLS, for the block.
 
     `data` is the folder that keeps the queues, or `None` to keep them in memory only. `udp` is an
-    address at which to serve over UDP as well, with the same secret and never encrypted.
+    address at which to serve over UDP as well, with the same secret and never encrypted. `nats` is
+    one at which stock NATS clients reach the topics, at most once, with the secret as their token.
 
     Raises `ListenError`, or `StorageError` if the folder cannot be used. A failed write ends the
     block with that too.
@@ -156,8 +203,12 @@ async def open_broker(
         if udp is not None:
             node._access.check(address := Address.parse(udp))
             sockets = await stack.enter_async_context(open_listener(address, socket.SOCK_DGRAM))
-            if node._access.has_tls:
+            if node._access.tls:
                 logger.warning("TLS does not cover UDP, at %s", sockets.address)
+        nats_sockets = None
+        if nats is not None:
+            node._access.check(address := Address.parse(nats))
+            nats_sockets = await stack.enter_async_context(open_listener(address))
         store: Store | MemoryStore = MemoryStore()
         if data is not None:
             store = await stack.enter_async_context(open_store(BulkDatabase(Path(data, DATA_FILE))))
@@ -172,6 +223,8 @@ async def open_broker(
                 nursery.start_soon(driver.store_records, journal, store, door.handle_stored)
                 if sockets:
                     await doors.enter_async_context(broker._serving_udp(sockets))
+                if nats_sockets:
+                    await doors.enter_async_context(broker._serving_nats(nats_sockets))
                 driver.settle()
                 yield broker
                 door.hall.begin_closing(trio.current_time())

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any
 
+import attrs
 import trio
 
 from .._core.arguments import expect, expect_plain_function, expect_positive
@@ -13,17 +14,18 @@ from .._core.limits import Limits
 from .._core.payloads import T
 from .._datagrams.settings import UdpSettings
 from .._node.component import check_access
-from .._node.machines.peers import NodeConfig
 from .._runtime.driver import PARTING_PATIENCE
 from .._runtime.lifetime import open_sheltered
 from .._runtime.notices import owning_up
 from .._runtime.tls import Tls
 from ._consumer import Consumer
-from ._line import Line, logger
+from ._credentials import read_credentials
+from ._line import Line, Transport, logger
 from ._machines.client import Request
 from ._machines.config import check_queue_name
 from ._machines.messages import ListQueues, Purge, QueueListing
-from ._machines.ways import LINK_TIMEOUT, ClientConfig
+from ._machines.nats.client.settings import Login, NatsSettings
+from ._machines.ways import ClientConfig
 from ._producer import Producer
 from ._publisher import Publisher
 from ._subscription import Subscription
@@ -194,6 +196,15 @@ class Client(Publisher):
         self._check_open()
 
 
+async def _login_for(settings: NatsSettings, secret: str | None) -> Login:
+    if settings.user and secret is None:
+        raise ValueError("a NATS user needs its password, as the secret")
+    login = Login()
+    if settings.credentials is not None:
+        login = await trio.to_thread.run_sync(read_credentials, settings.credentials)
+    return attrs.evolve(login, user=settings.user, secret=secret)
+
+
 @asynccontextmanager
 async def connect(
     url: str,
@@ -204,8 +215,11 @@ async def connect(
     reconnect_timeout: float = math.inf,
     limits: Limits = Limits(),
     udp: UdpSettings = UdpSettings(),
+    nats: NatsSettings = NatsSettings(),
 ) -> AsyncIterator[Client]:
     """Be a client of the broker at `tcp://HOST:PORT` or `udp://HOST:PORT`, for the block.
+
+    With `nats://HOST:PORT,HOST:PORT` it is a client of those NATS servers, and of their JetStream.
 
     Entering tries for `connect_timeout` seconds, and then raises `UnreachableError`. A wrong secret
     raises `AuthenticationError` at once. Later, calls wait while the broker is away. They raise
@@ -219,15 +233,17 @@ async def connect(
     expect_positive("connect_timeout", connect_timeout)
     expect_positive("reconnect_timeout", reconnect_timeout)
     expect("udp", udp, UdpSettings)
-    scheme, address = parse_url(url)
+    expect("nats", nats, NatsSettings)
+    scheme, (address, *_) = parsed = parse_url(url)
     if tls and scheme == "udp":
         raise ValueError("udp:// has no TLS: use tcp:// for traffic that must be encrypted")
+    login = await _login_for(nats, secret) if scheme == "nats" else None
+    transport = Transport(url=parsed, secret=secret, tls=tls, udp=udp, nats=nats, login=login)
     config = ClientConfig(
         broker=address, connect_timeout=connect_timeout, reconnect_timeout=reconnect_timeout
     )
-    node = NodeConfig(address=None, secret=secret or "", limits=limits, link_timeout=LINK_TIMEOUT)
     async with open_sheltered() as nursery:
-        line = Line(config, node, udp if scheme == "udp" else tls, nursery)
+        line = Line(config, transport, limits, nursery)
         client, machine = Client(line), line.machine
         try:
             await line.wait_until(lambda: machine.is_connected or machine.error)

@@ -92,10 +92,13 @@ class Delivery(Generic[T]):
 
     async def _settle_paced(self, verdict: str) -> None:
         await self._consumer._pace.checkpoint()
+        if self._needs(verdict) and self._settle(verdict):
+            await self._consumer._line.hand_over()
+
+    def _needs(self, verdict: str) -> bool:
         if self._verdict not in ("", verdict):
             raise RuntimeError(f"this delivery has had its {self._verdict} already")
-        if not self._verdict and self._settle(verdict):
-            await self._consumer._line.hand_over()
+        return not self._verdict
 
     def _settle(self, verdict: str) -> bool:
         """Returns whether the broker should hear of it before the application goes on."""
@@ -103,13 +106,16 @@ class Delivery(Generic[T]):
         if machine.has_ended:
             self._consumer._check_open()
         self._verdict = verdict
-        if verdict == "ack":
-            machine.ack(self._received, trio.current_time())
-        else:
-            machine.give_back(self._received, trio.current_time(), failed=verdict == "nack")
+        self._tell_verdict(trio.current_time())
         if line.machine.has_news:
             line.settle()
         return machine.is_urgent
+
+    def _tell_verdict(self, now: float) -> None:
+        if self._verdict == "ack":
+            self._consumer._machine.ack(self._received, now)
+        else:
+            self._consumer._machine.give_back(self._received, now, failed=self._verdict == "nack")
 
 
 class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):

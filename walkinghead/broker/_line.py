@@ -4,71 +4,109 @@ import logging
 from collections.abc import Callable
 from random import SystemRandom
 
+import attrs
 import trio
 
 from .._core.events import Stirred
-from .._core.limits import Limits
+from .._core.limits import MIB, Limits
 from .._core.outbox import LinkOutbox
 from .._core.payloads import AnyPayloads
 from .._datagrams.settings import UdpSettings
 from .._node.component import start_machine
 from .._node.machines.peers import NodeConfig
-from .._runtime.driver import PARTING_PATIENCE, Driver
+from .._runtime.driver import BACKLOG_BYTES, PARTING_PATIENCE, Driver
 from .._runtime.notices import log_notice
 from .._runtime.sleepers import Sleepers
-from .._runtime.tls import Tls
+from .._runtime.tls import Prelude, Tls
 from ._machines.client import ClientMachine
+from ._machines.nats.client.settings import Login, NatsSettings
+from ._machines.nats.client.way import NatsWay
+from ._machines.nats.wire import FromServer, NatsCodec
 from ._machines.queues.producer import ProducerMachine, Progress
 from ._machines.topics.client import TopicClient
-from ._machines.ways import ClientConfig, DatagramWay, NodeWay, Way
+from ._machines.ways import LINK_TIMEOUT, ClientConfig, DatagramWay, NodeWay, Way
+from ._url import Url
 
 HAND_OVER_PATIENCE = 0.05
+NATS_BACKLOG_BYTES = 256 * MIB
+"""NATS gives no credit, so all the producers' and the publisher's buffers may be on their way."""
 
 logger = logging.getLogger("walkinghead.broker")
 
 
+@attrs.frozen(kw_only=True)
+class Transport:
+    url: Url
+    secret: str | None = attrs.field(repr=False)
+    tls: Tls | None
+    udp: UdpSettings
+    nats: NatsSettings
+    login: Login | None
+
+
 class Line:
     def __init__(
-        self,
-        config: ClientConfig,
-        node: NodeConfig,
-        transport: Tls | UdpSettings | None,
-        nursery: trio.Nursery,
+        self, config: ClientConfig, transport: Transport, limits: Limits, nursery: trio.Nursery
     ) -> None:
-        self.config = config
-        self.limits: Limits = node.limits
+        self.config, self.limits = config, limits
         self._way: Way
-        if isinstance(transport, UdpSettings):
-            self._start_on_udp(node.secret, transport, nursery)
+        if transport.url.scheme == "tcp":
+            self._start_on_node(transport, nursery)
         else:
-            host, self.driver = start_machine(node, transport, nursery, self._handle_event)
-            self.machine = ClientMachine(host.out)
-            self._way = NodeWay(self.machine, config, host, trio.current_time())
-        self.topics = TopicClient(self.machine, self.limits, SystemRandom(), trio.current_time())
+            self._start_alone(transport, nursery)
         self.on_progress: dict[ProducerMachine, Callable[[Progress], None]] = {}
         self._sleepers = Sleepers(self.hurry)
         self.any_payloads = AnyPayloads(self.limits)
         self.payloads = self.any_payloads.of
         self.driver.settle()
 
-    def _start_on_udp(self, secret: str, settings: UdpSettings, nursery: trio.Nursery) -> None:
-        self.machine = ClientMachine(out := LinkOutbox())
-        self._way = way = DatagramWay(
-            self.machine,
-            self.config,
-            secret=secret,
-            settings=settings,
-            rng=SystemRandom(),
-            out=out,
-            now=trio.current_time(),
+    def _make_client(self, out: LinkOutbox) -> None:
+        self.machine = ClientMachine(out)
+        self.topics = TopicClient(self.machine, self.limits, SystemRandom(), trio.current_time())
+
+    def _start_on_node(self, transport: Transport, nursery: trio.Nursery) -> None:
+        secret = transport.secret or ""
+        node = NodeConfig(
+            address=None, secret=secret, limits=self.limits, link_timeout=LINK_TIMEOUT
         )
+        host, self.driver = start_machine(node, transport.tls, nursery, self._handle_event)
+        self._make_client(host.out)
+        self._way = NodeWay(self.machine, self.config, host, trio.current_time())
+
+    def _start_alone(self, transport: Transport, nursery: trio.Nursery) -> None:
+        self._make_client(out := LinkOutbox())
+        rng, now = SystemRandom(), trio.current_time()
+        way: DatagramWay | NatsWay
+        if transport.login:
+            way = NatsWay(
+                self.machine,
+                self.topics,
+                self.config,
+                servers=transport.url.addresses,
+                login=transport.login,
+                has_tls=transport.tls is not None,
+                settings=transport.nats,
+                limits=self.limits,
+                rng=rng,
+                out=out,
+                now=now,
+            )
+        else:
+            secret, udp = transport.secret or "", transport.udp
+            way = DatagramWay(
+                self.machine, self.config, secret=secret, settings=udp, rng=rng, out=out, now=now
+            )
+        self._way = way
         self.driver = Driver(
             machine=way,
             out=out,
-            codec=None,
+            codec=NatsCodec(FromServer) if transport.login else None,
             limits=self.limits,
             on_event=self._handle_event,
             nursery=nursery,
+            tls=transport.tls,
+            prelude=Prelude(),
+            backlog_bytes=NATS_BACKLOG_BYTES if transport.login else BACKLOG_BYTES,
         )
 
     def settle(self) -> None:

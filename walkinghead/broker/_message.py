@@ -8,6 +8,7 @@ import attrs
 
 from .._core.errors import RefusedError
 from .._core.payloads import UNREAD, T
+from ._machines.nats.wire import parse_headers
 
 if TYPE_CHECKING:
     from ._publisher import Publisher
@@ -21,6 +22,7 @@ class Origin:
     unpack: Callable[[bytes], Any]
     publisher: str
     reply_to: str
+    headers: bytes = b""
 
 
 class Message(Generic[T]):
@@ -44,6 +46,11 @@ class Message(Generic[T]):
         return self._origin.publisher
 
     @property
+    def headers(self) -> dict[str, str]:
+        """Those that a NATS client gave it."""
+        return parse_headers(self._origin.headers)
+
+    @property
     def is_request(self) -> bool:
         return bool(self._origin.reply_to)
 
@@ -52,12 +59,14 @@ class Message(Generic[T]):
 
         Raises `RefusedError` if this is no request.
         """
-        client, reply_to = self._origin.client, self._origin.reply_to
-        if not reply_to:
+        await self._origin.client._reply(self._reply_topic(), payload, payload_type)
+
+    def _reply_topic(self) -> str:
+        if not self._origin.reply_to:
             raise RefusedError(
                 f"the message on {self.topic} is no request, so nobody awaits a reply"
             )
-        await client._reply(reply_to, payload, payload_type)
+        return self._origin.reply_to
 
 
 class PackedMessage(Message[T]):

@@ -79,11 +79,8 @@ class Producer(Generic[T]):
         """As `send`, but with no credit it asks for some and raises `trio.WouldBlock`."""
         packed = self._pack(payload)
         if not self._machine.has_room(len(packed) + self._awaited_size):
-            if not self._awaited_size:
-                self._machine.poll(len(packed), trio.current_time())
-                self._line.settle()
-            cause = "is full" if self.is_overflowing else "has given no credit for it yet"
-            raise trio.WouldBlock(f"the queue {self.queue} {cause}")
+            self._poll(len(packed))
+            raise self._lack_of_credit()
         return self._send(packed)
 
     async def send_many(self, payloads: Iterable[T]) -> list[Receipt]:
@@ -104,6 +101,15 @@ class Producer(Generic[T]):
         machine, sent = self._machine, self._machine.book.last
         await self._line.wait_until(lambda: machine.has_stored(sent) or machine.has_ended)
         self._raise_unless_stored(sent)
+
+    def _poll(self, size: int) -> None:
+        if not (self._awaited_size or self._machine.has_ended):
+            self._machine.poll(size, trio.current_time())
+            self._line.settle()
+
+    def _lack_of_credit(self) -> trio.WouldBlock:
+        cause = "is full" if self.is_overflowing else "has given no credit for it yet"
+        return trio.WouldBlock(f"the queue {self.queue} {cause}")
 
     def _raise_unless_stored(self, number: int) -> None:
         machine = self._machine

@@ -64,10 +64,7 @@ class Publisher:
     ) -> None:
         """If one is refused, none is sent. If this is cancelled, the first few may have been."""
         await self._pace.checkpoint()
-        self._check_topic(topic)
-        packed = self._line.any_payloads.pack_run(payloads, payload_type)
-        if self._welcome.message_bytes < self._line.limits.message_bytes:
-            self._check_size(max(map(len, packed), default=0))
+        packed = self._prepare_run(topic, payloads, payload_type)
         done = 0
         while done < len(packed):
             if self._waiting or not self._publisher.has_room:
@@ -90,8 +87,10 @@ class Publisher:
         a time limit round this. Cancelling recalls the request only if it has not been sent yet.
         """
         await self._pace.checkpoint()
+        return await self._request(topic, self._prepare(topic, payload, payload_type), reply_type)
+
+    async def _request(self, topic: str, packed: bytes, reply_type: Any) -> Message[Any]:
         line, unpack = self._line, self._line.payloads(reply_type).unpack
-        packed = self._prepare(topic, payload, payload_type)
         await self._wait_for_room()
         while not line.topics.has_inbox:  # A restarted broker may refuse it during either wait.
             await self._wait_for_inbox()
@@ -104,8 +103,9 @@ class Publisher:
         if question.reply is None:
             assert question.error
             raise question.error
-        replier, number, reply = question.reply
-        return PackedMessage(Origin(self, unpack, replier, ""), topic, number, reply)
+        replier, number, reply, cut = question.reply
+        origin = Origin(self, unpack, replier, "", reply[:cut])
+        return PackedMessage(origin, topic, number, reply[cut:])
 
     async def _reply(self, topic: str, payload: object, payload_type: Any) -> None:
         await self._pace.checkpoint()
@@ -162,6 +162,15 @@ class Publisher:
             if len(packed) <= self._surely_fits:
                 return packed
         self._check_size(len(packed := self._pack(payload, payload_type)))
+        return packed
+
+    def _prepare_run(
+        self, topic: str, payloads: Iterable[object], payload_type: Any
+    ) -> list[bytes]:
+        self._check_topic(topic)
+        packed = self._line.any_payloads.pack_run(payloads, payload_type)
+        if self._welcome.message_bytes < self._line.limits.message_bytes:
+            self._check_size(max(map(len, packed), default=0))
         return packed
 
     def _check_topic(self, topic: str) -> None:

@@ -147,6 +147,9 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
     def _open(self, arrival: Arrival) -> list[Message[T]]:
         numbers, topics, bundle = arrival.numbers, arrival.topics, arrival.payloads
         origin = Origin(self._client, self._payloads.unpack, arrival.publisher, arrival.reply_to)
+        if cut := arrival.header_bytes:
+            origin.headers = bundle.data[:cut]
+            return [PackedMessage(origin, topics[0], numbers[0], bundle.data[cut:])]
         if values := self._payloads.unpack_run(bundle.data, len(numbers)):
             return make_messages(origin, topics, numbers, values)
         return list(map(PackedMessage, repeat(origin), topics, numbers, bundle))

@@ -6,20 +6,29 @@ from .._core.address import Address
 from .._core.arguments import expect
 
 DEFAULT_PORT = 1234
+_DEFAULT_PORTS = {"tcp": DEFAULT_PORT, "udp": DEFAULT_PORT, "nats": 4222}
 
 
 class Url(NamedTuple):
     scheme: str
-    address: Address
+    addresses: tuple[Address, ...]
+    """Only `nats` has more than one."""
 
 
 def parse_url(url: str) -> Url:
     expect("the URL", url, str)
-    scheme, has_scheme, place = url.removesuffix("/").rpartition("://")
-    scheme = scheme.lower() if has_scheme else "tcp"
     if "@" in url:  # Not shown, since it may hold a secret.
-        raise ValueError("a broker's URL has no user or secret in it")
-    if scheme not in ("tcp", "udp") or "/" in place:
-        raise ValueError(f"a broker's URL is tcp://HOST:PORT or udp://HOST:PORT, not {url!r:.80}")
+        raise ValueError("a broker's URL has no user or secret in it: those are settings")
+    scheme, has_scheme, rest = url.partition("://")
+    scheme, rest = (scheme.lower(), rest) if has_scheme else ("tcp", url)
+    places = [each.strip().removeprefix("nats://") for each in rest.split(",")]
+    places = [each.removesuffix("/") for each in (places if scheme == "nats" else [rest])]
+    if scheme not in _DEFAULT_PORTS or any("/" in each or "," in each for each in places):
+        forms = "tcp://HOST:PORT, udp://HOST:PORT or nats://HOST:PORT,..."
+        raise ValueError(f"a broker's URL is {forms}, not {url!r:.80}")
+    return Url(scheme, tuple(_parse(each, _DEFAULT_PORTS[scheme]) for each in places))
+
+
+def _parse(place: str, default_port: int) -> Address:
     has_port = ":" in place.rpartition("]")[2]
-    return Url(scheme, Address.parse(place if has_port else f"{place}:{DEFAULT_PORT}"))
+    return Address.parse(place if has_port else f"{place}:{default_port}")

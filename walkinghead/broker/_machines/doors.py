@@ -47,7 +47,11 @@ class Hall:
 
     def hear(self, door: Door, link: int, data: bytes, now: float) -> None:
         """Raises `ProtocolError`."""
-        if not self.is_closing and (message := MESSAGES.decode(data)[0]):
+        if message := MESSAGES.decode(data)[0]:
+            self.take(door, link, message, now)
+
+    def take(self, door: Door, link: int, message: object, now: float) -> None:
+        if not self.is_closing:
             self.broker.handle_message(self._peers[door, link], message, now)
             self.carry_out(now)
 

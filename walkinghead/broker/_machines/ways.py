@@ -18,7 +18,7 @@ from ..._datagrams.caller import Caller
 from ..._datagrams.settings import UdpSettings
 from ..._node.machines.node import NodeMachine
 from .client import ClientMachine
-from .messages import CHANNEL, MESSAGES, Encoded, encode
+from .messages import CHANNEL, MESSAGES, encode
 
 LINK_TIMEOUT = 12.0
 NOTE_AFTER = 1.0
@@ -56,12 +56,15 @@ class Way(abc.ABC):
 
     def handle_data(self, message: bytes, now: float) -> None:
         if decoded := MESSAGES.decode(message)[0]:
-            self._client.handle_message(decoded, now)
+            self._hear(decoded, now)
+
+    def _hear(self, message: object, now: float) -> None:
+        self._client.handle_message(message, now)
         if self._client.is_connected:
             self._note_at = self._give_up_at = math.inf
             if self._has_complained:
                 self._has_complained = False
-                self._client.emit(Notice(f"reached the broker at {self._config.broker}"))
+                self._client.emit(Notice(f"reached {self._whom()}"))
 
     def handle_deadline(self, now: float) -> None:
         if now >= self._give_up_at:
@@ -73,10 +76,10 @@ class Way(abc.ABC):
         self._client.handle_deadline(now)
         sends, self._client.sends = self._client.sends, []
         for message in sends:
-            self._send(encode(message))
+            self._send(message)
 
     @abc.abstractmethod
-    def _send(self, message: Encoded) -> None: ...
+    def _send(self, message: object) -> None: ...
 
     @abc.abstractmethod
     def _stop_dialling(self, now: float) -> None: ...
@@ -102,7 +105,10 @@ class Way(abc.ABC):
 
     def _obstacle(self) -> str:
         complaint = failure.complaint if (failure := self._failure()) else "has not answered"
-        return f"the broker at {self._config.broker} {complaint}"
+        return f"{self._whom()} {complaint}"
+
+    def _whom(self) -> str:
+        return f"the broker at {self._config.broker}"
 
 
 class NodeWay(Way):
@@ -134,9 +140,10 @@ class NodeWay(Way):
     def handle_message(self, peer: str, data: bytes, now: float) -> None:
         self.handle_data(data, now)
 
-    def _send(self, message: Encoded) -> None:
+    def _send(self, message: object) -> None:
         if peer := self._node.peers.by_link.get(self._link or 0):
-            self._node.send(peer.name, CHANNEL, message.lane, message.data)
+            encoded = encode(message)
+            self._node.send(peer.name, CHANNEL, encoded.lane, encoded.data)
 
     def _stop_dialling(self, now: float) -> None:
         self._node.want(self, (), now)
@@ -210,9 +217,10 @@ class DatagramWay(Way):
     def handle_stored(self, now: float) -> None:
         """It stores nothing."""
 
-    def _send(self, message: Encoded) -> None:
+    def _send(self, message: object) -> None:
         if link := self.caller.link:
-            link.send(message.lane, message.data)
+            encoded = encode(message)
+            link.send(encoded.lane, encoded.data)
 
     def _stop_dialling(self, now: float) -> None:
         self.caller.close(now)

@@ -134,6 +134,11 @@ class ConsumerMachine:
             self._rest()
         self._client.wake(self)
 
+    def rest(self) -> None:
+        """Give back what has been prefetched, and fetch anew."""
+        self._rest()
+        self._client.wake(self)
+
     def mark(self) -> int:
         """`noted` reaches this once the broker has stored all that has been said so far."""
         self._must_report = True
@@ -184,8 +189,7 @@ class ConsumerMachine:
                     self._unnoted.popleft()
             case Suspended(_, epoch):
                 if epoch == self._epoch:
-                    self._rest()
-                    self._client.wake(self)
+                    self.rest()
             case Overdue():
                 self.mark()
             case Rested(_, epoch):

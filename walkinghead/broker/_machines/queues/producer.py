@@ -87,13 +87,13 @@ class ProducerMachine:
 
     # The application's verbs.
 
-    def has_room(self, size: int) -> bool:
+    def has_room(self, size: int, ahead: int = 0, bytes_ahead: int = 0) -> bool:
         return (
-            self.credit.covers(size)
+            self.credit.covers(size + bytes_ahead, 1 + ahead)
             and self.is_open
             and not self._unpaid
-            and self.unstored < self._limits.buffer_messages
-            and self._unstored_bytes < self._limits.buffer_bytes
+            and self.unstored + ahead < self._limits.buffer_messages
+            and self._unstored_bytes + bytes_ahead < self._limits.buffer_bytes
         )
 
     def want(self, size: int) -> None:
@@ -116,6 +116,17 @@ class ProducerMachine:
         if not self._paid:
             self._client.wake(self)
         self._paid.append((self.book.last, payload))
+        return page
+
+    def send_unpaid(self, payload: bytes) -> bytearray:
+        """As `send`, for a message that had room a moment ago. It waits here for credit."""
+        page = self.book.issue()
+        self.unstored += 1
+        self._unstored_bytes += len(payload)
+        self._unpaid.append((self.book.last, payload))
+        if self.is_open and len(payload) > self.largest:
+            self._refuse_misfits()
+        self._client.wake(self)
         return page
 
     def has_stored(self, number: int) -> bool:
@@ -187,6 +198,9 @@ class ProducerMachine:
             self._client.emit(Notice(f"{warning}, so some messages may repeat", True))
         self._key, self.largest, self.is_open = opened.key, opened.largest, True
         self._handle_receipts(opened.stored, opened.spans)
+        self._refuse_misfits()
+
+    def _refuse_misfits(self) -> None:
         for number, payload in self._unpaid:
             if len(payload) > self.largest:
                 self._record(Span(number, number, Fate.TOO_LARGE))

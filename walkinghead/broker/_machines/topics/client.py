@@ -37,6 +37,7 @@ from .messages import (
     Changed,
     Confirm,
     EndTopics,
+    Intake,
     Next,
     OpenTopics,
     Skipped,
@@ -72,8 +73,8 @@ class Question:
     topic: str
     number: int
     reply_to: str
-    reply: tuple[str, int, bytes] | None = None
-    """Its publisher, number and payload."""
+    reply: tuple[str, int, bytes, int] | None = None
+    """Its publisher, number, payload and `header_bytes`."""
     error: WalkingheadError | None = None
 
 
@@ -131,6 +132,14 @@ class TopicClient:
         self._report_due = -math.inf
         self._wake()
 
+    def intake_of(self, id_: int) -> Intake | None:
+        subscription = self._subscriptions.get(id_)
+        return subscription.intake() if subscription else None
+
+    @property
+    def awaits_answers(self) -> bool:
+        return bool(self._questions or self._orders) or self.publisher.is_awaited
+
     def open_inbox(self) -> Order:
         """Requests can be made once this is answered."""
         if self._inbox is None or self._inbox.error or self._inbox.subscription.has_ended:
@@ -147,7 +156,7 @@ class TopicClient:
         number = self.publisher.last + 1
         question = Question(topic, number, f"{REPLIES}.{self.id}.{number:x}")
         self._questions[question.reply_to] = question
-        self.publisher.request(topic, payload, question.reply_to)
+        self.publisher.publish_alone(topic, payload, question.reply_to)
         return question
 
     def withdraw(self, question: Question) -> None:
@@ -345,11 +354,11 @@ class TopicClient:
             if not isinstance(item, Gap):
                 rows = zip(item.numbers, item.topics, item.payloads, strict=True)
                 for number, topic, payload in rows:
-                    self._handle_reply(topic, (item.publisher, number, payload))
+                    self._handle_reply(topic, (item.publisher, number, payload, item.header_bytes))
             elif item.missed:  # One of unknown size has been dealt with, at the opening.
                 self._doubt_questions("replies were skipped", self.publisher.ever_sent)
 
-    def _handle_reply(self, topic: str, reply: tuple[str, int, bytes]) -> None:
+    def _handle_reply(self, topic: str, reply: tuple[str, int, bytes, int]) -> None:
         if question := self._questions.get(topic):
             if reply[2] == NO_LISTENER:
                 self._settle(question, NoListenerError(f"nobody is listening on {question.topic}"))

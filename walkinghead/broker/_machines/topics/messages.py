@@ -26,6 +26,8 @@ class OpenTopics:
     session: str
     buffer_messages: int
     buffer_bytes: int
+    is_fleeting: bool = False
+    """The session ends with its connection."""
 
 
 @attrs.frozen
@@ -46,12 +48,16 @@ class EndTopics:
 
 @attrs.define  # Freezing would double the cost of making one, as for a batch.
 class Publish:
-    """Consecutive messages, with one topic for all or one for each. A request comes alone."""
+    """Consecutive messages, with one topic for all or one for each.
+
+    A request comes alone, and so does a message whose payload begins with a NATS client's headers.
+    """
 
     first: int
     topics: tuple[str, ...]
     payloads: Bundle
     reply_to: str = ""
+    header_bytes: int = 0
 
 
 @attrs.frozen
@@ -93,6 +99,11 @@ class Change:
     remove: tuple[str, ...] = ()
     slows: bool = True
     is_end: bool = False
+    group: str = ""
+    """With `hears_own`, it counts only in the change that makes the subscription."""
+    hears_own: bool = True
+    most: int = 0
+    """From now on a member of a group is dealt no more than so many messages in all."""
 
 
 @attrs.frozen
@@ -101,6 +112,8 @@ class Changed:
 
     refusal: str = ""
     is_limit: bool = False
+    matched: int = 0
+    """The position that the subscription will reach with what it has matched so far."""
 
 
 @attrs.frozen
@@ -137,6 +150,7 @@ class Batch:
     topics: tuple[str, ...]
     payloads: Bundle
     reply_to: str = ""
+    header_bytes: int = 0
 
 
 @attrs.frozen

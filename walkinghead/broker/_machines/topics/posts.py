@@ -7,7 +7,7 @@ together, which gives each subscription few posts, and long ones.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import groupby
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from ..messages import RUN_MESSAGES, Encoded, encode
 from .bundle import Bundle
@@ -74,20 +74,28 @@ class _Picks(NamedTuple):
     places: tuple[int, ...]
 
 
+def topics_of(runs: Sequence[tuple[Batch, Ticket]]) -> dict[str, None]:
+    return dict.fromkeys(topic for run, _ in runs for topic in run.topics)
+
+
 def sort_runs(
-    runs: Sequence[tuple[Batch, Ticket]], match: Callable[[str], tuple[Member, ...]]
+    runs: Sequence[tuple[Batch, Ticket]],
+    match: Callable[[str], tuple[Any, ...]],
+    deal: Callable[[tuple[Any, ...]], tuple[Member, ...]] | None = None,
 ) -> Iterator[tuple[Member, Post]]:
-    """For consecutive runs of one publisher, each with a topic for every message."""
-    topics = dict.fromkeys(topic for run, _ in runs for topic in run.topics)
-    audiences = {topic: match(topic) for topic in topics}
-    if len(distinct := set(audiences.values())) == 1:
+    """For consecutive runs of one publisher, each with a topic for every message.
+
+    With `deal`, that says which of a topic's audience get each message.
+    """
+    audiences = {topic: match(topic) for topic in topics_of(runs)}
+    if not deal and len(distinct := set(audiences.values())) == 1:
         [audience] = distinct
         for post in [Post(run, ticket) for run, ticket in runs]:
             yield from ((member, post) for member in audience)
         return
     pile, matched = _Pile([run for run, _ in runs]), defaultdict[Member, list[int]](list)
     for place, topic in enumerate(pile.topics):
-        for member in audiences[topic]:
+        for member in deal(audiences[topic]) if deal else audiences[topic]:
             matched[member].append(place)
     # Runs are confirmed in order, so a post that holds up the first holds up them all.
     ticket, posts = runs[0][1], dict[tuple[int, ...], Post]()

@@ -38,7 +38,8 @@ class PublisherMachine:
         self._wake = wake
         self._topics: list[str] = []
         self._payloads: list[bytes] = []
-        self._reply_tos: dict[int, str] = {}
+        self._alone: dict[int, tuple[str, int]] = {}
+        """The messages that are runs of their own, with `reply_to` and `header_bytes`."""
         self._bytes = 0
         self.last = self.confirmed = self._sent = self.ever_sent = 0
         self.has_room = True
@@ -48,6 +49,15 @@ class PublisherMachine:
         self.deadline = math.inf
         self.refused = 0
         """How many were past the limits of a restarted broker. Whoever reports them resets this."""
+
+    @property
+    def has_unsent(self) -> bool:
+        return self._sent < self.last
+
+    @property
+    def is_awaited(self) -> bool:
+        """Whether anybody may be waiting for a confirmation."""
+        return self._awaited > self.confirmed or self.has_unsent or not self.has_room
 
     def publish(self, topic: str, payload: bytes) -> None:
         """Only if it `has_room`."""
@@ -64,21 +74,31 @@ class PublisherMachine:
     def publish_some(self, topic: str, payloads: Sequence[bytes], start: int) -> int:
         """As many from `start` on as there is room for. Returns where it stopped."""
         some = payloads[start : start + self._limits.buffer_messages - len(self._topics)]
-        if (total := self._bytes + sum(map(len, some))) >= self._limits.buffer_bytes:
+        if self._bytes + sum(map(len, some)) >= self._limits.buffer_bytes:
             sizes = list(accumulate(map(len, some), initial=self._bytes))
             some = some[: bisect.bisect_left(sizes, self._limits.buffer_bytes)]
-            total = sizes[len(some)]
-        self._topics += [topic] * (count := len(some))
-        self._payloads += some
-        self._bytes = total
-        self.last += count
+        self.publish_all(topic, some)
+        return start + len(some)
+
+    def publish_all(self, topic: str, payloads: Sequence[bytes]) -> None:
+        """Only if there is room for the last of them."""
+        self._topics += [topic] * len(payloads)
+        self._payloads += payloads
+        self._bytes += sum(map(len, payloads))
+        self.last += len(payloads)
         self._see_to_room()
         self._wake()
-        return start + count
 
-    def request(self, topic: str, payload: bytes, reply_to: str) -> None:
+    def has_room_after(self, count: int, size: int) -> bool:
+        limits = self._limits
+        has_bytes = self._bytes + size < limits.buffer_bytes
+        return has_bytes and len(self._topics) + count < limits.buffer_messages
+
+    def publish_alone(
+        self, topic: str, payload: bytes, reply_to: str, header_bytes: int = 0
+    ) -> None:
         self.publish(topic, payload)
-        self._reply_tos[self.last] = reply_to
+        self._alone[self.last] = reply_to, header_bytes
 
     def hasten(self) -> None:
         """Somebody waits until all that has been published is confirmed."""
@@ -91,7 +111,7 @@ class PublisherMachine:
         if (place := number - self.confirmed - 1) >= 0:
             self._bytes += len(_NIL) - len(self._payloads[place])
             self._topics[place], self._payloads[place] = _NOWHERE, _NIL
-            self._reply_tos.pop(number, None)
+            self._alone.pop(number, None)
 
     def handle_lost(self) -> None:
         self._credit, self._asked_for, self.deadline = Credit(), 0, math.inf
@@ -106,7 +126,7 @@ class PublisherMachine:
         for number in range(self._sent + 1, self.last + 1):
             place = number - self.confirmed - 1
             if not fits(self._topics[place], self._payloads[place]):
-                self.refused += number not in self._reply_tos
+                self.refused += number not in self._alone
                 self.void(number)
                 misfits.append(number)
         return misfits
@@ -116,8 +136,8 @@ class PublisherMachine:
             raise ProtocolError("the broker confirmed what was not sent")
         self._credit.raise_to(0, confirm.byte_limit)
         if (count := confirm.number - self.confirmed) > 0:
-            for number in range(self.confirmed, confirm.number) if self._reply_tos else ():
-                self._reply_tos.pop(number + 1, None)
+            for number in range(self.confirmed, confirm.number) if self._alone else ():
+                self._alone.pop(number + 1, None)
             self._bytes -= sum(map(len, self._payloads[:count]))
             del self._topics[:count], self._payloads[:count]
             self.confirmed = confirm.number
@@ -160,9 +180,7 @@ class PublisherMachine:
         return self._credit.byte_limit - self._credit.bytes_sent
 
     def _see_to_room(self) -> None:
-        limits = self._limits
-        has_bytes = self._bytes < limits.buffer_bytes
-        self.has_room = has_bytes and len(self._topics) < limits.buffer_messages
+        self.has_room = self.has_room_after(0, 0)
 
     def _cut_run(self) -> Publish | None:
         first, start = self._sent + 1, self._sent - self.confirmed
@@ -171,8 +189,8 @@ class PublisherMachine:
         # Most messages are like the last, so this mostly fits, and none is measured twice.
         likely = RUN_BYTES // (self._last_mean + 1) or 1
         count = min(RUN_MESSAGES, likely, self.last - self._sent)
-        if self._reply_tos:  # A request is a run of its own.
-            count = next((n for n in range(count) if first + n in self._reply_tos), count) or 1
+        if self._alone:
+            count = next((n for n in range(count) if first + n in self._alone), count) or 1
         topics = self._topics[start : start + count]
         payloads = self._payloads[start : start + count]
         if is_one_topic := topics.count(topics[0]) == count:
@@ -190,14 +208,14 @@ class PublisherMachine:
         self.ever_sent = max(self.ever_sent, self._sent)
         self._last_mean = size // count
         topics = topics[:1] if is_one_topic else topics
-        return Publish(first, tuple(topics), Bundle.of(payloads), self._reply_tos.get(first, ""))
+        return Publish(first, tuple(topics), Bundle.of(payloads), *self._alone.get(first, ()))
 
     def _cut_one(self, topic: str, payload: bytes) -> Publish | None:
         if (cost := cost_of(len(topic) + len(payload))) > self._unused:
             return None
         self._credit.spend(cost, 0)
         self._sent = self.ever_sent = self.last
-        return Publish(self.last, (topic,), Bundle(payload), self._reply_tos.get(self.last, ""))
+        return Publish(self.last, (topic,), Bundle(payload), *self._alone.get(self.last, ()))
 
     def _fit(self, topics: list[str], payloads: list[bytes]) -> tuple[int, int]:
         """How many of them a run and the credit can take, and their size."""

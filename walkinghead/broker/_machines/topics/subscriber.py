@@ -7,6 +7,8 @@ says that it is stuck.
 Invariant: a lenient subscription has no post waiting.
 """
 
+import math
+
 import attrs
 
 from ...._core.errors import ProtocolError
@@ -39,6 +41,12 @@ class Subscriber:
     _patience: Patience
     outflow: Outflow
     _shared: Shared
+    group: str = ""
+    hears_own: bool = True
+    turn: int = 0
+    dealt: int = 0
+    most: float = math.inf
+    """These three are for its group's `Rota`."""
     patterns: dict[str, None] = attrs.Factory(dict)
     _waiting: list[Post] = attrs.Factory(list)
     _kept: list[tuple[int, Post]] = attrs.Factory(list)
@@ -50,6 +58,17 @@ class Subscriber:
     _report: Intake = NO_INTAKE
     _messages: int = 0
     _bytes: int = 0
+
+    @property
+    def is_choosy(self) -> bool:
+        return bool(self.group) or not self.hears_own
+
+    @property
+    def matched(self) -> int:
+        return self._position + sum(post.count for post in self._waiting)
+
+    def is_ready(self) -> bool:
+        return not (self._waiting or self._is_full())
 
     def is_listening(self) -> bool:
         return self.outflow.peer is not None and not self._would_skip()

@@ -33,6 +33,7 @@ class Arrival:
     payloads: Bundle
     reply_to: str
     size: int
+    header_bytes: int = 0
 
 
 class SubscriptionMachine:
@@ -66,7 +67,9 @@ class SubscriptionMachine:
 
     def handle_batch(self, position: int, batch: Batch) -> None:
         count = len(batch.payloads)
-        if not (len(batch.topics) in (1, count) and len(batch.offsets) in (0, count)):
+        if not (len(batch.topics) in (1, count) and len(batch.offsets) in (0, count)) or (
+            batch.header_bytes and count > 1
+        ):
             raise ProtocolError("a batch is malformed")
         if position < self.position:
             return  # It had arrived before the reconnect.
@@ -145,4 +148,6 @@ class SubscriptionMachine:
                     return None
                 numbers, topics = numbers[start:], topics[start:]
                 payloads, size = Bundle.of(list(payloads)[start:]), size * (count - start) // count
-        return Arrival(batch.publisher, numbers, topics, payloads, batch.reply_to, size)
+        return Arrival(
+            batch.publisher, numbers, topics, payloads, batch.reply_to, size, batch.header_bytes
+        )

@@ -4,6 +4,7 @@ Nothing here is stored. A session outlives its connection for a while. After tha
 its last message is remembered, so that a publisher that comes back late still repeats nothing.
 """
 
+import itertools
 import math
 from collections import OrderedDict
 from random import Random
@@ -40,7 +41,8 @@ from .messages import (
 )
 from .outflow import Outflow, Outflows
 from .patterns import PatternIndex, check_pattern, check_topic
-from .posts import Post, sort_runs
+from .posts import Post, sort_runs, topics_of
+from .rota import Audiences, deal
 from .subscriber import Shared, Subscriber
 
 
@@ -50,6 +52,7 @@ class _Session:
     key: int
     inflow: Inflow
     outflow: Outflow
+    is_fleeting: bool
 
 
 class TopicTable:
@@ -74,7 +77,8 @@ class TopicTable:
             watch=FailureDetector(limits.stuck_seconds),
         )
         self.index = PatternIndex[Subscriber]()
-        self.subscriptions = 0
+        self.subscriptions = self._choosy = 0
+        self._turns = itertools.count(1)
         self.sessions: dict[str, _Session] = {}
         self._by_peer: dict[Link, _Session] = {}
         self._absent = FailureDetector[_Session](settings.topic_session_timeout)
@@ -132,8 +136,8 @@ class TopicTable:
             case WaiveCredit(size):
                 self._inflows.waive(session.inflow, size)
             case EndTopics():
+                session.is_fleeting = True
                 self.handle_lost(peer, now)
-                self._end(session, now)
 
     def handle_lost(self, peer: Link, now: float) -> None:
         if session := self._by_peer.pop(peer, None):
@@ -142,7 +146,10 @@ class TopicTable:
             self._inflows.connect(session.inflow, None)
             for subscriber in session.outflow.subscribers.values():
                 subscriber.rewind()
-            self._absent.heard(session, now)
+            if session.is_fleeting:
+                self._end(session, now)
+            else:
+                self._absent.heard(session, now)
 
     def handle_deadline(self, now: float) -> None:
         for session in list(self._unsorted):
@@ -178,9 +185,9 @@ class TopicTable:
         token, buffer = opening.session, (opening.buffer_messages, opening.buffer_bytes)
         if peer in self._by_peer or not (0 < len(token) <= LONGEST_TOKEN and all(buffer)):
             raise ProtocolError("a connection has one session, with a short name and a buffer")
+        if (earlier := self.sessions.get(token)) and earlier.outflow.peer is not None:
+            self._dismiss(earlier.outflow.peer, now)
         session = self.sessions.get(token) or self._begin(opening, now)
-        if session.outflow.peer is not None:
-            self._dismiss(session.outflow.peer, now)
         self._absent.forget(session)
         self._by_peer[peer], session.outflow.peer = session, peer
         self._inflows.connect(session.inflow, peer)
@@ -196,7 +203,7 @@ class TopicTable:
             min(opening.buffer_bytes, limits.buffer_bytes),
         )
         key = self._rng.randrange(1, 2**62)
-        session = _Session(opening.session, key, Inflow(last, last), outflow)
+        session = _Session(opening.session, key, Inflow(last, last), outflow, opening.is_fleeting)
         self.sessions[session.token] = session
         return session
 
@@ -233,13 +240,19 @@ class TopicTable:
                 check_pattern(pattern, self._limits.name_bytes)
             if max(counts) > (most := self._settings.max_patterns):
                 raise LimitError(f"the broker is at its limit of {most} patterns")
+            if len(change.group) > (most := self._limits.name_bytes):
+                raise LimitError(f"the group's name is past the limit of {most} bytes")
         except (BadNameError, LimitError) as error:
             return Changed(str(error), isinstance(error, LimitError))
         if subscriber is None:
             patience = Patience(self._limits, change.slows)
-            subscriber = Subscriber(change.subscription, patience, outflow, self.shared)
+            subscriber = Subscriber(
+                change.subscription, patience, outflow, self.shared, change.group, change.hears_own
+            )
             outflow.subscribers[subscriber.id] = subscriber
             self.subscriptions += 1
+            self._choosy += subscriber.is_choosy
+        subscriber.most = change.most or subscriber.most
         subscriber.patterns |= added
         for pattern in added:
             self.index.add(pattern, subscriber)
@@ -247,13 +260,14 @@ class TopicTable:
             if pattern in subscriber.patterns:
                 del subscriber.patterns[pattern]
                 self.index.remove(pattern, subscriber)
-        return Changed()
+        return Changed(matched=subscriber.matched)
 
     def _unsubscribe(self, subscriber: Subscriber, now: float) -> None:
         for pattern in subscriber.patterns:
             self.index.remove(pattern, subscriber)
         del subscriber.outflow.subscribers[subscriber.id]
         self.subscriptions -= 1
+        self._choosy -= subscriber.is_choosy
         subscriber.end(now)
 
     # Routing.
@@ -269,17 +283,24 @@ class TopicTable:
         last = run.first + count - 1
         ticket = self._inflows.take_in(session.inflow, last, cost_of(size, count), now)
         publisher = session.token[:PUBLIC_DIGITS]
-        batch = Batch(publisher, run.first, (), run.topics, run.payloads, run.reply_to)
-        if len(run.topics) > 1:
+        batch = Batch(
+            publisher, run.first, (), run.topics, run.payloads, run.reply_to, run.header_bytes
+        )
+        if count > 1 and (len(run.topics) > 1 or self._is_dealt_out(run.topics[0])):
+            batch.topics *= count // len(run.topics)
             self._unsorted.setdefault(session, []).append((batch, ticket))
             self._is_stirred = True
             return
         if self._unsorted:
             self._sort(session, now)
         audience = self.index.match(run.topics[0])
+        if self._choosy:
+            audience = deal(Audiences(session.outflow, self._turns).of(audience))
         if run.reply_to and not any(map(Subscriber.is_listening, audience)):
             batch = Batch("", 0, (), (run.reply_to,), Bundle(NO_LISTENER))
-            audience, size = self.index.match(run.reply_to), size_of(batch)
+            askers = self.index.match(run.reply_to)
+            audience = tuple(each for each in askers if each.outflow is session.outflow)
+            size = size_of(batch)
         post = Post(batch, ticket, size)
         for subscriber in audience:
             subscriber.offer(post, now)
@@ -288,13 +309,17 @@ class TopicTable:
         else:
             self._outflows.send()  # Nothing else needs seeing to, so this spares a whole round.
 
+    def _is_dealt_out(self, topic: str) -> bool:
+        return bool(self._choosy) and any(each.group for each in self.index.match(topic))
+
     def _check(self, run: Publish, count: int, last: int) -> int:
         """Returns its size."""
         most = self._limits.message_bytes + PACKING_BYTES
         if not (
-            0 < count <= (1 if run.reply_to else RUN_MESSAGES)
+            0 < count <= (1 if run.reply_to or run.header_bytes else RUN_MESSAGES)
             and len(run.topics) in (1, count)
             and last < run.first <= 2**61
+            and run.header_bytes <= len(run.payloads.data)
         ):
             raise ProtocolError("a run is empty, too long or misnumbered")
         size, sizes = size_of(run), run.payloads.sizes()
@@ -312,15 +337,23 @@ class TopicTable:
         return size
 
     def _sort(self, session: _Session, now: float) -> None:
-        if runs := self._unsorted.pop(session, None):
-            for subscriber, post in sort_runs(runs, self.index.match):
-                subscriber.offer(post, now)
+        if not (runs := self._unsorted.pop(session, None)):
+            return
+        match = self.index.match
+        if self._choosy and any(each.is_choosy for t in topics_of(runs) for each in match(t)):
+            audiences = Audiences(session.outflow, self._turns)
+            posts = sort_runs(runs, lambda topic: audiences.of(match(topic)), deal)
+        else:
+            posts = sort_runs(runs, match)
+        for subscriber, post in posts:
+            subscriber.offer(post, now)
 
     def check_invariants(self) -> None:
         sessions = self.sessions.values()
         assert len(sessions) == len(self._by_peer) + len(self._absent)
         subscribers = [each for s in sessions for each in s.outflow.subscribers.values()]
         assert self.subscriptions == len(subscribers)
+        assert self._choosy == sum(each.is_choosy for each in subscribers)
         assert self.index.count == sum(len(each.patterns) for each in subscribers)
         assert all(0 <= s.outflow.sent_bytes <= s.outflow.kept_bytes for s in sessions)
         for subscriber in subscribers:

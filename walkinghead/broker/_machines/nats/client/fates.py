@@ -1,0 +1,135 @@
+"""Finds out what became of a producer's messages.
+
+JetStream only forgets a message that is acknowledged, as it does one that is purged. So a consumer
+also writes a note for the producer, and a purge writes one for all. The stream of notes echoes each
+as it stores it. While the oldest message has no fate, the notes are also read, in case an echo was
+lost. A message that is gone, and of which no note tells, has an unknown fate.
+"""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable
+
+from ....._core.errors import WalkingheadError
+from ...messages import Span
+from ...queues.fates import Fate, spans_of
+from ..wire import Parcel, parse_headers, parse_object
+from .exchange import Chore, Steps
+from .jetstream import ECHOES, Answer, JetStream, Stream
+
+POLL = 1.0
+LATEST_NOTE = 15.0
+"""A consumer writes its note as it acknowledges, so the note may be this much later."""
+_NAMES = {Fate.PROCESSED: "processed", Fate.DEAD: "dead"}
+
+
+def note_of_fate(session: str, numbers: Iterable[int], fate: Fate) -> dict[str, object]:
+    spans = [(span.first, span.last) for span in spans_of(sorted(numbers), fate)]
+    return {f"fates.{session}": {_NAMES[fate]: spans}}
+
+
+def name_of_purge(stream: Stream) -> str:
+    return f"purge.{stream.name}.{stream.key}"
+
+
+class FateWatch:
+    def __init__(
+        self,
+        session: str,
+        jetstream: JetStream,
+        on_news: Callable[[], None],
+        on_error: Callable[[WalkingheadError], None],
+    ) -> None:
+        self._name = f"fates.{session}"
+        self._jetstream, self._exchange = jetstream, jetstream.exchange
+        self._on_news, self._on_error = on_news, on_error
+        self._stream: Stream | None = None
+        self._sid = b""
+        self._chore: Chore | None = None
+        self._sequences: dict[int, int] = {}
+        """Of the stored messages that have no fate, by their numbers."""
+        self._fates: dict[int, Fate] = {}
+        """Not told yet."""
+        self._told = self._cursor = 0
+
+    def resume(self, stream: Stream) -> None:
+        self._stream = stream
+        self._sid = self._exchange.subscribe(f"{ECHOES}.{self._name}".encode(), self._handle_echo)
+        self._keep_watch()
+
+    def pause(self) -> None:
+        self._exchange.unsubscribe(self._sid)
+        self._exchange.cancel(self._chore)
+        self._stream = self._chore = None
+
+    def forget_all(self) -> None:
+        self._sequences, self._fates, self._cursor = {}, {}, 0
+
+    def add(self, number: int, sequence: int) -> None:
+        if number not in self._fates:  # A consumer may be quicker than the acknowledgement.
+            self._sequences[number] = sequence
+            self._keep_watch()
+
+    def take_spans(self, stored: int) -> tuple[Span, ...]:
+        self._told, spans = stored, list[Span]()
+        ripe = sorted((fate, number) for number, fate in self._fates.items() if number <= stored)
+        for fate, pairs in itertools.groupby(ripe, lambda pair: pair[0]):
+            spans += spans_of((number for _, number in pairs), fate)
+        for _, number in ripe:
+            del self._fates[number]
+        return tuple(spans)
+
+    def _keep_watch(self) -> None:
+        if self._sequences and self._stream and (self._chore is None or self._chore.is_over):
+            self._chore = self._exchange.start(self._watch(self._stream), self._on_error)
+
+    def _handle_echo(self, parcel: Parcel) -> None:
+        headers = parse_headers(parcel.headers)
+        sequence = headers.get("Nats-Sequence", "")
+        if headers.get("Nats-Last-Sequence") == str(self._cursor) and sequence.isdecimal():
+            self._cursor = int(sequence[:20])
+        self._take_note(Answer(parse_object(parcel.data)))
+
+    def _take_note(self, note: Answer) -> None:
+        buffer = self._jetstream.limits.buffer_messages
+        for fate, name in _NAMES.items():
+            for span in note[name].items:
+                first, last = (each.number for each in (*span.items, note, note)[:2])
+                numbers: Iterable[int] = range(first, min(last, self._told + buffer) + 1)
+                if last - first > buffer + len(self._sequences):  # No consumer of ours wrote it.
+                    numbers = ()
+                self._settle(numbers, fate)
+        self._on_news()
+
+    def _settle(self, numbers: Iterable[int], fate: Fate) -> None:
+        for number in numbers:
+            if self._sequences.pop(number, None) or number > self._told:
+                self._fates.setdefault(number, fate)
+
+    def _watch(self, stream: Stream) -> Steps[None]:
+        sightings: deque[tuple[float, int]] = deque()
+        while self._sequences:
+            oldest = next(iter(self._sequences))
+            yield POLL
+            if oldest not in self._sequences:
+                continue
+            first = (yield from self._jetstream.find_again(stream)).state("first_seq")
+            began = self._exchange.now
+            while note := (yield from self._jetstream.read_note_after(self._name, self._cursor)):
+                self._cursor = max(self._cursor, note.sequence)
+                self._take_note(note.fields)
+            if self._exchange.now > began + POLL:  # Nor may consumers have reached the notes.
+                sightings.clear()
+            overdue = 0
+            while sightings and began > sightings[0][0] + LATEST_NOTE:
+                overdue = sightings.popleft()[1]
+            if self._before(first):
+                sightings.append((self._exchange.now, first))
+                [purge] = yield from self._jetstream.read_notes([name_of_purge(stream)])
+                self._settle(self._before(min(first, purge["before"].number)), Fate.PURGED)
+                self._settle(self._before(overdue), Fate.UNKNOWN)
+                self._on_news()
+
+    def _before(self, sequence: int) -> list[int]:
+        sequences = self._sequences
+        return list(itertools.takewhile(lambda number: sequences[number] < sequence, sequences))

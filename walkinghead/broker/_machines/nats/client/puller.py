@@ -1,0 +1,114 @@
+"""Pulls messages from the durable consumer that all of a queue's consumers share.
+
+One pull is out at a time. Nothing tells of a pull that is lost with its server, so each expires.
+"""
+
+import math
+from collections.abc import Callable
+
+from ....._core.errors import WalkingheadError
+from ..wire import Parcel
+from .exchange import Chore, Steps
+from .jetstream import NANOSECONDS, NO_CONSUMER, WORKERS, JetStream, Stream, check, to_json
+
+EXPIRY, LATENESS = 2.0, 1.0
+PAUSE, CHECK_INTERVAL = 0.1, 10.0
+LONGEST_ACK_WAIT = 10.0**9
+MOST_WAITING = 10_000
+TIMED_OUT = (404, 408)
+
+
+class Puller:
+    def __init__(
+        self,
+        stream: Stream,
+        ack_wait: float,
+        jetstream: JetStream,
+        *,
+        on_parcel: Callable[[Parcel, bool], None],
+        on_ready: Callable[[], None],
+        on_error: Callable[[WalkingheadError], None],
+    ) -> None:
+        """`on_parcel` is also told whether the message is still wanted."""
+        self._stream, self._jetstream, self._exchange = stream, jetstream, jetstream.exchange
+        self.ack_wait = min(ack_wait, LONGEST_ACK_WAIT)
+        self._on_parcel, self._on_ready, self._on_error = on_parcel, on_ready, on_error
+        self._sid = self._inbox = self._reply = b""
+        self._left = 0
+        self._expires_at = math.inf
+        self._check_due = -math.inf
+        self._checking: Chore | None = None
+
+    def set_up(self) -> Steps[None]:
+        """JetStream has one deadline for all of a queue's consumers, so it is only ever raised."""
+        stream, wanted = self._stream, math.ceil(self.ack_wait * NANOSECONDS)
+        while True:
+            info = yield from self._jetstream.call(f"CONSUMER.INFO.{stream.name}.{WORKERS}")
+            if info.error:
+                yield from self._jetstream.find_again(stream)
+            if info.error != NO_CONSUMER:
+                check(info, f"a consumer of {stream.queue}")
+            if info["config"]["ack_wait"].number >= wanted:
+                break
+            first = {"ack_policy": "explicit", "max_ack_pending": -1, "max_waiting": MOST_WAITING}
+            config = {**(info["config"].value or first), "durable_name": WORKERS}
+            info = yield from self._jetstream.call(
+                f"CONSUMER.DURABLE.CREATE.{stream.name}.{WORKERS}",
+                {"stream_name": stream.name, "config": config | {"ack_wait": wanted}},
+            )
+            check(info, f"a consumer of {stream.queue}")
+            yield PAUSE  # Another may be setting a shorter one just now.
+        self._check_due = self._exchange.now + CHECK_INTERVAL
+
+    def pull(self, count: int, size: int) -> None:
+        if self._left or self._checking or not self._exchange.is_connected:
+            return
+        if self._exchange.now >= self._check_due:
+            self._check_after(0)
+            return
+        exchange = self._exchange
+        if not self._sid:
+            self._inbox = inbox = exchange.new_subject()
+            self._sid = exchange.subscribe(inbox + b".*", lambda each: self._handle(inbox, each))
+        self._reply, self._left = exchange.new_subject(self._inbox), count
+        request = {"batch": count, "max_bytes": size, "expires": round(EXPIRY * NANOSECONDS)}
+        subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream.name}.{WORKERS}"
+        exchange.publish(subject.encode(), to_json(request), self._reply)
+        self._expires_at = exchange.now + EXPIRY + LATENESS
+        exchange.call_at(self._expires_at, self._expire)
+
+    def stop(self) -> None:
+        """What is on its way arrives within a round trip. The server then drops the pull."""
+        self._exchange.unsubscribe(self._sid, drains=True)
+        self._exchange.cancel(self._checking)
+        self._exchange.cancel_call(self._expire)
+        self._sid = self._inbox = self._reply = b""
+        self._left, self._checking = 0, None
+
+    def _handle(self, inbox: bytes, parcel: Parcel) -> None:
+        if parcel.reply or not parcel.status:
+            if is_wanted := inbox == self._inbox:
+                self._left = max(0, self._left - 1)
+            self._on_parcel(parcel, is_wanted)
+        elif parcel.subject == self._reply and self._left and parcel.status >= 400:
+            self._left = 0
+            if parcel.status in TIMED_OUT or b"MaxBytes" in parcel.headers:
+                self._on_ready()
+            else:
+                self._check_after(PAUSE)
+
+    def _expire(self) -> None:
+        if self._left and self._exchange.now < self._expires_at:
+            self._exchange.call_at(self._expires_at, self._expire)
+        elif self._left:
+            self._left = 0
+            self._check_after(0)
+
+    def _check_after(self, pause: float) -> None:
+        def steps() -> Steps[None]:
+            yield pause
+            yield from self.set_up()
+            self._checking = None
+            self._on_ready()
+
+        self._checking = self._exchange.start(steps(), self._on_error)

@@ -1,0 +1,172 @@
+"""Tells JetStream what a consumer has made of its messages.
+
+JetStream counts deliveries, and we count attempts, which a release does not use up. So a release
+first writes a note of both counts, and whoever gets the message again reads it.
+"""
+
+from collections import OrderedDict, defaultdict
+
+import attrs
+
+from ....._core.errors import LimitError, WalkingheadError
+from ...config import DEAD_SUFFIX
+from ...queues.fates import Fate
+from ..wire import Parcel
+from .envelope import Sender, headers_of_copy
+from .exchange import Ask, Steps
+from .fates import note_of_fate
+from .jetstream import NANOSECONDS, JetStream, Stream, note_asks, sequence_of, to_json
+
+ACK, IN_PROGRESS = b"+ACK", b"+WPI"
+LAPSED_BUFFERS = 4
+DEAD_LETTERS_POLL = 1.0
+
+
+@attrs.define(eq=False)
+class Held:
+    """A message that JetStream has given to this client."""
+
+    sequence: int
+    deliveries: int
+    reply: bytes
+    sender: Sender
+    arrived_at: float
+    touched_at: float
+    """JetStream's own deadline runs from then."""
+    attempt: int = 1
+    parcel: Parcel | None = None
+    """Kept until it is known not to become a dead letter."""
+    is_counted: bool = False
+    is_taken: bool = False
+
+
+class Lapsed:
+    """Messages that are ours no more. An acknowledgement for one still counts."""
+
+    def __init__(self, buffer_messages: int) -> None:
+        self._most = LAPSED_BUFFERS * buffer_messages
+        self._held: OrderedDict[tuple[int, int], Held] = OrderedDict()
+
+    def add(self, key: int, held: Held) -> None:
+        self._held[key, held.sequence] = attrs.evolve(held, parcel=None) if held.parcel else held
+        if len(self._held) > self._most:
+            self._held.popitem(last=False)
+
+    def get(self, key: int, sequence: int) -> Held | None:
+        return self._held.get((key, sequence))
+
+    def forget(self, key: int, sequence: int) -> None:
+        self._held.pop((key, sequence), None)
+
+
+class Verdicts:
+    def __init__(self, queue: str, stream: Stream, jetstream: JetStream) -> None:
+        self._queue, self._stream, self._jetstream = queue, stream, jetstream
+        self._key = stream.key
+
+    def is_last(self, held: Held) -> bool:
+        is_dead = self._queue.endswith(DEAD_SUFFIX)
+        return held.attempt >= self._jetstream.settings.max_attempts and not is_dead
+
+    def count_attempts(self, repeats: list[Held]) -> Steps[list[Held]]:
+        """Returns those that have had their last attempt."""
+        notes = yield from self._jetstream.read_notes([self._name_of(held) for held in repeats])
+        for held, note in zip(repeats, notes, strict=True):
+            since = held.deliveries - note["deliveries"].number
+            held.attempt, held.is_counted = max(1, note["attempts"].number + since), True
+        return [held for held, note in zip(repeats, notes, strict=True) if note["last"].value]
+
+    def mark_as_last(self, held: Held) -> Steps[None]:
+        """If this attempt kills its consumer, the next will know."""
+        yield from self._jetstream.write_notes(self._note(held, held.attempt, is_last=True))
+
+    def acknowledge(self, acks: list[Held]) -> Steps[None]:
+        numbers = defaultdict[str, list[int]](list)
+        for held in acks:
+            if held.sender.id:
+                numbers[held.sender.id].append(held.sender.number)
+        notes: dict[str, object] = {}
+        for session, each in numbers.items():
+            notes |= note_of_fate(session, each, Fate.PROCESSED)
+        # Both at once, since the application may be about to block the event loop.
+        replies = yield [*note_asks(notes), *(Ask(held.reply, ACK) for held in acks)]
+        if not all(map(sequence_of, replies[: len(notes)])):
+            yield from self._jetstream.write_notes(notes)
+        pairs = zip(acks, replies[len(notes) :], strict=True)
+        yield from self._say([Ask(held.reply, ACK) for held, reply in pairs if not _is_done(reply)])
+
+    def release(self, releases: list[Held]) -> Steps[None]:
+        notes: dict[str, object] = {}
+        for held in releases:
+            notes |= self._note(held, held.attempt - 1)
+        yield from self._jetstream.write_notes(notes)
+        yield from self.give_back(releases)
+
+    def give_back(self, messages: list[Held]) -> Steps[None]:
+        """At once, and at the cost of an attempt."""
+        in_order = sorted(messages, key=lambda held: held.sequence)
+        yield from self._say([_nak(held, 0) for held in in_order])
+
+    def fail(self, failures: list[Held]) -> Steps[None]:
+        retries = [held for held in failures if not self.is_last(held)]
+        yield from self._say([_nak(held, self._delay_after(held.attempt)) for held in retries])
+        for held in filter(self.is_last, failures):
+            yield from self.bury(held)
+
+    def bury(self, held: Held) -> Steps[None]:
+        """The copy comes first, so a crash in between loses nothing. Its id stops a second."""
+        assert held.parcel is not None
+        try:
+            dead = yield from self._jetstream.open_queue(self._queue + DEAD_SUFFIX)
+            reply = yield self._copy_of(held.parcel, held.sequence, dead)
+        except WalkingheadError as error:
+            self._jetstream.warn(f"a dead letter stays in {self._queue}: {error}")
+        else:
+            if sequence_of(reply):
+                if session := held.sender.id:
+                    note = note_of_fate(session, [held.sender.number], Fate.DEAD)
+                    yield from self._jetstream.write_notes(note)
+                yield from self._say([Ask(held.reply, ACK)])
+                return
+        yield from self.mark_as_last(held)
+        yield from self._say([_nak(held, DEAD_LETTERS_POLL)])
+
+    def _say(self, asks: list[Ask]) -> Steps[None]:
+        backoff = self._jetstream.backoff()
+        while asks:
+            replies = yield asks
+            pairs = zip(asks, replies, strict=True)
+            if asks := [ask for ask, reply in pairs if not _is_done(reply)]:
+                self._jetstream.on_trouble(f"the queue {self._queue} takes no acknowledgements")
+                yield backoff.next_delay()
+                yield from self._jetstream.find_again(self._stream)
+            else:
+                self._jetstream.on_trouble(None)
+
+    def _copy_of(self, parcel: Parcel, sequence: int, dead: Stream) -> Ask:
+        """A stock client's message may leave no room for an id."""
+        room = self._jetstream.server["max_payload"].number - len(parcel.data)
+        for message_id in (f"{self._key}-{sequence}", ""):
+            if len(headers := headers_of_copy(parcel, message_id)) <= room:
+                return Ask(dead.subject, parcel.data, headers)
+        raise LimitError("it is past the server's size limit")
+
+    def _delay_after(self, attempt: int) -> float:
+        settings = self._jetstream.settings
+        return min(settings.retry_delay * 2.0 ** min(attempt - 1, 60), settings.max_retry_delay)
+
+    def _name_of(self, held: Held) -> str:
+        return f"tries.{self._stream.name}.{self._key}.{held.sequence}"
+
+    def _note(self, held: Held, attempts: int, *, is_last: bool = False) -> dict[str, object]:
+        fields = {"deliveries": held.deliveries, "attempts": attempts, "last": is_last}
+        return {self._name_of(held): fields}
+
+
+def _is_done(reply: Parcel | None) -> bool:
+    return reply is not None and not reply.status
+
+
+def _nak(held: Held, delay: float) -> Ask:
+    options = b" " + to_json({"delay": round(delay * NANOSECONDS)}) if delay else b""
+    return Ask(held.reply, b"-NAK" + options)
