@@ -1,5 +1,7 @@
 """What tests in several folders share."""
 
+import asyncio
+import inspect
 import json
 import socket
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -42,6 +44,14 @@ def expect_violation(checker, simulate, seeds):
         except AssertionError:
             fired.add("a machine's invariant")
     pytest.fail(f"{checker!r} never fired; these did: {fired}")
+
+
+def under_asyncio(test):
+    def run(**fixtures):
+        asyncio.run(asyncio.wait_for(test(**fixtures), PATIENCE))
+
+    run.__signature__ = inspect.signature(test)
+    return run
 
 
 def free_port():

@@ -3,6 +3,7 @@
 The protocols live in subpackages, such as `walkinghead.mesh`. Here is what they share.
 """
 
+import importlib
 from typing import TYPE_CHECKING
 
 from ._core.address import Address
@@ -22,6 +23,8 @@ from ._core.limits import Limits
 from ._runtime.tls import Tls
 
 if TYPE_CHECKING:
+    from . import aio as aio
+    from . import blocking as blocking
     from ._node.component import Node, open_node
     from ._node.machines.node import NodeStatistics
 
@@ -48,6 +51,8 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         # Loaded on first use, so that `walkinghead.ordering` needs no trio.
+        if name in ("aio", "blocking"):
+            return importlib.import_module(f"{__name__}.{name}")
         if name in __all__:
             from ._node import component
 

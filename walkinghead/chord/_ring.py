@@ -136,6 +136,11 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         self._post.reply(letter, packed)
         self._settle()
 
+    async def _range_after(self, last: KeyRange | None) -> KeyRange:
+        await self._check()
+        await self._wait_on(self._machine.member, lambda: self.range != last)
+        return self.range
+
     async def _await(self, inquiry: Inquiry) -> Answer:
         try:
             driver = self._node._driver
@@ -189,8 +194,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
     def _close(self) -> None:
         if not self._has_left:
             self._has_left = True
-            if unread := len(self._post.inbox):
-                logger.warning("left the ring with %s unread", counted(unread, "routed message"))
+            warn_of_unread(len(self._post.inbox))
             self._courier.close(trio.current_time())
             self._settle()
             self._node._sleepers.stir_all()
@@ -202,11 +206,13 @@ class _Ranges(AsyncIterator[KeyRange]):
         self._last: KeyRange | None = None
 
     async def __anext__(self) -> KeyRange:
-        ring = self._ring
-        await ring._check()
-        await ring._wait_on(ring._machine.member, lambda: ring.range != self._last)
-        self._last = ring.range
+        self._last = await self._ring._range_after(self._last)
         return self._last
+
+
+def warn_of_unread(count: int) -> None:
+    if count:
+        logger.warning("left the ring with %s unread", counted(count, "routed message"))
 
 
 def _owner(answer: Answer, key_id: int) -> Owner:

@@ -71,6 +71,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         self._has_room = self._outgoing.window.has_room
         self._pace = self._driver.pump.pace
         self._is_closed = False
+        self._see_to_state: Callable[[GiveState | TakeState], None] = self._transfer_state
         self._driver.settle()
 
     @property
@@ -176,10 +177,8 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             if inbox.has_news:
                 self._machine.acknowledge(trio.current_time())
                 self._driver.settle()
-            if type(item) is GiveState:
-                self._give_state(item.view)
-            elif type(item) is TakeState:
-                self._take_state(item)
+            if type(item) is GiveState or type(item) is TakeState:
+                self._see_to_state(item)
             else:
                 event: Event[T] = item
                 return event
@@ -262,18 +261,37 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         if unknown:
             raise OutcomeUnknownError(f"{self.name} forgot whether it had our messages: {unknown}")
 
-    def _take_state(self, state: TakeState) -> None:
-        assert self._restore is not None
-        try:
-            self._restore(unpack_value(state.data or b""))
-        except BaseException:
-            self._inbox.put_back(state)  # What follows makes no sense without it.
-            raise
+    def _transfer_state(self, item: GiveState | TakeState) -> None:
+        if isinstance(item, TakeState):
+            try:
+                self._restore_from(item)
+            except BaseException:
+                self._inbox.put_back(item)  # What follows makes no sense without it.
+                raise
+        elif give := self._await_state(item.view):
+            self._take_snapshot(give)
 
-    def _give_state(self, view: int) -> None:
+    def _restore_from(self, state: TakeState) -> None:
+        assert self._restore is not None
+        self._restore(unpack_value(state.data or b""))
+
+    def _await_state(self, view: int) -> Callable[[bytes | None], None] | None:
+        """Where to give our state, if it is still wanted."""
+        machine, tenure = self._machine, self._machine.tenure
+        if not (tenure and machine.wants_state(view)):
+            return None
+        sitting = tenure.sitting
+
+        def give(data: bytes | None) -> None:
+            # In another sitting, the same view's id would stand for another place.
+            if machine.tenure and machine.tenure.sitting is sitting and not machine.has_ended:
+                machine.give_state(view, data, trio.current_time())
+                self._driver.settle()
+
+        return give
+
+    def _take_snapshot(self, give: Callable[[bytes | None], None]) -> None:
         assert self._snapshot is not None
-        if not self._machine.wants_state(view):
-            return
         data = None
         try:
             data = pack_value(self._snapshot())
@@ -281,8 +299,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             error.add_note(f"while taking a snapshot for a member that joins {self.name}")
             raise
         finally:
-            self._machine.give_state(view, data, trio.current_time())
-            self._driver.settle()
+            give(data)
 
     def _send(self, packed: bytes) -> None:
         if self._is_closed or self._machine.has_ended:

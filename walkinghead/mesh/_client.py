@@ -92,29 +92,29 @@ class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):
     def statistics(self) -> MeshClientStatistics:
         return self._machine.statistics()
 
-    async def send(self, activity: In) -> None:
+    async def send(self, payload: In) -> None:
         """Queue an activity, waiting only for room. If this is cancelled, it was not sent.
 
         Raises `LimitError` past a limit, and `TypeError` or `ValueError` for what is not JSON.
         """
         await self._pace.checkpoint()
-        text = self._encode(activity)
+        text = self._encode(payload)
         if not self._outgoing.has_room():
             await self._wait_until(self._outgoing.has_room)
         self._post(text)
 
-    def send_nowait(self, activity: In) -> None:
+    def send_nowait(self, payload: In) -> None:
         """As `send`, but raises `trio.WouldBlock` if there is no room."""
-        text = self._encode(activity)
+        text = self._encode(payload)
         if not self._outgoing.has_room():
             self._check_open()
             raise trio.WouldBlock
         self._post(text)
 
-    async def send_many(self, activities: Iterable[In]) -> None:
+    async def send_many(self, payloads: Iterable[In]) -> None:
         """If one is refused, none is sent. If this is cancelled, the first few may have been."""
         await self._pace.checkpoint()
-        for text in [self._encode(activity) for activity in activities]:
+        for text in [self._encode(activity) for activity in payloads]:
             if not self._outgoing.has_room():
                 await self._wait_until(self._outgoing.has_room)
             self._post(text)

@@ -90,12 +90,27 @@ class Publisher:
             return stream
         return None
 
+    def has_room_after(self, topic: str, count: int, size: int) -> bool:
+        """Even if so many messages and bytes came first, on any topics. It changes nothing."""
+        if self.unconfirmed + count >= self._most:
+            return False
+        if self._unconfirmed_bytes + size >= self._most_bytes:
+            return False
+        if stream := self.streams.get(topic):
+            count, size = count + len(stream.unsent), size + stream.unsent_bytes
+        elif len(self.busy) + count >= self._shared.settings.max_topics:
+            return False
+        return count < self._window[0] and size < self._window[1]
+
     def open_stream(self, topic: str) -> Stream | None:
         """`None` if there are too many, and all are busy."""
         if stream := self.streams.get(topic):
             return stream
         if len(self.streams) >= self._shared.settings.max_topics and not self._forget_one():
             return None
+        return self.add_stream(topic)
+
+    def add_stream(self, topic: str) -> Stream:
         # Numbers are never used twice, even on a topic that was forgotten.
         before, key = self._forgotten_through, self._shared.table.circle.id_of(topic)
         stream = self.streams[topic] = Stream(topic, key, before + 1, before, before, before)

@@ -147,6 +147,10 @@ class ClientMachine:
         """`activity` is a JSON object within the limits, with no raw tab or line end."""
         if not self.outgoing.has_room():
             raise RuntimeError("there is no room for another post")
+        self.post_anyway(activity)
+
+    def post_anyway(self, activity: bytes) -> None:
+        """For one that had room a moment ago."""
         self.outgoing.add(activity)
         if not self._writing:
             self._write()

@@ -39,10 +39,11 @@ class Outgoing:
         queues = (self._kept, self._sent, self._unsent)
         return next((queue[0].first - 1 for queue in queues if queue), self.posted)
 
-    def has_room(self) -> bool:
+    def has_room(self, ahead: int = 0, bytes_ahead: int = 0) -> bool:
+        size = self._unconfirmed_bytes + bytes_ahead + ahead * _POST_OVERHEAD
         return (
-            self.posted - self.confirmed < self._limits.buffer_messages
-            and self._unconfirmed_bytes < self._limits.buffer_bytes
+            self.posted - self.confirmed + ahead < self._limits.buffer_messages
+            and size < self._limits.buffer_bytes
         )
 
     def add(self, activity: bytes) -> None:

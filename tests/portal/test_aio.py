@@ -1,0 +1,113 @@
+import asyncio
+import threading
+from contextlib import asynccontextmanager
+
+import pytest
+
+from tests.support import PATIENCE, free_port, under_asyncio
+from walkinghead import StorageError, aio, blocking
+from walkinghead._runtime.store import MemoryStore
+from walkinghead.broker import BrokerSettings
+
+
+@asynccontextmanager
+async def open_client(**settings):
+    async with (
+        aio.open_node() as node,
+        aio.open_broker(node, data=None, settings=BrokerSettings(**settings)) as broker,
+        aio.connect(broker.url) as client,
+    ):
+        yield client
+
+
+@under_asyncio
+async def test_a_receive_that_is_cancelled_as_it_completes_loses_nothing():
+    got = []
+    async with open_client() as client, client.subscribe("t") as messages:
+        for number in range(200):
+            receiving = asyncio.create_task(messages.receive())
+            await client.publish("t", number)
+            for _ in range(number % 40):
+                await asyncio.sleep(0)
+            if number % 3 == 0:
+                await client.flush()
+            if not receiving.cancel():
+                got.append(receiving.result().payload)
+        assert len(got) < 200
+        while len(got) < 200:
+            got += [message.payload for message in await messages.receive_many()]
+    assert got == list(range(200))
+
+
+@under_asyncio
+async def test_a_cancelled_job_is_released_and_a_failed_one_is_nacked():
+    async with (
+        open_client(retry_delay=0.01) as client,
+        client.open_producer("q") as producer,
+        client.open_consumer("q") as consumer,
+    ):
+        receipt = await producer.send("job")
+        with pytest.raises(TimeoutError):
+            async with await consumer.receive():
+                raise TimeoutError
+        delivery = await consumer.receive()
+        with pytest.raises(TimeoutError):
+            async with asyncio.timeout(0.01), delivery:
+                await asyncio.Event().wait()
+        async with await consumer.receive() as delivery:
+            assert delivery.attempt == 2
+        await receipt.wait_processed()
+
+
+@under_asyncio
+async def test_requests_and_a_hot_loop_leave_other_tasks_their_turns():
+    async def double(requests):
+        async for request in requests:
+            await request.reply(2 * request.payload)
+
+    async with open_client() as client, client.subscribe("double") as requests:
+        server = asyncio.create_task(double(requests))
+        asking = asyncio.gather(*(client.request("double", n) for n in range(50)))
+        while not asking.done():
+            await client.publish("nobody", 0)
+        assert [reply.payload for reply in asking.result()] == list(range(0, 100, 2))
+        server.cancel()
+
+
+@under_asyncio
+async def test_a_cancelled_entry_joins_its_thread():
+    before = threading.active_count()
+    with pytest.raises(TimeoutError):
+        async with asyncio.timeout(0.05), aio.connect(f"127.0.0.1:{free_port()}"):
+            pass
+    assert threading.active_count() <= before
+
+
+@pytest.fixture
+def _full_disk(monkeypatch):
+    def write(self, batch):
+        raise StorageError("the disk is full")
+
+    monkeypatch.setattr(MemoryStore, "write", write)
+
+
+@pytest.mark.usefixtures("_full_disk")
+@under_asyncio
+async def test_a_broker_that_fails_ends_its_block():
+    with pytest.raises(StorageError):
+        async with open_client() as client, client.open_producer("q"):
+            await asyncio.Event().wait()
+    assert not asyncio.current_task().cancelling()
+
+
+@pytest.mark.usefixtures("_full_disk")
+def test_a_blocking_broker_that_fails_tells_whoever_waits():
+    with (
+        blocking.open_node() as node,
+        blocking.open_broker(node, data=None) as broker,
+        blocking.connect(broker.url) as client,
+    ):
+        with pytest.raises(TimeoutError), client.open_producer("q", timeout=0.2):
+            pass
+        with pytest.raises(StorageError):
+            broker.serve_forever(timeout=PATIENCE)

@@ -1,0 +1,171 @@
+"""Carries what has been received from the portal's thread, in batches.
+
+Readers take from a *hand*, with no hop. One that finds it empty asks for it to be filled, and then
+looks again. Nothing comes back as that job's result, so giving up on it can lose nothing.
+
+A batch is as much as the readers have lately taken in a moment. So a slow reader takes one message
+at a time, as it would in trio, and the machines see its true pace.
+"""
+
+import math
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from time import monotonic
+from typing import Any, Generic, Self, TypeVar
+
+import attrs
+import trio
+
+from .._core.arguments import expect_plain_function
+from .portal import Portal, closed_error
+
+T = TypeVar("T")
+
+MOMENT = 0.02
+LARGEST_BATCH, GROWTH = 1000, 4
+
+
+@attrs.frozen
+class Chore:
+    """A call that the reader must make, at this place in the stream."""
+
+    do: Callable[[], object]
+    is_vital: bool = False
+    """If it raises, it is tried again before anything that follows."""
+    forgo: Callable[[], object] = lambda: None
+    """Called on the portal's thread, if the reader will never come."""
+
+
+class Inlet(Generic[T]):
+    def __init__(self, portal: Portal, wrap: Callable[[Any], T] | None = None) -> None:
+        self._portal = portal
+        self._wrap = wrap
+        self.hand: deque[Any] = deque()
+        self._receive_many: Callable[[int], Awaitable[Sequence[Any]]]
+        self._receive_nowait: Callable[[], Any]
+        self._is_closed = False
+        self._turn = trio.StrictFIFOLock()
+        self._waiting = trio.CancelScope()
+        self._limit = self._last_count = self._asked_for = 1
+        self._filled_at = -math.inf
+
+    # For readers.
+
+    def take(self) -> T | None:
+        if self._portal.is_forked:
+            self._portal.check_process()
+        while True:
+            try:
+                item = self.hand.popleft()
+            except IndexError:
+                return None
+            if type(item) is not Chore:
+                return self._wrap(item) if self._wrap else item
+            self._do(item)
+
+    def expect_many(self, limit: int) -> None:
+        """The reader has asked for a batch itself, so its pace is no limit to the next."""
+        if not self.hand:
+            self._asked_for = limit
+
+    def take_more(self, first: T, limit: int) -> list[T]:
+        """A chore ends the batch, so that it is done at its place."""
+        items, hand = [], self.hand
+        with suppress(IndexError):
+            for _ in range(limit - 1):
+                if type(item := hand.popleft()) is Chore:
+                    hand.appendleft(item)
+                    break
+                items.append(item)
+        return [first, *(map(self._wrap, items) if self._wrap else items)]
+
+    def take_nowait(self) -> T:
+        while (item := self.take()) is None:
+            if not self._portal.look(self._fill_nowait):
+                raise trio.WouldBlock
+        return item
+
+    def _do(self, chore: Chore) -> None:
+        try:
+            chore.do()
+        except BaseException:
+            if chore.is_vital:
+                self.hand.appendleft(chore)
+            raise
+
+    # On the portal's thread.
+
+    def defer(self, on_gap: Callable[[int | None], object]) -> Callable[[int | None], None]:
+        expect_plain_function("on_gap", on_gap)
+        return lambda missed: self.add(Chore(partial(on_gap, missed)))
+
+    def add(self, chore: Chore) -> None:
+        """Only from inside a receive, which may go on to wait. The reader must not wait too."""
+        self.hand.append(chore)
+        self._waiting.cancel()
+
+    @contextmanager
+    def drawing_on(
+        self,
+        receive_many: Callable[[int], Awaitable[Sequence[Any]]],
+        receive_nowait: Callable[[], Any],
+    ) -> Iterator[Self]:
+        self._receive_many, self._receive_nowait = receive_many, receive_nowait
+        try:
+            yield self
+        finally:
+            self._is_closed = True
+            self._waiting.cancel()
+            for item in self.take_back():
+                if type(item) is Chore:
+                    item.forgo()
+
+    def take_back(self) -> list[Any]:
+        """From the far end, so that a reader meanwhile still gets its messages in order."""
+        items = []
+        with suppress(IndexError):
+            while True:
+                items.append(self.hand.pop())
+        return items[::-1]
+
+    async def fill(self) -> None:
+        async with self._turn:
+            if self._is_closed:
+                raise closed_error()
+            if not self.hand:
+                with trio.CancelScope() as self._waiting, self._after_the_hand():
+                    self._note_filled(await self._receive_many(self._next_limit()))
+
+    def _fill_nowait(self) -> bool:
+        """Returns whether the hand has anything. A fill that is under way must not be overtaken."""
+        if self._is_closed:
+            raise closed_error()
+        if not (self.hand or self._turn.locked()):
+            limit, count = self._next_limit(), 0
+            with suppress(trio.WouldBlock), self._after_the_hand():
+                while count < limit:
+                    self.hand.append(self._receive_nowait())
+                    count += 1
+            self._last_count, self._filled_at = count, monotonic()
+        return bool(self.hand)
+
+    def _next_limit(self) -> int:
+        at_pace = self._last_count * MOMENT / (monotonic() - self._filled_at + 1e-9)
+        self._limit = max(1, int(min(at_pace, GROWTH * self._limit, LARGEST_BATCH)))
+        asked_for, self._asked_for = self._asked_for, 1
+        return max(self._limit, asked_for)
+
+    def _note_filled(self, items: Sequence[Any]) -> None:
+        self.hand += items
+        self._last_count, self._filled_at = len(items), monotonic()
+
+    @contextmanager
+    def _after_the_hand(self) -> Iterator[None]:
+        """An error comes behind what is in the hand, and the next receive raises it again."""
+        try:
+            yield
+        except Exception:
+            if not self.hand:
+                raise

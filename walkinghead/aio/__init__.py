@@ -1,0 +1,44 @@
+"""walkinghead under asyncio: the verbs of the trio API, which runs on a thread of its own.
+
+Settings, events and errors come from the packages of that API, such as `walkinghead.group`.
+"""
+
+from trio import ClosedResourceError, EndOfChannel, WouldBlock
+
+from ._broker import Broker, Client, Message, Subscription, connect, open_broker
+from ._group import Group, list_groups, open_group
+from ._mesh import MeshClient, MeshServer, open_mesh_client, open_mesh_server
+from ._node import Node, open_node
+from ._queues import Consumer, Delivery, Producer, Receipt
+from ._ring import Ring, RingMessage, Scribe, ScribeSubscription, open_ring, open_scribe
+
+__all__ = [
+    "Broker",
+    "Client",
+    "ClosedResourceError",
+    "Consumer",
+    "Delivery",
+    "EndOfChannel",
+    "Group",
+    "MeshClient",
+    "MeshServer",
+    "Message",
+    "Node",
+    "Producer",
+    "Receipt",
+    "Ring",
+    "RingMessage",
+    "Scribe",
+    "ScribeSubscription",
+    "Subscription",
+    "WouldBlock",
+    "connect",
+    "list_groups",
+    "open_broker",
+    "open_group",
+    "open_mesh_client",
+    "open_mesh_server",
+    "open_node",
+    "open_ring",
+    "open_scribe",
+]

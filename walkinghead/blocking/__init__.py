@@ -1,0 +1,46 @@
+"""walkinghead for code that blocks: the verbs of the trio API, which runs on its own thread.
+
+Threads may share every object. A call that waits takes a `timeout` in seconds, after which it is
+cancelled and raises `TimeoutError`. Settings, events and errors come from the packages of that
+API, such as `walkinghead.group`.
+"""
+
+from trio import ClosedResourceError, EndOfChannel, WouldBlock
+
+from ._broker import Broker, Client, Message, Subscription, connect, open_broker
+from ._group import Group, list_groups, open_group
+from ._mesh import MeshClient, MeshServer, open_mesh_client, open_mesh_server
+from ._node import Node, open_node
+from ._queues import Consumer, Delivery, Producer, Receipt
+from ._ring import Ring, RingMessage, Scribe, ScribeSubscription, open_ring, open_scribe
+
+__all__ = [
+    "Broker",
+    "Client",
+    "ClosedResourceError",
+    "Consumer",
+    "Delivery",
+    "EndOfChannel",
+    "Group",
+    "MeshClient",
+    "MeshServer",
+    "Message",
+    "Node",
+    "Producer",
+    "Receipt",
+    "Ring",
+    "RingMessage",
+    "Scribe",
+    "ScribeSubscription",
+    "Subscription",
+    "WouldBlock",
+    "connect",
+    "list_groups",
+    "open_broker",
+    "open_group",
+    "open_mesh_client",
+    "open_mesh_server",
+    "open_node",
+    "open_ring",
+    "open_scribe",
+]

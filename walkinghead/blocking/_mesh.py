@@ -1,0 +1,51 @@
+"""The mesh for code that blocks."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, Unpack
+
+from .._core.address import Address
+from .._portal.faces import Addresses, Folder
+from .._portal.mesh import MeshClientFace, MeshClientOptions, MeshServerFace, MeshServerOptions
+from ._verbs import Receiver, Sender
+from ._waiting import call, hold_on_new_portal, wait_until_failure
+
+
+class MeshClient(MeshClientFace, Sender[Mapping[str, Any]], Receiver[dict[str, Any]]):
+    """A logged-in client, made by `open_mesh_client`. It sends and yields activities."""
+
+
+class MeshServer(MeshServerFace):
+    """A running server, made by `open_mesh_server`."""
+
+    def serve_forever(self, *, timeout: float | None = None) -> None:
+        """Wait while it serves. If it stops by itself, as at a failed write, raise the cause."""
+        wait_until_failure(self._stay, timeout)
+
+    def wait_servers(
+        self, condition: Callable[[tuple[Address, ...]], bool], *, timeout: float | None = None
+    ) -> tuple[Address, ...]:
+        """Wait until `condition`, which is called on the server's thread, holds of `servers`."""
+        return call(self._portal, partial(self._inner.wait_servers, condition), timeout)
+
+
+def open_mesh_client(
+    server: Addresses = "127.0.0.1:3780",
+    *,
+    timeout: float | None = None,
+    **options: Unpack[MeshClientOptions],
+) -> AbstractContextManager[MeshClient]:
+    """As `walkinghead.mesh.open_mesh_client`."""
+    return hold_on_new_portal(partial(MeshClient._open, server, options), timeout)
+
+
+def open_mesh_server(
+    listen: str | Address = "127.0.0.1:3780",
+    *,
+    data: Folder,
+    timeout: float | None = None,
+    **options: Unpack[MeshServerOptions],
+) -> AbstractContextManager[MeshServer]:
+    """As `walkinghead.mesh.open_mesh_server`."""
+    return hold_on_new_portal(partial(MeshServer._open, listen, data, options), timeout)

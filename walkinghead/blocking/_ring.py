@@ -1,0 +1,115 @@
+"""The ring and Scribe for code that blocks."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, Unpack
+
+from .. import scribe
+from .._core.payloads import T
+from .._overlay.ring.ids import Key
+from .._portal.faces import OnGap, portal_of
+from .._portal.ring import (
+    RingFace,
+    RingMessageFace,
+    RingOptions,
+    ScribeFace,
+    ScribeSubscriptionFace,
+)
+from ..chord import KeyRange, Owner
+from ..scribe import ScribeSettings
+from ._node import Node
+from ._verbs import Publisher, Receiver
+from ._waiting import call, hold
+
+
+class RingMessage(RingMessageFace[T]):
+    """What has been routed to a key."""
+
+    __slots__ = ()
+
+    def reply(self, payload: Any, *, timeout: float | None = None) -> None:
+        """Answer a request. Only the first reply counts. Raises `RefusedError` if it is none."""
+        call(self._portal, partial(self._inner.reply, payload), timeout)
+
+
+class Ring(RingFace[RingMessage[T]], Receiver[RingMessage[T]]):
+    """A node's place in a ring, made by `open_ring`. It receives what is routed to its keys."""
+
+    def ranges(self, *, timeout: float | None = None) -> Iterator[KeyRange]:
+        """The present `range`, and then each new one. A slow reader gets only the latest.
+
+        `timeout` is for each step.
+        """
+        return _Ranges(self, timeout)
+
+    def lookup(self, key: Key, *, timeout: float | None = None) -> Owner:
+        """Find the first node at or after the key."""
+        return call(self._portal, partial(self._inner.lookup, key), timeout)
+
+    def route(self, key: Key, payload: T, *, timeout: float | None = None) -> Owner:
+        """Send a message to the key's owner, and wait until that node has it."""
+        return call(self._portal, partial(self._inner.route, key, payload), timeout)
+
+    def request(
+        self, key: Key, payload: T, *, reply_type: Any = None, timeout: float | None = None
+    ) -> Any:
+        """As `route`, but wait for the receiver's `reply`, and return its payload."""
+        request = partial(self._inner.request, key, payload, reply_type=reply_type)
+        return call(self._portal, request, timeout)
+
+
+class _Ranges(Iterator[KeyRange]):
+    def __init__(self, ring: Ring[Any], timeout: float | None) -> None:
+        self._ring, self._timeout = ring, timeout
+        self._last: KeyRange | None = None
+
+    def __next__(self) -> KeyRange:
+        ring = self._ring
+        self._last = latest = call(ring._portal, ring._range_after(self._last), self._timeout)
+        return latest
+
+
+class ScribeSubscription(ScribeSubscriptionFace[T], Receiver[scribe.Message[T]]):
+    """One topic's messages. It is made by `Scribe.subscribe`."""
+
+
+class Scribe(ScribeFace, Publisher):
+    """Publishing and subscribing at one node, made by `open_scribe`."""
+
+    def create(self, topic: str, *, timeout: float | None = None) -> None:
+        """Make the topic at its root, and keep it there. Publishing or subscribing makes it too."""
+        call(self._portal, partial(self._inner.create, topic), timeout)
+
+    def subscribe(
+        self,
+        topic: str,
+        *,
+        payload_type: type[T] | None = None,
+        on_gap: OnGap | None = None,
+        slow_publishers: bool = True,
+        timeout: float | None = None,
+    ) -> AbstractContextManager[ScribeSubscription[T]]:
+        """Receive what is published, from the moment that the block is entered."""
+        settings = topic, payload_type, on_gap, slow_publishers
+        return hold(self._portal, partial(ScribeSubscription._open, self, *settings), timeout)
+
+
+def open_ring(
+    node: Node,
+    *,
+    payload_type: type[T] | None = None,
+    on_hop: Callable[[RingMessage[T]], object] | None = None,
+    timeout: float | None = None,
+    **options: Unpack[RingOptions],
+) -> AbstractContextManager[Ring[T]]:
+    """As `walkinghead.chord.open_ring`. `on_hop` is called on the node's thread."""
+    opener = partial(Ring._open, node, RingMessage, payload_type, on_hop, options)
+    return hold(portal_of("node", node, Node), opener, timeout)
+
+
+def open_scribe(
+    ring: Ring[Any], *, settings: ScribeSettings = ScribeSettings(), timeout: float | None = None
+) -> AbstractContextManager[Scribe]:
+    """As `walkinghead.scribe.open_scribe`."""
+    return hold(portal_of("ring", ring, Ring), partial(Scribe._open, ring, settings), timeout)

@@ -1,0 +1,110 @@
+"""The verbs that several components have."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, Self
+
+import trio
+
+from .._core.arguments import expect, expect_positive
+from .._portal.faces import In, Out, Publishing, Receiving, Sending
+from .._portal.outlet import Key, Outlet
+from .._portal.portal import Portal
+from ._waiting import call, deadline_after, leave
+
+
+def put_all(
+    portal: Portal, outlet: Outlet[Key], key: Key, packed: list[bytes], timeout: float | None
+) -> None:
+    done, deadline = 0, deadline_after(timeout)
+    while (done := outlet.offer_some(key, packed, done)) < len(packed):
+        portal.call(partial(outlet.wait_for_room, key, packed[done]), deadline)
+
+
+class Receiver(Receiving[Out]):
+    def receive(self, *, timeout: float | None = None) -> Out:
+        """The next one. If this times out, none was taken."""
+        deadline = deadline_after(timeout)
+        while (item := self._inlet.take()) is None:
+            try:
+                self._stay.portal.call(self._inlet.fill, deadline)
+            except TimeoutError:
+                return self._take_last_look()
+        return item
+
+    def receive_many(self, limit: int = 1000, *, timeout: float | None = None) -> list[Out]:
+        """Wait for one, and take with it others that have arrived, up to `limit` in all."""
+        expect("limit", limit, int)
+        expect_positive("limit", limit)
+        self._inlet.expect_many(limit)
+        return self._inlet.take_more(self.receive(timeout=timeout), limit)
+
+    def close(self, *, timeout: float | None = None) -> None:
+        """Leave, as leaving the block does. Any thread that waits gets `ClosedResourceError`."""
+        self._stay.portal.check_process()
+        leave(self._stay, timeout)
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Out:
+        if (item := self._inlet.take()) is not None:
+            return item
+        try:
+            return self.receive()
+        except trio.EndOfChannel:
+            raise StopIteration from None
+
+    def _take_last_look(self) -> Out:
+        """Or a timeout of 0 would miss what has arrived."""
+        try:
+            return self.receive_nowait()
+        except trio.WouldBlock:
+            raise TimeoutError("nothing has arrived within the timeout") from None
+
+
+class Sender(Sending[In]):
+    def send(self, payload: In, *, timeout: float | None = None) -> None:
+        """Send a message, waiting only for room. If this times out, it was not sent."""
+        portal = self._stay.portal
+        with portal.packing:
+            packed = self._pack(payload)
+        if not self._outlet.offer(None, packed):
+            put_all(portal, self._outlet, None, [packed], timeout)
+
+    def send_many(self, payloads: Iterable[In], *, timeout: float | None = None) -> None:
+        """If one is refused, none is sent. If this times out, the first few may have been."""
+        packed = self._outlet.pack_each(self._pack, payloads)
+        put_all(self._stay.portal, self._outlet, None, packed, timeout)
+
+    def flush(self, *, timeout: float | None = None) -> None:
+        """Wait until all that was sent before this call is confirmed."""
+        call(self._stay.portal, self._flush, timeout)
+
+
+class Publisher(Publishing):
+    def publish(
+        self, topic: str, payload: object, *, payload_type: Any = None, timeout: float | None = None
+    ) -> None:
+        """Send a message to whoever subscribes to `topic`. If this times out, it was not sent."""
+        portal = self._stay.portal
+        with portal.packing:
+            packed = self._pack(topic, payload, payload_type)
+        if not self._outlet.offer(topic, packed):
+            put_all(portal, self._outlet, topic, [packed], timeout)
+
+    def publish_many(
+        self,
+        topic: str,
+        payloads: Iterable[object],
+        *,
+        payload_type: Any = None,
+        timeout: float | None = None,
+    ) -> None:
+        """If one is refused, none is sent. If this times out, the first few may have been."""
+        packed = self._pack_many(topic, payloads, payload_type)
+        put_all(self._stay.portal, self._outlet, topic, packed, timeout)
+
+    def flush(self, *, timeout: float | None = None) -> None:
+        """Wait until all that was sent before this call is confirmed."""
+        call(self._stay.portal, self._flush, timeout)
