@@ -42,10 +42,10 @@ def run_queue_server(side, *flags):
         yield server
 
 
-def pass_through(side, server, count):
+def pass_through(side, server, count, client=CLIENT):
     with (
-        run_python(CLIENT, side, "consumer", server.address, count) as consumer,
-        run_python(CLIENT, side, "producer", server.address, count) as producer,
+        run_python(client, side, "consumer", server.address, count) as consumer,
+        run_python(client, side, "producer", server.address, count) as producer,
     ):
         wait = when_all_say("done", [producer, consumer])
         return time_work(

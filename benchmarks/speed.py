@@ -12,6 +12,7 @@ import sys
 from statistics import median
 from typing import NamedTuple
 
+import face_speed
 import floors
 import group_speed
 import imports
@@ -22,7 +23,7 @@ import topic_speed
 from figures import can_plot, new_figure, save_figure
 from processes import allow_many_sockets
 
-SUITES = topic_speed, floors, queue_speed, group_speed, ring_speed, mesh_speed, imports
+SUITES = topic_speed, floors, queue_speed, face_speed, group_speed, ring_speed, mesh_speed, imports
 SIDES = {name: side for suite in SUITES for name, side in suite.SIDES.items()}
 TRIES = 5  # PySyncObj sometimes loses its leader under the flood, and messages with it.
 FIGURES = {
@@ -72,6 +73,11 @@ AGAINST_OURSELVES = [
     Row("FIFO order", "fifo", "total", "rate", 1),
     Row("Causal order", "causal", "total", "rate", 1),
     Row("Topics over UDP", "topics, UDP", "topics", "rate", 0.5),
+    *(
+        Row(f"Without trio: {work}, {face}", f"{work}, {face}", work, "rate", 0.5)
+        for work in ("topics", "queue")
+        for face in ("aio", "blocking")
+    ),
     Row("Tenfold backlog", "1,000,700 waiting", "100,070 waiting", "cpu", 1.5),
     Row("Tenfold idle subscriptions", "10,000 subscriptions", "1,000 subscriptions", "cpu", 1.5),
     Row("Tenfold busy subscriptions", "100 topics", "10 topics", "cpu", 1.5),

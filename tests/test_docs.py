@@ -1,24 +1,28 @@
 """What the README, the docs and the examples show is true."""
 
+import http.client
+import json
 import os
 import re
 import shlex
 import subprocess
 import sys
+import time
+from contextlib import closing
 from pathlib import Path
 
 import attrs
 import pytest
 
 from tests.support import PATIENCE, free_port
-from walkinghead import Limits
+from walkinghead import Limits, blocking
 from walkinghead._cli.broker import broker
 from walkinghead._cli.group import group
 from walkinghead._cli.mesh import mesh
 from walkinghead._cli.queue import queue
 from walkinghead._cli.ring import ring
 from walkinghead._cli.topic import topic
-from walkinghead.broker import BrokerSettings, UdpSettings
+from walkinghead.broker import BrokerSettings, NatsSettings, UdpSettings
 from walkinghead.chord import RingSettings
 from walkinghead.group import GroupSettings
 from walkinghead.mesh import MeshSettings
@@ -102,6 +106,54 @@ def test_the_news_feed_example(tmp_path):
     assert sorted(lines) == [f"{name} read: {stories}" for name in ("ada", "bo", "cy")]
 
 
+def test_the_example_that_feeds_a_queue(tmp_path):
+    (tmp_path / "cat.png").write_bytes(b"meow")
+    with (
+        blocking.open_node() as node,
+        blocking.open_broker(node, data=None) as server,
+        blocking.connect(server.url) as client,
+        client.open_consumer("thumbnails") as jobs,
+    ):
+        shown = run_python(ROOT / "examples/feed_queue.py", server.url, ".", folder=tmp_path)
+        assert (shown, jobs.receive().payload) == (
+            "stored 1 jobs\n",
+            {"name": "cat.png", "bytes": 4},
+        )
+
+
+def test_the_fastapi_example(tmp_path):
+    def call(port, method="GET", query=""):
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE)) as connection:
+            try:
+                connection.request(method, f"/prices/tea{query}")
+            except ConnectionRefusedError:
+                return None
+            return json.load(connection.getresponse())
+
+    def wait_for(answer, *request):
+        end = time.monotonic() + PATIENCE
+        while call(*request) != answer:
+            assert time.monotonic() < end
+            time.sleep(0.02)
+
+    def start(port, peer):
+        command = [sys.executable, "-m", "uvicorn", "fastapi_cache:app", f"--port={port}"]
+        settings = {"LISTEN": peer, "PEERS": ",".join(peers), "PYTHONPATH": str(ROOT / "examples")}
+        return subprocess.Popen(command, cwd=tmp_path, env=os.environ | settings)
+
+    one, two, peers = free_port(), free_port(), [f"127.0.0.1:{free_port()}" for _ in range(2)]
+    replicas = list(map(start, (one, two), peers))
+    try:
+        wait_for({"price": 3}, one, "PUT", "?price=3")
+        wait_for({"price": 3, "cached": True}, two)
+        call(one, "PUT", "?price=4")
+        wait_for({"price": 4, "cached": True}, two)
+    finally:
+        for replica in replicas:
+            replica.kill()
+            replica.wait()
+
+
 def test_the_readmes_shell_lines(tmp_path):
     text = blocks(PAGES[0], "sh")[-1].replace(
         "walkinghead", f"{shlex.quote(sys.executable)} -m walkinghead"
@@ -129,6 +181,7 @@ def test_ci_runs_the_readmes_test_command():
     [
         ("groups.md", list(attrs.fields_dict(GroupSettings))),
         ("queues.md topics.md", list(attrs.fields_dict(BrokerSettings))),
+        ("nats.md", list(attrs.fields_dict(NatsSettings))),
         ("ring.md", list(attrs.fields_dict(RingSettings))),
         ("scribe.md", list(attrs.fields_dict(ScribeSettings))),
         ("udp.md", list(attrs.fields_dict(UdpSettings))),
