@@ -1,4 +1,5 @@
 import signal
+import socket
 
 import pytest
 
@@ -71,3 +72,13 @@ def test_a_publisher_reports_a_lost_broker_while_its_input_is_quiet(served):
 def test_a_bad_name_is_one_sentence(start, arguments, complaint):
     command = start("topic", *arguments, "--broker", "tcp://127.0.0.1:1")
     assert (command.wait(), complaint in command.errors) == (1, True)
+
+
+def test_a_stock_nats_clients_message_is_shown_as_text(start):
+    broker = start("broker", "--memory", "--listen=127.0.0.1:0", "--nats=127.0.0.1:0")
+    subscriber = start("topic", "subscribe", "t", "--broker", broker.address)
+    subscriber.first("ready")
+    host, _, port = broker.first("ready")["nats"].partition(":")
+    with socket.create_connection((host, int(port))) as stock:
+        stock.sendall("PUB t 2\r\né\r\n".encode())
+        assert subscriber.first("message")["text"] == "é"

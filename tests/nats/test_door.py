@@ -12,7 +12,7 @@ from tests.support import PATIENCE, under_asyncio
 from walkinghead import Limits, Tls, aio
 from walkinghead._core.errors import ProtocolError
 from walkinghead.broker import NoListenerError
-from walkinghead.broker._machines.nats import wire
+from walkinghead.broker._machines.nats import door, wire
 
 
 @asynccontextmanager
@@ -103,6 +103,17 @@ async def test_a_queue_group_shares_each_message_even_in_a_run():
 
 
 @under_asyncio
+async def test_a_member_that_ends_after_a_few_leaves_the_rest_to_its_group():
+    async with open_door() as (_, ours, stock):
+        theirs = await stock()
+        brief, lasting = await theirs.subscribe("t", "w"), await theirs.subscribe("t", "w")
+        await brief.unsubscribe(limit=3)
+        await flush(theirs)
+        await ours.publish_many("t", [b"x"] * 50)
+        assert await take(lasting, 47) == [b"x"] * 47
+
+
+@under_asyncio
 async def test_a_flood_and_the_largest_payload_arrive_whole():
     async with open_door() as (_, _, stock):
         sender, receiver = await stock(), await stock()
@@ -185,6 +196,18 @@ async def test_a_stuck_reader_is_cut_off_and_never_has_a_silent_gap():
                 numbers.append(int((await reader.readexactly(100_001))[-9:]))
     assert numbers == list(range(len(numbers)))
     assert len(numbers) < 300
+
+
+@under_asyncio
+async def test_silent_clients_are_ended(monkeypatch):
+    monkeypatch.setattr(door, "LOGIN_PATIENCE", 0.05)
+    async with open_door() as (broker, _, _), open_socket(broker) as (reader, _):
+        assert await reader.read() == b"-ERR 'Authorization Timeout'\r\n"
+    monkeypatch.undo()
+    monkeypatch.setattr(door, "PING_INTERVAL", 0.05)
+    async with open_door() as (broker, _, _), open_socket(broker) as (reader, writer):
+        writer.write(QUIET)
+        assert await reader.read() == b"PING\r\n-ERR 'Stale Connection'\r\n"
 
 
 WORDS = [b"PUB", b"HPUB", b"MSG", b"HMSG", b"SUB", b"UNSUB", b"CONNECT", b"INFO", b"-ERR", b"{}"]

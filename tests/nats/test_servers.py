@@ -45,18 +45,64 @@ async def test_a_token_or_a_password(tmp_path, config, user):
             await echo(url, secret="wrong", nats=NatsSettings(user=user))
 
 
-async def test_an_nkey(tmp_path):
-    def spell(data):
+class Nkey:
+    def __init__(self, letter):
+        self._key, kind = Ed25519PrivateKey.generate(), ord(letter) - ord("A")
+        self.public = self._spell(bytes([kind << 3]) + self._key.public_key().public_bytes_raw())
+        self.seed = self._spell(
+            bytes([0x90 | kind >> 2, (kind & 3) << 6]) + self._key.private_bytes_raw()
+        )
+
+    @staticmethod
+    def _spell(data):
         checksum = binascii.crc_hqx(data, 0).to_bytes(2, "little")
         return base64.b32encode(data + checksum).decode().rstrip("=")
 
-    key, file = Ed25519PrivateKey.generate(), tmp_path / "seed"
-    file.write_text(spell(b"\x95\0" + key.private_bytes_raw()) + "\n")
-    public = spell(b"\xa0" + key.public_key().public_bytes_raw())
-    with run_server(tmp_path, f"authorization {{users: [{{nkey: {public}}}]}}") as server:
+    def issue(self, subject, kind, **claims):
+        def encode(data):
+            return base64.urlsafe_b64encode(data).rstrip(b"=")
+
+        body = {"iss": self.public, "sub": subject.public, "nats": {"type": kind, "version": 2}}
+        body["nats"] |= claims
+        parts = {"typ": "JWT", "alg": "ed25519-nkey"}, body
+        signed = b".".join(encode(json.dumps(part).encode()) for part in parts)
+        return (signed + b"." + encode(self._key.sign(signed))).decode()
+
+
+async def test_an_nkey(tmp_path):
+    user, file = Nkey("U"), tmp_path / "seed"
+    file.write_text(user.seed + "\n")
+    with run_server(tmp_path, f"authorization {{users: [{{nkey: {user.public}}}]}}") as server:
         assert await echo(server.url, nats=NatsSettings(credentials=file)) == "hello"
         with pytest.raises(ValueError, match="no user's seed"):
             await echo(server.url, nats=NatsSettings(credentials=tmp_path / "conf"))
+
+
+async def test_a_creds_file(tmp_path):
+    (operator, account, user), file = map(Nkey, "OAU"), tmp_path / "user.creds"
+    unlimited = {"subs": -1, "data": -1, "payload": -1}
+    accounts = operator.issue(
+        account, "account", limits={"conn": -1, "wildcards": True, **unlimited}
+    )
+    parts = {"NATS USER JWT": account.issue(user, "user", **unlimited), "USER NKEY SEED": user.seed}
+    file.write_text(
+        "".join(
+            f"-----BEGIN {n}-----\r\n{text}\r\n------END {n}------\r\n" for n, text in parts.items()
+        )
+    )
+    (tmp_path / "operator.jwt").write_text(operator.issue(operator, "operator"))
+    preload = f'resolver_preload {{{account.public}: "{accounts}"}}'
+    config = f"operator: operator.jwt\nresolver: MEMORY\n{preload}"
+    with run_server(tmp_path, config) as server:
+        assert await echo(server.url, nats=NatsSettings(credentials=file)) == "hello"
+
+
+async def test_a_missing_permission_is_never_silent(tmp_path):
+    users = '{user: ada, password: s, permissions: {publish: {deny: "t"}}}'
+    with run_server(tmp_path, f"authorization {{users: [{users}]}}") as server:
+        ada = NatsSettings(user="ada")
+        with pytest.raises(RefusedError, match="Permissions"):
+            await echo(server.url, secret="s", nats=ada)
 
 
 async def test_tls(tmp_path, tls_files):

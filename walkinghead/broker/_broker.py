@@ -10,7 +10,7 @@ from random import Random, SystemRandom
 
 import trio
 
-from .._core.address import Address
+from .._core.address import Address, is_loopback
 from .._core.arguments import expect
 from .._core.errors import StorageError
 from .._core.machine import Codec
@@ -209,6 +209,8 @@ async def open_broker(
         if nats is not None:
             node._access.check(address := Address.parse(nats))
             nats_sockets = await stack.enter_async_context(open_listener(address))
+            if node._machine.config.secret and not (node._access.tls or is_loopback(address.host)):
+                logger.warning("with no TLS, NATS clients send the secret in the clear")
         store: Store | MemoryStore = MemoryStore()
         if data is not None:
             store = await stack.enter_async_context(open_store(BulkDatabase(Path(data, DATA_FILE))))

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from typing import NamedTuple
 
 from ..messages import MESSAGES, Encoded
-from ..topics.messages import NO_LISTENER, Batch, size_of
+from ..topics.messages import NO_LISTENER, RUN_BYTES, Batch, size_of
 from .values import to_bytes
 from .wire import NO_RESPONDERS
 
@@ -15,7 +15,7 @@ class Reading(NamedTuple):
     """A batch, in NATS's terms."""
 
     subjects: list[bytes]
-    payloads: list[bytes]
+    payloads: list[bytes | memoryview]
     reply: bytes
     headers: bytes
     size: int
@@ -32,6 +32,9 @@ class Readings:
         if not isinstance(decoded := MESSAGES.decode(message.data)[0], Batch):
             return decoded
         self._latest[id(message)] = message, (reading := _read_batch(decoded))
+        # A stalled link holds on to its payload, which should be the broker's and not a copy.
+        if len(first := reading.payloads[0]) > RUN_BYTES and (at := message.data.find(first)) >= 0:
+            reading.payloads[0] = memoryview(message.data)[at : at + len(first)]
         if len(self._latest) > REMEMBERED:
             self._latest.popitem(last=False)
         return reading
@@ -40,6 +43,7 @@ class Readings:
 def _read_batch(batch: Batch) -> Reading:
     data, count = batch.payloads.data, len(batch.payloads)
     subjects = [topic.encode() for topic in batch.topics] * (count // len(batch.topics))
+    payloads: list[bytes | memoryview]
     if data == NO_LISTENER:
         headers, payloads = NO_RESPONDERS, [b""]
     elif batch.header_bytes:

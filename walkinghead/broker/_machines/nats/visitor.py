@@ -113,7 +113,7 @@ class Visitor:
         """The client will say no more."""
         self._is_finished = True
 
-    def say(self, data: bytes) -> None:
+    def say(self, data: bytes | memoryview) -> None:
         self._said += len(data)
         self._out.send(self._link, data)
 

@@ -6,12 +6,14 @@ stay bytes here: only the machines know what makes a good one.
 
 import json
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 
 from ...._core.errors import ProtocolError
 from ...._core.limits import KIB, MIB
+
+Data = TypeVar("Data", bound=bytes | memoryview)
 
 VERSION_LINE = b"NATS/1.0"
 NO_RESPONDERS = b"NATS/1.0 503\r\n\r\n"
@@ -232,14 +234,14 @@ class NatsCodec:
     def decoder(self) -> FromClient | FromServer:
         return self._kind(self._message_bytes)
 
-    def encode(self, message: object) -> Sequence[bytes]:
-        assert isinstance(message, bytes)
+    def encode(self, message: object) -> Sequence[bytes | memoryview]:
+        assert isinstance(message, bytes | memoryview)
         return (message,)
 
 
 def encode_parcel(
-    subject: bytes, sid: bytes, reply: bytes, headers: bytes, data: bytes
-) -> tuple[bytes, ...]:
+    subject: bytes, sid: bytes, reply: bytes, headers: bytes, data: Data
+) -> tuple[bytes | Data, ...]:
     """A large payload is a piece of its own, which many links may share."""
     names = b" ".join(filter(None, (b"MSG" if sid else b"PUB", subject, sid, reply)))
     if headers:
