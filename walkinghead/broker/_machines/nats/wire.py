@@ -248,7 +248,7 @@ def encode_parcel(
         head = b"H%b %d %d\r\n%b" % (names, len(headers), len(headers) + len(data), headers)
     else:
         head = b"%b %d\r\n" % (names, len(data))
-    return (head, data, b"\r\n") if len(data) > COPIED_BYTES else (b"%b%b\r\n" % (head, data),)
+    return (head, data, b"\r\n") if len(data) > COPIED_BYTES else (head + data + b"\r\n",)
 
 
 def encode_options(name: bytes, fields: dict[str, object]) -> bytes:
