@@ -6,10 +6,10 @@ from hypothesis import given, strategies
 from tests.support import any_text, json_values
 from walkinghead import Limits
 from walkinghead._core.errors import ProtocolError
+from walkinghead._core.jsontext import to_json
 from walkinghead._core.machine import BUSY
 from walkinghead._replication.broadcast.messages import Byline, Run
 from walkinghead.mesh._machines.messages import SEPARATOR, Login, Post, Relayed
-from walkinghead.mesh._wire.activities import to_json
 from walkinghead.mesh._wire.codec import MeshCodec
 from walkinghead.mesh._wire.commands import KINDS, fields_of
 

@@ -30,6 +30,14 @@ _CLOSERS = {"{": "}", "[": "]"}
 _SAFE_DIGITS = 600  # Python can be told to convert no more than 640 digits at once.
 
 
+_encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
+
+
+def to_json(value: object) -> bytes:
+    # A lone surrogate has no UTF-8, and the escape that Python writes for it is JSON's own.
+    return _encode(value).encode(errors="backslashreplace")
+
+
 def _refuse_constant(name: str) -> NoReturn:
     raise ProtocolError(f"{name} is not JSON")
 

@@ -69,8 +69,8 @@ class ClientFace(Face[broker.Client], Publishing):
             stay.portal,
             put=self._put,
             has_room=lambda _topic, _payload, count, size: has_room_after(count, size),
-            wait_for_room=lambda *_: inner._wait_for_room(),
         )
+        self._wait_for_room = lambda _: inner._wait_for_room()
 
     @classmethod
     @asynccontextmanager

@@ -55,6 +55,7 @@ class Sending(Generic[In]):
 
     _stay: Stay[Any]
     _outlet: Outlet[None]
+    _wait_for_room: Callable[[None], Awaitable[None]]
     _pack: Callable[[In], bytes]
     _flush: Callable[[], Awaitable[None]]
 
@@ -71,6 +72,7 @@ class Publishing:
 
     _stay: Stay[Any]
     _outlet: Outlet[str]
+    _wait_for_room: Callable[[str], Awaitable[None]]
     _pack: Callable[[str, object, Any], bytes]
     _flush: Callable[[], Awaitable[None]]
 

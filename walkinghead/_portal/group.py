@@ -41,8 +41,8 @@ class GroupFace(Face[group.Group[T]], Sending[T], Receiving[group.Event[T]]):
             stay.portal,
             put=self._put,
             has_room=lambda _, _payload, count, size: covers(size + 1, count + 1),
-            wait_for_room=lambda *_: inner._wait_until(inner._has_room),
         )
+        self._wait_for_room = lambda _: inner._wait_until(inner._has_room)
 
     @classmethod
     @asynccontextmanager

@@ -45,8 +45,8 @@ class MeshClientFace(Face[mesh.MeshClient], Sending[Mapping[str, Any]], Receivin
             stay.portal,
             put=self._put,
             has_room=lambda _, _payload, count, size: has_room(count, size),
-            wait_for_room=lambda *_: inner._wait_until(has_room),
         )
+        self._wait_for_room = lambda _: inner._wait_until(has_room)
 
     @classmethod
     @asynccontextmanager

@@ -8,7 +8,7 @@ Callers only append, under the portal's `packing` lock. The portal's thread only
 what it has put into the machine. So a look at the room in between can only find too little.
 """
 
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from .._core.payloads import expect_several
@@ -26,12 +26,10 @@ class Outlet(Generic[Key]):
         *,
         put: Callable[[list[Staged[Key]]], None],
         has_room: Callable[[Key, bytes, int, int], bool],
-        wait_for_room: Callable[[Key, bytes], Awaitable[None]],
     ) -> None:
         """`has_room` only reads. It is told the count and the size of the messages ahead."""
         self._portal = portal
         self._put, self._has_room = put, has_room
-        self.wait_for_room = wait_for_room
         self._staged: list[Staged[Key]] = []
         self._staged_bytes = self._moved_bytes = 0
         self._is_posted = self._is_closed = False

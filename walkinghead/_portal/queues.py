@@ -73,7 +73,6 @@ class ProducerFace(Face[broker.Producer[T]], Generic[Receipt, T]):
             stay.portal,
             put=self._put,
             has_room=self._has_room,
-            wait_for_room=lambda _, payload: inner._wait_for_room(len(payload)),
         )
 
     @classmethod
@@ -197,7 +196,6 @@ class ConsumerFace(Face[broker.Consumer[Any]], Receiving[Out]):
             stay.portal,
             put=self._put,
             has_room=lambda *_: True,  # There is at most one verdict for each delivery.
-            wait_for_room=lambda *_: inner.flush(),
         )
 
     @classmethod

@@ -131,7 +131,6 @@ class ScribeFace(Face[scribe.Scribe], Publishing):
             stay.portal,
             put=self._put,
             has_room=lambda topic, _, count, size: has_room_after(topic, count, size),
-            wait_for_room=self._wait_for_room,
         )
 
     @classmethod
@@ -158,7 +157,7 @@ class ScribeFace(Face[scribe.Scribe], Publishing):
         self._inner._check_topic(topic)
         return self._pack_payload(payload, payload_type)
 
-    async def _wait_for_room(self, topic: str, _: bytes) -> None:
+    async def _wait_for_room(self, topic: str) -> None:
         await self._inner._wait_for(partial(self._inner._publisher.stream_with_room, topic))
         self._inner._ring._settle()
 

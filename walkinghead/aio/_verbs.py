@@ -9,18 +9,16 @@ import trio
 
 from .._core.arguments import expect, expect_positive
 from .._portal.faces import In, Out, Publishing, Receiving, Sending
-from .._portal.outlet import Key, Outlet
-from .._portal.portal import Portal
 from ._waiting import Pace, call, leave
 
 pace = Pace()
 """One for all, since a loop often uses several objects."""
 
 
-async def put_all(portal: Portal, outlet: Outlet[Key], key: Key, packed: list[bytes]) -> None:
+async def put_all(face: Sending[Any] | Publishing, key: Any, packed: list[bytes]) -> None:
     done = 0
-    while (done := outlet.offer_some(key, packed, done)) < len(packed):
-        await call(portal, partial(outlet.wait_for_room, key, packed[done]))
+    while (done := face._outlet.offer_some(key, packed, done)) < len(packed):
+        await call(face._stay.portal, partial(face._wait_for_room, key))
 
 
 class Receiver(Receiving[Out]):
@@ -61,18 +59,17 @@ class Sender(Sending[In]):
         """Send a message, waiting only for room. If this is cancelled, it was not sent."""
         if perf_counter() > pace.due:
             await pace.give_way()
-        portal = self._stay.portal
-        with portal.packing:
+        with self._stay.portal.packing:
             packed = self._pack(payload)
         if not self._outlet.offer(None, packed):
-            await put_all(portal, self._outlet, None, [packed])
+            await put_all(self, None, [packed])
 
     async def send_many(self, payloads: Iterable[In]) -> None:
         """If one is refused, none is sent. If this is cancelled, the first few may have been."""
         if perf_counter() > pace.due:
             await pace.give_way()
         packed = self._outlet.pack_each(self._pack, payloads)
-        await put_all(self._stay.portal, self._outlet, None, packed)
+        await put_all(self, None, packed)
 
     async def flush(self) -> None:
         """Wait until all that was sent before this call is confirmed."""
@@ -84,11 +81,10 @@ class Publisher(Publishing):
         """Send a message to whoever subscribes to `topic`. If cancelled, it was not sent."""
         if perf_counter() > pace.due:
             await pace.give_way()
-        portal = self._stay.portal
-        with portal.packing:
+        with self._stay.portal.packing:
             packed = self._pack(topic, payload, payload_type)
         if not self._outlet.offer(topic, packed):
-            await put_all(portal, self._outlet, topic, [packed])
+            await put_all(self, topic, [packed])
 
     async def publish_many(
         self, topic: str, payloads: Iterable[object], *, payload_type: Any = None
@@ -97,7 +93,7 @@ class Publisher(Publishing):
         if perf_counter() > pace.due:
             await pace.give_way()
         packed = self._pack_many(topic, payloads, payload_type)
-        await put_all(self._stay.portal, self._outlet, topic, packed)
+        await put_all(self, topic, packed)
 
     async def flush(self) -> None:
         """Wait until all that was sent before this call is confirmed."""

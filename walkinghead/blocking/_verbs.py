@@ -8,17 +8,15 @@ import trio
 
 from .._core.arguments import expect, expect_positive
 from .._portal.faces import In, Out, Publishing, Receiving, Sending
-from .._portal.outlet import Key, Outlet
-from .._portal.portal import Portal
 from ._waiting import call, deadline_after, leave
 
 
 def put_all(
-    portal: Portal, outlet: Outlet[Key], key: Key, packed: list[bytes], timeout: float | None
+    face: Sending[Any] | Publishing, key: Any, packed: list[bytes], timeout: float | None
 ) -> None:
     done, deadline = 0, deadline_after(timeout)
-    while (done := outlet.offer_some(key, packed, done)) < len(packed):
-        portal.call(partial(outlet.wait_for_room, key, packed[done]), deadline)
+    while (done := face._outlet.offer_some(key, packed, done)) < len(packed):
+        face._stay.portal.call(partial(face._wait_for_room, key), deadline)
 
 
 class Receiver(Receiving[Out]):
@@ -66,16 +64,15 @@ class Receiver(Receiving[Out]):
 class Sender(Sending[In]):
     def send(self, payload: In, *, timeout: float | None = None) -> None:
         """Send a message, waiting only for room. If this times out, it was not sent."""
-        portal = self._stay.portal
-        with portal.packing:
+        with self._stay.portal.packing:
             packed = self._pack(payload)
         if not self._outlet.offer(None, packed):
-            put_all(portal, self._outlet, None, [packed], timeout)
+            put_all(self, None, [packed], timeout)
 
     def send_many(self, payloads: Iterable[In], *, timeout: float | None = None) -> None:
         """If one is refused, none is sent. If this times out, the first few may have been."""
         packed = self._outlet.pack_each(self._pack, payloads)
-        put_all(self._stay.portal, self._outlet, None, packed, timeout)
+        put_all(self, None, packed, timeout)
 
     def flush(self, *, timeout: float | None = None) -> None:
         """Wait until all that was sent before this call is confirmed."""
@@ -87,11 +84,10 @@ class Publisher(Publishing):
         self, topic: str, payload: object, *, payload_type: Any = None, timeout: float | None = None
     ) -> None:
         """Send a message to whoever subscribes to `topic`. If this times out, it was not sent."""
-        portal = self._stay.portal
-        with portal.packing:
+        with self._stay.portal.packing:
             packed = self._pack(topic, payload, payload_type)
         if not self._outlet.offer(topic, packed):
-            put_all(portal, self._outlet, topic, [packed], timeout)
+            put_all(self, topic, [packed], timeout)
 
     def publish_many(
         self,
@@ -103,7 +99,7 @@ class Publisher(Publishing):
     ) -> None:
         """If one is refused, none is sent. If this times out, the first few may have been."""
         packed = self._pack_many(topic, payloads, payload_type)
-        put_all(self._stay.portal, self._outlet, topic, packed, timeout)
+        put_all(self, topic, packed, timeout)
 
     def flush(self, *, timeout: float | None = None) -> None:
         """Wait until all that was sent before this call is confirmed."""

@@ -20,7 +20,6 @@ from .._runtime.sleepers import Sleepers
 from .._runtime.tls import Prelude, Tls
 from ._machines.client import ClientMachine
 from ._machines.nats.client.settings import Login, NatsSettings
-from ._machines.nats.client.way import NatsWay
 from ._machines.nats.wire import FromServer, NatsCodec
 from ._machines.queues.producer import ProducerMachine, Progress
 from ._machines.topics.client import TopicClient
@@ -76,9 +75,10 @@ class Line:
     def _start_alone(self, transport: Transport, nursery: trio.Nursery) -> None:
         self._make_client(out := LinkOutbox())
         rng, now = SystemRandom(), trio.current_time()
-        way: DatagramWay | NatsWay
         if transport.login:
-            way = NatsWay(
+            from ._machines.nats.client.way import NatsWay  # It is large, and few clients need it.
+
+            way: DatagramWay | NatsWay = NatsWay(
                 self.machine,
                 self.topics,
                 self.config,

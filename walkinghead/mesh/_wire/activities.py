@@ -1,22 +1,15 @@
 """An activity travels as the text that its sender wrote, with only its user set."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
 from ..._core import jsontext
 from ..._core.errors import LimitError, ProtocolError
+from ..._core.jsontext import to_json
 from ..._core.limits import Limits, describe_size
 from .._machines.messages import SEPARATOR
 
 USER_FIELD = "authenticated_user"
-
-_encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
-
-
-def to_json(value: object) -> bytes:
-    # A lone surrogate has no UTF-8, and the escape that Python writes for it is JSON's own.
-    return _encode(value).encode(errors="backslashreplace")
 
 
 def narrow(data: bytes | bytearray) -> str:

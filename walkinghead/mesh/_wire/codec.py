@@ -5,10 +5,10 @@ from typing import Any
 
 import attrs
 
+from ..._core.jsontext import to_json
 from ..._core.limits import Limits
 from ..._replication.broadcast.messages import Run
 from .._machines.messages import SEPARATOR, Post, Relayed
-from .activities import to_json
 from .commands import CONVERTER, NAMES, RelayHeader, RunHeader
 from .decoder import RUN_MARKER, LineDecoder
 

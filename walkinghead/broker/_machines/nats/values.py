@@ -7,6 +7,7 @@ from typing import Any
 
 import msgpack
 
+from ...._core.jsontext import to_json
 from ...._core.payloads import pack_value, unpack_value
 
 TYPE_HEADER = "Walkinghead-Type"
@@ -24,9 +25,9 @@ def to_bytes(packed: bytes) -> bytes:
         if isinstance(value, str):
             return value.encode(errors="surrogatepass")
         try:
-            return _dump(value)
+            return to_json(value)
         except (TypeError, ValueError):
-            return _dump(_nearest_json(value))
+            return to_json(_nearest_json(value))
     except _UNREADABLE:
         return packed  # No client of ours sent it.
 
@@ -42,7 +43,7 @@ def to_typed(packed: bytes, most_bytes: int) -> tuple[str, bytes]:
     if isinstance(value, str):
         return TEXT, value.encode(errors="surrogatepass")
     try:
-        if len(text := _dump(value)) <= most_bytes and json.loads(text) == value:
+        if len(text := to_json(value)) <= most_bytes and json.loads(text) == value:
             return JSON, text
     except _UNREADABLE:
         pass
@@ -59,11 +60,6 @@ def from_typed(kind: str, data: bytes) -> bytes:
     except _UNREADABLE:
         pass
     return data if kind == MSGPACK and data else pack_value(data)
-
-
-def _dump(value: object) -> bytes:
-    text = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
-    return text.encode(errors="backslashreplace")  # Which is JSON's escape for a surrogate.
 
 
 def _nearest_json(value: Any) -> object:

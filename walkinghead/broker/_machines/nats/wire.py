@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import attrs
 
 from ...._core.errors import ProtocolError
+from ...._core.jsontext import to_json
 from ...._core.limits import KIB, MIB
 
 Data = TypeVar("Data", bound=bytes | memoryview)
@@ -252,7 +253,7 @@ def encode_parcel(
 
 
 def encode_options(name: bytes, fields: dict[str, object]) -> bytes:
-    return b"%b %b\r\n" % (name, json.dumps(fields, separators=(",", ":")).encode())
+    return b"%b %b\r\n" % (name, to_json(fields))
 
 
 def encode_error(text: str) -> bytes:

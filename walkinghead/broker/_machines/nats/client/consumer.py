@@ -11,7 +11,7 @@ a message that kills its consumers becomes a dead letter, and its neighbours do 
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import attrs
@@ -262,7 +262,7 @@ class NatsConsumer:
         if acks:
             self._begin(steps(), len(acks))
 
-    def _find(self, attempts: tuple[Attempt, ...] | list[Attempt]) -> list[Held]:
+    def _find(self, attempts: Iterable[Attempt]) -> list[Held]:
         found = ((self._held.get(each.sequence), each.number) for each in attempts)
         return [held for held, number in found if held and held.is_taken and held.attempt == number]
 
@@ -298,15 +298,17 @@ class NatsConsumer:
         self._duties.append(duty := _Duty(count))
         self._unconfirmed += count
 
-        def see_through() -> Steps[None]:
-            yield from steps
+        def finish() -> None:
             duty.is_done = True
             self._confirm()
 
+        def see_through() -> Steps[None]:
+            yield from steps
+            finish()
+
         def give_up(error: WalkingheadError) -> None:
             self._fail(error)
-            duty.is_done = True
-            self._confirm()
+            finish()
 
         self._exchange.start(see_through(), give_up)
 

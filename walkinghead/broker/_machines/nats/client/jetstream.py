@@ -7,7 +7,6 @@ kept as *notes* in one more stream.
 
 import base64
 import hashlib
-import json
 import math
 import re
 from collections.abc import Callable, Iterable
@@ -18,6 +17,7 @@ import attrs
 
 from ....._core.dialler import Backoff
 from ....._core.errors import LimitError, RefusedError
+from ....._core.jsontext import to_json
 from ....._core.limits import Limits
 from ..wire import Parcel, parse_object
 from .exchange import OURS, Ask, Exchange, Steps
@@ -35,7 +35,7 @@ CREATIONS = 8
 NANOSECONDS = 10**9
 
 # JetStream's error codes.
-UNAVAILABLE, NO_CONSUMER, NO_MESSAGE, NAME_IN_USE, NO_STREAM = 10008, 10014, 10037, 10058, 10059
+UNAVAILABLE, NO_CONSUMER, NAME_IN_USE, NO_STREAM = 10008, 10014, 10058, 10059
 NO_PEERS, NO_RESOURCES, TOO_LARGE, SUBJECT_IN_USE, NOT_STORED = 10005, 10023, 10054, 10065, 10077
 _PASSING = (UNAVAILABLE, 10004, 10009, 10010, 10118, 10119)
 """No leader, or not this one, or offline."""
@@ -76,10 +76,6 @@ def answer_of(reply: Parcel | None) -> Answer | None:
     if reply is None or reply.status or (value := parse_object(reply.data)) is None:
         return None
     return None if (answer := Answer(value)).error in _PASSING else answer
-
-
-def to_json(value: object) -> bytes:
-    return json.dumps(value, separators=(",", ":")).encode()
 
 
 def token_of(queue: str) -> str:
@@ -173,6 +169,24 @@ class JetStream:
                 self.on_trouble(None)
         return [answers[place] for place in range(len(asks))]
 
+    def repeat(
+        self,
+        asks: list[Ask],
+        is_done: Callable[[Parcel | None], object],
+        trouble: str,
+        look_into_it: Callable[[], Steps[object]],
+    ) -> Steps[None]:
+        """Until each has been done, for what is no call to the API."""
+        backoff = self.backoff()
+        while asks:
+            pairs = zip(asks, (yield asks), strict=True)
+            if asks := [ask for ask, reply in pairs if not is_done(reply)]:
+                self.on_trouble(trouble)
+                yield backoff.next_delay()
+                yield from look_into_it()
+            else:
+                self.on_trouble(None)
+
     # Streams.
 
     def find(self, queue: str) -> Steps[Stream | None]:
@@ -229,16 +243,8 @@ class JetStream:
     # Notes.
 
     def write_notes(self, notes: dict[str, object]) -> Steps[None]:
-        asks, backoff = list(note_asks(notes)), self.backoff()
-        while asks:
-            replies = yield asks
-            pairs = zip(asks, replies, strict=True)
-            if asks := [ask for ask, reply in pairs if not sequence_of(reply)]:
-                self.on_trouble(f"the stream {NOTES_STREAM} takes no notes")
-                yield backoff.next_delay()
-                yield from self.open_notes()
-            else:
-                self.on_trouble(None)
+        trouble = f"the stream {NOTES_STREAM} takes no notes"
+        yield from self.repeat(list(note_asks(notes)), sequence_of, trouble, self.open_notes)
 
     def read_notes(self, names: list[str]) -> Steps[list[Answer]]:
         """The latest of each name. One that is not there reads as empty."""

@@ -157,10 +157,9 @@ class NatsProducer:
         """Returns whether the client now has credit for its next message."""
         limits, waiting = self._jetstream.limits, self._waiting
         room_bytes = self._room_bytes - HEADER_BYTES * (len(waiting) + 1)
-        if room_bytes != math.inf:
-            room_bytes -= sum(map(len, waiting.values()))
         count = min(self._room - len(waiting), limits.buffer_messages)
         if room_bytes != math.inf:  # Each message also takes room for its headers.
+            room_bytes -= sum(map(len, waiting.values()))
             count = min(count, 1 + max(0, room_bytes - self._need) // (2 * HEADER_BYTES))
             room_bytes -= max(0, count - 1) * HEADER_BYTES
         size = min(room_bytes, limits.buffer_bytes + self._largest)

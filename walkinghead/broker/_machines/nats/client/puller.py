@@ -7,9 +7,10 @@ import math
 from collections.abc import Callable
 
 from ....._core.errors import WalkingheadError
+from ....._core.jsontext import to_json
 from ..wire import Parcel
 from .exchange import Chore, Steps
-from .jetstream import NANOSECONDS, NO_CONSUMER, WORKERS, JetStream, Stream, check, to_json
+from .jetstream import NANOSECONDS, NO_CONSUMER, WORKERS, JetStream, Stream, check
 
 EXPIRY, LATENESS = 2.0, 1.0
 PAUSE, CHECK_INTERVAL = 0.1, 10.0

@@ -5,17 +5,19 @@ first writes a note of both counts, and whoever gets the message again reads it.
 """
 
 from collections import OrderedDict, defaultdict
+from functools import partial
 
 import attrs
 
 from ....._core.errors import LimitError, WalkingheadError
+from ....._core.jsontext import to_json
 from ...config import DEAD_SUFFIX
 from ...queues.fates import Fate
 from ..wire import Parcel
 from .envelope import Sender, headers_of_copy
 from .exchange import Ask, Steps
 from .fates import note_of_fate
-from .jetstream import NANOSECONDS, JetStream, Stream, note_asks, sequence_of, to_json
+from .jetstream import NANOSECONDS, JetStream, Stream, note_asks, sequence_of
 
 ACK, IN_PROGRESS = b"+ACK", b"+WPI"
 LAPSED_BUFFERS = 4
@@ -132,16 +134,9 @@ class Verdicts:
         yield from self._say([_nak(held, DEAD_LETTERS_POLL)])
 
     def _say(self, asks: list[Ask]) -> Steps[None]:
-        backoff = self._jetstream.backoff()
-        while asks:
-            replies = yield asks
-            pairs = zip(asks, replies, strict=True)
-            if asks := [ask for ask, reply in pairs if not _is_done(reply)]:
-                self._jetstream.on_trouble(f"the queue {self._queue} takes no acknowledgements")
-                yield backoff.next_delay()
-                yield from self._jetstream.find_again(self._stream)
-            else:
-                self._jetstream.on_trouble(None)
+        trouble = f"the queue {self._queue} takes no acknowledgements"
+        look = partial(self._jetstream.find_again, self._stream)
+        yield from self._jetstream.repeat(asks, _is_done, trouble, look)
 
     def _copy_of(self, parcel: Parcel, sequence: int, dead: Stream) -> Ask:
         """A stock client's message may leave no room for an id."""
