@@ -44,6 +44,7 @@ class Courier:
         """By the node's name, those that its present link has served, the latest last."""
         self._hiccups: deque[tuple[float, str]] = deque()
         self._troubles: deque[tuple[Contact, Trouble]] = deque()
+        machine.post.shortcuts.is_linked = node.peers.by_name.__contains__
         node.attach(self)
         node.channels[CALLERS_CHANNEL] = node.peers.caller = self
 

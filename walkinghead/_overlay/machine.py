@@ -104,6 +104,7 @@ class OverlayMachine:
         )
         if self.publisher and trouble.fate is not ring.Fate.HICCUP:
             self.publisher.handle_root_change(contact, now)
+        self.post.shortcuts.forget(contact)
         self.member.handle_trouble(contact, trouble, now)
         self._review(now)
 
@@ -137,6 +138,7 @@ class OverlayMachine:
 
     def check_invariants(self) -> None:
         self.member.check_invariants()
+        self.post.shortcuts.check_invariants()
         self.forest.check_invariants()
         if self.publisher:
             self.publisher.check_invariants()

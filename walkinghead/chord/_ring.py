@@ -74,7 +74,8 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         """Find the first node at or after the key. It routes round nodes that have failed."""
         key_id = self.key_id(key)
         await self._check_before_waiting()
-        return _owner(await self._await(self._post.look_up(key_id)), key_id)
+        inquiry = self._post.look_up(key_id, self._node._driver.pump.clock())
+        return _owner(await self._await(inquiry), key_id)
 
     async def route(self, key: Key, payload: T) -> Owner:
         """Send a message to the key's owner, and wait until that node has it.

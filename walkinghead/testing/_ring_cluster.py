@@ -147,7 +147,7 @@ class RingCluster:
         inquiries: list[tuple[int, Inquiry]] = []
         for node in rng.choices(nodes, k=count):
             key = rng.getrandbits(self.settings.bits)
-            inquiries.append((key, node.app.machine.post.look_up(key)))
+            inquiries.append((key, node.app.machine.post.look_up(key, node.host.clock())))
             node.act(bool)
         unanswered = [inquiry for _, inquiry in inquiries]
 

@@ -17,9 +17,10 @@ from ..._core.events import Stirred
 from ..._core.limits import Limits
 from ..._core.outbox import Outbox
 from ..._node.machines.vocabulary import Vocabulary
-from .ids import Contact
+from .ids import ID_BYTES, Contact
 from .messages import CONVERTER, Answer, Service
 from .router import Call, Errand, Handlers, Router
+from .shortcuts import Shortcuts
 from .table import Table
 
 
@@ -66,14 +67,34 @@ class Post:
         self._answered: OrderedDict[_Id, bytes] = OrderedDict()
         self.hook: Callable[[Arrival], bool] | None = None
         """Whether to take a message that is only passing through."""
+        self.shortcuts = Shortcuts(table.circle)
+        router.services[Service.LOOKUP] = Handlers(self._serve_lookup)
         router.services[Service.POST] = Handlers(self._serve, self._intercept)
 
-    def look_up(self, key_id: int) -> Inquiry:
-        return self._inquire(key_id, Service.LOOKUP, b"")
+    def look_up(self, key_id: int, now: float) -> Inquiry:
+        """Messages take no shortcuts, since the hooks on their way may count on seeing them."""
+        shortcuts = self.shortcuts
+        via = shortcuts.owner_of(key_id, now)
+
+        def conclude(answer: Answer, now: float) -> None:
+            if via and via != answer.node:
+                shortcuts.forget(via)
+            if (via or answer.hops > 1) and len(answer.body) == ID_BYTES:
+                shortcuts.learn(answer.node, int.from_bytes(answer.body), now)
+            self._conclude(inquiry, answer)
+
+        inquiry = Inquiry(self._router.start(key_id, Service.LOOKUP, b"", conclude, via))
+        return inquiry
 
     def send(self, key_id: int, key: bytes, payload: bytes, *, is_request: bool) -> Inquiry:
         letter = Letter(self._table.me, next(self._serials), key, payload, is_request)
-        return self._inquire(key_id, Service.POST, _LETTERS.encode(letter))
+
+        def conclude(answer: Answer, now: float) -> None:
+            self._conclude(inquiry, answer)
+
+        body = _LETTERS.encode(letter)
+        inquiry = Inquiry(self._router.start(key_id, Service.POST, body, conclude))
+        return inquiry
 
     def withdraw(self, inquiry: Inquiry) -> None:
         self._router.cancel(inquiry.errand)
@@ -98,13 +119,14 @@ class Post:
         ):
             self._reply_bytes -= len(self._answered.popitem(last=False)[1])
 
-    def _inquire(self, key_id: int, service: Service, body: bytes) -> Inquiry:
-        def conclude(answer: Answer, now: float) -> None:
-            inquiry.answer = answer
-            self._out.emit(Stirred(inquiry))
+    def _conclude(self, inquiry: Inquiry, answer: Answer) -> None:
+        inquiry.answer = answer
+        self._out.emit(Stirred(inquiry))
 
-        inquiry = Inquiry(self._router.start(key_id, service, body, conclude))
-        return inquiry
+    def _serve_lookup(self, call: Call, now: float) -> None:
+        """The answer says where this node's range begins, if it knows."""
+        before = self._table.predecessor
+        self._router.answer(call, before.id.to_bytes(ID_BYTES) if before else b"")
 
     def _intercept(self, call: Call, now: float) -> bool:
         if self.hook is None:

@@ -85,9 +85,7 @@ class Router:
         self._table = table
         self._rng = rng
         self._out = out
-        self.services: dict[int, Handlers] = {
-            Service.LOOKUP: Handlers(lambda call, _: self.answer(call))
-        }
+        self.services: dict[int, Handlers] = {}
         self._tickets = itertools.count(rng.getrandbits(40))
         self._held: dict[int, _Held] = {}
         self._held_counts, self._held_bytes = Counter[int](), Counter[int]()
