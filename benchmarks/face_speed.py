@@ -1,14 +1,17 @@
-"""Topics and a durable queue, with both clients on `aio` or on `blocking`."""
+"""Each protocol with its sender and its receiver on `aio` or on `blocking`."""
 
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from figures import Side
-from processes import run_python, time_work, when_all_say
+from processes import run_mesh_server, run_python, time_work, when_all_say
 from queue_speed import pass_through, run_queue_server
 from topic_speed import run_topic_server
 
 CLIENT = Path(__file__).with_name("face_client.py")
+PEER = Path(__file__).with_name("face_peer.py")
+BETWEEN_PEERS = "group", "Scribe", "mesh"
 
 
 def measure_topic(face, count=1_000_000):
@@ -26,8 +29,23 @@ def measure_queue(face, count=200_000):
         return pass_through(face, server, count, CLIENT)
 
 
+def measure_pair(face, work, count=200_000):
+    with ExitStack() as stack:
+        others = [stack.enter_context(run_mesh_server())] if work == "mesh" else []
+        for role in ("receiver", "sender"):
+            join = [others[0].address] if others else []
+            others.append(stack.enter_context(run_python(PEER, face, work, role, count, *join)))
+        *_, receiver, sender = others
+        wait = when_all_say("done", [receiver])
+        return time_work(others, partial(sender.tell, "go"), wait, count)
+
+
 SIDES = {
     f"{work}, {face}": Side(partial(measure, face))
     for work, measure in (("topics", measure_topic), ("queue", measure_queue))
     for face in ("aio", "blocking")
+} | {
+    f"{work}, {face}": Side(partial(measure_pair, face, work))
+    for work in BETWEEN_PEERS
+    for face in ("trio", "aio", "blocking")
 }

@@ -1,6 +1,6 @@
 """What trio alone takes for the work of some rows, with no protocol at all.
 
-Run as a program, it is a reader, one of the three processes of a bare round trip, or a bare ring.
+Run as a program, it is a reader, or one of the three processes of a bare round trip.
 """
 
 import socket
@@ -9,12 +9,12 @@ from collections import deque
 from contextlib import ExitStack
 from functools import partial
 from itertools import islice
+from pathlib import Path
 
 import trio
 from figures import Side
 from numbering import Tally, finish, payloads, tell, wait_for_the_start
 from processes import run_python, telling_all, time_work, when_all_say
-from ring_peer import ASKERS
 from topic_client import time_trips
 from topic_speed import time_pingers
 
@@ -76,45 +76,17 @@ async def ask_over(sock, payload):
     return sock.recv(1000)
 
 
-def open_path(nursery, hops):
-    """A socket whose bytes come back after that many hops each way."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        near, far = socket.create_connection(listener.getsockname()), listener.accept()[0]
-    if hops == 1:
-        nursery.start_soon(forward, far, far)
-    else:
-        onward = open_path(nursery, hops - 1)
-        nursery.start_soon(forward, far, onward)
-        nursery.start_soon(forward, onward, far)
-    return near
-
-
-async def look_up(count):
-    """Four lookups in five take two hops and the rest one, for the ring's mean of 1.8."""
-
-    async def ask(short, long):
-        for number, payload in enumerate(payloads(count // ASKERS)):
-            if await ask_over(long if number % 5 else short, payload) != payload:
-                raise SystemExit("an answer was changed")
-
-    async with trio.open_nursery() as nodes:
-        async with trio.open_nursery() as askers:
-            for _ in range(ASKERS):
-                askers.start_soon(ask, open_path(nodes, 1), open_path(nodes, 2))
-        nodes.cancel_scope.cancel()
-
-
 async def talk(role, sock, count):
     if role == "echo":
         tell("ready")
     await (forward(sock, sock) if role == "echo" else time_trips(partial(ask_over, sock), count))
 
 
-def measure_trip(count=2000):
+def measure_trip(program=__file__, count=2000):
     with (
-        run_python(__file__, "relay", "", 0) as server,
-        run_python(__file__, "echo", server.address, 0) as echo,
-        run_python(__file__, "pinger", server.address, count) as pinger,
+        run_python(program, "relay", "", 0) as server,
+        run_python(program, "echo", server.address, 0) as echo,
+        run_python(program, "pinger", server.address, count) as pinger,
     ):
         return time_pingers([server, echo], [pinger], count)
 
@@ -128,22 +100,17 @@ def measure_reading(count=300_000, readers=8):
         return time_work(programs, telling_all(programs), wait, count * readers)
 
 
-def measure_lookups(count=16_000):
-    with run_python(__file__, "ring", "", count) as ring:
-        return time_work([ring], telling_all([ring]), when_all_say("done", [ring]), count)
-
-
 SIDES = {
     "8 bare readers": Side(measure_reading),
     "bare round trip": Side(measure_trip),
-    "bare lookups": Side(measure_lookups),
+    "layers' round trip": Side(partial(measure_trip, Path(__file__).with_name("layers_floor.py"))),
 }
 
 if __name__ == "__main__":
     role, address, count = sys.argv[1:]
-    if role in ("reader", "ring"):
+    if role == "reader":
         wait_for_the_start()
-        trio.run(read_shelf if role == "reader" else look_up, int(count))
+        trio.run(read_shelf, int(count))
         finish()
     elif role == "relay":
         trio.run(relay)

@@ -1,4 +1,4 @@
-"""Where a request's round trip and a lookup spend their time in Python, by process and by layer.
+"""Where a round trip and a fan-out spend their time in Python, by process and by layer.
 
 py-spy samples only while the interpreter's lock is held, so system calls are left out.
 """
@@ -12,16 +12,16 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from processes import run_python, start_program
-from ring_speed import PEER
 from topic_speed import CLIENT, run_topic_server
 
-REQUESTS, LOOKUPS, SAMPLES_A_SECOND = 20_000, 16_000, 200
+REQUESTS, FLOOD, SAMPLES_A_SECOND = 20_000, 1_500_000, 200
 LAYERS = {
     "encoding": ("vocabulary.py", "payloads.py", "convert.py", "bundle.py", "frames.py"),
-    "the protocol's machines": ("broker/_machines/", "_overlay/"),
+    "the protocol's machines": ("broker/_machines/",),
     "the node's machine": ("_node/",),
     "the driver": ("_runtime/",),
-    "the async face": ("walkinghead/broker/", "walkinghead/chord/"),
+    "the async face": ("walkinghead/broker/",),
+    "the application": ("topic_client.py", "numbering.py"),
     "trio": ("trio/",),
 }
 """A sample belongs to the first layer that matches its innermost frame, or else a caller's."""
@@ -68,9 +68,13 @@ def sample_trips(spy):
         return sample(spy, {"asker": asker, "broker": broker, "replier": replier}, asker)
 
 
-def sample_lookups(spy):
-    with run_python(PEER, "chord", "nodes", LOOKUPS) as nodes:
-        return sample(spy, {"nodes": nodes}, nodes)
+def sample_fan_out(spy):
+    with run_topic_server("tcp") as (_, url), ExitStack() as stack:
+        *_, subscriber, publisher = (
+            stack.enter_context(run_python(CLIENT, role, url, FLOOD))
+            for role in ["subscriber"] * 8 + ["publisher"]
+        )
+        return sample(spy, {"reader": subscriber}, publisher)
 
 
 def print_shares(title, columns):
@@ -86,7 +90,7 @@ def main():
     if not (spy := shutil.which("py-spy", path=Path(sys.executable).parent)):
         raise SystemExit("py-spy is not installed")
     print_shares("A request's round trip", sample_trips(spy))
-    print_shares("A lookup", sample_lookups(spy))
+    print_shares("One of 8 subscribers", sample_fan_out(spy))
 
 
 if __name__ == "__main__":

@@ -78,6 +78,11 @@ AGAINST_OURSELVES = [
         for work in ("topics", "queue")
         for face in ("aio", "blocking")
     ),
+    *(
+        Row(f"Without trio: {work}, {face}", f"{work}, {face}", f"{work}, trio", "rate", 0.5)
+        for work in face_speed.BETWEEN_PEERS
+        for face in ("aio", "blocking")
+    ),
     Row("Tenfold backlog", "1,000,700 waiting", "100,070 waiting", "cpu", 1.5),
     Row("Tenfold idle subscriptions", "10,000 subscriptions", "1,000 subscriptions", "cpu", 1.5),
     Row("Tenfold busy subscriptions", "100 topics", "10 topics", "cpu", 1.5),
@@ -92,7 +97,7 @@ FOR_COMPARISON = [
     Row("Requests from 16 processes", "requests of 16", "NATS requests of 16", "rate"),
     Row("Floor of topics, 1 to 8", "8 bare readers", "NATS to 8", "rate"),
     Row("Floor of a request's round trip", "bare round trip", "NATS requests", "trip"),
-    Row("Floor of lookups", "bare lookups", "kademlia", "rate"),
+    Row("Floor of that round trip on nodes", "layers' round trip", "NATS requests", "trip"),
 ]
 
 
