@@ -75,6 +75,43 @@ async def test_requests_and_a_hot_loop_leave_other_tasks_their_turns():
 
 
 @under_asyncio
+async def test_no_call_holds_up_the_loop_while_the_librarys_thread_is_stuck():
+    release, is_stuck = threading.Event(), threading.Event()
+
+    def stick():
+        is_stuck.set()
+        release.wait(PATIENCE)
+        is_stuck.clear()
+
+    async with open_client() as client, client.subscribe("t") as messages:
+        async with client.open_producer("q") as producer:
+            await client.publish("t", "early")
+            await client.flush()
+            client._portal.post(stick)
+            await asyncio.to_thread(is_stuck.wait)
+            looking = asyncio.create_task(producer.statistics())
+            for _ in range(3):
+                await client.publish("t", "late")
+                with pytest.raises(aio.WouldBlock):
+                    messages.receive_nowait()
+                await asyncio.sleep(0)
+            assert is_stuck.is_set()
+            assert not looking.done()
+            release.set()
+            assert (await looking).sent == 0
+        got = []
+        while len(got) < 4:
+            try:
+                got.append(messages.receive_nowait().payload)
+            except aio.WouldBlock:
+                await asyncio.sleep(0.01)
+    assert got == ["early", "late", "late", "late"]
+    assert (await producer.statistics()).sent == 0
+    with pytest.raises(aio.ClosedResourceError):
+        messages.receive_nowait()
+
+
+@under_asyncio
 async def test_a_cancelled_entry_joins_its_thread():
     before = threading.active_count()
     with pytest.raises(TimeoutError):

@@ -56,9 +56,6 @@ class BrokerFace(Face[broker.Broker]):
     def nats_url(self) -> str | None:
         return self._inner.nats_url
 
-    def statistics(self) -> broker.BrokerStatistics:
-        return self._portal.look(self._inner.statistics)
-
 
 class ClientFace(Face[broker.Client], Publishing):
     def __init__(self, stay: Stay[Any], inner: broker.Client) -> None:

@@ -14,7 +14,6 @@ import trio
 from .._core.address import Address
 from .._core.limits import Limits
 from .._node.component import Node, open_node
-from .._node.machines.node import NodeStatistics
 from .._runtime.tls import Tls
 from .inlet import Inlet
 from .outlet import Outlet
@@ -24,6 +23,7 @@ from .stay import Stay
 Inner = TypeVar("Inner")
 In = TypeVar("In")
 Out = TypeVar("Out")
+Statistics = TypeVar("Statistics")
 Addresses: TypeAlias = str | Address | Iterable[str | Address]
 Folder: TypeAlias = str | os.PathLike[str] | None
 OnGap: TypeAlias = Callable[[int | None], object]
@@ -44,10 +44,6 @@ def portal_of(name: str, face: Face[Any], kind: type) -> Portal:
 class Receiving(Generic[Out]):
     _stay: Stay[Any]
     _inlet: Inlet[Out]
-
-    def receive_nowait(self) -> Out:
-        """As `receive`, but raises `WouldBlock` if nothing has arrived."""
-        return self._inlet.take_nowait()
 
 
 class Sending(Generic[In]):
@@ -109,6 +105,3 @@ class NodeFace(Face[Node]):
     def address(self) -> Address:
         """The advertised address."""
         return self._inner.address
-
-    def statistics(self) -> NodeStatistics:
-        return self._portal.look(self._inner.statistics)

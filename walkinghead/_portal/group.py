@@ -91,9 +91,6 @@ class GroupFace(Face[group.Group[T]], Sending[T], Receiving[group.Event[T]]):
         self._portal.check_process()
         return self._inner.is_leader
 
-    def statistics(self) -> group.GroupStatistics:
-        return self._portal.look(self._inner.statistics)
-
     def _pack(self, payload: T) -> bytes:
         self._inner._check_open()
         return self._inner._pack(payload)

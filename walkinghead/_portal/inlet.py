@@ -8,6 +8,7 @@ at a time, as it would in trio, and the machines see its true pace.
 """
 
 import math
+import threading
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -19,7 +20,7 @@ import attrs
 import trio
 
 from .._core.arguments import expect_plain_function
-from .portal import Portal, closed_error
+from .portal import Job, Portal, as_work, closed_error
 
 T = TypeVar("T")
 
@@ -50,6 +51,7 @@ class Inlet(Generic[T]):
         self._waiting = trio.CancelScope()
         self._limit = self._last_count = self._asked_for = 1
         self._filled_at = -math.inf
+        self._last_glance: threading.Event | None = None
 
     # For readers.
 
@@ -81,11 +83,22 @@ class Inlet(Generic[T]):
                 items.append(item)
         return [first, *(map(self._wrap, items) if self._wrap else items)]
 
-    def take_nowait(self) -> T:
+    def take_nowait(self, patience: float | None = None) -> T:
         while (item := self.take()) is None:
-            if not self._portal.look(self._fill_nowait):
+            if not (self._glance(patience) if patience else self._portal.look(self._fill_nowait)):
                 raise trio.WouldBlock
         return item
+
+    def _glance(self, patience: float) -> bool:
+        """A fill that comes too late serves the next call, and no other is posted until then."""
+        if self._portal.is_current:
+            return self._fill_nowait()
+        if self._last_glance and not self._last_glance.is_set():
+            return False
+        done = threading.Event()
+        self._portal.post(job := Job(as_work(self._fill_nowait), done.set, math.inf))
+        self._last_glance = done
+        return done.wait(patience) and job.result()
 
     def _do(self, chore: Chore) -> None:
         try:

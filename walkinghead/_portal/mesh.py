@@ -77,9 +77,6 @@ class MeshClientFace(Face[mesh.MeshClient], Sending[Mapping[str, Any]], Receivin
         """The user's secret, whether given or made up."""
         return self._inner.user_secret
 
-    def statistics(self) -> mesh.MeshClientStatistics:
-        return self._portal.look(self._inner.statistics)
-
     def _pack(self, activity: Mapping[str, Any]) -> bytes:
         self._inner._check_open()
         return self._inner._encode(activity)
@@ -115,6 +112,3 @@ class MeshServerFace(Face[mesh.MeshServer]):
     def servers(self) -> tuple[Address, ...]:
         """The servers that this one hears, directly or by relay, itself included."""
         return self._inner.servers
-
-    def statistics(self) -> mesh.MeshServerStatistics:
-        return self._portal.look(self._inner.statistics)

@@ -62,6 +62,13 @@ class Job(Generic[T]):
         return self._value
 
 
+def as_work(function: Callable[[], T]) -> Callable[[], Awaitable[T]]:
+    async def work() -> T:  # noqa: ASYNC124 - a job is async
+        return function()
+
+    return work
+
+
 def closed_error() -> trio.ClosedResourceError:
     return trio.ClosedResourceError("this has been closed, or its block has ended")
 
@@ -84,6 +91,10 @@ class Portal:
         _portals.add(self)
         self._thread.start()
 
+    @property
+    def is_current(self) -> bool:
+        return threading.current_thread() is self._thread
+
     def check_process(self) -> None:
         if self.is_forked:
             raise RuntimeError(
@@ -94,7 +105,7 @@ class Portal:
     def post(self, work: Job[Any] | Callable[[], object]) -> None:
         """Raises `ClosedResourceError`. A plain function must not raise."""
         self.check_process()
-        if isinstance(work, Job) and threading.current_thread() is self._thread:
+        if isinstance(work, Job) and self.is_current:
             raise RuntimeError("this call waits, so on_hop and a condition cannot make it")
         with self._posting:
             if self.is_closed:
@@ -122,13 +133,9 @@ class Portal:
 
     def look(self, function: Callable[[], T]) -> T:
         """Call a function between two steps of the machines, which is a short wait."""
-
-        async def work() -> T:  # noqa: ASYNC124 - a job is async
-            return function()
-
-        if threading.current_thread() is not self._thread:
+        if not self.is_current:
             try:
-                return self.call(work)
+                return self.call(as_work(function))
             except trio.ClosedResourceError:
                 if not self.is_closed:
                     raise

@@ -96,9 +96,6 @@ class ProducerFace(Face[broker.Producer[T]], Generic[Receipt, T]):
         """Whether the broker has said that the queue is full, and has given no credit since."""
         return self._inner.is_overflowing
 
-    def statistics(self) -> broker.ProducerStatistics:
-        return self._portal.look(self._inner.statistics)
-
     def send_nowait(self, payload: T) -> Receipt:
         """As `send`, but with no credit it asks for some and raises `WouldBlock`."""
         if (receipt := self._offer(packed := self._pack(payload))) is None:

@@ -106,9 +106,6 @@ class RingFace(Face[chord.Ring[Any]], Receiving[Out]):
     def key_id(self, key: Key) -> int:
         return self._inner.key_id(key)
 
-    def statistics(self) -> chord.RingStatistics:
-        return self._portal.look(self._inner.statistics)
-
     def _range_after(self, last: chord.KeyRange | None) -> Callable[[], Awaitable[chord.KeyRange]]:
         return partial(self._inner._range_after, last)
 
@@ -149,9 +146,6 @@ class ScribeFace(Face[scribe.Scribe], Publishing):
     def id(self) -> str:
         """What subscribers see as the `publisher` of this node's messages."""
         return self._inner.id
-
-    def statistics(self) -> scribe.ScribeStatistics:
-        return self._portal.look(self._inner.statistics)
 
     def _pack(self, topic: str, payload: object, payload_type: Any) -> bytes:
         self._inner._check_topic(topic)

@@ -18,7 +18,7 @@ from .._portal.faces import Face, Folder, OnGap, portal_of
 from ..broker import QueueListing
 from ._node import Node
 from ._queues import Consumer, Delivery, Producer
-from ._verbs import Publisher, Receiver
+from ._verbs import Inspected, Publisher, Receiver
 from ._waiting import call, hold, hold_on_new_portal
 
 Inner = TypeVar("Inner", bound=broker.Broker | broker.Client)
@@ -60,7 +60,7 @@ class _Operator(Face[Inner]):
         return await call(self._portal, partial(self._inner.delete_queue, name))
 
 
-class Broker(BrokerFace, _Operator[broker.Broker]):
+class Broker(BrokerFace, _Operator[broker.Broker], Inspected[broker.BrokerStatistics]):
     """A running broker, made by `open_broker`."""
 
 

@@ -8,15 +8,21 @@ from typing import Any, Unpack
 from .._core.address import Address
 from .._portal.faces import Addresses, Folder
 from .._portal.mesh import MeshClientFace, MeshClientOptions, MeshServerFace, MeshServerOptions
-from ._verbs import Receiver, Sender
+from ..mesh import MeshClientStatistics, MeshServerStatistics
+from ._verbs import Inspected, Receiver, Sender
 from ._waiting import call, hold_on_new_portal
 
 
-class MeshClient(MeshClientFace, Sender[Mapping[str, Any]], Receiver[dict[str, Any]]):
+class MeshClient(
+    MeshClientFace,
+    Sender[Mapping[str, Any]],
+    Receiver[dict[str, Any]],
+    Inspected[MeshClientStatistics],
+):
     """A logged-in client, made by `open_mesh_client`. It sends and yields activities."""
 
 
-class MeshServer(MeshServerFace):
+class MeshServer(MeshServerFace, Inspected[MeshServerStatistics]):
     """A running server, made by `open_mesh_server`."""
 
     async def wait_servers(

@@ -7,7 +7,8 @@ from typing import Self
 
 from .._core.payloads import T
 from .._portal.queues import ConsumerFace, DeliveryFace, ProducerFace, ReceiptFace
-from ._verbs import Receiver, pace
+from ..broker import ProducerStatistics
+from ._verbs import Inspected, Receiver, pace
 from ._waiting import call
 
 
@@ -32,7 +33,7 @@ class Receipt(ReceiptFace):
                 await call(self._producer._portal, self._wait_processed)
 
 
-class Producer(ProducerFace[Receipt, T]):
+class Producer(ProducerFace[Receipt, T], Inspected[ProducerStatistics]):
     """Sends to one queue. It is made by `Client.open_producer`."""
 
     _receipt = Receipt

@@ -1,15 +1,17 @@
 """The verbs that several components have."""
 
+import sys
 from collections.abc import Iterable
 from functools import partial
 from time import perf_counter
-from typing import Any, Self
+from typing import Any, Generic, Self
 
 import trio
 
 from .._core.arguments import expect, expect_positive
-from .._portal.faces import In, Out, Publishing, Receiving, Sending
-from ._waiting import Pace, call, leave
+from .._portal.faces import In, Out, Publishing, Receiving, Sending, Statistics
+from .._portal.portal import Portal
+from ._waiting import Pace, call, leave, look
 
 pace = Pace()
 """One for all, since a loop often uses several objects."""
@@ -21,6 +23,15 @@ async def put_all(face: Sending[Any] | Publishing, key: Any, packed: list[bytes]
         await call(face._stay.portal, partial(face._wait_for_room, key))
 
 
+class Inspected(Generic[Statistics]):
+    _portal: Portal
+    _inner: Any
+
+    async def statistics(self) -> Statistics:
+        """It is awaited, since only the library's thread may look."""
+        return await look(self._portal, self._inner.statistics)
+
+
 class Receiver(Receiving[Out]):
     async def receive(self) -> Out:
         """The next one. If this is cancelled, none was taken."""
@@ -29,6 +40,14 @@ class Receiver(Receiving[Out]):
         while (item := self._inlet.take()) is None:
             await call(self._stay.portal, self._inlet.fill)
         return item
+
+    def receive_nowait(self) -> Out:
+        """As `receive`, but raises `WouldBlock` if nothing has arrived.
+
+        It gives the library's thread one turn at the interpreter, as any thread may take unasked.
+        What a busy one has not handed over by then is there for the next call.
+        """
+        return self._inlet.take_nowait(sys.getswitchinterval())
 
     async def receive_many(self, limit: int = 1000) -> list[Out]:
         """Wait for one, and take with it others that have arrived, up to `limit` in all."""

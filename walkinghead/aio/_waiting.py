@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import trio
 
-from .._portal.portal import Job, Portal
+from .._portal.portal import Job, Portal, as_work
 from .._portal.stay import Opener, Stay
 from .._runtime.pace import SECONDS_BETWEEN_YIELDS
 
@@ -47,6 +47,14 @@ async def call(portal: Portal, work: Callable[[], Awaitable[T]]) -> T:
         portal.cancel(job)
         raise
     return job.result()
+
+
+async def look(portal: Portal, function: Callable[[], T]) -> T:
+    """As `Portal.look`."""
+    try:
+        return await call(portal, as_work(function))
+    except trio.ClosedResourceError:
+        return await asyncio.to_thread(portal.look, function)  # It waits for the thread's end.
 
 
 async def _see_through(start: Callable[[Callable[[], None]], object]) -> None:

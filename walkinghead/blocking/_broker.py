@@ -18,7 +18,7 @@ from .._portal.faces import Face, Folder, OnGap, portal_of
 from ..broker import QueueListing
 from ._node import Node
 from ._queues import Consumer, Delivery, Producer
-from ._verbs import Publisher, Receiver
+from ._verbs import Inspected, Publisher, Receiver
 from ._waiting import call, hold, hold_on_new_portal, wait_until_failure
 
 Inner = TypeVar("Inner", bound=broker.Broker | broker.Client)
@@ -64,7 +64,7 @@ class _Operator(Face[Inner]):
         return call(self._portal, partial(self._inner.delete_queue, name), timeout)
 
 
-class Broker(BrokerFace, _Operator[broker.Broker]):
+class Broker(BrokerFace, _Operator[broker.Broker], Inspected[broker.BrokerStatistics]):
     """A running broker, made by `open_broker`."""
 
     def serve_forever(self, *, timeout: float | None = None) -> None:

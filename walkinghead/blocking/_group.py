@@ -9,11 +9,11 @@ from .._core.payloads import T
 from .._portal.faces import Addresses, portal_of
 from .._portal.group import GroupFace, GroupOptions
 from ._node import Node
-from ._verbs import Receiver, Sender
+from ._verbs import Inspected, Receiver, Sender
 from ._waiting import call, hold
 
 
-class Group(GroupFace[T], Sender[T], Receiver[group.Event[T]]):
+class Group(GroupFace[T], Sender[T], Receiver[group.Event[T]], Inspected[group.GroupStatistics]):
     """Membership of a group, made by `open_group`. It yields the events of `walkinghead.group`."""
 
     def freeze(self, *, timeout: float | None = None) -> None:

@@ -5,11 +5,13 @@ from functools import partial
 from typing import Unpack
 
 from .._core.address import Address
+from .._node.machines.node import NodeStatistics
 from .._portal.faces import NodeFace, NodeOptions
+from ._verbs import Inspected
 from ._waiting import hold_on_new_portal
 
 
-class Node(NodeFace):
+class Node(NodeFace, Inspected[NodeStatistics]):
     """A running node, made by `open_node`. Its components share its thread."""
 
 

@@ -6,7 +6,8 @@ from typing import Self
 
 from .._core.payloads import T
 from .._portal.queues import ConsumerFace, DeliveryFace, ProducerFace, ReceiptFace
-from ._verbs import Receiver
+from ..broker import ProducerStatistics
+from ._verbs import Inspected, Receiver
 from ._waiting import call, deadline_after
 
 
@@ -31,7 +32,7 @@ class Receipt(ReceiptFace):
                 call(self._producer._portal, self._wait_processed, timeout)
 
 
-class Producer(ProducerFace[Receipt, T]):
+class Producer(ProducerFace[Receipt, T], Inspected[ProducerStatistics]):
     """Sends to one queue. It is made by `Client.open_producer`."""
 
     _receipt = Receipt

@@ -16,10 +16,10 @@ from .._portal.ring import (
     ScribeFace,
     ScribeSubscriptionFace,
 )
-from ..chord import KeyRange, Owner
+from ..chord import KeyRange, Owner, RingStatistics
 from ..scribe import ScribeSettings
 from ._node import Node
-from ._verbs import Publisher, Receiver
+from ._verbs import Inspected, Publisher, Receiver
 from ._waiting import call, hold
 
 
@@ -33,7 +33,7 @@ class RingMessage(RingMessageFace[T]):
         call(self._portal, partial(self._inner.reply, payload), timeout)
 
 
-class Ring(RingFace[RingMessage[T]], Receiver[RingMessage[T]]):
+class Ring(RingFace[RingMessage[T]], Receiver[RingMessage[T]], Inspected[RingStatistics]):
     """A node's place in a ring, made by `open_ring`. It receives what is routed to its keys."""
 
     def ranges(self, *, timeout: float | None = None) -> Iterator[KeyRange]:
@@ -74,7 +74,7 @@ class ScribeSubscription(ScribeSubscriptionFace[T], Receiver[scribe.Message[T]])
     """One topic's messages. It is made by `Scribe.subscribe`."""
 
 
-class Scribe(ScribeFace, Publisher):
+class Scribe(ScribeFace, Publisher, Inspected[scribe.ScribeStatistics]):
     """Publishing and subscribing at one node, made by `open_scribe`."""
 
     def create(self, topic: str, *, timeout: float | None = None) -> None:

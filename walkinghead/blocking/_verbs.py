@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, Self
+from typing import Any, Generic, Self
 
 import trio
 
 from .._core.arguments import expect, expect_positive
-from .._portal.faces import In, Out, Publishing, Receiving, Sending
+from .._portal.faces import In, Out, Publishing, Receiving, Sending, Statistics
+from .._portal.portal import Portal
 from ._waiting import call, deadline_after, leave
 
 
@@ -17,6 +18,15 @@ def put_all(
     done, deadline = 0, deadline_after(timeout)
     while (done := face._outlet.offer_some(key, packed, done)) < len(packed):
         face._stay.portal.call(partial(face._wait_for_room, key), deadline)
+
+
+class Inspected(Generic[Statistics]):
+    _portal: Portal
+    _inner: Any
+
+    def statistics(self) -> Statistics:
+        statistics: Statistics = self._portal.look(self._inner.statistics)
+        return statistics
 
 
 class Receiver(Receiving[Out]):
@@ -29,6 +39,10 @@ class Receiver(Receiving[Out]):
             except TimeoutError:
                 return self._take_last_look()
         return item
+
+    def receive_nowait(self) -> Out:
+        """As `receive`, but raises `WouldBlock` if nothing has arrived."""
+        return self._inlet.take_nowait()
 
     def receive_many(self, limit: int = 1000, *, timeout: float | None = None) -> list[Out]:
         """Wait for one, and take with it others that have arrived, up to `limit` in all."""
