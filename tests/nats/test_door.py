@@ -135,6 +135,16 @@ async def test_the_secret_is_the_token_and_tls_is_the_nodes(tls_files):
         assert (await messages.receive()).payload == b"hush"
 
 
+@under_asyncio
+async def test_mutual_tls_turns_away_a_client_with_no_certificate(tls_files):
+    tls = Tls.from_files(**tls_files, mutual=True)
+    async with open_door(tls=tls) as (_, ours, stock), ours.subscribe("t") as messages:
+        with pytest.raises((OSError, nats.errors.Error)):
+            await stock(tls=Tls.from_files(ca=tls_files["ca"]).client)
+        await (await stock(tls=tls.client)).publish("t", b"known")
+        assert (await messages.receive()).payload == b"known"
+
+
 QUIET = b'CONNECT {"verbose":false}\r\n'
 
 

@@ -16,7 +16,14 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from tests.broker.components import work_off
 from tests.nats.servers import run_cluster, run_server
 from tests.support import PATIENCE, free_port, under_asyncio, until
-from walkinghead import AuthenticationError, OutcomeUnknownError, RefusedError, Tls, aio
+from walkinghead import (
+    AuthenticationError,
+    OutcomeUnknownError,
+    RefusedError,
+    Tls,
+    UnreachableError,
+    aio,
+)
 from walkinghead.broker import DeadLetterError, NatsSettings, connect
 from walkinghead.broker._machines.nats.client import fates
 from walkinghead.broker._machines.nats.client.envelope import Sender, seal
@@ -110,6 +117,25 @@ async def test_tls(tmp_path, tls_files):
         assert await echo(server.url, tls=Tls.from_files(ca=tls_files["ca"])) == "hello"
         with pytest.raises(RefusedError, match="wants TLS"):
             await echo(server.url)
+
+
+async def test_mutual_tls(tmp_path, tls_files):
+    config = "tls {cert_file: cert, key_file: key, ca_file: ca, verify: true}"
+    with run_server(tmp_path, config) as server:
+        assert await echo(server.url, tls=Tls.from_files(**tls_files)) == "hello"
+        with pytest.raises(UnreachableError):
+            await echo(server.url, tls=Tls.from_files(ca=tls_files["ca"]), connect_timeout=0.5)
+
+
+async def test_a_producer_that_ends_while_the_server_is_away_is_forgotten(tmp_path):
+    with run_server(tmp_path) as server, trio.fail_after(PATIENCE):
+        async with connect(server.url) as client, client.open_producer("kept") as kept:
+            async with client.open_producer("q"):
+                server.kill()
+                await until(lambda: not client.is_connected)
+            server.start()
+            await (await kept.send("job")).wait_stored()
+            assert len(client._line._way._sessions) == 1
 
 
 async def test_queues_need_jetstream(tmp_path):

@@ -9,7 +9,7 @@ import base64
 import hashlib
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from random import Random
 from typing import Any, NamedTuple
 
@@ -37,8 +37,8 @@ NANOSECONDS = 10**9
 # JetStream's error codes.
 UNAVAILABLE, NO_CONSUMER, NAME_IN_USE, NO_STREAM = 10008, 10014, 10058, 10059
 NO_PEERS, NO_RESOURCES, TOO_LARGE, SUBJECT_IN_USE, NOT_STORED = 10005, 10023, 10054, 10065, 10077
-_PASSING = (UNAVAILABLE, 10004, 10009, 10010, 10118, 10119)
-"""No leader, or not this one, or offline."""
+_PASSING = (UNAVAILABLE, 10004, 10009, 10118, 10119, 10158, 10167)
+"""No leader, or not this one, or offline; the same id is being stored; too many requests."""
 
 
 @attrs.frozen
@@ -174,17 +174,18 @@ class JetStream:
         asks: list[Ask],
         is_done: Callable[[Parcel | None], object],
         trouble: str,
-        look_into_it: Callable[[], Steps[object]],
+        look_into_it: Callable[[], Steps[Container[Ask] | None]],
     ) -> Steps[None]:
-        """Until each has been done, for what is no call to the API."""
+        """Until each is done, or is found to be moot. It is for what is no call to the API."""
         backoff = self.backoff()
         while asks:
             pairs = zip(asks, (yield asks), strict=True)
             if asks := [ask for ask, reply in pairs if not is_done(reply)]:
                 self.on_trouble(trouble)
                 yield backoff.next_delay()
-                yield from look_into_it()
-            else:
+                moot = (yield from look_into_it()) or ()
+                asks = [ask for ask in asks if ask not in moot]
+            if not asks:
                 self.on_trouble(None)
 
     # Streams.

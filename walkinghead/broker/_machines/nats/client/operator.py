@@ -13,11 +13,15 @@ def list_queues(
     request: ListQueues, jetstream: JetStream, tell: Callable[[object], None]
 ) -> Steps[None]:
     streams: list[Stream] = []
+    offset = 0
     while True:
-        query = {"subject": f"{QUEUES}.*", "offset": len(streams)}
+        query = {"subject": f"{QUEUES}.*", "offset": offset}
         page = check((yield from jetstream.call("STREAM.LIST", query)), "the list of queues")
         streams += map(Stream, page["streams"].items)
-        if not page["streams"].items or len(streams) >= page["total"].number:
+        if missing := [name.text for name in page["missing"].items]:
+            jetstream.warn(f"these streams are offline, and not listed: {', '.join(missing):.200}")
+        offset += (count := len(page["streams"].items) + len(missing))
+        if not count or offset >= page["total"].number:
             break
     listings = []
     for stream in sorted(streams, key=lambda stream: stream.queue):

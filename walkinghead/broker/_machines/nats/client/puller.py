@@ -6,17 +6,17 @@ One pull is out at a time. Nothing tells of a pull that is lost with its server,
 import math
 from collections.abc import Callable
 
-from ....._core.errors import WalkingheadError
+from ....._core.errors import RefusedError, WalkingheadError
 from ....._core.jsontext import to_json
-from ..wire import Parcel
+from ..wire import Parcel, parse_headers
 from .exchange import Chore, Steps
-from .jetstream import NANOSECONDS, NO_CONSUMER, WORKERS, JetStream, Stream, check
+from .jetstream import NANOSECONDS, NO_CONSUMER, WORKERS, Answer, JetStream, Stream, check
 
 EXPIRY, LATENESS = 2.0, 1.0
 PAUSE, CHECK_INTERVAL = 0.1, 10.0
 LONGEST_ACK_WAIT = 10.0**9
 MOST_WAITING = 10_000
-TIMED_OUT = (404, 408)
+BAD_REQUEST, TIMED_OUT = 400, (404, 408)
 
 
 class Puller:
@@ -35,7 +35,8 @@ class Puller:
         self.ack_wait = min(ack_wait, LONGEST_ACK_WAIT)
         self._on_parcel, self._on_ready, self._on_error = on_parcel, on_ready, on_error
         self._sid = self._inbox = self._reply = b""
-        self._left = 0
+        self._config = Answer(None)
+        self._asked = self._left = 0
         self._expires_at = math.inf
         self._check_due = -math.inf
         self._checking: Chore | None = None
@@ -59,7 +60,7 @@ class Puller:
             )
             check(info, f"a consumer of {stream.queue}")
             yield PAUSE  # Another may be setting a shorter one just now.
-        self._check_due = self._exchange.now + CHECK_INTERVAL
+        self._config, self._check_due = info["config"], self._exchange.now + CHECK_INTERVAL
 
     def pull(self, count: int, size: int) -> None:
         if self._left or self._checking or not self._exchange.is_connected:
@@ -71,15 +72,20 @@ class Puller:
         if not self._sid:
             self._inbox = inbox = exchange.new_subject()
             self._sid = exchange.subscribe(inbox + b".*", lambda each: self._handle(inbox, each))
-        self._reply, self._left = exchange.new_subject(self._inbox), count
-        request = {"batch": count, "max_bytes": size, "expires": round(EXPIRY * NANOSECONDS)}
+        self._reply = exchange.new_subject(self._inbox)
+        self._asked = self._left = self._within("max_batch", count)
+        request = {
+            "batch": self._asked,
+            "max_bytes": self._within("max_bytes", size),
+            "expires": self._within("max_expires", round(EXPIRY * NANOSECONDS)),
+        }
         subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream.name}.{WORKERS}"
         exchange.publish(subject.encode(), to_json(request), self._reply)
         self._expires_at = exchange.now + EXPIRY + LATENESS
         exchange.call_at(self._expires_at, self._expire)
 
     def stop(self) -> None:
-        """What is on its way arrives within a round trip. The server then drops the pull."""
+        """What takes more than a round trip to arrive comes back only after its deadline."""
         self._exchange.unsubscribe(self._sid, drains=True)
         self._exchange.cancel(self._checking)
         self._exchange.cancel_call(self._expire)
@@ -92,11 +98,32 @@ class Puller:
                 self._left = max(0, self._left - 1)
             self._on_parcel(parcel, is_wanted)
         elif parcel.subject == self._reply and self._left and parcel.status >= 400:
-            self._left = 0
-            if parcel.status in TIMED_OUT or b"MaxBytes" in parcel.headers:
-                self._on_ready()
-            else:
-                self._check_after(PAUSE)
+            self._handle_status(parcel)
+
+    def _handle_status(self, parcel: Parcel) -> None:
+        words = parcel.headers.partition(b"\r\n")[0].decode(errors="replace")[:200]
+        if "Batch Completed" in words:
+            return  # On a replicated queue it can overtake the batch, and so can the next.
+        spared = parse_headers(parcel.headers).get("Nats-Pending-Messages", "")[:9]
+        count = int(spared) if spared.isdecimal() else self._left
+        if "Exceeds MaxBytes" in words and (count < self._asked or not spared):
+            self._left = max(0, self._left - count)
+            self._on_ready()
+            return
+        self._left = 0
+        if parcel.status in TIMED_OUT:
+            self._on_ready()
+        elif parcel.status == BAD_REQUEST:
+            self._on_error(RefusedError(f"JetStream refused a pull: {words}"))
+        else:
+            if "Exceeds MaxBytes" in words:
+                queue = self._stream.queue
+                self._jetstream.warn(f"a message in {queue} is past its consumer's max_bytes")
+            self._check_after(PAUSE)
+
+    def _within(self, limit: str, wanted: int) -> int:
+        """An operator may have limited what one pull can ask for."""
+        return min(wanted, most) if (most := self._config[limit].number) > 0 else wanted
 
     def _expire(self) -> None:
         if self._left and self._exchange.now < self._expires_at:

@@ -5,7 +5,6 @@ first writes a note of both counts, and whoever gets the message again reads it.
 """
 
 from collections import OrderedDict, defaultdict
-from functools import partial
 
 import attrs
 
@@ -17,7 +16,7 @@ from ..wire import Parcel
 from .envelope import Sender, headers_of_copy
 from .exchange import Ask, Steps
 from .fates import note_of_fate
-from .jetstream import NANOSECONDS, JetStream, Stream, note_asks, sequence_of
+from .jetstream import NANOSECONDS, NO_CONSUMER, WORKERS, JetStream, Stream, note_asks, sequence_of
 
 ACK, IN_PROGRESS = b"+ACK", b"+WPI"
 LAPSED_BUFFERS = 4
@@ -95,7 +94,7 @@ class Verdicts:
         if not all(map(sequence_of, replies[: len(notes)])):
             yield from self._jetstream.write_notes(notes)
         pairs = zip(acks, replies[len(notes) :], strict=True)
-        yield from self._say([Ask(held.reply, ACK) for held, reply in pairs if not _is_done(reply)])
+        yield from self._say({held: ACK for held, reply in pairs if not _is_done(reply)})
 
     def release(self, releases: list[Held]) -> Steps[None]:
         notes: dict[str, object] = {}
@@ -107,11 +106,11 @@ class Verdicts:
     def give_back(self, messages: list[Held]) -> Steps[None]:
         """At once, and at the cost of an attempt."""
         in_order = sorted(messages, key=lambda held: held.sequence)
-        yield from self._say([_nak(held, 0) for held in in_order])
+        yield from self._say(dict.fromkeys(in_order, _nak(0)))
 
     def fail(self, failures: list[Held]) -> Steps[None]:
         retries = [held for held in failures if not self.is_last(held)]
-        yield from self._say([_nak(held, self._delay_after(held.attempt)) for held in retries])
+        yield from self._say({held: _nak(self._delay_after(held.attempt)) for held in retries})
         for held in filter(self.is_last, failures):
             yield from self.bury(held)
 
@@ -128,15 +127,29 @@ class Verdicts:
                 if session := held.sender.id:
                     note = note_of_fate(session, [held.sender.number], Fate.DEAD)
                     yield from self._jetstream.write_notes(note)
-                yield from self._say([Ask(held.reply, ACK)])
+                yield from self._say({held: ACK})
                 return
         yield from self.mark_as_last(held)
-        yield from self._say([_nak(held, DEAD_LETTERS_POLL)])
+        yield from self._say({held: _nak(DEAD_LETTERS_POLL)})
 
-    def _say(self, asks: list[Ask]) -> Steps[None]:
+    def _say(self, words: dict[Held, bytes]) -> Steps[None]:
+        jetstream, stream = self._jetstream, self._stream
+        asks = {Ask(held.reply, word): held.sequence for held, word in words.items()}
+
+        def find_moot() -> Steps[set[Ask]]:
+            """A server that has lost its record of a delivery may not answer. It delivers anew."""
+            yield from jetstream.find_again(stream)
+            info = yield from jetstream.call(f"CONSUMER.INFO.{stream.name}.{WORKERS}")
+            if info.error not in (0, NO_CONSUMER):
+                return set()
+            delivered = info["delivered"]["stream_seq"].number
+            moot = {ask for ask, sequence in asks.items() if sequence > delivered}
+            if moot:
+                jetstream.warn(f"JetStream forgot deliveries from {self._queue}, which come again")
+            return moot
+
         trouble = f"the queue {self._queue} takes no acknowledgements"
-        look = partial(self._jetstream.find_again, self._stream)
-        yield from self._jetstream.repeat(asks, _is_done, trouble, look)
+        yield from jetstream.repeat(list(asks), _is_done, trouble, find_moot)
 
     def _copy_of(self, parcel: Parcel, sequence: int, dead: Stream) -> Ask:
         """A stock client's message may leave no room for an id."""
@@ -162,6 +175,5 @@ def _is_done(reply: Parcel | None) -> bool:
     return reply is not None and not reply.status
 
 
-def _nak(held: Held, delay: float) -> Ask:
-    options = b" " + to_json({"delay": round(delay * NANOSECONDS)}) if delay else b""
-    return Ask(held.reply, b"-NAK" + options)
+def _nak(delay: float) -> bytes:
+    return b"-NAK " + to_json({"delay": round(delay * NANOSECONDS)}) if delay else b"-NAK"
