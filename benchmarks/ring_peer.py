@@ -12,6 +12,8 @@ from numbering import Tally, finish, numbered, payloads, tell
 NODES, ASKERS, KEYS = 64, 16, [f"key{number}" for number in range(200)]
 SETTLING, RING_SETTLING = 3.0, 15.0
 GOSSIP_AHEAD = 20
+WARM_UPS = 2
+"""Runs that are not timed. Both sides learn their routes from traffic, and ours opens links."""
 
 
 async def wait_for_the_start(**fields):
@@ -116,7 +118,8 @@ async def run_chord(role, count, earlier):
             rings.append(await stack.enter_async_context(open_ring(node, join=join)))
         await trio.sleep(RING_SETTLING)
         owners = {key: next(ring.id for ring in rings if key in ring.range) for key in KEYS}
-        await ask_together(rings, owners)  # This opens the links.
+        for _ in range(WARM_UPS):
+            await ask_together(rings, owners)
         await wait_for_the_start()
         await ask_together(rings, owners)
         finish()
@@ -137,6 +140,8 @@ async def run_kademlia(count):
             await server.bootstrap([servers[0].transport.get_extra_info("sockname")])
     for key in KEYS:
         await random.choice(servers).set(key, key)
+    for _ in range(WARM_UPS):
+        await asyncio.gather(*(ask(servers) for _ in range(ASKERS)))
     tell("ready")
     await asyncio.to_thread(sys.stdin.readline)
     await asyncio.gather(*(ask(servers) for _ in range(ASKERS)))
