@@ -110,10 +110,11 @@ def test_a_status_that_overtakes_its_batch_neither_hastens_nor_delays_the_next(s
     assert script.pulls_at_once()
 
 
-def test_a_pull_keeps_to_the_consumers_limits():
+@pytest.mark.parametrize("header", [b"", b"\r\nNats-Pending-Messages: 2"])
+def test_a_pull_keeps_to_the_consumers_limits(header):
     script = Pulling(max_batch=2, max_bytes=100, max_expires=10**9)
     assert json.loads(script.pull.data) == {"batch": 2, "max_bytes": 100, "expires": 10**9}
-    script.say(b"409 Message Size Exceeds MaxBytes\r\nNats-Pending-Messages: 2")
+    script.say(b"409 Message Size Exceeds MaxBytes" + header)
     assert script.warnings == ["a message in q is past its consumer's max_bytes"]
     assert not script.pulls_at_once()
 

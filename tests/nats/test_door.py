@@ -136,13 +136,15 @@ async def test_the_secret_is_the_token_and_tls_is_the_nodes(tls_files):
 
 
 @under_asyncio
-async def test_mutual_tls_turns_away_a_client_with_no_certificate(tls_files):
+async def test_mutual_tls_turns_away_a_client_with_no_certificate(tls_files, caplog):
     tls = Tls.from_files(**tls_files, mutual=True)
     async with open_door(tls=tls) as (_, ours, stock), ours.subscribe("t") as messages:
-        with pytest.raises((OSError, nats.errors.Error)):
-            await stock(tls=Tls.from_files(ca=tls_files["ca"]).client)
+        with suppress(OSError, nats.errors.Error):  # It may hear of it only after connecting.
+            stranger = await stock(tls=Tls.from_files(ca=tls_files["ca"]).client)
+            await stranger.publish("t", b"unknown")
         await (await stock(tls=tls.client)).publish("t", b"known")
         assert (await messages.receive()).payload == b"known"
+    assert "did not return a certificate" in caplog.text
 
 
 QUIET = b'CONNECT {"verbose":false}\r\n'

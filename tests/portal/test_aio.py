@@ -111,6 +111,31 @@ async def test_no_call_holds_up_the_loop_while_the_librarys_thread_is_stuck():
         messages.receive_nowait()
 
 
+async def poll_a_stuck_thread(receiver):
+    release = threading.Event()
+    receiver._portal.post(lambda: release.wait(PATIENCE))
+    try:
+        return receiver.receive_nowait()
+    except aio.WouldBlock:
+        return None
+    finally:
+        release.set()
+        await asyncio.sleep(0.6)
+
+
+@under_asyncio
+async def test_a_poll_that_was_too_early_leaves_its_delivery_or_its_error_for_the_next():
+    async with open_client() as client, client.open_producer("q") as producer:
+        await (await producer.send("job")).wait_stored()
+        async with client.open_consumer("q") as consumer:
+            while not (delivery := await poll_a_stuck_thread(consumer)):
+                pass
+            assert (delivery.payload, delivery.attempt) == ("job", 1)
+        assert await poll_a_stuck_thread(consumer) is None
+        with pytest.raises(aio.ClosedResourceError):
+            await poll_a_stuck_thread(consumer)
+
+
 @under_asyncio
 async def test_a_cancelled_entry_joins_its_thread():
     before = threading.active_count()

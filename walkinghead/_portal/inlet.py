@@ -51,7 +51,8 @@ class Inlet(Generic[T]):
         self._waiting = trio.CancelScope()
         self._limit = self._last_count = self._asked_for = 1
         self._filled_at = -math.inf
-        self._last_glance: threading.Event | None = None
+        self.late_glance: tuple[Job[bool], threading.Event] | None = None
+        """Until the reader has come back for what it brought."""
 
     # For readers.
 
@@ -87,18 +88,25 @@ class Inlet(Generic[T]):
         while (item := self.take()) is None:
             if not (self._glance(patience) if patience else self._portal.look(self._fill_nowait)):
                 raise trio.WouldBlock
+        if self.late_glance and self.late_glance[1].is_set():
+            self.late_glance = None
         return item
 
     def _glance(self, patience: float) -> bool:
         """A fill that comes too late serves the next call, and no other is posted until then."""
         if self._portal.is_current:
             return self._fill_nowait()
-        if self._last_glance and not self._last_glance.is_set():
-            return False
+        if late := self.late_glance:
+            if not late[1].is_set():
+                return False
+            self.late_glance = None
+            late[0].result()
         done = threading.Event()
         self._portal.post(job := Job(as_work(self._fill_nowait), done.set, math.inf))
-        self._last_glance = done
-        return done.wait(patience) and job.result()
+        if done.wait(patience):
+            return job.result()
+        self.late_glance = job, done
+        return False
 
     def _do(self, chore: Chore) -> None:
         try:

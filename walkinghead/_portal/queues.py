@@ -258,11 +258,16 @@ class ConsumerFace(Face[broker.Consumer[Any]], Receiving[Out]):
         self._filled.set()
 
     async def _watch_hand(self) -> NoReturn:
-        hold = min(LONGEST_HOLD, self._inner._machine.ack_deadline / HOLDS_IN_A_DEADLINE)
+        deadline = self._inner._machine.ack_deadline
+        hold = min(LONGEST_HOLD, deadline / HOLDS_IN_A_DEADLINE)
         while True:
             await self._filled.wait()
             self._filled, fills = trio.Event(), self._fills
-            await trio.sleep(hold)
+            # A reader that polls, and was too early for this, might otherwise never get any.
+            with trio.move_on_after(deadline / 2):
+                await trio.sleep(hold)
+                while self._inlet.late_glance and self._fills == fills:  # noqa: ASYNC110
+                    await trio.sleep(hold)
             if self._fills == fills:
                 self._give_back()
 

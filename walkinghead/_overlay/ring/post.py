@@ -46,6 +46,7 @@ class Inquiry:
 
     errand: Errand | None = None
     answer: Answer | None = None
+    via: Contact | None = None
 
 
 _LETTERS = Vocabulary({"letter": Letter}, CONVERTER)
@@ -83,7 +84,7 @@ class Post:
                 shortcuts.learn(answer.node, int.from_bytes(answer.body), now)
             self._conclude(inquiry, answer)
 
-        inquiry = Inquiry(self._router.start(key_id, Service.LOOKUP, b"", conclude, via))
+        inquiry = Inquiry(self._router.start(key_id, Service.LOOKUP, b"", conclude, via), via=via)
         return inquiry
 
     def send(self, key_id: int, key: bytes, payload: bytes, *, is_request: bool) -> Inquiry:
@@ -97,6 +98,8 @@ class Post:
         return inquiry
 
     def withdraw(self, inquiry: Inquiry) -> None:
+        if inquiry.via and not inquiry.answer:  # Or each impatient lookup would try it anew.
+            self.shortcuts.forget(inquiry.via)
         self._router.cancel(inquiry.errand)
         inquiry.errand = None  # They refer to each other, and would wait for the collector.
 

@@ -106,7 +106,7 @@ class Puller:
             return  # On a replicated queue it can overtake the batch, and so can the next.
         spared = parse_headers(parcel.headers).get("Nats-Pending-Messages", "")[:9]
         count = int(spared) if spared.isdecimal() else self._left
-        if "Exceeds MaxBytes" in words and (count < self._asked or not spared):
+        if "Exceeds MaxBytes" in words and count < self._asked:
             self._left = max(0, self._left - count)
             self._on_ready()
             return
