@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from time import perf_counter
 
 import trio
 from figures import Side
@@ -33,7 +34,7 @@ class Shelf:
     """A subscription with no socket. It only makes messages and keeps a receive's manners."""
 
     def __init__(self, count):
-        self._rest, self._hand, self._pace = payloads(count), deque(), Pace()
+        self._rest, self._hand, self._pace = payloads(count), deque(), Pace(perf_counter)
 
     def __aiter__(self):
         return self

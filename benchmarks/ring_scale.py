@@ -6,8 +6,8 @@ from statistics import mean
 
 from figures import can_plot, new_figure, save_figure
 
-from walkinghead.testing._ring_crowd import RingCrowd
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.ring_crowd import RingCrowd
+from walkinghead.testing._simulator.world import World
 
 SIZES = (4, 16, 64, 256, 1024, 4096)
 LOOKUPS = 5000

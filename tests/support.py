@@ -11,7 +11,7 @@ import trio
 from hypothesis import strategies
 
 from walkinghead.mesh import MeshSettings, open_mesh_server
-from walkinghead.testing._world import Violation
+from walkinghead.testing import Violation
 
 PATIENCE = 60
 """Only turns a hang into a failure. No test passes or fails by being quick."""

@@ -15,12 +15,15 @@ import attrs
 import pytest
 
 from tests.support import PATIENCE, free_port
-from walkinghead import Limits, blocking
+from walkinghead import Limits, blocking, testing
 from walkinghead._cli.broker import broker
+from walkinghead._cli.chat import chat
 from walkinghead._cli.group import group
 from walkinghead._cli.mesh import mesh
 from walkinghead._cli.queue import queue
 from walkinghead._cli.ring import ring
+from walkinghead._cli.sim import sim
+from walkinghead._cli.status import status
 from walkinghead._cli.topic import topic
 from walkinghead.broker import BrokerSettings, NatsSettings, UdpSettings
 from walkinghead.chord import RingSettings
@@ -33,7 +36,10 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMANDS = [
     broker,
+    chat,
     ring,
+    sim,
+    status,
     *(each for family in (mesh, group, queue, topic) for each in family.commands.values()),
 ]
 
@@ -184,11 +190,15 @@ def test_ci_runs_the_readmes_test_command():
         ("nats.md", list(attrs.fields_dict(NatsSettings))),
         ("ring.md", list(attrs.fields_dict(RingSettings))),
         ("scribe.md", list(attrs.fields_dict(ScribeSettings))),
+        (
+            "testing-your-app.md",
+            [*testing.__all__, *(n for n in vars(testing.Network) if n[0] != "_")],
+        ),
         ("udp.md", list(attrs.fields_dict(UdpSettings))),
         ("mesh-protocol.md", list(KINDS)),
         ("mesh.md", [*attrs.fields_dict(Limits), *attrs.fields_dict(MeshSettings)]),
         (
-            "commands.md",
+            "commands.md watching.md",
             [p.opts[0] for c in COMMANDS for p in c.params if p.opts[0][0] == "-"],
         ),
     ],

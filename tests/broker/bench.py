@@ -20,10 +20,10 @@ from walkinghead.broker._machines.config import DEAD_SUFFIX, Budgets
 from walkinghead.broker._machines.messages import LANE_OF, MESSAGES, Dismissed, encode
 from walkinghead.broker._machines.queues.backlog import SPACE
 from walkinghead.broker._machines.queues.fates import Fate
-from walkinghead.testing._queue_apps import QueueApp
-from walkinghead.testing._queue_checker import QueueChecker
-from walkinghead.testing._topic_apps import TopicApp
-from walkinghead.testing._topic_checker import TopicChecker
+from walkinghead.testing._checkers.queue import QueueChecker
+from walkinghead.testing._checkers.topic import TopicChecker
+from walkinghead.testing._simulator.queue_apps import QueueApp
+from walkinghead.testing._simulator.topic_apps import TopicApp
 
 LANES = sorted(set(LANE_OF.values()))
 

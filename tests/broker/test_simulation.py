@@ -4,7 +4,7 @@ from tests.support import expect_violation
 from walkinghead.broker._machines.queues import admission, backlog, producer, sessions
 from walkinghead.broker._machines.queues.fates import Fate
 from walkinghead.broker._machines.queues.queue import Queue
-from walkinghead.testing._queue_simulation import QueueSimulation, simulate_queue
+from walkinghead.testing._simulator.queue_simulation import QueueSimulation, simulate_queue
 
 
 @pytest.mark.soak

@@ -9,7 +9,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from tests.broker.bench import LANES, Bench
 from walkinghead import Limits
 from walkinghead.broker._machines.config import Budgets
-from walkinghead.testing._queue_simulation import TIGHT_BUDGETS
+from walkinghead.testing._simulator.queue_simulation import TIGHT_BUDGETS
 
 QUEUES = ("q", "r")
 queues = strategies.sampled_from(QUEUES)

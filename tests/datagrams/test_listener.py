@@ -9,8 +9,8 @@ from walkinghead._datagrams import layout, listener
 from walkinghead._datagrams.layout import HELLO_PADDING, Kind, Seal, pack_connect
 from walkinghead._datagrams.settings import ARQS
 from walkinghead.broker import UdpSettings
-from walkinghead.testing._link_simulation import ADDRESS, STRANGER, Links
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.link_simulation import ADDRESS, STRANGER, Links
+from walkinghead.testing._simulator.world import World
 
 
 def linked(seed=0, settings=UdpSettings(), **arguments):

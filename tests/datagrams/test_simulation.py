@@ -3,7 +3,7 @@ import pytest
 from tests.support import expect_violation
 from walkinghead._core.machine import Datagram
 from walkinghead._datagrams import cookies, layout, listener, receiver, sender
-from walkinghead.testing._link_simulation import LinkSimulation, simulate_link
+from walkinghead.testing._simulator.link_simulation import LinkSimulation, simulate_link
 
 
 @pytest.mark.soak

@@ -3,8 +3,8 @@
 import pytest
 
 from walkinghead.group import Message
-from walkinghead.testing._group_cluster import GroupCluster
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.group_cluster import GroupCluster
+from walkinghead.testing._simulator.world import World
 
 both_paths = pytest.mark.parametrize("order", ["total", "causal"])
 

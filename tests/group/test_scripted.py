@@ -16,8 +16,8 @@ from walkinghead.group import (
     Rejoined,
     Stalled,
 )
-from walkinghead.testing._group_cluster import PORT
-from walkinghead.testing._host import Host
+from walkinghead.testing._simulator.group_cluster import PORT
+from walkinghead.testing._simulator.host import Host
 
 
 @both_paths

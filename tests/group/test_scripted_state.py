@@ -6,7 +6,7 @@ from tests.group.scripted import Room, of
 from walkinghead import RefusedError
 from walkinghead._core.limits import KIB
 from walkinghead.group import GroupSettings, Rejoined, Stalled, View
-from walkinghead.testing._group_checker import Restored
+from walkinghead.testing._checkers.group import Restored
 
 
 def test_a_joiner_whose_donor_dies_gets_the_state_from_another(chance):

@@ -14,7 +14,7 @@ from walkinghead.group._machines import (
     streams,
 )
 from walkinghead.ordering import FifoOrder
-from walkinghead.testing._group_simulation import GroupSimulation, simulate_group
+from walkinghead.testing._simulator.group_simulation import GroupSimulation, simulate_group
 
 # Tried first, to save time.
 TELLING_SEEDS = {"one leader": [3], "view synchrony": [3], "progress": [2], "frozen": [4]}

@@ -10,10 +10,10 @@ from walkinghead.mesh._machines.messages import (
     Eliminate,
     Login,
 )
-from walkinghead.testing._host import Host
-from walkinghead.testing._mesh_clients import PlainClient, SessionClient
-from walkinghead.testing._mesh_cluster import SECRET, MeshCluster
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.host import Host
+from walkinghead.testing._simulator.mesh_clients import PlainClient, SessionClient
+from walkinghead.testing._simulator.mesh_cluster import SECRET, MeshCluster
+from walkinghead.testing._simulator.world import World
 
 SMALL_BUFFERS = Limits(buffer_messages=50, buffer_bytes=64 * KIB, stuck_bytes=8 * KIB)
 ANONYMOUS = Login("anonymous", "")

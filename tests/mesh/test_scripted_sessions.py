@@ -6,8 +6,8 @@ from tests.mesh.scripted import SMALL_BUFFERS, Mesh, numbers, post
 from walkinghead import Limits
 from walkinghead._core.limits import KIB
 from walkinghead.mesh._machines.client import ClientConfig
-from walkinghead.testing._host import Host
-from walkinghead.testing._mesh_clients import SessionClient
+from walkinghead.testing._simulator.host import Host
+from walkinghead.testing._simulator.mesh_clients import SessionClient
 
 
 def test_our_client_resumes_with_nothing_lost_or_repeated(chance):

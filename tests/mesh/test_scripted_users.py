@@ -17,7 +17,7 @@ from walkinghead.mesh._machines.messages import (
     RegisterFailed,
     RegisterSuccess,
 )
-from walkinghead.testing._mesh_clients import PlainClient
+from walkinghead.testing._simulator.mesh_clients import PlainClient
 
 
 def test_a_side_with_no_majority_says_why_and_whether_to_try_a_login(chance):

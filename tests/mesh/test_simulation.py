@@ -10,7 +10,7 @@ from tests.support import expect_violation
 from walkinghead._replication.broadcast import log as broadcast
 from walkinghead._replication.raft import storage
 from walkinghead.mesh._machines import authors, desk, exchange, hashing, overlay, registry
-from walkinghead.testing._mesh_simulation import simulate_mesh
+from walkinghead.testing._simulator.mesh_simulation import simulate_mesh
 
 TELLING_SEEDS = {"rejoined": [20], "users last": [11]}  # Tried first, to save time.
 

@@ -16,10 +16,10 @@ from walkinghead._node.machines.frames import PIECE_BYTES, FrameCodec
 from walkinghead._node.machines.lanes import Lanes
 from walkinghead._node.machines.node import NodeMachine
 from walkinghead.group import list_groups
-from walkinghead.testing._host import Host
-from walkinghead.testing._network import Network
-from walkinghead.testing._streams import LinkProcess, Streams
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.host import Host
+from walkinghead.testing._simulator.network import Network
+from walkinghead.testing._simulator.streams import LinkProcess, Streams
+from walkinghead.testing._simulator.world import World
 
 
 class Recorder:

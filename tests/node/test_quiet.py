@@ -5,9 +5,9 @@ import pytest
 from tests.node.test_node import Recorder, start_node
 from walkinghead import Address
 from walkinghead._node.machines.quiet import ANSWERS_LANE, CALLERS_CHANNEL, Called, Lost, Unserved
-from walkinghead.testing._network import Network
-from walkinghead.testing._streams import Streams
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.network import Network
+from walkinghead.testing._simulator.streams import Streams
+from walkinghead.testing._simulator.world import World
 
 
 class Caller(Recorder):

@@ -5,10 +5,10 @@ import pytest
 from walkinghead._core.outbox import Outbox
 from walkinghead._replication.broadcast.log import BroadcastConfig, BroadcastLog
 from walkinghead._replication.broadcast.messages import Skipped
-from walkinghead.testing._host import Host
-from walkinghead.testing._network import Datagrams, Network, PeerProcess
-from walkinghead.testing._storm import network_faults, unleash
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.host import Host
+from walkinghead.testing._simulator.network import Datagrams, Network, PeerProcess
+from walkinghead.testing._simulator.storm import network_faults, unleash
+from walkinghead.testing._simulator.world import World
 
 ROOMY = BroadcastConfig()
 CRAMPED = BroadcastConfig(capacity=16_000, window=1000, lead=2000)

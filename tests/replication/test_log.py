@@ -4,7 +4,7 @@ import pytest
 
 from walkinghead._replication.raft.messages import Entry
 from walkinghead._replication.raft.voters import Membership
-from walkinghead.testing._log_simulation import LogCluster
+from walkinghead.testing._simulator.log_simulation import LogCluster
 
 
 def settled(size, seed):

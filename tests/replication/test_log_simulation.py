@@ -6,7 +6,7 @@ import pytest
 from tests.support import expect_violation
 from walkinghead._replication.raft import leadership, log, storage
 from walkinghead._replication.raft.messages import Committed, ReadReply
-from walkinghead.testing._log_simulation import simulate_log
+from walkinghead.testing._simulator.log_simulation import simulate_log
 
 
 @pytest.mark.soak

@@ -1,7 +1,7 @@
 """Rings of whole simulated nodes, for tests that choose their own faults."""
 
-from walkinghead.testing._ring_cluster import RingCluster
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.ring_cluster import RingCluster
+from walkinghead.testing._simulator.world import World
 
 
 def grown(chance, size, limits=None, scribe=None, kind=RingCluster, **settings):

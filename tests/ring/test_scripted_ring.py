@@ -5,9 +5,9 @@ import pytest
 from tests.ring.scripted import grown, hosts, table
 from walkinghead import Address
 from walkinghead._overlay.ring.reunion import PROBE_INTERVAL
-from walkinghead.testing._ring_cluster import PORT, RingCluster
-from walkinghead.testing._ring_crowd import RingCrowd
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.ring_cluster import PORT, RingCluster
+from walkinghead.testing._simulator.ring_crowd import RingCrowd
+from walkinghead.testing._simulator.world import World
 
 
 @pytest.mark.parametrize("silently", [False, True])

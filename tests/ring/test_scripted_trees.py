@@ -9,7 +9,7 @@ from walkinghead._overlay.ring.messages import Fate, Trouble
 from walkinghead._overlay.trees.flow import Flow, Usage
 from walkinghead._overlay.trees.reader import DEATH_PATIENCE
 from walkinghead.scribe import ScribeSettings
-from walkinghead.testing._ring_crowd import RingCrowd
+from walkinghead.testing._simulator.ring_crowd import RingCrowd
 
 SMALL = Limits(buffer_messages=50, buffer_bytes=50 * KIB, stuck_bytes=2 * KIB)
 

@@ -59,6 +59,13 @@ def test_a_silent_owner_costs_no_more_than_an_attempt(chance):
     assert look_up(world, asker, key, FIRST_PATIENCE + 1).node == table(asker).me
 
 
+def test_a_lookup_that_is_given_up_drops_its_shortcut(chance):
+    world, _, _, asker, key = with_shortcut(chance)
+    post = asker.app.machine.post
+    post.withdraw(post.look_up(key, asker.host.clock()))
+    assert look_up(world, asker, key).hops > 1
+
+
 def test_no_link_is_opened_for_a_shortcut(chance):
     world, cluster, nodes = grown(chance, 24, successors=2)
     world.run(120)

@@ -4,7 +4,7 @@ import pytest
 from tests.support import expect_violation
 from walkinghead._overlay.ring import joining, reunion, table
 from walkinghead._overlay.trees import mailbox, publisher, reader, root, tree
-from walkinghead.testing._ring_simulation import RingSimulation, simulate_ring
+from walkinghead.testing._simulator.ring_simulation import RingSimulation, simulate_ring
 
 
 @pytest.mark.soak

@@ -10,8 +10,8 @@ from hypothesis import given, settings, strategies
 from walkinghead import StorageError
 from walkinghead._core.records import Delete, Put
 from walkinghead._runtime.database import Database
-from walkinghead.testing._host import Host
-from walkinghead.testing._world import World
+from walkinghead.testing._simulator.host import Host
+from walkinghead.testing._simulator.world import World
 
 spaces, keys = strategies.sampled_from("ab"), strategies.integers(0, 5)
 records = strategies.builds(Put, spaces, keys, strategies.binary()) | strategies.builds(

@@ -1,3 +1,5 @@
+import time
+
 import pytest
 import trio
 import trio.testing
@@ -36,7 +38,7 @@ async def test_a_background_failure_cancels_the_body_and_comes_out_as_itself():
 
 
 async def test_a_paced_loop_lets_other_tasks_run(nursery):
-    pace, turns = Pace(), []
+    pace, turns = Pace(time.perf_counter), []
 
     async def other():
         while True:
@@ -50,7 +52,7 @@ async def test_a_paced_loop_lets_other_tasks_run(nursery):
 
 
 async def test_a_paced_call_always_honours_cancellation():
-    pace = Pace()
+    pace = Pace(time.perf_counter)
     await pace.checkpoint()
     with trio.CancelScope() as scope:
         scope.cancel()

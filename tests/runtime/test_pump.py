@@ -1,4 +1,5 @@
 import math
+import time
 from contextlib import suppress
 
 import pytest
@@ -14,7 +15,7 @@ class Batcher:
     """A driver that writes what it has been given, in each round."""
 
     def __init__(self, nursery):
-        self.pump = Pump(self, nursery)
+        self.pump = Pump(self, nursery, time.perf_counter)
         self.waiting, self.writes, self.alarm = [], [], math.inf
 
     def do_round(self, now):

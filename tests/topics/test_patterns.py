@@ -4,7 +4,7 @@ from hypothesis import given, strategies
 from walkinghead import LimitError
 from walkinghead.broker import BadNameError
 from walkinghead.broker._machines.topics.patterns import PatternIndex, check_pattern, check_topic
-from walkinghead.testing._topic_checker import matches
+from walkinghead.testing._checkers.topic import matches
 
 
 def dotted(*parts):

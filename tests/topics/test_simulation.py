@@ -11,7 +11,7 @@ from walkinghead.broker._machines.topics import (
     subscription,
     table,
 )
-from walkinghead.testing._topic_simulation import TopicSimulation, simulate_topic
+from walkinghead.testing._simulator.topic_simulation import TopicSimulation, simulate_topic
 
 
 @pytest.mark.soak

@@ -47,8 +47,9 @@ def _setting(name: str, kind: Any, metavar: str, meaning: str) -> options.Decora
     show_default=True,
     help="A full subscriber is skipped if it takes less than 256 KiB in this time.",
 )
+@options.metrics
 @options.listening
-@options.json
+@options.output
 def broker(
     *,
     listen: Address,

@@ -29,10 +29,11 @@ def group() -> None:
 @click.option("--order", type=click.Choice(get_args(Order)), help="[a founder's default: total]")
 @click.option("--multicast", type=click.Choice(get_args(Multicast)), help="[default: reliable]")
 @click.option("--on-split", type=click.Choice(get_args(OnSplit)), help="[default: stop]")
+@options.metrics
 @options.listening
 @options.connect_timeout
 @options.encoding
-@options.json
+@options.output
 def join(
     *,
     name: str,
@@ -79,7 +80,7 @@ def join(
 @options.address("--at", multiple=True, required=True, help="Any node. May repeat.")
 @options.dialling
 @options.connect_timeout
-@options.json
+@options.output
 def list_(
     *,
     at: tuple[Address, ...],

@@ -2,19 +2,24 @@
 
 import click
 
+from . import options
 from .broker import broker
+from .chat import chat
 from .demo import demo
 from .group import group
 from .mesh import mesh
 from .queue import queue
 from .ring import ring
+from .sim import sim
+from .status import status
 from .topic import topic
 
 
 @click.group(
-    commands=[broker, demo, group, mesh, queue, ring, topic],
+    commands=[broker, chat, demo, group, mesh, queue, ring, sim, status, topic],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+@options.verbose
 @click.version_option(package_name="walkinghead")
 def walkinghead() -> None:
     """Programs that talk to each other through crashes and partitions."""

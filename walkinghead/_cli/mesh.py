@@ -18,6 +18,7 @@ from ..mesh._reporting import logger
 from ..mesh._server import MeshServer, open_server
 from . import options
 from .mesh_console import run_console
+from .metrics import serving_metrics
 from .options import FILE, PORT, POSITIVE
 from .output import Output
 from .running import Stop, allow_many_connections, run
@@ -35,6 +36,7 @@ def mesh() -> None:
 @options.address("--join", multiple=True, help="A member to join through. May repeat.")
 @click.option("--data", type=FILE, help="The data folder.  [default: walkinghead-mesh-PORT]")
 @click.option("--memory", is_flag=True, help="Keep nothing on disk.")
+@options.metrics
 @options.listening
 @options.connect_timeout
 @click.option("--no-redirect", is_flag=True, help="Keep every client that logs in here.")
@@ -46,7 +48,7 @@ def mesh() -> None:
 @click.option("-lp", type=PORT, metavar="PORT", help="The port of --listen.")
 @click.option("-rh", metavar="HOST", help="The host of --join.")
 @click.option("-rp", type=PORT, metavar="PORT", help="The port of --join.")
-@options.json
+@options.output
 def serve(
     *,
     listen: Address | None,
@@ -79,21 +81,26 @@ def serve(
     async def work(stop: Stop) -> None:
         given = access.shared_secret()
         try:
-            async with open_server(
-                listen or local or DEFAULT_ADDRESS,
-                folder_for=lambda port: (
-                    None if memory else data or Path(f"walkinghead-mesh-{port}")
-                ),
-                secret=given,
-                join=(*join, remote) if remote else join,
-                advertise=advertise,
-                tls=access.tls(),
-                insecure=access.insecure,
-                connect_timeout=connect_timeout,
-                settings=MeshSettings(
-                    redirect=not no_redirect, allow_cut=allow_cut, announce_interval=announce / 1000
-                ),
-            ) as server:
+            async with (
+                open_server(
+                    listen or local or DEFAULT_ADDRESS,
+                    folder_for=lambda port: (
+                        None if memory else data or Path(f"walkinghead-mesh-{port}")
+                    ),
+                    secret=given,
+                    join=(*join, remote) if remote else join,
+                    advertise=advertise,
+                    tls=access.tls(),
+                    insecure=access.insecure,
+                    connect_timeout=connect_timeout,
+                    settings=MeshSettings(
+                        redirect=not no_redirect,
+                        allow_cut=allow_cut,
+                        announce_interval=announce / 1000,
+                    ),
+                ) as server,
+                serving_metrics(access.metrics, server._machine.status),
+            ):
                 with stop.interruptible():
                     await _report(server, Output(as_json=as_json), tell_secret=not given)
         except OutcomeUnknownError as abandoned:
@@ -137,7 +144,7 @@ async def _report(server: MeshServer, output: Output, *, tell_secret: bool) -> N
 @options.encoding
 @click.option("-rh", metavar="HOST", help="The host of --server.")
 @click.option("-rp", type=PORT, metavar="PORT", help="The port of --server.")
-@options.json
+@options.output
 def client(
     *,
     servers: tuple[Address, ...],
@@ -184,7 +191,7 @@ def client(
 @click.option("--force", is_flag=True, help="Go on without a majority. Users may be lost.")
 @options.dialling
 @options.connect_timeout
-@options.json
+@options.output
 def eliminate(
     *,
     gone: tuple[str, ...],

@@ -2,8 +2,8 @@
 
 import functools
 import os
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, cast
 
@@ -16,6 +16,8 @@ from .._core.limits import Limits
 from .._node.component import Node, open_node
 from .._runtime.tls import Tls
 from .lines import check_encoding
+from .metrics import serving_metrics
+from .running import note_verbosity
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -59,6 +61,15 @@ def address(*names: str, **settings: Any) -> Callable[[Command], Command]:
 
 
 json = click.option("--json", "as_json", is_flag=True, help="Print events as JSON Lines.")
+verbose = click.option(
+    "-v",
+    "--verbose",
+    count=True,
+    expose_value=False,
+    callback=note_verbosity,
+    help="Log decisions with their reasons. With -vv, also every message.",
+)
+output = together(json, verbose)
 encoding = click.option(
     "--encoding",
     type=check_encoding,
@@ -76,7 +87,7 @@ connect_timeout = click.option(
 
 @attrs.frozen(kw_only=True)
 class Access:
-    """The flags for the secret and for TLS. Files are read only when they are asked for."""
+    """The flags for the secret, TLS and metrics. Files are read only when they are asked for."""
 
     secret: str | None = attrs.field(default=None, repr=False)
     secret_file: Path | None = None
@@ -86,6 +97,7 @@ class Access:
     tls_key: Path | None = None
     tls_ca: Path | None = None
     tls_mutual: bool = False
+    metrics: Address | None = None
 
     def shared_secret(self) -> str | None:
         given = self.given_secret()
@@ -98,17 +110,22 @@ class Access:
             raise click.UsageError("give --secret or --secret-file, not both")
         return _read_secret(self.secret_file)
 
-    def open_node(
+    @asynccontextmanager
+    async def open_node(
         self, listen: Address, advertise: Address | None, limits: Limits = Limits()
-    ) -> AbstractAsyncContextManager[Node]:
-        return open_node(
-            listen,
-            secret=self.shared_secret(),
-            advertise=advertise,
-            tls=self.tls(),
-            insecure=self.insecure,
-            limits=limits,
-        )
+    ) -> AsyncIterator[Node]:
+        async with (
+            open_node(
+                listen,
+                secret=self.shared_secret(),
+                advertise=advertise,
+                tls=self.tls(),
+                insecure=self.insecure,
+                limits=limits,
+            ) as node,
+            serving_metrics(self.metrics, node._status.status),
+        ):
+            yield node
 
     def tls(self) -> Tls | None:
         cert, key, ca, mutual = self.tls_cert, self.tls_key, self.tls_ca, self.tls_mutual
@@ -157,11 +174,16 @@ tls = together(
     click.option("--tls-ca", type=FILE, help="The authority to trust, in place of the system's."),
     _as_access,
 )
+_insecure = click.option(
+    "--insecure", is_flag=True, help="Run with no secret, even beyond loopback."
+)
+in_the_clear = together(_secret, _insecure, _as_access)
 dialling = together(_secret, tls)
+metrics = address("--metrics", help="Serve the status's numbers to Prometheus, here.")
 listening = together(
     address("--advertise", help="Where others reach this process, if elsewhere."),
     _secret,
-    click.option("--insecure", is_flag=True, help="Run with no secret, even beyond loopback."),
+    _insecure,
     click.option("--tls-mutual", is_flag=True, help="Whoever connects must show a certificate."),
     tls,
 )

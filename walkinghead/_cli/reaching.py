@@ -82,6 +82,6 @@ reaching = options.together(
     ),
     options.dialling,
     options.connect_timeout,
-    options.json,
+    options.output,
     _as_reach,
 )

@@ -25,10 +25,11 @@ from .running import Stop, allow_many_connections, run
     show_default=True,
     help="The width of ids, which the whole ring must share.",
 )
+@options.metrics
 @options.listening
 @options.connect_timeout
 @options.encoding
-@options.json
+@options.output
 def ring(
     *,
     listen: Address,

@@ -11,9 +11,11 @@ import trio
 
 from .._core.errors import WalkingheadError
 from .._runtime.lifetime import open_background
+from .._runtime.taps import EVERY_MESSAGE
 from .stdio import LogWriter, harmless
 
 STOP_PATIENCE = 4.0
+_VERBOSITY = "walkinghead.verbosity"
 _FAILURES = (WalkingheadError, ValueError)
 
 
@@ -53,11 +55,20 @@ class Stop:
             signal.signal(number, signal.SIG_IGN)
 
 
+def note_verbosity(context: click.Context, _: object, count: int) -> None:
+    """The flag may come before the command's name, or after it."""
+    context.meta[_VERBOSITY] = context.meta.get(_VERBOSITY, 0) + count
+
+
 def run(work: Callable[[Stop], Awaitable[None]], *, log_level: int = logging.INFO) -> None:
     _fill_closed_streams()
     log = LogWriter()
     log.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
     logging.basicConfig(level=log_level, handlers=[log])
+    if verbosity := click.get_current_context().meta.get(_VERBOSITY):
+        logging.getLogger("walkinghead").setLevel(
+            logging.DEBUG if verbosity == 1 else EVERY_MESSAGE
+        )
     try:
         trio.run(Stop().run, work)
     except _FAILURES as error:

@@ -18,11 +18,12 @@ from .output import Output
 from .reaching import Reach, reaching
 from .running import Stop, run
 from .stdio import has_input_waiting, read_input
+from .topic_console import console
 
 LAST_FLUSH_PATIENCE = 2.0
 
 
-@click.group()
+@click.group(commands=[console])
 def topic() -> None:
     """Publish on a broker's topics, and subscribe to them."""
 

@@ -1,6 +1,7 @@
 """How a machine acts on the world: it writes down what it wants, and its owner does it."""
 
 import itertools
+from collections import deque
 from typing import Generic, TypeAlias, TypeVar
 
 from .address import Address
@@ -11,6 +12,8 @@ Link: TypeAlias = int
 
 Peer = TypeVar("Peer")
 
+MOST_DECISIONS = 1000
+
 
 class Outbox(Generic[Peer]):
     """The outputs of any machine. A child has its own, which shares its parent's journal."""
@@ -19,12 +22,17 @@ class Outbox(Generic[Peer]):
         self.journal = journal or Journal()
         self.sends: list[tuple[Peer, object]] = []
         self.events: list[object] = []
+        self.decisions: deque[str] = deque(maxlen=MOST_DECISIONS)
+        """For the log. A parent may put its own in the place of a child's."""
 
     def send(self, peer: Peer, message: object) -> None:
         self.sends.append((peer, message))
 
     def emit(self, event: object) -> None:
         self.events.append(event)
+
+    def explain(self, decision: str, reason: str) -> None:
+        self.decisions.append(f"{decision}: {reason}")
 
     def persist(self, record: Record) -> int:
         """Returns the record's ticket. It is on disk once `journal.stored` has reached that."""

@@ -94,6 +94,11 @@ class Caller:
             self._dialler.end_attempt(socket, now)
             self._out.disconnect(socket)
 
+    def change_settings(self, settings: UdpSettings, now: float) -> None:
+        """Both ends take them at a link's opening, so this makes another."""
+        self._settings = settings
+        self._hang_up(now)
+
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
         if isinstance(state, Connected):
             self._attempt = _Attempt(link, self._rng.getrandbits(64), ask_at=now)

@@ -10,10 +10,13 @@ import hmac
 import struct
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 
 import attrs
 
+from .._core.describing import Description, describe
 from .._core.errors import ProtocolError
+from .._core.machine import Datagram
 from .settings import ARQS, UdpSettings
 
 VERSION = 1
@@ -111,6 +114,30 @@ class Seal:
         keyed = self._keyed.copy()
         keyed.update(data)
         return keyed.digest()
+
+
+def kind_of(datagram: bytes) -> Kind | None:
+    """What it claims to be. Nothing is checked."""
+    if len(datagram) >= _SMALLEST_DATAGRAM and datagram.startswith(_MAGIC):
+        with suppress(ValueError):
+            return Kind(_HEADER.unpack_from(datagram)[2] & _KIND)
+    return None
+
+
+def number_of(datagram: bytes) -> int | None:
+    """Of one that claims to be data."""
+    is_data = kind_of(datagram) is Kind.DATA and len(datagram) >= _HEADER.size + DATA.size
+    return DATA.unpack_from(datagram, _HEADER.size)[1] if is_data else None
+
+
+@describe.register
+def _describe_datagram(datagram: Datagram) -> Description:
+    kind, body = kind_of(datagram.data), datagram.data[_HEADER.size :]
+    if (number := number_of(datagram.data)) is not None:
+        return Description("DATA", f"number={number} bytes={len(datagram.data)}")
+    if kind in (Kind.ACK, Kind.NAK) and len(body) >= FEEDBACK.size:
+        return Description(kind.name, f"expected={FEEDBACK.unpack_from(body)[1]}")
+    return Description(kind.name if kind else "noise")
 
 
 def fields_of(form: struct.Struct, body: bytes) -> tuple[int, ...]:

@@ -59,6 +59,8 @@ class ListenerStatistics:
     ignored: int
     """Datagrams that were noise, or not genuine."""
     buffered_bytes: int
+    resends: int
+    timeouts: int
 
 
 class Listener:
@@ -75,7 +77,7 @@ class Listener:
         self._doomed: dict[_Peer, str] = {}
         self._alarms = Alarms[_Peer]()
         self._silence = FailureDetector[_Peer](IDLE_TIMEOUT)
-        self._buffered = self._ignored = 0
+        self._buffered = self._ignored = self._past_resends = self._past_timeouts = 0
         self._last_refusal: Reason | None = None
         self._is_closed = False
 
@@ -130,6 +132,7 @@ class Listener:
 
     def handle_deadline(self, now: float) -> None:
         for peer in self._silence.take_silent(now):
+            self._out.explain("forgot a client on UDP", f"it was silent for {IDLE_TIMEOUT:g} s")
             self._forget(peer, now)
         while self._doomed:
             peer, reason = self._doomed.popitem()
@@ -220,6 +223,8 @@ class Listener:
 
     def _forget(self, peer: _Peer, now: float) -> None:
         del self.peers[peer.id]
+        self._past_resends += (last := peer.link.statistics()).resends
+        self._past_timeouts += last.timeouts
         self._awake.pop(peer, None)
         self._doomed.pop(peer, None)
         self._alarms.clear(peer)
@@ -228,8 +233,13 @@ class Listener:
         self._owner.handle_lost(peer.id, now)
 
     def statistics(self) -> ListenerStatistics:
+        links = [peer.link.statistics() for peer in self.peers.values()]
         return ListenerStatistics(
-            links=len(self.peers), ignored=self._ignored, buffered_bytes=self._buffered
+            links=len(links),
+            ignored=self._ignored,
+            buffered_bytes=self._buffered,
+            resends=self._past_resends + sum(link.resends for link in links),
+            timeouts=self._past_timeouts + sum(link.timeouts for link in links),
         )
 
     def check_invariants(self) -> None:

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from random import SystemRandom
 
 import attrs
 import trio
@@ -17,12 +16,13 @@ from .._runtime.driver import PARTING_PATIENCE, Driver
 from .._runtime.lifetime import open_background
 from .._runtime.notices import log_notice
 from .._runtime.sleepers import Sleepers
-from .._runtime.sockets import address_to_advertise, open_listener
+from .._runtime.system import this_system
 from .._runtime.tls import Tls
 from .machines.directory import Directory
 from .machines.frames import FrameCodec
 from .machines.node import NodeMachine, NodeStatistics
 from .machines.peers import NodeConfig
+from .machines.status import StatusDesk
 
 logger = logging.getLogger("walkinghead.node")
 
@@ -34,8 +34,7 @@ def start_machine(
     on_event: Callable[[object], None],
 ) -> tuple[NodeMachine, Driver]:
     out = LinkOutbox()
-    # A handshake's nonces must not be predictable.
-    machine = NodeMachine(config=config, rng=SystemRandom(), out=out)
+    machine = NodeMachine(config=config, rng=this_system().secure_random(), out=out)
     driver = Driver(
         machine=machine,
         out=out,
@@ -79,6 +78,7 @@ class Node:
         self._machine, self._driver = start_machine(config, tls, nursery, self._handle_event)
         self._sleepers = Sleepers(self._driver.pump.hurry)
         self._directory = Directory(self._machine)
+        self._status = StatusDesk(self._machine)
         self._is_closed = False
 
     @property
@@ -130,9 +130,11 @@ async def open_node(
             access.check(Address.parse(listen))
             if tls and not tls.server:
                 raise ValueError("a node that listens needs a TLS certificate of its own")
-            listener = await stack.enter_async_context(open_listener(Address.parse(listen)))
+            listener = await stack.enter_async_context(
+                this_system().open_listener(Address.parse(listen))
+            )
             given = None if advertise is None else Address.parse(advertise)
-            address = await address_to_advertise(listener.address, given, ())
+            address = await this_system().address_to_advertise(listener.address, given, ())
         config = NodeConfig(
             address=address, secret=secret or "", limits=limits, link_timeout=link_timeout
         )

@@ -45,6 +45,7 @@ class Courier:
         self._hiccups: deque[tuple[float, str]] = deque()
         self._troubles: deque[tuple[Contact, Trouble]] = deque()
         machine.post.shortcuts.is_linked = node.peers.by_name.__contains__
+        machine.out.decisions = node.out.decisions
         node.attach(self)
         node.channels[CALLERS_CHANNEL] = node.peers.caller = self
 

@@ -52,12 +52,12 @@ class BulkDatabase(Database):
         with self._explained("cannot be used"):
             if self._beside("wal").exists():
                 # A connection that could write would fold the WAL in as it closed, damaged or not.
-                if not (self._path.exists() and self._path.stat().st_size):
+                if not (self.path.exists() and self.path.stat().st_size):
                     raise self.damaged("its file is empty or missing")
-                uri = f"{self._path.absolute().as_uri()}?mode=ro"
+                uri = f"{self.path.absolute().as_uri()}?mode=ro"
                 with closing(sqlite3.connect(uri, timeout=0, uri=True)) as db:
                     self._check(db)
-            elif self._tally_path.exists() and not os.path.lexists(self._path):
+            elif self._tally_path.exists() and not os.path.lexists(self.path):
                 raise self._lost("its file is missing")
             recovered = super().open()
             self._beside("shm").unlink(missing_ok=True)
@@ -87,7 +87,7 @@ class BulkDatabase(Database):
         return "bulk" if space.startswith(BULK) else "records"
 
     def _beside(self, suffix: str) -> Path:
-        return self._path.with_name(f"{self._path.name}-{suffix}")
+        return self.path.with_name(f"{self.path.name}-{suffix}")
 
     def _write_tally(self) -> None:
         assert self._tally is not None

@@ -38,6 +38,7 @@ from .._core.outbox import Link, LinkOutbox
 from .intake import Intake
 from .pump import Pump
 from .sockets import SocketStream, describe
+from .system import System
 from .tls import Prelude
 
 LINGER = 10.0
@@ -59,6 +60,7 @@ class Owner(Protocol):
     out: LinkOutbox
     intake: Intake
     pump: Pump
+    system: System
     prelude: Prelude | None
     unwritten: dict["Connection", None]
     """Those whose `write` is to be called in the next round."""
@@ -142,7 +144,9 @@ class Connection:
     async def run(
         self, sock: socket.socket, tls: ssl.SSLContext | None, dialled_host: str | None
     ) -> None:
-        plain = SocketStream(sock, self._metered, lambda: self.report(Blocked()))
+        plain = SocketStream(
+            sock, self._metered, lambda: self.report(Blocked()), self._owner.system
+        )
         stream: trio.abc.Stream = plain
         try:
             heard = await self._play_prelude(plain) if tls else b""

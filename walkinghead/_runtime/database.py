@@ -46,17 +46,17 @@ class Database:
     _pragmas: tuple[str, ...] = ("journal_mode = TRUNCATE",)
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self.path = path
         self._connection: sqlite3.Connection | None = None
 
     def open(self) -> Recovered:
         """Lock the file, making it if need be, and read all of it."""
         with self._explained("cannot be used"):
-            if not os.path.lexists(self._path):
+            if not os.path.lexists(self.path):
                 self._create()
-            if self._path.stat().st_size == 0:
+            if self.path.stat().st_size == 0:
                 raise self.damaged("its file is empty")
-            self._connection = db = sqlite3.connect(self._path, timeout=0, isolation_level=None)
+            self._connection = db = sqlite3.connect(self.path, timeout=0, isolation_level=None)
             db.execute("PRAGMA locking_mode = EXCLUSIVE")
             db.execute("BEGIN EXCLUSIVE")
             self._check(db)
@@ -102,7 +102,7 @@ class Database:
 
     def _create(self) -> None:
         """The file gets its name only once it is whole, so an empty one is always damage."""
-        folder = self._path.parent
+        folder = self.path.parent
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor, draft = tempfile.mkstemp(dir=folder, suffix=".new")
         os.close(descriptor)
@@ -110,10 +110,10 @@ class Database:
             with closing(sqlite3.connect(draft)) as db:
                 db.executescript(self._schema)
             try:
-                os.link(draft, self._path)
+                os.link(draft, self.path)
             except OSError:  # Another process was first, or the file system has no links.
-                if not self._path.exists():
-                    os.rename(draft, self._path)
+                if not self.path.exists():
+                    os.rename(draft, self.path)
         finally:
             Path(draft).unlink(missing_ok=True)
         for directory in (folder, folder.parent):
@@ -124,7 +124,7 @@ class Database:
             return db.execute(f"PRAGMA {name}").fetchone()[0]
 
         if pragma("application_id") != APPLICATION_ID:
-            raise self.damaged(f"{self._path.name} is not a walkinghead file")
+            raise self.damaged(f"{self.path.name} is not a walkinghead file")
         if (version := pragma("user_version")) != FORMAT_VERSION:
             if isinstance(version, int) and version > FORMAT_VERSION:
                 raise self._error(
@@ -144,7 +144,7 @@ class Database:
         return recovered
 
     def _error(self, complaint: str) -> StorageError:
-        return StorageError(f"the data folder {self._path.parent} {complaint}")
+        return StorageError(f"the data folder {self.path.parent} {complaint}")
 
     @contextmanager
     def _explained(self, complaint: str) -> Iterator[None]:

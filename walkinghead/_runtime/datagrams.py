@@ -5,12 +5,12 @@ import math
 import socket
 import sys
 from collections.abc import Hashable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any
 
 import trio
 
-from .._core.address import Address, is_wildcard
+from .._core.address import is_wildcard
 from .._core.limits import MIB
 from .._core.machine import Closed, Connected, Datagram, Datagrams, LinkState
 from .._core.outbox import Link
@@ -104,7 +104,7 @@ class DatagramSocket:
                 self.report(Connected())
             while not self._refusal:
                 with suppress(trio.ClosedResourceError):
-                    await trio.lowlevel.wait_readable(sock)
+                    await self._owner.system.wait_readable(sock)
                 self._take_turn(sock)
             self.report(Closed(describe(self._refusal)))
         finally:
@@ -159,20 +159,3 @@ def _as_source(note: trains.Note) -> Hashable:
     """Keeps the address and drops the interface, which the routing table is to choose."""
     level, kind, data = note
     return level, kind, bytes(4) + data[4:] if level == socket.IPPROTO_IP else data[:16] + bytes(4)
-
-
-async def connect(address: Address, attempt: int) -> socket.socket:
-    """Each attempt takes the next of the host's addresses. Raises `OSError`."""
-    try:
-        found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
-    except UnicodeError:
-        raise OSError("that is no usable host name") from None
-    family, *_, where = found[attempt % len(found)]
-    with ExitStack() as on_failure:
-        sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
-        sock.setblocking(False)
-        sock.connect(where)
-        if sock.getsockname() == sock.getpeername():  # It would hold the port that it calls.
-            raise ConnectionRefusedError(errno.ECONNREFUSED, "refused")
-        on_failure.pop_all()
-    return sock

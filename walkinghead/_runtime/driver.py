@@ -4,11 +4,12 @@ Whoever gives the machine an input calls `settle` next. That never waits: it que
 links and records for the task that stores them, and wakes the pump.
 """
 
+import logging
 import math
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import trio
 
@@ -17,12 +18,14 @@ from .._core.limits import MIB, Limits, describe_size
 from .._core.machine import Accepted, Closed, Codec, Machine, Rejected
 from .._core.outbox import Link, LinkOutbox
 from .._core.records import Journal
-from . import datagrams, sockets
+from . import sockets, taps
 from .connection import Connection
 from .datagrams import DatagramSocket
 from .intake import Intake
 from .pump import Pump
 from .store import MemoryStore, Store
+from .system import this_system
+from .taps import EVERY_MESSAGE, Tap, Tapped, log_message, tap_sends
 from .tls import Prelude, Tls
 
 DIAL_TIMEOUT = 5.0
@@ -30,6 +33,8 @@ BACKLOG_BYTES = 32 * MIB
 MOST_LINGERING = 1024
 LINGERING_BYTES = 4 * MIB
 PARTING_PATIENCE = 0.5
+
+logger = logging.getLogger("walkinghead.decisions")
 
 
 class Driver:
@@ -53,6 +58,7 @@ class Driver:
         """
         self.machine = machine
         self.out = out
+        self.system = this_system()
         self.intake = Intake(limits)
         self._codec = codec
         self._limits = limits
@@ -67,9 +73,15 @@ class Driver:
         self._lingering_bytes = 0
         self.unwritten: dict[Connection, None] = {}
         self._waiters: dict[trio.Event, Callable[[], object]] = {}
-        self.pump = Pump(self, nursery)
+        self.pump = Pump(self, nursery, self.system.stopwatch)
+        self._tap: Tap | None = None
+        if taps.logger.isEnabledFor(EVERY_MESSAGE):
+            self.set_tap(log_message)
         if store:
             nursery.start_soon(self.store_records, out.journal, store, machine.handle_stored)
+
+    def set_tap(self, tap: Tap) -> None:
+        self.machine, self._tap = cast(Machine, Tapped(self.machine, tap)), tap
 
     def listen(self, listener: sockets.Listener) -> None:
         if self._codec:
@@ -145,6 +157,8 @@ class Driver:
         out = self.out
         while out.sends or out.events or out.dials or out.disconnects or out.resumes:
             self._obey()
+        while out.decisions:
+            logger.debug("%s", out.decisions.popleft())
         if out.journal.waiting and not self._store:
             out.journal.skip_disk()
             self.machine.handle_stored(trio.current_time())
@@ -162,7 +176,8 @@ class Driver:
                 self._nursery.start_soon(self._dial, link, self._add(link), address)
         swamped: dict[Link, None] = {}
         if out.sends:
-            for link, message in out.take_sends():
+            sends = out.take_sends()
+            for link, message in tap_sends(self._tap, sends) if self._tap else sends:
                 if connection := connections.get(link):
                     connection.send(message)
                     if connection.backlog > self._backlog_bytes:
@@ -222,7 +237,7 @@ class Driver:
         while True:
             # In bursts: with a thousand busy links, one for each round of the loop is too few.
             for _ in range(64):
-                self._take_in(await sockets.accept(listening))
+                self._take_in(await sockets.accept(listening, self.system))
             await trio.lowlevel.checkpoint()
 
     def _take_in(self, sock: socket.socket) -> None:
@@ -250,9 +265,9 @@ class Driver:
             scope.deadline = trio.current_time() + DIAL_TIMEOUT
             try:
                 sock = await (
-                    sockets.connect(address)
+                    self.system.connect(address)
                     if self._codec
-                    else datagrams.connect(address, link - 1)
+                    else self.system.connect_datagrams(address, link - 1)
                 )
             except OSError as error:
                 reason = sockets.describe(error)

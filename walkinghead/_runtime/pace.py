@@ -1,7 +1,6 @@
 """The manners of the per-message verbs."""
 
-from collections.abc import Awaitable
-from time import perf_counter
+from collections.abc import Awaitable, Callable
 
 import trio
 from trio.lowlevel import checkpoint_if_cancelled
@@ -13,7 +12,8 @@ SECONDS_BETWEEN_YIELDS = 0.001
 class Pace:
     """Lets a hot loop skip most checkpoints, which cost more than a message does."""
 
-    def __init__(self) -> None:
+    def __init__(self, stopwatch: Callable[[], float]) -> None:
+        self._stopwatch = stopwatch
         self._calls_left = 0
         self._due = 0.0
         self.hot_loops = 0
@@ -22,18 +22,17 @@ class Pace:
     def checkpoint(self) -> Awaitable[None]:
         """Always honours cancellation, and yields to other tasks when that is due."""
         self._calls_left -= 1
-        # The real clock: under a mock one, a loop that never yielded would stop time.
-        if self._calls_left > 0 and perf_counter() < self._due:
+        if self._calls_left > 0 and self._stopwatch() < self._due:
             return checkpoint_if_cancelled()  # noqa: ASYNC105 - the caller awaits it
         return self._yield()
 
     def restart(self) -> None:
         """The other tasks have just had their turn."""
         self._calls_left = CALLS_BETWEEN_YIELDS
-        self._due = perf_counter() + SECONDS_BETWEEN_YIELDS
+        self._due = self._stopwatch() + SECONDS_BETWEEN_YIELDS
 
     async def _yield(self) -> None:
-        is_hot = perf_counter() < self._due
+        is_hot = self._stopwatch() < self._due
         self.hot_loops += is_hot
         try:
             await trio.lowlevel.checkpoint()

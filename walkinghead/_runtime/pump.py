@@ -7,7 +7,7 @@ A timer costs several times what a wake-up does, so only a deadline that lies ah
 """
 
 import math
-from time import perf_counter
+from collections.abc import Callable
 from typing import NoReturn, Protocol
 
 import trio
@@ -27,9 +27,11 @@ class Pumped(Protocol):
 
 
 class Pump:
-    def __init__(self, driver: Pumped, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, driver: Pumped, nursery: trio.Nursery, stopwatch: Callable[[], float]
+    ) -> None:
         self.drivers = [driver]
-        self.pace = Pace()
+        self.pace, self._stopwatch = Pace(stopwatch), stopwatch
         self.clock = trio.lowlevel.current_clock().current_time
         """`trio.current_time`, in one call and not three."""
         self.wrote_at = -math.inf
@@ -97,8 +99,8 @@ class Pump:
 
     async def _gather(self) -> None:
         """Lets a burst fill a batch. It ends as soon as no task is in one."""
-        end = perf_counter() + LONGEST_GATHERING
-        while self.pace.hot_loops and perf_counter() < end:  # noqa: ASYNC110 - they run meanwhile
+        end = self._stopwatch() + LONGEST_GATHERING
+        while self.pace.hot_loops and self._stopwatch() < end:  # noqa: ASYNC110 - they run meanwhile
             await trio.lowlevel.checkpoint()
 
     async def _keep_time(self) -> NoReturn:

@@ -8,6 +8,7 @@ import struct
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import ExitStack, asynccontextmanager, suppress
+from typing import TYPE_CHECKING
 
 import attrs
 import trio
@@ -15,6 +16,9 @@ import trio
 from .._core.address import Address, is_loopback, is_wildcard
 from .._core.errors import ListenError
 from .._core.limits import KIB
+
+if TYPE_CHECKING:
+    from .system import System
 
 _BACKLOG = 4096
 _GET_INTERFACE_ADDRESS = 0x8915  # SIOCGIFADDR
@@ -57,7 +61,9 @@ class SocketStream(trio.abc.Stream):
         sock: socket.socket,
         meter: Callable[[Callable[[int], bytes]], Awaitable[bytes]],
         on_blocked: Callable[[], None],
+        system: "System",
     ) -> None:
+        self._wait_readable, self._wait_writable = system.wait_readable, system.wait_writable
         self._socket = sock
         self._meter = meter
         self._on_blocked = on_blocked
@@ -70,7 +76,7 @@ class SocketStream(trio.abc.Stream):
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         while True:
-            await trio.lowlevel.wait_readable(self._socket)
+            await self._wait_readable(self._socket)
             try:
                 return await self._meter(self._socket.recv)
             except BlockingIOError:
@@ -97,7 +103,7 @@ class SocketStream(trio.abc.Stream):
             return 0
 
     async def wait_send_all_might_not_block(self) -> None:
-        await trio.lowlevel.wait_writable(self._socket)
+        await self._wait_writable(self._socket)
 
     def send_eof(self) -> None:
         with suppress(OSError):
@@ -119,7 +125,7 @@ class SocketStream(trio.abc.Stream):
 def close_socket(sock: socket.socket) -> None:
     if sock.fileno() >= 0:
         trio.lowlevel.notify_closing(sock)
-        sock.close()
+    sock.close()
 
 
 async def connect(address: Address) -> socket.socket:
@@ -138,18 +144,35 @@ async def connect(address: Address) -> socket.socket:
     return sock
 
 
+async def connect_datagrams(address: Address, attempt: int) -> socket.socket:
+    """Each attempt takes the next of the host's addresses. Raises `OSError`."""
+    try:
+        found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
+    except UnicodeError:
+        raise OSError("that is no usable host name") from None
+    family, *_, where = found[attempt % len(found)]
+    with ExitStack() as on_failure:
+        sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+        sock.setblocking(False)
+        sock.connect(where)
+        if sock.getsockname() == sock.getpeername():  # It would hold the port that it calls.
+            raise ConnectionRefusedError(errno.ECONNREFUSED, "refused")
+        on_failure.pop_all()
+    return sock
+
+
 @attrs.frozen
 class Listener:
     sockets: Sequence[socket.socket]
     address: Address
 
 
-async def accept(listening: socket.socket) -> socket.socket:
+async def accept(listening: socket.socket, system: "System") -> socket.socket:
     while True:
         try:
             return listening.accept()[0]
         except (BlockingIOError, ConnectionError):
-            await trio.lowlevel.wait_readable(listening)
+            await system.wait_readable(listening)
         except OSError:  # Mostly a lack of descriptors, which passes.
             await trio.sleep(_ACCEPT_RETRY_DELAY)
 

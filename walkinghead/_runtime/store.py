@@ -8,6 +8,7 @@ import trio
 
 from .._core.records import Record, Recovered, apply_in_memory
 from .database import Database
+from .system import this_system
 from .threads import Threads
 
 
@@ -41,7 +42,8 @@ class MemoryStore:
 
 @asynccontextmanager
 async def open_store(database: Database) -> AsyncIterator[Store]:
-    with Threads(1, "store") as thread:
+    database = this_system().database(database)
+    with this_system().threads(1, "store") as thread:
         try:
             yield Store(database, thread, await thread.run(database.open))
         finally:

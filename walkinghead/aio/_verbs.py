@@ -29,7 +29,8 @@ class Inspected(Generic[Statistics]):
 
     async def statistics(self) -> Statistics:
         """It is awaited, since only the library's thread may look."""
-        return await look(self._portal, self._inner.statistics)
+        statistics: Statistics = await look(self._portal, self._inner.statistics)
+        return statistics
 
 
 class Receiver(Receiving[Out]):

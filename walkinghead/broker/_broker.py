@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from pathlib import Path
-from random import Random, SystemRandom
 
 import trio
 
@@ -22,7 +21,7 @@ from .._runtime.bulk_database import BulkDatabase
 from .._runtime.driver import PARTING_PATIENCE, Driver
 from .._runtime.lifetime import open_background
 from .._runtime.notices import log_notice
-from .._runtime.sockets import Listener, address_to_advertise, open_listener
+from .._runtime.sockets import Listener
 from .._runtime.store import MemoryStore, Store, open_store
 from .._runtime.tls import Prelude
 from ._line import logger
@@ -32,6 +31,7 @@ from ._machines.doors import DatagramDoor, NodeDoor
 from ._machines.messages import QueueListing
 from ._machines.nats.door import NatsDoor, greeting
 from ._machines.nats.wire import FromClient, NatsCodec
+from ._machines.status import broker_status, udp_status
 
 DATA_FILE = "broker.sqlite3"
 
@@ -44,13 +44,15 @@ class Broker:
         self._machine = BrokerMachine(
             settings=settings,
             limits=node._machine.config.limits,
-            rng=Random(),
+            rng=self._node._driver.system.random(),
             out=Outbox[Link](),
             recovered=recovered,
             now=trio.current_time(),
         )
         self._door = NodeDoor(self._machine, node._machine, trio.current_time())
+        node._status.sources[self] = partial(broker_status, self._machine)
         self._udp_address: Address | None = None
+        self._udp_driver: Driver | None = None
         self._nats_address: Address | None = None
 
     @property
@@ -108,7 +110,16 @@ class Broker:
     async def _serving_udp(self, sockets: Listener) -> AsyncIterator[None]:
         config, out = self._node._machine.config, LinkOutbox()
         self._udp_address = await _address_of_door(self._node, sockets.address)
-        door = DatagramDoor(self._door.hall, config, SystemRandom(), out, trio.current_time())
+        door = DatagramDoor(
+            self._door.hall,
+            config,
+            self._node._driver.system.secure_random(),
+            out,
+            trio.current_time(),
+        )
+        self._node._status.sources[self] = lambda: (
+            broker_status(self._machine) | udp_status(door.listener)
+        )
         async with self._serving(sockets, door.listener, out, door.listener.is_acknowledged):
             yield
 
@@ -117,13 +128,19 @@ class Broker:
         config, tls, out = self._node._machine.config, self._node._access.tls, LinkOutbox()
         limits, secret = config.limits, config.secret
         self._nats_address = address = await _address_of_door(self._node, sockets.address)
-        info = greeting(address, limits, Random(), has_secret=bool(secret), has_tls=bool(tls))
+        info = greeting(
+            address,
+            limits,
+            self._node._driver.system.random(),
+            has_secret=bool(secret),
+            has_tls=bool(tls),
+        )
         door = NatsDoor(
             self._door.hall,
             secret=secret,
             limits=limits,
             info=b"" if tls else info,
-            rng=SystemRandom(),
+            rng=self._node._driver.system.secure_random(),
             out=out,
         )
         codec = NatsCodec(FromClient, limits.message_bytes)
@@ -153,6 +170,8 @@ class Broker:
                 prelude=prelude,
             )
             driver.listen(sockets)
+            if isinstance(door, DatagramListener):
+                self._udp_driver = driver
             with node._driver.partnered(driver):
                 try:
                     yield
@@ -168,7 +187,7 @@ class Broker:
 async def _address_of_door(node: Node, listening: Address) -> Address:
     is_beside_node = listening.host == node._access.host
     given = Address(node.address.host, listening.port) if is_beside_node else None
-    return await address_to_advertise(listening, given, ())
+    return await node._driver.system.address_to_advertise(listening, given, ())
 
 
 @asynccontextmanager
@@ -202,13 +221,15 @@ async def open_broker(
         sockets = None
         if udp is not None:
             node._access.check(address := Address.parse(udp))
-            sockets = await stack.enter_async_context(open_listener(address, socket.SOCK_DGRAM))
+            sockets = await stack.enter_async_context(
+                driver.system.open_listener(address, socket.SOCK_DGRAM)
+            )
             if node._access.tls:
                 logger.warning("TLS does not cover UDP, at %s", sockets.address)
         nats_sockets = None
         if nats is not None:
             node._access.check(address := Address.parse(nats))
-            nats_sockets = await stack.enter_async_context(open_listener(address))
+            nats_sockets = await stack.enter_async_context(driver.system.open_listener(address))
             if node._machine.config.secret and not (node._access.tls or is_loopback(address.host)):
                 logger.warning("with no TLS, NATS clients send the secret in the clear")
         store: Store | MemoryStore = MemoryStore()
@@ -235,5 +256,6 @@ async def open_broker(
                 with trio.move_on_after(PARTING_PATIENCE):
                     await driver.wait_until(node._machine.is_idle)
         finally:
+            del node._status.sources[broker]
             door.close(trio.current_time())
             driver.settle()

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from random import SystemRandom
 
 import attrs
 import trio
@@ -17,6 +16,7 @@ from .._node.machines.peers import NodeConfig
 from .._runtime.driver import BACKLOG_BYTES, PARTING_PATIENCE, Driver
 from .._runtime.notices import log_notice
 from .._runtime.sleepers import Sleepers
+from .._runtime.system import this_system
 from .._runtime.tls import Prelude, Tls
 from ._machines.client import ClientMachine
 from ._machines.nats.client.settings import Login, NatsSettings
@@ -61,7 +61,9 @@ class Line:
 
     def _make_client(self, out: LinkOutbox) -> None:
         self.machine = ClientMachine(out)
-        self.topics = TopicClient(self.machine, self.limits, SystemRandom(), trio.current_time())
+        self.topics = TopicClient(
+            self.machine, self.limits, this_system().secure_random(), trio.current_time()
+        )
 
     def _start_on_node(self, transport: Transport, nursery: trio.Nursery) -> None:
         secret = transport.secret or ""
@@ -74,7 +76,7 @@ class Line:
 
     def _start_alone(self, transport: Transport, nursery: trio.Nursery) -> None:
         self._make_client(out := LinkOutbox())
-        rng, now = SystemRandom(), trio.current_time()
+        rng, now = this_system().secure_random(), trio.current_time()
         if transport.login:
             from ._machines.nats.client.way import NatsWay  # It is large, and few clients need it.
 

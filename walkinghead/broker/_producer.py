@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Iterable
 from contextlib import suppress
-from random import Random
 from typing import Generic
 
 import attrs
@@ -40,7 +39,7 @@ class Producer(Generic[T]):
             queue=queue,
             client=line.machine,
             limits=line.limits,
-            rng=Random(),
+            rng=line.driver.system.random(),
             now=trio.current_time(),
         )
         self._waits = Waits()

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
-from random import Random
+from functools import partial
 from typing import Any
 
 import trio
@@ -21,6 +21,7 @@ from .._overlay.ring.ids import Key, KeyRange
 from .._overlay.ring.messages import Answer
 from .._overlay.ring.post import Arrival, Inquiry, Letter
 from .._overlay.statistics import RingStatistics, ring_statistics
+from .._overlay.status import overlay_status
 from .._runtime.lifetime import open_background
 from ._message import Message, Owner
 
@@ -42,12 +43,15 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         self._any_payloads = AnyPayloads(config.limits)
         self._payload_type, self._payloads = payload_type, self._any_payloads.of(payload_type)
         self._plain = self._any_payloads.of(None)
-        self._machine = OverlayMachine(config=config, rng=Random(), now=trio.current_time())
+        self._machine = OverlayMachine(
+            config=config, rng=node._driver.system.random(), now=trio.current_time()
+        )
         self._courier = Courier(self._machine, node._machine)
         self._post = self._machine.post
         self._pace = node._driver.pump.pace
         self._hook_error: Exception | None = None
         self._has_left = False
+        node._status.sources[self] = partial(overlay_status, self._machine)
 
     @property
     def id(self) -> int:
@@ -195,6 +199,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
     def _close(self) -> None:
         if not self._has_left:
             self._has_left = True
+            del self._node._status.sources[self]
             warn_of_unread(len(self._post.inbox))
             self._courier.close(trio.current_time())
             self._settle()

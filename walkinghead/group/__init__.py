@@ -1,7 +1,7 @@
 """Groups: agreed membership, a leader, and five orderings, with no single point of failure."""
 
 from ._directory import GroupListing, list_groups
-from ._group import Group, GroupStatistics, open_group
+from ._group import Group, open_group
 from ._machines.config import GroupSettings
 from ._machines.events import (
     DisbandedError,
@@ -14,6 +14,7 @@ from ._machines.events import (
     Stalled,
     View,
 )
+from ._machines.statistics import GroupStatistics
 
 __all__ = [
     "DisbandedError",

@@ -1,7 +1,6 @@
 """Lists the groups."""
 
 from collections.abc import Iterable
-from random import Random
 
 import attrs
 import trio
@@ -45,7 +44,11 @@ async def list_groups(
         config = GroupConfig(name="", nick="", join=join, connect_timeout=connect_timeout)
         now = trio.current_time()
         inquiry = Inquiry(
-            config=config, node=node._machine, directory=directory, rng=Random(), now=now
+            config=config,
+            node=node._machine,
+            directory=directory,
+            rng=node._driver.system.random(),
+            now=now,
         )
         try:
             node._driver.settle()

@@ -4,10 +4,9 @@ import inspect
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
-from random import Random
+from functools import partial
 from typing import Any, get_args
 
-import attrs
 import trio
 
 from .._core.address import Address, parse_addresses
@@ -16,28 +15,15 @@ from .._core.errors import OutcomeUnknownError, UnreachableError
 from .._core.payloads import Payloads, T, expect_several, pack_value, unpack_value
 from .._node.component import Node
 from .._runtime.notices import owning_up
-from ..ordering import Stamped, VectorClock
 from ._machines.config import GroupConfig, GroupSettings, Multicast, OnSplit, Order
 from ._machines.events import DisbandedError, Event, Member, View
 from ._machines.inbox import GiveState, TakeState
 from ._machines.participant import Participant
+from ._machines.statistics import GroupStatistics, group_statistics, group_status
 
 LEAVE_PATIENCE = 3.0
 
 logger = logging.getLogger("walkinghead.group")
-
-
-@attrs.frozen(kw_only=True)
-class GroupStatistics:
-    sent: int
-    confirmed: int
-    """How many of those sent every member has."""
-    unread: int
-    voters: int
-    clock: VectorClock
-    """For each member's id, the last of its messages that has been delivered here."""
-    held: tuple[Stamped[None], ...]
-    """The hold-back queue, without the payloads."""
 
 
 class Group(trio.abc.ReceiveChannel[Event[T]]):
@@ -64,7 +50,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             node=node._machine,
             directory=node._directory,
             unpack=payloads.unpack,
-            rng=Random(),
+            rng=node._driver.system.random(),
             now=trio.current_time(),
         )
         self._inbox, self._outgoing = self._machine.own.inbox, self._machine.own.outgoing
@@ -72,6 +58,8 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         self._pace = self._driver.pump.pace
         self._is_closed = False
         self._see_to_state: Callable[[GiveState | TakeState], None] = self._transfer_state
+        self._status_sources = node._status.sources
+        self._status_sources[self] = partial(group_status, config, self._machine)
         self._driver.settle()
 
     @property
@@ -106,19 +94,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         return self._machine.is_leader
 
     def statistics(self) -> GroupStatistics:
-        tenure = self._machine.tenure
-        order = tenure.sitting.stream.order if tenure and tenure.sitting.stream else None
-        return GroupStatistics(
-            sent=self._outgoing.window.sent,
-            confirmed=self._outgoing.confirmed,
-            unread=self._inbox.unread,
-            voters=len(tenure.log.voters) if tenure else 0,
-            clock=order.clock if order else VectorClock(),
-            held=tuple(
-                Stamped(each.sender, each.number, None, each.after, each.sequence, each.count)
-                for each in (order.held if order else ())
-            ),
-        )
+        return group_statistics(self._machine)
 
     async def send(self, payload: T) -> None:
         """Send to every member, this one too, waiting only for room. If cancelled, it was not sent.
@@ -253,6 +229,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
 
     def _abort(self) -> None:
         self._is_closed = True
+        self._status_sources.pop(self, None)
         self._machine.abort(trio.current_time())
         self._driver.settle()
 

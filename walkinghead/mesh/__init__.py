@@ -3,7 +3,7 @@
 from ._client import MeshClient, open_mesh_client
 from ._machines.client import MeshClientStatistics
 from ._machines.config import MeshSettings
-from ._machines.server import MeshServerStatistics
+from ._machines.statistics import MeshServerStatistics
 from ._server import MeshServer, open_mesh_server
 
 __all__ = [

@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
-from random import Random
 from typing import Any, Generic, TypeVar
 
 import trio
@@ -17,6 +16,7 @@ from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import Driver
 from .._runtime.lifetime import open_background
+from .._runtime.system import this_system
 from .._runtime.tls import Tls
 from ._machines.client import ClientConfig, ClientMachine, MeshClientStatistics
 from ._machines.events import Failed, Ready, Registered
@@ -48,7 +48,9 @@ class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):
         envelope_bytes = len(post_opening(config.username, config.secret) + b"}")
         self._writer = ActivityWriter(config.limits, envelope_bytes)
         self._out = out = LinkOutbox()
-        self._machine = ClientMachine(config=config, rng=Random(), out=out, now=trio.current_time())
+        self._machine = ClientMachine(
+            config=config, rng=this_system().random(), out=out, now=trio.current_time()
+        )
         self._outgoing, self._inbox = self._machine.outgoing, self._machine.incoming.items
         self._driver = Driver(
             machine=self._machine,

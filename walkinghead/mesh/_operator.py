@@ -1,7 +1,5 @@
 """Gives a running server an operator's order."""
 
-from random import Random
-
 import trio
 
 from .._core.events import Notice
@@ -9,6 +7,7 @@ from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import Driver
 from .._runtime.lifetime import open_background
+from .._runtime.system import this_system
 from .._runtime.tls import Tls
 from ._machines.events import Failed
 from ._machines.operator import OperatorConfig, OperatorMachine
@@ -16,7 +15,8 @@ from ._reporting import log_notice
 from ._wire.codec import MeshCodec
 
 
-async def give_order(config: OperatorConfig, tls: Tls | None) -> None:
+async def give_order(config: OperatorConfig, tls: Tls | None) -> object:
+    """Returns the answer."""
     outcomes: list[object] = []
 
     def handle_event(event: object) -> None:
@@ -28,7 +28,9 @@ async def give_order(config: OperatorConfig, tls: Tls | None) -> None:
     out = LinkOutbox()
     async with open_background() as nursery:
         driver = Driver(
-            machine=OperatorMachine(config=config, rng=Random(), out=out, now=trio.current_time()),
+            machine=OperatorMachine(
+                config=config, rng=this_system().random(), out=out, now=trio.current_time()
+            ),
             out=out,
             codec=MeshCodec(Limits(), dials_servers_only=True),
             limits=Limits(),
@@ -39,3 +41,4 @@ async def give_order(config: OperatorConfig, tls: Tls | None) -> None:
         await driver.wait_until(lambda: outcomes)
     if isinstance(outcomes[0], Failed):
         raise outcomes[0].error
+    return outcomes[0]

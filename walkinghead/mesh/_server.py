@@ -4,7 +4,6 @@ import os
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from random import Random
 
 import trio
 
@@ -17,15 +16,16 @@ from .._core.records import Recovered
 from .._runtime.database import Database
 from .._runtime.driver import BACKLOG_BYTES, Driver
 from .._runtime.lifetime import open_background
-from .._runtime.sockets import address_to_advertise, open_listener
 from .._runtime.store import Store, open_store
+from .._runtime.system import this_system
 from .._runtime.threads import Threads
 from .._runtime.tls import Tls
 from ._machines import hashing
 from ._machines.config import MeshSettings
 from ._machines.events import ActivitiesLost, Failed, HashWanted, Left
 from ._machines.links import DialFailed
-from ._machines.server import MeshServerStatistics, Phase, ServerConfig, ServerMachine
+from ._machines.server import Phase, ServerConfig, ServerMachine
+from ._machines.statistics import MeshServerStatistics
 from ._mesh_secret import choose_secret
 from ._reporting import log_notice, logger
 from ._secrets import hash_or_check
@@ -52,7 +52,11 @@ class MeshServer:
         self._nursery = nursery
         self._error: WalkingheadError | None = None
         self._machine = ServerMachine(
-            config=config, rng=Random(), out=out, recovered=recovered, now=trio.current_time()
+            config=config,
+            rng=this_system().random(),
+            out=out,
+            recovered=recovered,
+            now=trio.current_time(),
         )
         self._driver = Driver(
             machine=self._machine,
@@ -200,8 +204,8 @@ async def open_server(
     if tls and not tls.server:
         raise ValueError("a server needs a TLS certificate of its own")
     async with AsyncExitStack() as stack:
-        listener = await stack.enter_async_context(open_listener(listen))
-        address = await address_to_advertise(listener.address, advertise, join)
+        listener = await stack.enter_async_context(this_system().open_listener(listen))
+        address = await this_system().address_to_advertise(listener.address, advertise, join)
         folder = folder_for(listener.address.port)
         store = None
         if folder:
@@ -220,7 +224,7 @@ async def open_server(
             connect_timeout=connect_timeout,
             settings=settings,
         )
-        hashers = stack.enter_context(Threads(hashing.AT_ONCE, "hash"))
+        hashers = stack.enter_context(this_system().threads(hashing.AT_ONCE, "hash"))
         async with open_background() as nursery:
             try:
                 server = MeshServer(config, out, recovered, tls, store, hashers, nursery)

@@ -1,3 +1,41 @@
-"""The seeded simulator, its checkers, and a simulation of each protocol. Nothing here is public."""
+"""For tests of your own application: a network in memory, schedules of faults, and checkers."""
 
-__all__: list[str] = []
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ._checkers.violation import Violation
+    from ._histories import GroupHistory, QueueHistory, TopicHistory, TopicReader, check_ring
+    from ._net.faults import Fault
+    from ._net.network import Network
+    from ._schedules import fault_schedules
+
+__all__ = [
+    "Fault",
+    "GroupHistory",
+    "Network",
+    "QueueHistory",
+    "TopicHistory",
+    "TopicReader",
+    "Violation",
+    "check_ring",
+    "fault_schedules",
+]
+
+_HOMES = {
+    "Fault": "._net.faults",
+    "Network": "._net.network",
+    "Violation": "._checkers.violation",
+    "fault_schedules": "._schedules",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        # Loaded on first use, since pytest imports this package at every start, for its plugin.
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(_HOMES.get(name, "._histories"), __name__), name)
+
+    def __dir__() -> list[str]:
+        return __all__

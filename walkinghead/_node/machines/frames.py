@@ -8,12 +8,14 @@ from collections.abc import Sequence
 
 import attrs
 
+from ..._core.describing import Description, describe
 from ..._core.errors import ProtocolError
 from ..._core.limits import KIB
-from .vocabulary import Vocabulary
+from .vocabulary import Vocabulary, describe_encoded
 
 PROTOCOL_VERSION = 1
 PIECE_BYTES = 64 * KIB
+IS_A_MESH = "it is a mesh server, and no node"
 
 _HEADER = struct.Struct(">IB")
 _PIECE_HEADER = struct.Struct(">IBQBB")
@@ -78,6 +80,12 @@ class Piece:
     last: bool = True
 
 
+@describe.register
+def _describe_piece(piece: Piece) -> Description:
+    whole = piece.first and piece.last and describe_encoded(bytes(piece.data))
+    return whole or Description("Piece", f"bytes={len(piece.data)}")
+
+
 _CONTROLS = Vocabulary(
     {
         "hello": Hello,
@@ -110,7 +118,10 @@ class FrameDecoder:
         length, kind = _HEADER.unpack_from(buffer)
         start = _PIECE_HEADER_BYTES if kind == _PIECE else _HEADER_BYTES
         if not start <= length <= (_FRAME_BYTES if self.trusted else _STRANGERS_FRAME_BYTES):
-            raise ProtocolError("it does not speak a walkinghead node's protocol")
+            is_mesh = buffer.startswith(b'{"command":"INVALID_MESSAGE"')
+            raise ProtocolError(
+                IS_A_MESH if is_mesh else "it does not speak a walkinghead node's protocol"
+            )
         if len(buffer) < length:
             return None
         body = bytes(memoryview(buffer)[start:length])

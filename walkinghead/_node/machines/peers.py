@@ -264,6 +264,10 @@ class Peers:
             self.quiet.add(link, now)
         else:
             self._start_heartbeats(peer, now)
+        self._out.explain(
+            f"link {link} is open to {peer.address or 'a client'}",
+            "we dialled it" if dialled else "it dialled us",
+        )
         self.changes.append(name)
         self._redial(now)
 
@@ -301,8 +305,11 @@ class Peers:
         self._end_call(link, why or Failure("was given up"))
         if (dialled := self._end_handshake(link, now)) and why:
             self.failures[dialled] = why
+            self._out.explain(f"gave up link {link} to {dialled}", f"it {why.complaint}")
         if peer := self.by_link.pop(link, None):
             del self.by_name[peer.name]
+            reason = f"it {why.complaint}" if why else "we have no more use for it"
+            self._out.explain(f"closed link {link} to {peer.address or 'a client'}", reason)
             self.news.append(Lost(peer.name, was_silent=why is _SILENCE))
         if peer or dialled:
             self.changes.append(peer.name if peer else "")

@@ -14,11 +14,14 @@ from cattrs import Converter
 from cattrs.fns import identity
 
 from ..._core.convert import LARGEST_NUMBER, MISFITS, complaint_about, strict_converter
+from ..._core.describing import Description, describe_fields
 from ..._core.errors import ProtocolError
 from ..._core.payloads import pack_value
 
 _CONVERTER = strict_converter(for_msgpack=True)
 _AS_THEY_ARE = (str, bytes, bool)
+_ALL_KINDS: dict[str, dict[type, None]] = {}
+"""Of every vocabulary, by name, so that a link's log can say what passes on any channel."""
 
 
 def unpack(data: bytes) -> Any:
@@ -98,6 +101,8 @@ class Vocabulary:
         self._kinds = kinds
         self._names = {kind: name for name, kind in kinds.items()}
         self._forms = _Forms(converter)
+        for name, kind in kinds.items():
+            _ALL_KINDS.setdefault(name, {})[kind] = None
 
     def encode(self, message: object, *header: object) -> bytes:
         kind = type(message)
@@ -116,3 +121,14 @@ class Vocabulary:
         if (kind := self._kinds.get(parts[0])) is None:
             return None, parts[2:]
         return self._forms[kind].read(parts[1]), parts[2:]
+
+
+def describe_encoded(data: bytes) -> Description | None:
+    """Fields are shown only if it is certain what they are."""
+    try:
+        name, values, *_ = unpack(data)
+        kinds = [kind for kind in _ALL_KINDS[name] if len(attrs.fields(kind)) == len(values)]
+    except (ProtocolError, TypeError, ValueError, KeyError):
+        return None
+    names = attrs.fields_dict(kinds[0]) if len(kinds) == 1 else ()
+    return describe_fields(kinds[0].__name__, zip(names, values, strict=False)) if kinds else None

@@ -157,6 +157,8 @@ class Member:
         else:
             if contact in table or fate is Fate.GONE or table.is_closer_successor(contact):
                 self._note_lost(contact, fate, now)
+            reason = f"it {trouble.failure.complaint}" if trouble.failure else "it is gone"
+            self._out.explain(f"routing round {contact.address}", reason)
             table.suspects.heard(contact, now)
             self.fingers.handle_failure(contact)
             self._neighbours.handle_failure(contact, fate, now)
@@ -234,6 +236,8 @@ class Member:
         before = table.predecessor or (table.me if table.is_alone and table.is_member else None)
         if before and (before.id, table.me.id) != (self.range.after, self.range.through):
             self.range = KeyRange(before.id, table.me.id, table.circle.bits)
+            reason = "it is alone" if before is table.me else f"its predecessor is {before.address}"
+            self._out.explain(f"this node owns {self.range.share:.1%} of the ring", reason)
             self._out.emit(Stirred(self))
 
     def check_invariants(self) -> None:

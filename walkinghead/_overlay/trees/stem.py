@@ -78,6 +78,9 @@ class Stem:
     def handle_adopted(self, parent: Contact) -> None:
         self._shared.router.cancel(self._errand)
         self.parent, self._errand, self._is_mending = parent, None, True
+        self._shared.out.explain(
+            f"our parent for {self._tree.topic} is {parent.address}", "it is on the way to the root"
+        )
         self._ask(parent)
 
     def handle_synced(self, synced: Synced) -> bool:

@@ -245,6 +245,7 @@ class ReplicatedLog:
         if self._leadership:
             self._leadership.handle_deadline(now)
             if not self._leadership.has_quorum(now):
+                self._out.explain("stepped down", "no majority of the voters answers")
                 self._follow(None)
                 self._reset_election_timer(now)
         elif now >= self._election_due:
@@ -335,6 +336,7 @@ class ReplicatedLog:
             self._election_due = now + self._config.campaign_timeout / 4 + self._short_delay()
         else:
             self._enter_term(storage.term + 1, vote=self._me)
+            self._out.explain("standing for leader", "there is none, and enough voters agree")
             self._reset_election_timer(now)
         electorate = self._survivors if recovering else storage.voters
         self._campaign = _Campaign(trial, electorate, unanimous=recovering, votes={self._me})
@@ -376,6 +378,7 @@ class ReplicatedLog:
             return
         if campaign.unanimous:
             self._open_era()
+        self._out.explain("leading", f"{len(campaign.votes)} of the voters chose us")
         self._campaign = self._download = None
         self._leadership = Leadership(
             me=self._me, config=self._config, storage=self._storage, send=self._send, now=now

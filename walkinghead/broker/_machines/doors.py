@@ -26,6 +26,7 @@ class Hall:
     def __init__(self, broker: BrokerMachine, out: LinkOutbox) -> None:
         self.broker = broker
         self._out = out
+        broker.out.decisions = out.decisions
         self._numbers = itertools.count(1)
         self._peers: dict[tuple[Door, int], Link] = {}
         self._ways: dict[Link, tuple[Door, int]] = {}

@@ -222,6 +222,16 @@ class Coordinator:
                 disband,
             )
             self._propose(view)
+            self._out.explain(f"proposed view {view.id}", self._reasons_for(view))
+
+    def _reasons_for(self, view: NewView) -> str:
+        reasons = [f"{entrant.seat.nick} joins" for entrant in view.entrants]
+        for name, seat in self._state.seats.items():
+            if name in view.evicted:
+                reasons.append(f"{seat.nick} is {'gone' if name in self._alive else 'silent'}")
+            elif name not in view.staying:
+                reasons.append(f"{seat.nick} leaves")
+        return "it is disbanded" if view.disband else ", ".join(reasons) or "the leader is new"
 
     def _current_reports(self, seats: list[str]) -> list[Report] | None:
         reports = [r for r in map(self._reports.get, seats) if r and r.view == self._state.view]
@@ -246,6 +256,7 @@ class Coordinator:
             holder = next((each for each in seats if each.nick == seat.nick), None)
             if reason := self._objection(joiner, holder, len(seats)):
                 self._out.send(name, Refused(reason))
+                self._out.explain(f"refused {seat.nick}", reason)
                 del self._joiners[name]
             elif holder is None and join.applied >= self._log.compacted:
                 if join.wants_state and self._current_reports(staying) is None:

@@ -41,6 +41,7 @@ class Inbox:
         self._limits = limits
         self._unpack = unpack
         self.is_read = receive
+        self.is_gated = False
         self._items: deque[object] = deque()
         self.consumed: Numbers = {}
         self._seen = Seen()

@@ -27,6 +27,7 @@ from .outgoing import Outgoing
 from .search import ASK_INTERVAL, Search
 from .sitting import Belongings, Sitting
 from .state import GroupState
+from .streams import Stream
 from .tenure import PARTING, Ending, Tenure
 
 JOIN_PATIENCE = 5.0
@@ -84,6 +85,10 @@ class Participant:
     def is_leader(self) -> bool:
         tenure = self.tenure
         return bool(tenure and tenure.state.leader == tenure.log.leader == tenure.me.name)
+
+    @property
+    def stream(self) -> Stream | None:
+        return self.tenure.sitting.stream if self.tenure else None
 
     # The application's verbs.
 
@@ -192,6 +197,8 @@ class Participant:
             elif (node := id_of(receiver)) in self._node.peers.by_name:
                 data = MESSAGES.encode(message, me, receiver, era)
                 self._node.send(node, self.group, LANE_OF[type(message)], data)
+        while tenure.out.decisions:
+            self._node.out.explain(f"group {self._config.name}", tenure.out.decisions.popleft())
         if tenure.out.take_events():
             self._note("no member can give this one the state, so it goes on without")
         return to_self

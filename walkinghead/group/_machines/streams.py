@@ -56,6 +56,8 @@ class Stream:
         self._out = out
         self._members: dict[str, Member] = {}
         self.order = self._new_order(state.numbers)
+        self.gated: list[_Held] = []
+        """Others' messages, kept from the hold-back machine so that one can watch that at work."""
 
     def _new_order(self, start: Numbers) -> HoldBack[list[bytes]]:
         kind = ORDERS[self._state.rules.order]
@@ -63,6 +65,16 @@ class Stream:
 
     def close_view(self, cut: Numbers) -> None:
         """Deliver what remains of the old view. The state still describes that one."""
+        gated, self.gated = self.gated, []
+        for message in gated:
+            self._feed(message)
+
+    def let_in(self, sender: str, number: int) -> None:
+        """From the gate. In a flush nothing may be delivered, and the view's end lets all in."""
+        for place, message in enumerate(() if self._state.is_flushing else self.gated):
+            if (message.sender, message.number) == (sender, number):
+                self._feed(self.gated.pop(place))
+                return
 
     def open_view(self, now: float) -> None:
         self._members = {s.member: Member(s.member, s.nick) for s in self._state.seats.values()}
@@ -76,6 +88,12 @@ class Stream:
         sender = self._state.seats[batch.seat].member
         after = VectorClock(batch.after)
         return Stamped(sender, batch.first, batch.payloads(), after, sequence, batch.count)
+
+    def _arrive(self, message: _Held) -> None:
+        if self._inbox.is_gated and message.sender != self._me.member:
+            self.gated.append(message)
+        else:
+            self._feed(message)
 
     def _feed(self, message: _Held) -> None:
         if not all(member in self._members for member in message.after):
@@ -107,7 +125,7 @@ class Sequenced(Stream):
             self._out.send(leader, batch)
 
     def handle_committed(self, batch: Batch) -> None:
-        self._feed(self._held(batch, self._state.sequence))
+        self._arrive(self._held(batch, self._state.sequence))
         if batch.seat == self._me.name:
             self._uncommitted.popleft()
 
@@ -157,11 +175,12 @@ class Direct(Stream):
             if self._state.is_flushing:
                 self._set_aside.append((run.origin, message))
             else:
-                self._feed(message)
+                self._arrive(message)
 
     def close_view(self, cut: Numbers) -> None:
         seat_of = {seat.member: seat.name for seat in self._state.seats.values()}
-        waiting = [*((seat_of[each.sender], each) for each in self.order.held), *self._set_aside]
+        undelivered, self.gated = (*self.order.held, *self.gated), []
+        waiting = [*((seat_of[each.sender], each) for each in undelivered), *self._set_aside]
         self._set_aside = [pair for pair in waiting if pair[1].last > cut[pair[1].sender]]
         self.order = self._new_order(dict(self.order.clock))
         for _, message in waiting:

@@ -94,6 +94,7 @@ class Tenure:
         self._peers = peers
         self._patience = patience
         self._log_out = Outbox[str](NoJournal())
+        self._log_out.decisions = self.out.decisions
         config = LogConfig(
             heartbeat_interval=min(TICK, patience / 4),
             election_timeout=patience,

@@ -302,6 +302,10 @@ class Desk:
             own_load = self.load - (link in self._present)
             if target := self.balancer.redirect(own_load, now):
                 self.redirects += 1
+                self._out.explain(
+                    f"redirected link {link} to {target.host}:{target.port}",
+                    f"it has fewer clients than our {own_load}",
+                )
                 self._feed.remove(link)
                 self._out.send(link, LoginSuccess(info, redirecting=resume is not None))
                 self._close(link, Redirect(target.host, target.port))

@@ -224,6 +224,10 @@ class Links:
         self._silence.heard(link, now)
         self._heartbeat_due = min(self._heartbeat_due, now + self._heartbeat_interval)
         self.events.append(Linked(link, member, dialled))
+        self._out.explain(
+            f"link {link} is open to the server {dialled or member}",
+            "we dialled it" if dialled else "it dialled us",
+        )
 
     def _heard(self, link: Link, now: float) -> None:
         if link in self._members:
@@ -269,6 +273,7 @@ class Links:
             complaint = f"cannot be reached: {reason}"
             self.events.append(DialFailed(self._end_attempt(link, now), complaint))
         elif member := self._members.pop(link, None):
+            self._out.explain(f"closed link {link} to the server {member}", reason)
             links = self.neighbours[member].links
             links.remove(link)
             if not links:

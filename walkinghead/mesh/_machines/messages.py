@@ -304,6 +304,16 @@ class Recover:
 
 
 @attrs.frozen
+class StatusRequest:
+    pass
+
+
+@attrs.frozen
+class StatusReport:
+    json: str
+
+
+@attrs.frozen
 class Eliminate:
     servers: tuple[str, ...]
     force: bool = False

@@ -27,6 +27,8 @@ from .messages import (
     EliminateFailed,
     EliminateSuccess,
     Invalid,
+    StatusReport,
+    StatusRequest,
 )
 
 
@@ -34,12 +36,12 @@ from .messages import (
 class OperatorConfig:
     server: Address
     secret: str = attrs.field(repr=False)
-    order: Eliminate
+    order: Eliminate | StatusRequest
     connect_timeout: float = 30.0
 
 
 class OperatorMachine:
-    """Ends by emitting `EliminateSuccess` or `Failed`."""
+    """Ends by emitting the answer, or `Failed`."""
 
     def __init__(self, *, config: OperatorConfig, rng: Random, out: LinkOutbox, now: float) -> None:
         self._config = config
@@ -77,7 +79,7 @@ class OperatorMachine:
                 info = info if self._config.secret else "no secret was given"
                 complaint = f"the server at {self._config.server} refused us: {info}"
                 self._end(Failed(AuthenticationError(complaint)), now)
-            case EliminateSuccess():
+            case EliminateSuccess() | StatusReport():
                 self._end(message, now)
             case EliminateFailed(info, uncertain=True):
                 self._end(Failed(OutcomeUnknownError(info)), now)
@@ -97,7 +99,7 @@ class OperatorMachine:
 
     def _no_answer(self) -> WalkingheadError:
         cause = f"the server at {self._config.server}: {self._trouble}"
-        if self._ordered:
+        if self._ordered and isinstance(self._config.order, Eliminate):
             return OutcomeUnknownError(f"the order may have been carried out, but we lost {cause}")
         return UnreachableError(f"cannot reach {cause}")
 

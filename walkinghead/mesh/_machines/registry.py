@@ -84,6 +84,7 @@ class Registry:
         self._max_users = max_users
         self._out = out
         self._log_out = Outbox[str](out.journal)
+        self._log_out.decisions = out.decisions
         self.log = ReplicatedLog(
             me=me, config=config, rng=rng, out=self._log_out, recovered=recovered, now=now
         )

@@ -23,6 +23,7 @@ from ..._core.identity import id_of, name_of, random_token
 from ..._core.machine import Accepted, LinkState, Rejected
 from ..._core.outbox import Link, LinkOutbox, Outbox
 from ..._core.records import Put, Recovered
+from ..._core.status import Status, write_status
 from ..._replication.broadcast.messages import BroadcastMessage, Run
 from ..._replication.raft.config import LogConfig
 from ..._replication.raft.messages import LeaderChanged, LogMessage
@@ -43,9 +44,12 @@ from .messages import (
     LockDenied,
     LockRequest,
     Recover,
+    StatusReport,
+    StatusRequest,
 )
 from .overlay import Overlay
 from .registry import LookedUp, Registry, Verdict
+from .statistics import MeshServerStatistics, mesh_status
 from .topology import name_in
 
 RESTART_PATIENCE = 1.0
@@ -70,29 +74,6 @@ class ServerConfig:
     connect_timeout: float = 30.0
     settings: MeshSettings = attrs.Factory(MeshSettings)
     log: LogConfig = attrs.Factory(LogConfig)
-
-
-@attrs.frozen(kw_only=True)
-class MeshServerStatistics:
-    """Counts start from zero with the process."""
-
-    id: str
-    servers: tuple[Address, ...]
-    """Those that this server hears, directly or by relay, itself included."""
-    voters: tuple[str, ...]
-    leader: str | None
-    eliminated: tuple[str, ...]
-    links: int
-    connections: int
-    clients: int
-    users: int
-    activities_delivered: int
-    activities_lost: int
-    """Those that no server had any more when this one came to fetch them."""
-    log_bytes: int
-    redirects: int
-    stuck_clients: int
-    messages_relayed: int
 
 
 @attrs.frozen
@@ -138,6 +119,7 @@ class ServerMachine:
             now=now,
         )
         self._by_id, self._by_name = Outbox[str](out.journal), Outbox[str](out.journal)
+        self._by_id.decisions = out.decisions
         self._registry = Registry(
             me=self._me,
             max_users=settings.max_users,
@@ -234,6 +216,8 @@ class ServerMachine:
             self._dismissals.handle_recover(message, now)
         elif isinstance(message, Eliminate):
             self._dismissals.handle_order(link, message, now)
+        elif isinstance(message, StatusRequest):
+            self._out.send(link, StatusReport(write_status(self.status())))
         elif not isinstance(message, Announce):
             raise ProtocolError("that command is not expected on this link")
 
@@ -435,6 +419,9 @@ class ServerMachine:
             stuck_clients=self._desk.stuck,
             messages_relayed=self._overlay.messages_relayed,
         )
+
+    def status(self) -> Status:
+        return mesh_status(self.statistics(), self._overlay)
 
     def check_invariants(self) -> None:
         for part in (self._log, self._exchange.log, self._exchange.feed, self._desk):

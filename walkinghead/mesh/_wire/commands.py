@@ -40,6 +40,8 @@ FROM_SERVERS: dict[str, type] = {
     "LOCK_ALLOWED": mesh.LockAllowed,
     "LOCK_DENIED": mesh.LockDenied,
     "CANCEL_LOCK": mesh.CancelLock,
+    "STATUS_REQUEST": mesh.StatusRequest,
+    "STATUS": mesh.StatusReport,
     "ELIMINATE": mesh.Eliminate,
     "ELIMINATE_SUCCESS": mesh.EliminateSuccess,
     "ELIMINATE_FAILED": mesh.EliminateFailed,

@@ -90,6 +90,8 @@ class LineDecoder:
 
     def _next_line_length(self) -> int | None:
         buffer = self._buffer
+        if buffer.startswith(b"\0\0"):  # A node's frame, after which no line end need ever come.
+            raise ProtocolError("this is a mesh server, which speaks lines of JSON")
         end = buffer.find(b"\n", self._searched)
         if end >= 0 and (blank := _BLANK_LINES.match(buffer)):
             del buffer[: blank.end()]

@@ -203,6 +203,9 @@ class Admission:
                 feed.is_recalled = True
                 self._recalls.set(feed, now + feed.session.patience)
                 self._out.send(feed.peer, Recall(feed.handle, feed.epoch))
+                self._out.explain(
+                    f"recalled credit for {feed.session.queue}", "others wait for room"
+                )
 
     def _void_credit(self, feed: Feed) -> None:
         before, feed.credit, feed.is_recalled = feed.unused, Credit(), False

@@ -111,7 +111,7 @@ class Dispatch:
         else:
             self._handle_progress(outlet, report, now)
         for entry in self._entries(outlet, report.nacks):
-            self._retries.fail(self._take_back(entry.sequence), now)
+            self._retries.fail(self._take_back(entry.sequence), now, "was nacked")
         for entry in self._entries(outlet, report.releases):
             self._retries.release(self._take_back(entry.sequence))
         for extension in report.extensions:
@@ -136,7 +136,7 @@ class Dispatch:
 
     def review(self, outlet: Outlet, now: float) -> None:
         for sequence in [sequence for sequence, due in outlet.held.items() if due <= now]:
-            self._retries.fail(self._take_back(sequence), now)
+            self._retries.fail(self._take_back(sequence), now, "passed its deadline")
             if not outlet.is_overdue:  # If it is frozen, the next attempt must not go there too.
                 outlet.is_overdue = True
                 self._ledger.send(outlet.peer, Overdue(outlet.handle))

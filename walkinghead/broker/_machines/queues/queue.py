@@ -49,7 +49,7 @@ class Queue:
             key, header, shared.ledger, shared.shelf, lambda: shared.wake(self)
         )
         backlog.recover(recovered)
-        self.retries = Retries(backlog, shared.settings)
+        self.retries = Retries(backlog, shared.settings, shared.out)
         capacity = Amount(shared.settings.capacity, shared.settings.capacity_bytes)
         self.admission = Admission(
             room=Room(capacity, lambda: backlog.amount),

@@ -9,6 +9,7 @@ import heapq
 import math
 from collections import OrderedDict
 
+from ...._core.outbox import Link, Outbox
 from ..config import DEAD_SUFFIX, BrokerSettings
 from .backlog import Backlog, Entry
 
@@ -16,7 +17,10 @@ from .backlog import Backlog, Entry
 class Retries:
     """The heaps hold sequences, and may hold some that a late acknowledgement has settled."""
 
-    def __init__(self, backlog: Backlog, settings: BrokerSettings) -> None:
+    def __init__(self, backlog: Backlog, settings: BrokerSettings, out: Outbox[Link]) -> None:
+        self._out = out
+        self.count = 0
+        """Of attempts that failed or were lost, and were not the last."""
         self._backlog = backlog
         self._settings = settings
         is_last_resort = backlog.name.endswith(DEAD_SUFFIX)
@@ -47,11 +51,12 @@ class Retries:
         entry.attempts -= 1
         self._backlog.touch(entry.run)
 
-    def fail(self, entry: Entry, now: float) -> None:
+    def fail(self, entry: Entry, now: float, reason: str) -> None:
         if entry.attempts >= self._max_attempts:
-            self._exhaust(entry)
+            self._exhaust(entry, reason)
             return
         delay = self._settings.retry_delay * 2 ** min(entry.attempts - 1, 64)
+        self._note_retry(entry, reason)
         due = now + min(delay, self._settings.max_retry_delay)
         heapq.heappush(self._resting, (due, entry.sequence))
 
@@ -59,9 +64,11 @@ class Retries:
         # A consumer that uses `receive_nowait` can die again and again with no word of a taking.
         is_likely_cause = was_first and entry.attempts > 2 * self._max_attempts
         if is_likely_cause or (was_taken and entry.attempts >= self._max_attempts):
-            self._exhaust(entry)
+            self._exhaust(entry, "lost its consumer")
         else:
             self._make_ready(entry)
+            if was_taken:
+                self._note_retry(entry, "lost its consumer")
 
     def handle_deadline(self, now: float) -> None:
         while self._resting and self._resting[0][0] <= now:
@@ -87,7 +94,16 @@ class Retries:
     def _make_ready(self, entry: Entry) -> None:
         heapq.heappush(self._ready, entry.sequence)
 
-    def _exhaust(self, entry: Entry) -> None:
+    def _note_retry(self, entry: Entry, reason: str) -> None:
+        self.count += 1
+        self._explain(entry, "will be tried again", reason)
+
+    def _explain(self, entry: Entry, fate: str, reason: str) -> None:
+        message = f"message {entry.sequence} of {self._backlog.name}"
+        self._out.explain(f"{message} {fate}", f"attempt {entry.attempts} {reason}")
+
+    def _exhaust(self, entry: Entry, reason: str) -> None:
+        self._explain(entry, "is a dead letter", reason)
         entry.is_exhausted = True
         self.exhausted[entry.sequence] = entry
         self._backlog.touch(entry.run)

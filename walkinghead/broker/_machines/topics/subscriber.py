@@ -58,6 +58,11 @@ class Subscriber:
     _report: Intake = NO_INTAKE
     _messages: int = 0
     _bytes: int = 0
+    skipped: int = 0
+
+    @property
+    def buffered(self) -> int:
+        return self._messages
 
     @property
     def is_choosy(self) -> bool:
@@ -179,6 +184,7 @@ class Subscriber:
     def _skip(self, post: Post) -> None:
         self._patience.note_skip(self._fullness())
         self._position += post.count
+        self.skipped += post.count
         self._shared.skipped += post.count
         self._shared.outflows.wake(self)
 

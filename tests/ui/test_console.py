@@ -1,0 +1,98 @@
+"""Both sides of the topic console under Textual's pilot, over real UDP."""
+
+from contextlib import asynccontextmanager
+
+from textual.widgets import DataTable
+
+from tests.support import under_asyncio
+from tests.ui.piloting import SIZE, enter, eventually, lines_of
+from walkinghead import aio
+from walkinghead._cli.ui.console import BrokerConsole, ClientConsole
+from walkinghead.broker import UdpSettings
+
+SLOW = UdpSettings(arq="go-back-n", timeout=5)
+
+
+@asynccontextmanager
+async def open_broker():
+    async with (
+        aio.open_node() as node,
+        aio.open_broker(node, data=None, udp="127.0.0.1:0") as broker,
+    ):
+        yield broker
+
+
+@asynccontextmanager
+async def open_console(broker):
+    async with (
+        aio.connect(broker.udp_url, udp=SLOW) as client,
+        ClientConsole(client, broker.udp_url, SLOW).run_test(size=SIZE) as pilot,
+    ):
+        feed = pilot.app.query_one("#feed")
+        await eventually(lambda: pilot.app._subscription)
+        await enter(pilot, pilot.app.query_one("#pattern"), "news.*")
+        await eventually(lambda: lines_of(feed) == ["subscribed to news.*"])
+        yield pilot, feed
+
+
+def count_packets(app, *words):
+    return sum(all(each in line for each in words) for line in lines_of(app.query_one("#packets")))
+
+
+@under_asyncio
+async def test_subscribing_publishing_and_unsubscribing():
+    async with open_broker() as broker, open_console(broker) as (pilot, feed):
+        await enter(pilot, pilot.app.query_one("#topic"), "news.a")
+        await pilot.press(*"[b]hi", "enter")
+        await eventually(lambda: "news.a: [b]hi" in lines_of(feed))
+        await eventually(lambda: count_packets(pilot.app, "← ACK"))
+        assert count_packets(pilot.app, "→ DATA #")
+        await pilot.click("#unsubscribe")
+        await eventually(lambda: "left news.*" in lines_of(feed))
+        assert (await broker.statistics()).patterns == 0
+        await enter(pilot, pilot.app.query_one("#pattern"), "a..b")
+        await eventually(lambda: any("empty part" in n.message for n in pilot.app._notifications))
+
+
+@under_asyncio
+async def test_with_no_acknowledgements_the_broker_goes_back_and_nothing_comes_twice():
+    async with (
+        open_broker() as broker,
+        open_console(broker) as (pilot, feed),
+        aio.connect(broker.url) as other,
+    ):
+        await enter(pilot, pilot.app.query_one("#timeout"), "0.1")
+        await eventually(lambda: count_packets(pilot.app, "→ CONNECT"))
+        await other.publish("news.a", "zero")
+        await eventually(lambda: "news.a: zero" in lines_of(feed))
+        [peer] = broker._inner._udp_driver.machine.peers.values()
+        assert peer.link.statistics().timeout == 0.1
+        await pilot.click("#acks")
+        for text in ("one", "two"):
+            await other.publish("news.a", text)
+            await eventually(lambda text=text: f"news.a: {text}" in lines_of(feed))
+        await eventually(lambda: count_packets(pilot.app, "← DATA", "again") > 4)
+        assert count_packets(pilot.app, "→ ACK", "withheld")
+        await pilot.press("ctrl+t")
+        await eventually(lambda: peer.link.sender.is_acknowledged)
+        assert lines_of(feed)[1:] == ["news.a: zero", "news.a: one", "news.a: two"]
+
+
+@under_asyncio
+async def test_the_brokers_side_lists_subscribers_and_can_withhold_too():
+    settings = UdpSettings(arq="go-back-n", timeout=0.1)
+    async with (
+        open_broker() as broker,
+        BrokerConsole(broker).run_test(size=SIZE) as pilot,
+        aio.connect(broker.udp_url, udp=settings) as client,
+        client.subscribe("news.>") as messages,
+    ):
+        table = pilot.app.query_one(DataTable)
+        await pilot.click("#acks")
+        await client.publish("news.a", "once")
+        await eventually(lambda: count_packets(pilot.app, "←", "DATA", "again") > 2)
+        await pilot.click("#acks")
+        await client.publish("news.a", "next")
+        assert [(await messages.receive()).payload for _ in range(2)] == ["once", "next"]
+        row = [client.id[:6], "news.>", "2"]
+        await eventually(lambda: table.row_count and list(map(str, table.get_row_at(0))) == row)

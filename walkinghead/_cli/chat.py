@@ -1,0 +1,51 @@
+"""`walkinghead chat`."""
+
+import getpass
+import os
+from contextlib import suppress
+
+import click
+
+from .._core.address import Address
+from . import options
+from .extras import need_extra
+
+
+@click.command()
+@click.option("--nick", help="Your name in the groups.  [default: your login name and a number]")
+@options.address("--listen", default="127.0.0.1:0", help="Where to listen.  [default: 127.0.0.1:0]")
+@options.address("--join", "seeds", multiple=True, help="A node that knows groups. May repeat.")
+@options.listening
+def chat(
+    *,
+    nick: str | None,
+    listen: Address,
+    advertise: Address | None,
+    seeds: tuple[Address, ...],
+    access: options.Access,
+) -> None:
+    """Chat in groups, and watch their orderings at work. It needs the ui extra."""
+    need_extra("ui", "textual", "chat")
+    from .. import aio
+    from .ui.chat import Chat
+    from .ui.common import run_app
+
+    async def main() -> None:
+        async with aio.open_node(
+            listen,
+            secret=access.shared_secret(),
+            advertise=advertise,
+            tls=access.tls(),
+            insecure=access.insecure,
+        ) as node:
+            await Chat(node, nick or _make_up_nick(), seeds).run_to_the_end()
+
+    run_app(main())
+
+
+def _make_up_nick() -> str:
+    """Two windows of one person must differ."""
+    name = "guest"
+    with suppress(OSError, KeyError):
+        name = getpass.getuser()
+    return f"{name}{os.getpid() % 1000}"

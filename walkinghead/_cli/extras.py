@@ -1,0 +1,12 @@
+"""What only some commands need is installed apart."""
+
+import importlib.util
+
+import click
+
+
+def need_extra(extra: str, module: str, what: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise click.ClickException(
+            f"{what} needs the {extra} extra: in walkinghead's folder, run pip install '.[{extra}]'"
+        )

@@ -1,0 +1,149 @@
+"""`walkinghead sim`."""
+
+import os
+import random
+import sys
+from collections import Counter
+from pathlib import Path
+
+import click
+
+from .._core.limits import counted
+from . import options
+from .output import Output
+from .stdio import harmless
+
+PROTOCOLS = "mesh", "group", "queue", "topic", "chord", "scribe"
+MOST_NODES = 32
+LARGEST_SEED = 2**63
+
+
+@click.command()
+@click.argument("protocol", type=click.Choice(PROTOCOLS))
+@click.option(
+    "--seed",
+    "first",
+    type=click.IntRange(0, LARGEST_SEED),
+    metavar="N",
+    help="Of the first run.  [default: any]",
+)
+@click.option(
+    "--runs",
+    type=options.COUNT,
+    default=1,
+    metavar="N",
+    help="Each has the next seed.  [default: 1]",
+)
+@click.option(
+    "--nodes",
+    type=click.IntRange(1, MOST_NODES),
+    metavar="N",
+    help="Servers, members or clients at the start.  [default: the seed's choice]",
+)
+@click.option(
+    "--trace",
+    type=options.FILE,
+    metavar="FILE.html",
+    help="Draw the run that fails, or else the last, as a page.",
+)
+@options.json
+def sim(
+    *,
+    protocol: str,
+    first: int | None,
+    runs: int,
+    nodes: int | None,
+    trace: Path | None,
+    as_json: bool,
+) -> None:
+    """Put a protocol through a storm of faults in simulated time, and check its promises.
+
+    One seed always gives the same run. It stops at the first that fails.
+    """
+    from ..testing._simulator.catalogue import SIMULATIONS, run_once
+
+    if trace and (trace.is_dir() or not os.access(trace.parent, os.W_OK | os.X_OK)):
+        raise click.UsageError(f"the trace cannot be written to {trace}")
+    first = random.randrange(1_000_000) if first is None else first
+    report = _Report(Output(as_json=as_json), runs)
+    for seed in range(first, first + runs):
+        report.show_progress(protocol, seed)
+        outcome = run_once(protocol, seed, nodes, records=bool(trace) and runs == 1)
+        report.add(seed, outcome.seconds, outcome.faults, outcome.rare_paths, outcome.failure)
+        if outcome.failure:
+            break
+    command = f"walkinghead sim {protocol} --seed {seed}" + (f" --nodes {nodes}" if nodes else "")
+    report.sum_up(list(SIMULATIONS[protocol].rare_paths.values()))
+    if trace:
+        from ..testing._trace import render_trace
+
+        recorder = outcome.recorder or run_once(protocol, seed, nodes, records=True).recorder
+        assert recorder is not None
+        title = f"{protocol}, seed {seed}"
+        page = render_trace(recorder, title=title, command=command, failure=outcome.failure)
+        try:
+            trace.write_bytes(page)
+        except OSError as error:
+            raise click.ClickException(f"cannot write {trace}: {error.strerror}") from error
+        report.say("trace", f"seed {seed} is drawn in {trace}", seed=seed, file=str(trace))
+    report.give_verdict(range(first, seed + 1), outcome.failure, command)
+    if outcome.failure:
+        raise click.ClickException(f"seed {seed} failed; to repeat it, run: {command}")
+
+
+class _Report:
+    def __init__(self, output: Output, runs: int) -> None:
+        self._output, self._runs = output, runs
+        self._has_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._done, self._seconds = 0, 0.0
+        self._faults, self._paths = Counter[str](), Counter[str]()
+
+    def show_progress(self, protocol: str, seed: int) -> None:
+        if self._has_terminal:
+            filled = 20 * self._done // self._runs
+            bar = f"[{'#' * filled:.<20}] {self._done}/{self._runs}"
+            click.echo(f"\r{bar} {protocol}, seed {seed}\x1b[K", nl=False, err=True)
+
+    def add(
+        self,
+        seed: int,
+        seconds: float,
+        faults: Counter[str],
+        paths: Counter[str],
+        failure: str | None,
+    ) -> None:
+        self._done += 1
+        self._seconds += seconds
+        self._faults += faults
+        self._paths += paths
+        if self._output.as_json or not self._has_terminal:
+            story = f"{seconds:.0f} s, {counted(faults.total(), 'fault')}"
+            sentence = f"seed {seed} {'failed' if failure else 'passed'} ({story})"
+            self.say("run", sentence, seed=seed, seconds=round(seconds, 3), passed=not failure)
+
+    def sum_up(self, all_paths: list[str]) -> None:
+        self.say("faults", _listed(self._faults), faults=dict(self._faults.most_common()))
+        missed = [path for path in all_paths if path not in self._paths]
+        sentence = f"{len(self._paths)} of {len(all_paths)} rare ones reached"
+        sentence += f": {_listed(self._paths)}" if self._paths else ""
+        self.say("paths", sentence, reached=dict(self._paths.most_common()), missed=missed)
+
+    def give_verdict(self, seeds: range, failure: str | None, command: str) -> None:
+        which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
+        held = f"every promise held on {which}, through {self._seconds:,.0f} s of simulated time"
+        if failure and not self._output.as_json:
+            self._write(self._output.labelled("verdict", harmless(failure), "red"))
+        else:
+            self.say("verdict", held, passed=not failure, failure=failure, command=command)
+
+    def say(self, event: str, sentence: str, **fields: object) -> None:
+        self._write(self._output.line(event, sentence, **fields))
+
+    def _write(self, line: bytes) -> None:
+        if self._has_terminal:
+            click.echo("\r\x1b[K", nl=False, err=True)
+        click.echo(line, nl=False)
+
+
+def _listed(counts: Counter[str]) -> str:
+    return ", ".join(f"{name} ({count:,})" for name, count in counts.most_common()) or "none"

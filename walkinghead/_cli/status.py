@@ -1,0 +1,116 @@
+"""`walkinghead status`."""
+
+import logging
+import time
+from typing import Literal
+
+import click
+import trio
+
+from .._core.address import Address
+from .._core.errors import UnreachableError
+from .._core.status import Status, read_status
+from .._node.component import open_node
+from .._node.machines.status import NotANodeError, StatusInquiry
+from ..mesh._machines.messages import StatusReport, StatusRequest
+from ..mesh._machines.operator import OperatorConfig
+from ..mesh._operator import give_order
+from . import options
+from .output import Output
+from .running import Stop, run
+from .stdio import write_output
+from .tables import lay_out
+
+Kind = Literal["node", "mesh"]
+_CLEAR_SCREEN = b"\x1b[H\x1b[2J"
+WATCHERS_PATIENCE = 3.0
+
+
+@click.command()
+@click.argument("address", type=Address.parse, metavar="HOST:PORT")
+@click.option("--watch", is_flag=True, help="Ask again and again, until SIGINT or SIGTERM.")
+@click.option(
+    "--interval",
+    type=options.POSITIVE,
+    default=1.0,
+    metavar="SECONDS",
+    help="Between two questions of --watch.  [default: 1]",
+)
+@click.option(
+    "--kind", type=click.Choice(["node", "mesh"]), help="What is there.  [default: find out]"
+)
+@options.dialling
+@options.connect_timeout
+@options.output
+def status(
+    *,
+    address: Address,
+    watch: bool,
+    interval: float,
+    kind: Kind | None,
+    access: options.Access,
+    connect_timeout: float,
+    as_json: bool,
+) -> None:
+    """Show the links, groups, queues and ring of a running node, or a mesh server's roster."""
+
+    async def work(stop: Stop) -> None:
+        asker, output = _Asker(address, kind, access), Output(as_json=as_json)
+        await _show(output, address, await asker.ask(connect_timeout), clears=watch)
+        with stop.interruptible():
+            while watch:
+                await trio.sleep(interval)
+                try:
+                    await _show(output, address, await asker.ask(WATCHERS_PATIENCE), clears=True)
+                except UnreachableError as error:
+                    await output.event("unreachable", str(error), reason=str(error))
+
+    run(work, log_level=logging.WARNING)
+
+
+class _Asker:
+    def __init__(self, address: Address, kind: Kind | None, access: options.Access) -> None:
+        self._address, self._kind = address, kind
+        self._secret, self._tls = access.shared_secret(), access.tls()
+
+    async def ask(self, patience: float) -> Status:
+        """A node is tried first, since only a mesh server is sent the secret itself."""
+        if self._kind != "mesh":
+            try:
+                answer = await self._ask_node(patience)
+            except NotANodeError:
+                if self._kind:
+                    raise
+                self._kind = "mesh"
+            else:
+                self._kind = "node"
+                return answer
+        config = OperatorConfig(
+            server=self._address,
+            secret=self._secret or "",
+            order=StatusRequest(),
+            connect_timeout=patience,
+        )
+        report = await give_order(config, self._tls)
+        assert isinstance(report, StatusReport)
+        return read_status(report.json)
+
+    async def _ask_node(self, patience: float) -> Status:
+        async with open_node(None, secret=self._secret, tls=self._tls) as node:
+            now = trio.current_time()
+            inquiry = StatusInquiry(node._machine, node._status, self._address, patience, now)
+            node._driver.settle()
+            await node._driver.wait_until(lambda: inquiry.outcome is not None)
+        if isinstance(inquiry.outcome, Exception):
+            raise inquiry.outcome
+        return inquiry.outcome or {}
+
+
+async def _show(output: Output, address: Address, status: Status, *, clears: bool) -> None:
+    if output.as_json:
+        await output.event("status", "", **status)
+        return
+    text = lay_out(status, coloured=output.coloured)
+    if clears:
+        text = f"{address}, at {time.strftime('%H:%M:%S')}\n\n{text}\n"
+    await write_output(_CLEAR_SCREEN * (clears and output.coloured) + output.encode(text))

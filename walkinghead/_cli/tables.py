@@ -1,0 +1,60 @@
+"""A status as text for people."""
+
+import shutil
+import textwrap
+
+import click
+
+from .._core.status import Row, Status
+from .stdio import harmless
+
+_LONGEST_ID = 12
+
+
+def lay_out(status: Status, *, coloured: bool) -> str:
+    width, parts = max(40, shutil.get_terminal_size().columns), []
+    for name, section in status.items():
+        if section:
+            title = harmless(name.replace("_", " "))
+            lines = _table(section, width) if isinstance(section, list) else _pairs(section, width)
+            parts.append(
+                "\n  ".join((click.style(title, bold=True) if coloured else title, *lines))
+            )
+    return "\n\n".join(parts) + "\n"
+
+
+def _pairs(row: Row, width: int) -> list[str]:
+    # A pair is kept on one line by a space that is none to `textwrap`.
+    pairs = (
+        f"{_label(name)}:\0{_cell(name, value)}".replace(" ", "\0") for name, value in row.items()
+    )
+    text = "   ".join(pairs).replace(",\0", ", ")
+    lines = textwrap.wrap(text, width - 2, break_long_words=False, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
+
+
+def _table(rows: list[Row], width: int) -> list[str]:
+    """One that is too wide for the terminal becomes a paragraph for each row."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [list(map(_label, names))] + [[_cell(n, row.get(n)) for n in names] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    if sum(widths) + 2 * len(widths) > width:
+        paragraphs = (_pairs(row, width - 2) for row in rows)
+        return [
+            f"{'  ' if at else '- '}{line}" for each in paragraphs for at, line in enumerate(each)
+        ]
+    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+
+
+def _label(name: str) -> str:
+    return harmless(name.replace("_", " "))
+
+
+def _cell(name: str, value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(_cell(name, each) for each in value) or "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | float):
+        return f"{value:,}" if isinstance(value, int) else f"{value:.3g}"
+    return harmless(str(value or "-"))[: _LONGEST_ID if name == "id" else None]

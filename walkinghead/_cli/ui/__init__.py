@@ -1,0 +1,1 @@
+"""The terminal apps. They need Textual, so only their own commands import them."""

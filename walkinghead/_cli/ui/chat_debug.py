@@ -1,0 +1,131 @@
+"""The chat's debug pane: the vector clock, the hold-back queue, and a gate before it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, ClassVar
+
+from rich.text import Text
+from textual import on
+from textual.app import ComposeResult
+from textual.binding import BindingType
+from textual.containers import Horizontal, Vertical
+from textual.widgets import Button, Checkbox, OptionList, Static
+
+from ... import aio
+from ...group._lens import Glimpse, Key, Lens, Waiting
+from ..stdio import harmless
+from .common import Toggle, inside
+
+REFRESH_INTERVAL = 0.1
+MOST_SHOWN = 100
+
+
+class DebugPane(Vertical):
+    DEFAULT_CSS = """
+    DebugPane { display: none; height: 8; }
+    DebugPane #clock { height: 1; padding: 0 1; }
+    DebugPane #queues { height: 6; }
+    DebugPane #gate, DebugPane #held-back {
+        width: 1fr; height: 6; padding: 0; border: round $secondary; background: transparent;
+    }
+    DebugPane #gate:focus { border: round $accent; }
+    DebugPane #controls { height: 1; }
+    DebugPane #controls > * { margin-left: 1; min-width: 4; }
+    """
+    BINDINGS: ClassVar[list[BindingType]] = [
+        ("shift+up", "move(-1)", ""),
+        ("shift+down", "move(1)", ""),
+    ]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._group: aio.Group[Any] | None = None
+        self._glimpse = Glimpse([], [], [])
+        self._clock = Static(id="clock", markup=False)
+        self._gate, self._held_back = OptionList(id="gate"), Static(id="held-back")
+        self._gate.border_title, self._gate.border_subtitle = "held by you", "Enter releases"
+        self._held_back.border_title = "hold-back queue"
+
+    def compose(self) -> ComposeResult:
+        yield self._clock
+        yield Horizontal(self._gate, self._held_back, id="queues")
+        with Horizontal(id="controls"):
+            yield Toggle("Hold incoming", id="hold")
+            yield Button("Release", id="release", compact=True)
+            yield Button("Release all", id="release-all", compact=True)
+            yield Button("Move up", id="up", compact=True)
+            yield Button("Move down", id="down", compact=True)
+
+    def on_mount(self) -> None:
+        self.set_interval(REFRESH_INTERVAL, self._look_if_shown)
+
+    def attach(self, group: aio.Group[Any]) -> None:
+        self._group = group
+
+    async def detach(self) -> None:
+        """What is held would keep its senders, and our own leaving, waiting."""
+        await self._act(lambda lens: lens.set_gate(is_shut=False))
+        self._group = None
+
+    @on(Checkbox.Changed)
+    async def _hold(self, event: Checkbox.Changed) -> None:
+        await self._act(lambda lens: lens.set_gate(is_shut=event.value))
+
+    @on(OptionList.OptionSelected)
+    @on(Button.Pressed, "#release")
+    async def _release(self) -> None:
+        if key := self._chosen():
+            await self._act(lambda lens: lens.let_in(key))
+
+    @on(Button.Pressed, "#release-all")
+    async def _release_all(self) -> None:
+        await self._act(lambda lens: lens.let_in(*(each.key for each in lens.look().gated)))
+
+    @on(Button.Pressed, "#up, #down")
+    async def _press_move(self, event: Button.Pressed) -> None:
+        await self.action_move(-1 if event.button.id == "up" else 1)
+
+    async def action_move(self, step: int) -> None:
+        if key := self._chosen():
+            await self._act(lambda lens: lens.move(key, step))
+
+    def _chosen(self) -> Key | None:
+        place = self._gate.highlighted
+        return None if place is None else self._glimpse.gated[place].key
+
+    async def _look_if_shown(self) -> None:
+        if self.display:
+            await self._act(lambda lens: None)
+
+    async def _act(self, action: Callable[[Lens], None]) -> None:
+        if group := self._group:
+
+            def act_and_look() -> Glimpse:
+                action(lens := Lens(group._inner))
+                return lens.look()
+
+            self._show(await inside(group, act_and_look))
+
+    def _show(self, glimpse: Glimpse) -> None:
+        chosen, place, before = self._chosen(), self._gate.highlighted or 0, self._glimpse
+        if glimpse == before:
+            return
+        self._glimpse = glimpse
+        counts = "  ".join(f"{nick}={count}" for nick, count in glimpse.clock)
+        self._clock.update(harmless(f"vector clock  {counts}"))
+        lines = [_line_for(each, f" waits for {each.needs}") for each in glimpse.held_back[:4]]
+        self._held_back.update(Text("\n").join(lines))
+        self._held_back.border_subtitle = f"{len(glimpse.held_back)} waiting"
+        if (keys := [e.key for e in glimpse.gated[:MOST_SHOWN]]) != [e.key for e in before.gated]:
+            self._gate.set_options(map(_line_for, glimpse.gated[:MOST_SHOWN]))
+            place = keys.index(chosen) if chosen in keys else min(place, len(keys) - 1)
+            self._gate.highlighted = place if keys else None
+
+
+def _line_for(message: Waiting, note: str = "") -> Text:
+    words = "(unreadable)"
+    with suppress(ValueError, TypeError):
+        words = str(message.payload())
+    label = harmless(f"{message.nick} #{message.key[1]} ")
+    line = Text.assemble((label, "bold cyan"), harmless(words[: 12 if note else 40]))
+    return line + Text(harmless(note), "yellow")

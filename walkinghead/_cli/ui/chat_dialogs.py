@@ -1,0 +1,142 @@
+"""The dialogs with which one creates a group, or picks one to join."""
+
+from typing import Any, ClassVar, NamedTuple, get_args
+
+from rich.text import Text
+from textual import on, work
+from textual.app import ComposeResult
+from textual.binding import BindingType
+from textual.containers import Horizontal, Vertical
+from textual.screen import ModalScreen
+from textual.widgets import Button, Input, Label, OptionList, Select, Static
+
+from ... import aio
+from ..._core.address import Address
+from ..._core.errors import WalkingheadError
+from ...group import GroupListing
+from ...group._machines.config import Multicast, OnSplit, Order
+from ..stdio import harmless
+
+ASKING_PATIENCE, REFRESH_INTERVAL = 3.0, 1.0
+_CHOICES = {
+    "order": ("Order", Order, "total"),
+    "multicast": ("Multicast", Multicast, "reliable"),
+    "on_split": ("On a split", OnSplit, "stop"),
+}
+
+
+class Wish(NamedTuple):
+    name: str
+    options: dict[str, Any]
+    """For `open_group`."""
+
+
+class _Dialog(ModalScreen[Wish | None]):
+    DEFAULT_CSS = """
+    _Dialog { align: center middle; }
+    _Dialog > Vertical {
+        width: 68; max-width: 100%; height: auto; padding: 1 2;
+        border: round $primary; background: $surface;
+    }
+    _Dialog Horizontal { height: 1; margin-bottom: 1; }
+    _Dialog Label { width: 12; }
+    _Dialog Input, _Dialog Select { width: 1fr; }
+    _Dialog Input, _Dialog SelectCurrent { background: $boost; }
+    _Dialog Button { margin-right: 2; }
+    _Dialog OptionList { height: 8; background: $boost; }
+    _Dialog #trouble { color: $text-error; }
+    """
+    BINDINGS: ClassVar[list[BindingType]] = [("escape", "dismiss", "Cancel")]
+
+    def __init__(self, node: aio.Node, seeds: list[Address]) -> None:
+        super().__init__()
+        self._node, self._seeds = node, seeds
+        self._trouble = Static(id="trouble", markup=False)
+
+    def _frame(self, title: str, keys: str) -> Vertical:
+        frame = Vertical()
+        frame.border_title, frame.border_subtitle = title, f"{keys} · Esc cancels"
+        return frame
+
+
+class CreateDialog(_Dialog):
+    def compose(self) -> ComposeResult:
+        with self._frame("Create a group", "Tab moves · Enter chooses"):
+            yield Horizontal(Label("Name"), Input(id="name", compact=True))
+            for option, (label, kind, usual) in _CHOICES.items():
+                choices = get_args(kind)
+                select = Select.from_values(
+                    choices, value=usual, allow_blank=False, id=option, compact=True
+                )
+                yield Horizontal(Label(label), select)
+            yield Horizontal(Button("Create", "primary", id="create", compact=True))
+            yield self._trouble
+
+    @on(Input.Submitted)
+    @on(Button.Pressed)
+    async def _create(self) -> None:
+        name = self.query_one(Input).value.strip()
+        if not name:
+            self._trouble.update("A group needs a name.")
+        elif any(each.name == name for each in await aio.list_groups(self._node)):
+            self._trouble.update("There is such a group already: Ctrl+O lists it.")
+        else:
+            options: dict[str, Any] = {each.id or "": each.value for each in self.query(Select)}
+            self.dismiss(Wish(name, options | {"join": self._seeds or None, "create": True}))
+
+
+class JoinDialog(_Dialog):
+    AUTO_FOCUS = "OptionList"
+
+    def __init__(self, node: aio.Node, seeds: list[Address]) -> None:
+        super().__init__(node, seeds)
+        self._listings: list[GroupListing] = []
+        self._list = OptionList(compact=True)
+
+    def compose(self) -> ComposeResult:
+        with self._frame("Join a group", "Enter joins · Tab moves"):
+            yield Horizontal(Label("Also ask"), Input(placeholder="HOST:PORT", compact=True))
+            yield self._list
+            yield self._trouble
+
+    def on_mount(self) -> None:
+        self._ask(self._seeds)
+        self.set_interval(REFRESH_INTERVAL, self._show_known)
+
+    @on(Input.Submitted)
+    def _ask_another(self, event: Input.Submitted) -> None:
+        try:
+            self._ask([Address.parse(event.value.strip())])
+        except ValueError as error:
+            self._trouble.update(harmless(str(error)))
+
+    @on(OptionList.OptionSelected)
+    def _join(self, event: OptionList.OptionSelected) -> None:
+        listing = self._listings[event.option_index]
+        self.dismiss(Wish(listing.name, {"join": listing.addresses}))
+
+    @work(exclusive=True)
+    async def _ask(self, addresses: list[Address]) -> None:
+        self._trouble.update("Asking…" if addresses else "")
+        try:
+            await aio.list_groups(self._node, addresses or None, connect_timeout=ASKING_PATIENCE)
+        except WalkingheadError as error:
+            self._trouble.update(harmless(str(error)))
+            return
+        self._seeds += [each for each in addresses if each not in self._seeds]
+        await self._show_known()
+        self._trouble.update("" if self._listings else "No group is known yet.")
+        if self._listings:
+            self._list.focus()
+
+    async def _show_known(self) -> None:
+        if (listings := await aio.list_groups(self._node)) != self._listings:
+            self._listings, place = listings, self._list.highlighted or 0
+            self._list.set_options(map(_line_for, listings))
+            self._list.highlighted = min(place, len(listings) - 1) if listings else None
+            self._trouble.update("")
+
+
+def _line_for(listing: GroupListing) -> Text:
+    about = f"  {listing.order}{', frozen' * listing.frozen}: {', '.join(listing.members)}"
+    return Text.assemble((harmless(listing.name), "bold"), harmless(about))

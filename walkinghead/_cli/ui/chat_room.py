@@ -1,0 +1,138 @@
+"""One group's tab: its messages, its members, and a line to type in."""
+
+from contextlib import suppress
+from typing import Any
+
+from rich.text import Text
+from textual import on, work
+from textual.app import ComposeResult
+from textual.containers import Horizontal
+from textual.content import Content
+from textual.widgets import Input, Static, TabPane
+
+from ... import aio
+from ..._core.errors import WalkingheadError
+from ...group import Frozen, Message, Rejoined, Stalled, View
+from ..output import text_of
+from ..stdio import harmless
+from .chat_debug import DebugPane
+from .chat_dialogs import Wish
+from .common import Feed
+
+JOINING_PATIENCE = 10.0
+
+
+class Room(TabPane):
+    DEFAULT_CSS = """
+    Room { height: 1fr; }
+    Room > Horizontal { height: 1fr; }
+    Room #members { width: 20; height: 1fr; border: round $secondary; }
+    Room #line { background: $boost; }
+    """
+
+    def __init__(self, title: Content, id: str, node: aio.Node, nick: str, wish: Wish) -> None:
+        super().__init__(title, id=id)
+        self._node, self._nick, self.wish = node, nick, wish
+        self.group: aio.Group[Any] | None = None
+        self.has_ended = False
+        self._view: View | None = None
+        self._feed = Feed("joining…", "messages")
+        self._members = Static(id="members")
+        self._members.border_title = "members"
+        self._debug = DebugPane()
+        self._line = Input(placeholder="Type a message, and press Enter", id="line", compact=True)
+
+    def compose(self) -> ComposeResult:
+        yield Horizontal(self._feed, self._members)
+        yield self._debug
+        yield self._line
+
+    def on_mount(self) -> None:
+        self._stay()
+
+    def focus_input(self) -> None:
+        self._line.focus()
+
+    def toggle_debug(self) -> None:
+        self._debug.display = not self._debug.display
+        self.focus_input()
+        self.call_after_refresh(self._feed.scroll_end, animate=False)
+
+    @work
+    async def freeze(self) -> None:
+        if self.group:
+            with suppress(WalkingheadError, aio.ClosedResourceError):  # The reader tells of it.
+                await self.group.freeze()
+
+    async def leave(self) -> None:
+        if group := self.group:
+            self.group, self._feed.border_title = None, "leaving…"
+            await self._debug.detach()
+            try:
+                await group.aclose()
+            except WalkingheadError as error:
+                self.notify(harmless(str(error)), severity="error", markup=False)
+
+    @on(Input.Submitted, "#line")
+    def _send(self, event: Input.Submitted) -> None:
+        if not (self.group and event.value):
+            return
+        try:
+            self.group.send_nowait(event.value)
+        except aio.WouldBlock:
+            self._feed.say("not sent: the group has not taken your earlier messages", "red")
+        except (WalkingheadError, aio.ClosedResourceError) as error:
+            self._feed.say(f"not sent: {error}", "red")
+        else:
+            self._line.clear()
+
+    @work
+    async def _stay(self) -> None:
+        name, options = self.wish
+        try:
+            async with aio.open_group(
+                self._node, name, nick=self._nick, connect_timeout=JOINING_PATIENCE, **options
+            ) as self.group:
+                group = self.group
+                self._feed.border_title = f"{group.order} · {group.multicast} · {group.on_split}"
+                self._debug.attach(group)
+                # Leaving ends the reading, and an error out of this block would cut it short.
+                with suppress(aio.ClosedResourceError):
+                    async for event in group:
+                        self._show(event)
+                    self._feed.say("the group has been disbanded", "red")
+        except (WalkingheadError, ValueError) as error:
+            self._feed.say(str(error), "red")
+        self.group, self.has_ended = None, True
+        self._feed.border_title = "not in the group · Ctrl+L closes the tab"
+
+    def _show(self, event: object) -> None:
+        match event:
+            case Message():
+                self._feed.say(text_of(lambda: event.payload), label=f"{event.sender.nick}: ")
+            case View():
+                self._show_view(event)
+            case Frozen():
+                self._members.border_title = "members · frozen"
+                self._feed.say("the group is frozen: nobody else can join", "dim")
+            case Stalled():
+                self._feed.say("out of touch with the group; trying again", "yellow")
+            case Rejoined(missed):
+                self._feed.say(
+                    "back in the group" + ", having missed some of it" * missed, "yellow"
+                )
+
+    def _show_view(self, view: View) -> None:
+        before, self._view = self._view, view
+        old = before.members if before else ()
+        news = [f"{each.nick} left" for each in old if each not in view.members]
+        news += [f"{each.nick} joined" for each in view.members if before and each not in old]
+        news += [f"{view.leader.nick} leads"] * (not before or before.leader != view.leader)
+        self._feed.say(f"view {view.id}: {', '.join(news) or 'the same members'}", "dim")
+        lines = (
+            Text(f"{'★' if each == view.leader else ' '} {harmless(each.nick)}", no_wrap=True)
+            + Text(" (you)" * (each.nick == self._nick), "dim")
+            for each in view.members
+        )
+        self._members.update(Text("\n").join(lines))
+        self._members.border_subtitle = "★ leads"

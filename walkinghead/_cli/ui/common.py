@@ -1,0 +1,101 @@
+"""What the terminal apps share."""
+
+import asyncio
+import logging
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, ClassVar, TypeVar
+
+import click
+from rich.text import Text
+from textual.app import App
+from textual.binding import Binding, BindingType
+from textual.widgets import Checkbox, RichLog
+
+from ..._core.errors import WalkingheadError
+from ..._portal.faces import Face
+from ...aio._waiting import look
+from ..stdio import harmless
+
+T = TypeVar("T")
+
+MOST_LINES, LONGEST_LINE = 2000, 2000
+
+
+class Feed(RichLog):
+    """Lines of text. Other people's words are never read as markup."""
+
+    DEFAULT_CSS = """
+    Feed {
+        border: round $secondary; background: transparent;
+        overflow: hidden auto; scrollbar-size: 1 1;
+    }
+    """
+    can_focus = False
+
+    def __init__(self, title: str, id: str) -> None:
+        super().__init__(id=id, wrap=True, min_width=10, max_lines=MOST_LINES)
+        self.border_title = title
+
+    def say(self, text: str, style: str = "", label: str = "") -> None:
+        shown = harmless(text[:LONGEST_LINE]) + "…" * (len(text) > LONGEST_LINE)
+        self.write(Text.assemble((harmless(label), "bold cyan"), (shown, style)))
+
+
+class Toggle(Checkbox):
+    """It says in words how it stands, which a checkbox shows only by colour."""
+
+    def __init__(self, words: str, *, id: str, value: bool = False) -> None:
+        super().__init__(f"{words}: {'on' if value else 'off'}", value, id=id, compact=True)
+        self._words = words
+
+    def on_checkbox_changed(self) -> None:
+        self.label = f"{self._words}: {'on' if self.value else 'off'}"
+
+
+class TerminalApp(App[None]):
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("ctrl+c", "quit", show=False, priority=True)]
+    ENABLE_COMMAND_PALETTE = False
+    CSS: ClassVar[str] = "#heading { background: $primary; color: $text; padding: 0 1; height: 1; }"
+
+    def complain(self, trouble: object) -> None:
+        self.notify(harmless(str(trouble)), severity="error", markup=False)
+
+    async def run_to_the_end(self) -> None:
+        if not (sys.stdin and sys.stdin.isatty()):
+            raise ValueError("this needs a terminal, and its input is none")
+        loop = asyncio.get_running_loop()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            with suppress(NotImplementedError):
+                loop.add_signal_handler(number, self.call_later, self.action_quit)
+        handler = _Toasts(lambda text: loop.call_soon_threadsafe(self.complain, text))
+        logging.getLogger("walkinghead").addHandler(handler)
+        try:
+            await self.run_async()
+        finally:
+            logging.getLogger("walkinghead").removeHandler(handler)
+        if self.return_code:
+            raise click.exceptions.Exit(self.return_code)
+
+
+class _Toasts(logging.Handler):
+    def __init__(self, show: Callable[[str], object]) -> None:
+        super().__init__(logging.WARNING)
+        self._show = show
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._show(record.getMessage())
+
+
+async def inside(face: Face[Any], function: Callable[[], T]) -> T:
+    """Call it on the library's thread, where the machines are."""
+    return await look(face._portal, function)
+
+
+def run_app(main: Coroutine[Any, Any, None]) -> None:
+    try:
+        asyncio.run(main)
+    except (WalkingheadError, ValueError) as error:
+        raise click.ClickException(harmless(str(error))) from error

@@ -1,0 +1,61 @@
+"""What a running process tells of itself, for `walkinghead status` and for metrics."""
+
+import json
+from typing import Any, TypeAlias
+
+import attrs
+
+from .address import Address
+from .errors import ProtocolError
+
+Row: TypeAlias = dict[str, Any]
+Status: TypeAlias = dict[str, Row | list[Row]]
+"""Named sections. Each is one row or a table, of numbers, text and lists of text."""
+
+MOST_ROWS = 1000
+"""Of a table. The section `omitted` counts the rest."""
+
+
+def row_of(record: Any, *left_out: str) -> Row:
+    """From a record of statistics."""
+    fields = attrs.asdict(record, recurse=False)
+    return {name: _plain(value) for name, value in fields.items() if name not in left_out}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Address) else value
+
+
+def merge(parts: list[Status]) -> Status:
+    """Tables of one name are joined."""
+    whole: Status = {}
+    for name, section in (each for part in parts for each in part.items()):
+        earlier = whole.setdefault(name, [] if isinstance(section, list) else section)
+        if isinstance(earlier, list) and isinstance(section, list):
+            earlier += section
+    omitted: Row = {}
+    for name, section in whole.items():
+        if isinstance(section, list) and len(section) > MOST_ROWS:
+            omitted[name] = len(section) - MOST_ROWS
+            del section[MOST_ROWS:]
+    return whole | {"omitted": omitted} if omitted else whole
+
+
+def write_status(status: Status) -> str:
+    return json.dumps(status, separators=(",", ":"))
+
+
+def read_status(text: str) -> Status:
+    """Raises `ProtocolError`."""
+    try:
+        status = json.loads(text)
+    except (ValueError, RecursionError):
+        status = None
+    sections = status.values() if isinstance(status, dict) else [None]
+    rows = (row for each in sections for row in (each if isinstance(each, list) else [each]))
+    if not all(isinstance(row, dict) for row in rows):
+        raise ProtocolError("a status is not made of rows and tables")
+    checked: Status = status
+    return checked

@@ -1,0 +1,61 @@
+"""All that a component takes from the computer it runs on: sockets, threads, files and chance.
+
+`walkinghead.testing` puts a simulated one in its place. A component keeps the one it was opened on.
+"""
+
+import socket
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from contextvars import ContextVar
+from random import Random, SystemRandom
+from time import perf_counter
+
+import trio
+
+from .._core.address import Address
+from . import sockets
+from .database import Database
+from .threads import Threads
+
+
+class System:
+    def __init__(self) -> None:
+        # These are called for every message, so they are not wrapped in methods.
+        self.wait_readable: Callable[[socket.socket], Awaitable[None]] = trio.lowlevel.wait_readable
+        self.wait_writable: Callable[[socket.socket], Awaitable[None]] = trio.lowlevel.wait_writable
+        self.stopwatch: Callable[[], float] = perf_counter
+        """It runs even under a mock clock, where a loop that never yielded would stop time."""
+
+    def open_listener(
+        self, address: Address, kind: int = socket.SOCK_STREAM
+    ) -> AbstractAsyncContextManager[sockets.Listener]:
+        return sockets.open_listener(address, kind)
+
+    async def address_to_advertise(
+        self, listening: Address, given: Address | None, peers: Sequence[Address]
+    ) -> Address:
+        return await sockets.address_to_advertise(listening, given, peers)
+
+    async def connect(self, address: Address) -> socket.socket:
+        return await sockets.connect(address)
+
+    async def connect_datagrams(self, address: Address, attempt: int) -> socket.socket:
+        return await sockets.connect_datagrams(address, attempt)
+
+    def random(self) -> Random:
+        return Random()
+
+    def secure_random(self) -> Random:
+        """For what must not be predictable, such as a handshake's nonces."""
+        return SystemRandom()
+
+    def threads(self, count: int, name: str) -> Threads:
+        return Threads(count, name)
+
+    def database(self, wanted: Database) -> Database:
+        return wanted
+
+
+_REAL = System()
+chosen_system = ContextVar("walkinghead's system", default=_REAL)
+this_system = chosen_system.get

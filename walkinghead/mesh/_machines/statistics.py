@@ -1,0 +1,56 @@
+"""What a server shows of itself."""
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.status import Row, Status, merge, row_of
+from .overlay import Overlay
+
+
+@attrs.frozen(kw_only=True)
+class MeshServerStatistics:
+    """Counts start from zero with the process."""
+
+    id: str
+    servers: tuple[Address, ...]
+    """Those that this server hears, directly or by relay, itself included."""
+    voters: tuple[str, ...]
+    leader: str | None
+    eliminated: tuple[str, ...]
+    links: int
+    connections: int
+    clients: int
+    users: int
+    activities_delivered: int
+    activities_lost: int
+    """Those that no server had any more when this one came to fetch them."""
+    log_bytes: int
+    redirects: int
+    stuck_clients: int
+    messages_relayed: int
+
+
+def mesh_status(statistics: MeshServerStatistics, overlay: Overlay) -> Status:
+    own = overlay.topology.own
+    heard = {each.sender_id: each for each in (own, *overlay.topology.heard())}
+    addresses = overlay.roster.addresses | {member: each.address for member, each in heard.items()}
+
+    def reach(member: str) -> str:
+        if member in heard:
+            is_linked = member in overlay.links.neighbours
+            return "self" if member == own.sender_id else "linked" if is_linked else "relayed"
+        return "eliminated" if member in statistics.eliminated else "silent"
+
+    roster: list[Row] = [
+        {
+            "name": member,
+            "address": str(address),
+            "reach": reach(member),
+            "load": heard[member].load if member in heard else 0,
+            "votes": member in statistics.voters,
+            "leads": member == statistics.leader,
+        }
+        for member, address in sorted(addresses.items(), key=lambda pair: pair[1])
+    ]
+    server = {"address": str(own.address), **row_of(statistics, "voters", "leader", "eliminated")}
+    return merge([{"mesh": server, "roster": roster}])

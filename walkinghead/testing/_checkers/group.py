@@ -1,0 +1,182 @@
+"""Judges a group by what its members' applications read, and by nothing else."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+import attrs
+
+from ...group._machines.events import Rejoined, View
+from .violation import Violation
+
+Id = tuple[str, int]
+"""A message: its sender's id, and its number."""
+
+
+@attrs.frozen
+class Read:
+    id: Id
+    after: Mapping[str, int]
+    """What its sender had read when it sent it."""
+
+
+@attrs.frozen
+class Restored:
+    state: tuple[Id, ...]
+
+
+@attrs.define
+class History:
+    member: str
+    events: list[Read | View | Rejoined | Restored] = attrs.Factory(list)
+    sent: int = 0
+    sent_before_rejoining: int = 0
+    """These may have been sent again, after others that they had followed."""
+    group: int = 0
+    started_at: float = 0.0
+    frozen_at: float = math.inf
+    """When it first read `Frozen`."""
+
+    def state(self) -> list[Id]:
+        state: list[Id] = []
+        for event in self.events:
+            if isinstance(event, Restored):
+                state = list(event.state)
+            elif isinstance(event, Read):
+                state.append(event.id)
+        return state
+
+
+@attrs.frozen
+class _Stay:
+    """One member's time in one view."""
+
+    member: str
+    view: View
+    reads: list[Read]
+    next_view: View | None
+    read_before: frozenset[Id]
+    """In an earlier seat, so that it is spared them now."""
+
+
+def _stays(history: History) -> Iterator[_Stay]:
+    view, reads, seen, spared = None, list[Read](), set[Id](), frozenset[Id]()
+    for event in history.events:
+        if isinstance(event, Read):
+            reads.append(event)
+            seen.add(event.id)
+        elif not isinstance(event, Rejoined) or event.missed:
+            following = event if isinstance(event, View) else None
+            if view:
+                yield _Stay(history.member, view, reads, following, spared)
+            view, reads = following, []
+            if isinstance(event, Restored):
+                seen.clear()
+            if not following:
+                spared = frozenset(seen)
+    if view:
+        yield _Stay(history.member, view, reads, None, spared)
+
+
+@attrs.frozen(kw_only=True)
+class GroupChecker:
+    order: str
+    is_reliable: bool
+    has_one_lineage: bool
+
+    def check(self, histories: Collection[History]) -> None:
+        stays = [stay for history in histories for stay in _stays(history)]
+        if len({history.group for history in histories if history.group}) > 1:
+            raise Violation("one group", "the replicas formed several")
+        if self.has_one_lineage:
+            self._check_views(stay.view for stay in stays)
+            self._check_freeze(histories)
+        by_view: dict[View, list[_Stay]] = {}
+        for stay in stays:
+            if stay.next_view and stay.next_view.id != stay.view.id + 1:
+                raise Violation("agreement", f"{stay.member} skipped a view after {stay.view.id}")
+            by_view.setdefault(stay.view, []).append(stay)
+        for company in by_view.values():
+            for one, other in itertools.combinations(company, 2):
+                self._compare(one, other)
+        resent = {history.member: history.sent_before_rejoining for history in histories}
+        for history in histories:
+            if len(state := history.state()) != len(set(state)):
+                raise Violation("once", f"{history.member} has some message twice")
+            self._check_order(history, resent)
+
+    @staticmethod
+    def _check_views(views: Iterable[View]) -> None:
+        by_id: dict[int, View] = {}
+        leaders: dict[int | None, str] = {}
+        for view in views:
+            if by_id.setdefault(view.id, view) != view or view.leader not in view.members:
+                raise Violation("agreement", f"{view} is not {by_id[view.id]}")
+            if leaders.setdefault(view.fencing_token, view.leader.id) != view.leader.id:
+                raise Violation("one leader", f"two members led with {view.fencing_token}")
+        tokens = [view.fencing_token or 0 for _, view in sorted(by_id.items())]
+        if tokens != sorted(tokens):
+            raise Violation("one leader", f"the fencing tokens do not rise: {tokens}")
+
+    @staticmethod
+    def _check_freeze(histories: Collection[History]) -> None:
+        frozen_at = min(history.frozen_at for history in histories)
+        for history in histories:
+            if history.group and history.started_at > frozen_at:
+                raise Violation("frozen", f"{history.member} joined a frozen group")
+
+    def _compare(self, one: _Stay, other: _Stay) -> None:
+        spared = one.read_before | other.read_before
+        first, second = ([r.id for r in s.reads if r.id not in spared] for s in (one, other))
+        pair = f"{one.member} and {other.member}, in view {one.view.id}"
+        together = one.next_view is not None and one.next_view == other.next_view
+        if together and self.is_reliable and set(first) != set(second):
+            raise Violation("view synchrony", f"{pair}, differ by {set(first) ^ set(second)}")
+        if self.order.endswith("total") and (together or self.has_one_lineage):
+            shared = min(len(first), len(second))
+            if first[:shared] != second[:shared]:
+                raise Violation("total order", f"{pair}, read different sequences")
+
+    def _check_order(self, history: History, resent: Mapping[str, int]) -> None:
+        for stay in _stays(history):
+            last: dict[str, int] = {}
+            followed: dict[str, int] = {}
+            for read in stay.reads:
+                sender, number = read.id
+                if self.order != "unordered" and number != last.get(sender, number - 1) + 1:
+                    raise Violation(
+                        "FIFO order", f"{stay.member} read {read.id} after {last[sender]}"
+                    )
+                last[sender] = number
+                if self.order.startswith("causal") and number <= followed.get(sender, 0):
+                    raise Violation(
+                        "causal order", f"{stay.member} read {read.id} after its effect"
+                    )
+                for cause, cause_number in read.after.items():
+                    if number > resent[sender] and cause_number > resent[cause]:
+                        followed[cause] = max(followed.get(cause, 0), cause_number)
+
+    @staticmethod
+    def expect_disbanded(living: Collection[History]) -> None:
+        for history in living:
+            raise Violation("disbanded", f"{history.member} is still in a disbanded group")
+
+    def expect_whole(self, living: Collection[History], *, share_state: bool) -> None:
+        """After the faults have stopped, and everybody has sent one last message."""
+        ids = {history.member for history in living}
+        for history in living:
+            views = [event for event in history.events if isinstance(event, View)]
+            if not views or {member.id for member in views[-1].members} != ids:
+                raise Violation("progress", f"{history.member} is not in a view of {sorted(ids)}")
+            state = set(history.state())
+            whole = share_state and self.has_one_lineage and self.is_reliable
+            for sender in living:
+                numbers = range(1 if whole else sender.sent or 1, sender.sent + 1)
+                if missing := [n for n in numbers if (sender.member, n) not in state]:
+                    complaint = f"{history.member} lacks {missing[:5]} of {sender.member}"
+                    raise Violation("nothing lost", complaint)
+        if self.has_one_lineage and len({h.frozen_at < math.inf for h in living}) > 1:
+            raise Violation("frozen", "only some members know that the group is frozen")
+        arrange = tuple if self.order.endswith("total") else frozenset
+        if share_state and self.is_reliable and len({arrange(h.state()) for h in living}) > 1:
+            raise Violation("same state", "the members' states differ")

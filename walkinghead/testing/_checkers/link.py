@@ -1,0 +1,51 @@
+"""Judges links over datagrams by what their owners saw, and by what crossed the network."""
+
+from collections import Counter
+from collections.abc import Hashable
+
+from ..._datagrams.layout import LARGEST_DATAGRAM
+from .violation import Violation
+
+
+class LinkChecker:
+    """An *end* is one side of one link, as its owner knows it."""
+
+    def __init__(self) -> None:
+        self._sent: dict[tuple[int, int], list[bytes]] = {}
+        self._received = Counter[tuple[int, int]]()
+        self._partners: dict[int, int] = {}
+        self._balance = Counter[Hashable]()
+
+    def compose(self, end: int, lane: int, padding: bytes) -> bytes:
+        sent = self._sent.setdefault((end, lane), [])
+        sent.append(message := b"%d %d %d " % (end, lane, len(sent)) + padding)
+        return message
+
+    def received(self, end: int, message: bytes) -> None:
+        try:
+            sender, lane, number = map(int, message.split(b" ", 3)[:3])
+            is_whole = self._sent[sender, lane][number] == message
+        except (ValueError, LookupError):
+            is_whole = False
+        if not is_whole:
+            raise Violation("intact", f"{message[:40]!r} was never sent")
+        pair = self._partners.setdefault(end, sender), self._partners.setdefault(sender, end)
+        if pair != (sender, end):
+            raise Violation("one link", f"end {end} got a message of the unrelated end {sender}")
+        if number != (due := self._received[sender, lane]):
+            raise Violation("once and in order", f"number {number} came in place of {due}")
+        self._received[sender, lane] += 1
+
+    def undelivered(self, ends: set[int]) -> int:
+        streams = [stream for stream in self._sent if stream[0] in ends]
+        return sum(len(self._sent[stream]) - self._received[stream] for stream in streams)
+
+    def crossed(self, data: bytes) -> None:
+        if len(data) > LARGEST_DATAGRAM:
+            raise Violation("size", f"a datagram has {len(data)} bytes")
+
+    def exchanged(self, stranger: Hashable, *, gave: int = 0, got: int = 0) -> None:
+        """A stranger never shows that it can be reached at its address."""
+        self._balance[stranger] += gave - got
+        if self._balance[stranger] < 0:
+            raise Violation("amplification", f"{stranger} got more than it sent")

@@ -1,0 +1,66 @@
+"""Judges a replicated log by what it told its members' owners, and by nothing else."""
+
+from collections.abc import Collection, Sequence
+
+from ..._replication.raft.messages import Entry
+from .violation import Violation
+
+
+class LogChecker:
+    """Each method notes one event, and raises `Violation` if it breaks a promise."""
+
+    def __init__(self, founder: str) -> None:
+        self._entries: dict[int, Entry] = {}
+        self._leaders: dict[int, str] = {}
+        self._applied: dict[str, int] = {}
+        self._reads: dict[str, dict[int, int]] = {}
+        self.voters: tuple[str, ...] = (founder,)
+
+    def started(self, member: str) -> None:
+        self._applied[member], self._reads[member] = 0, {}
+
+    def led(self, term: int, leader: str) -> None:
+        if (first := self._leaders.setdefault(term, leader)) != leader:
+            raise Violation("one leader", f"{first} and {leader} both led term {term}")
+
+    def applied(self, member: str, index: int, entry: Entry) -> None:
+        if index != self._applied[member] + 1:
+            raise Violation("order", f"{member} applied {index} after {self._applied[member]}")
+        self._applied[member] = index
+        if index not in self._entries and entry.voters is not None:
+            if len(set(self.voters) ^ set(entry.voters)) != 1:
+                raise Violation("one change", f"the voters {self.voters} became {entry.voters}")
+            self.voters = entry.voters
+        if (first := self._entries.setdefault(index, entry)) != entry:
+            raise Violation("agreement", f"entry {index} was {first}, and is {entry} at {member}")
+
+    def restored(self, member: str, index: int, commands: Sequence[bytes]) -> None:
+        if list(commands) != self.commands(index) or index < self._applied[member]:
+            raise Violation("snapshot", f"the state of {member} is not the log up to {index}")
+        self._applied[member] = index
+
+    def began_read(self, member: str, number: int) -> None:
+        self._reads[member][number] = max(self._entries, default=0)
+
+    def caught_up(self, member: str, number: int) -> None:
+        reads = self._reads[member]
+        for read in [read for read in reads if read <= number]:
+            if (committed := reads.pop(read)) > self._applied[member]:
+                raise Violation("fresh read", f"{member} caught up without entry {committed}")
+
+    def commands(self, through: float = float("inf")) -> list[bytes]:
+        entries = sorted(self._entries.items())
+        return [entry.command for index, entry in entries if entry.command and index <= through]
+
+    def expect_settled(self, members: Collection[str], command: bytes) -> None:
+        """After the faults have stopped."""
+        if command not in self.commands():
+            raise Violation("progress", f"{command!r} was never committed")
+        for member in members:
+            if command not in self.commands(self._applied[member]) or self._reads[member]:
+                raise Violation("progress", f"{member} has not caught up")
+        # A dead voter keeps its seat only while no live member is without one.
+        seats = min(7, len(members) - 1 + len(members) % 2)
+        right = len(self.voters) == seats and set(self.voters) <= set(members)
+        if not (right or (set(members) < set(self.voters) and len(self.voters) % 2)):
+            raise Violation("voters", f"{self.voters} vote, of the members {list(members)}")

@@ -1,0 +1,208 @@
+"""Records what an application does and sees, for the checkers that judge the simulator's runs.
+
+Each `check` raises `Violation`, and so may a method that records.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any, get_args
+
+import trio
+
+from ..broker import BrokerSettings, Delivery, Receipt
+from ..broker._machines.queues.fates import Fate
+from ..chord import Ring
+from ..group import Frozen, Group, Message, Rejoined, View
+from ..group._machines.config import Order
+from ._checkers.group import GroupChecker, History, Read, Restored
+from ._checkers.queue import QueueChecker
+from ._checkers.ring import expect_one_ring
+from ._checkers.topic import Reading, TopicChecker
+from ._checkers.violation import Violation
+
+
+class GroupHistory:
+    """Of one group. Tell it of each message that a member sends, and each event that one reads."""
+
+    def __init__(self) -> None:
+        self._histories: dict[Group[Any], History] = {}
+        self._read_so_far: dict[Group[Any], dict[str, int]] = {}
+        self._causes: dict[tuple[str, int], dict[str, int]] = {}
+
+    def sent(self, member: Group[Any]) -> None:
+        """Call it straight after each `send`."""
+        history, sent = self._history_of(member), member._outgoing.window.sent
+        for number in range(history.sent + 1, sent + 1):
+            self._causes[history.member, number] = dict(self._read_so_far[member])
+        history.sent = sent
+
+    def read(self, member: Group[Any], event: object) -> None:
+        history = self._history_of(member)
+        match event:
+            case Message():
+                id_ = event.sender.id, event.number
+                history.events.append(Read(id_, self._causes.get(id_, {})))
+                self._read_so_far[member][event.sender.id] = event.number
+            case View():
+                history.events.append(event)
+            case Frozen():
+                history.frozen_at = min(history.frozen_at, trio.current_time())
+            case Rejoined(missed):
+                history.events.append(event)
+                if missed:
+                    history.sent_before_rejoining, self._read_so_far[member] = history.sent, {}
+                    history.events += [Restored(())] * member._config.transfers_state
+
+    def check(self, order: Order | None = None, *, was_reformed: bool = False) -> None:
+        """The views, view synchrony, that no message came twice, and the group's order or this."""
+        self._checker(order, was_reformed).check(self._histories.values())
+
+    def check_complete(self, members: Iterable[Group[Any]]) -> None:
+        """That these are in one view, and have each read the last message of each."""
+        histories = [self._history_of(member) for member in members]
+        self._checker(None, True).expect_whole(histories, share_state=False)
+
+    def _history_of(self, member: Group[Any]) -> History:
+        if member not in self._histories:
+            if any(other.name != member.name for other in self._histories):
+                raise ValueError(f"a history is of one group, and {member.name} is another")
+            # When it was admitted is not known, so it is never blamed for joining a frozen group.
+            self._histories[member] = History(
+                member.me.id, group=member._machine.group, started_at=-math.inf
+            )
+            self._read_so_far[member] = {}
+        return self._histories[member]
+
+    def _checker(self, order: Order | None, was_reformed: bool) -> GroupChecker:
+        if order not in (None, *get_args(Order)):
+            raise ValueError(f"order must be one of {', '.join(get_args(Order))}")
+        if not any(history.events for history in self._histories.values()):
+            raise Violation("progress", "no member has read anything")
+        member = next(iter(self._histories))
+        return GroupChecker(
+            order=order or member.order,
+            is_reliable=member.multicast == "reliable",
+            has_one_lineage=member.on_split == "stop" and not was_reformed,
+        )
+
+
+class TopicReader:
+    """One subscription's part of a `TopicHistory`."""
+
+    def __init__(self, history: "TopicHistory", reading: Reading) -> None:
+        self._history, self._checker, self._reading = history, history._checker, reading
+
+    def received(self, key: Hashable) -> None:
+        if (id_ := self._history._ids.get(key)) is None:
+            raise Violation("intact", f"{key!r} was received, and never published")
+        self._checker.received(self._reading, id_, self._checker.topics[id_], id_)
+
+    def gap(self, missed: int | None) -> None:
+        """It can be the subscription's `on_gap`."""
+        self._checker.gap(self._reading, missed)
+
+    def check_complete(self) -> None:
+        """That all that was flushed has come or been counted, and that no gap counted too many."""
+        if shortfall := self._checker.shortfall(self._reading):
+            due = [key for key, id_ in self._history._ids.items() if id_ in self._reading.due]
+            raise Violation("nothing lost", f"{shortfall} never came, among {due[:10]}")
+        self._checker.expect_exact_gaps(self._reading)
+
+
+class TopicHistory:
+    """Of a broker's topics, of Scribe's, or of a mesh, which is one topic.
+
+    It checks that each publisher's messages come once and in order, and that no loss is silent.
+    A *key* is anything hashable that tells one message from all others, such as its payload.
+    """
+
+    def __init__(self) -> None:
+        self._checker = TopicChecker(may_forget=True)
+        self._ids: dict[Hashable, tuple[str, int]] = {}
+        self._names: dict[Hashable, str] = {}
+        self._counts = Counter[str]()
+
+    def subscribed(self, *patterns: str) -> TopicReader:
+        """Call it once the subscription is in effect. With no pattern it is for every topic."""
+        reading = self._checker.subscribing()
+        reading.impossible.clear()  # Only the broker promises that nothing older comes.
+        reading.asked = reading.in_effect = set(patterns or ">")
+        return TopicReader(self, reading)
+
+    def published(self, publisher: Hashable, key: Hashable, topic: str = "mesh") -> None:
+        """Call it straight after each `publish` or `send`. `publisher` can be the client itself."""
+        if key in self._ids:
+            raise ValueError(f"the key {key!r} has been used for another message")
+        name = self._name_of(publisher)
+        self._counts[name] += 1
+        self._ids[key] = id_ = name, self._counts[name]
+        self._checker.published(id_, topic)
+
+    def flushed(self, publisher: Hashable) -> None:
+        """All that it has published is confirmed, and so is due."""
+        self._checker.confirmed(name := self._name_of(publisher), self._counts[name])
+
+    def _name_of(self, publisher: Hashable) -> str:
+        name = publisher if isinstance(publisher, str) else f"publisher {len(self._names) + 1}"
+        return self._names.setdefault(publisher, name)
+
+
+class QueueHistory:
+    """Of queues on our broker. A *key* is as for a `TopicHistory`."""
+
+    def __init__(self) -> None:
+        self._checker = QueueChecker(BrokerSettings(), may_forget=True)
+        self._receipts: dict[Hashable, tuple[tuple[int, int], Receipt]] = {}
+        self._producers: dict[object, int] = {}
+        self._in_hand: dict[Hashable, list[Delivery[Any]]] = {}
+
+    def sent(self, key: Hashable, receipt: Receipt) -> None:
+        """Call it straight after each `send`."""
+        if key in self._receipts:
+            raise ValueError(f"the key {key!r} has been used for another message")
+        producer = self._producers.setdefault(receipt._producer, len(self._producers) + 1)
+        self._receipts[key] = (producer, receipt.number), receipt
+        self._checker.sent((producer, receipt.number), receipt._producer.queue)
+
+    def taken(self, key: Hashable, delivery: Delivery[Any]) -> None:
+        """Call it for each delivery. How that is settled is seen without being told."""
+        if key not in self._receipts:
+            raise Violation("intact", f"{key!r} was taken, and never sent")
+        self._note_verdicts(key)
+        self._in_hand.setdefault(key, []).append(delivery)
+        self._checker.taken(
+            self._receipts[key][0], delivery._consumer.queue, delivery.attempt, None
+        )
+
+    def check_complete(self) -> None:
+        """Once the queues are drained: that all that was stored was done, and receipts are true."""
+        for key, (id_, receipt) in self._receipts.items():
+            self._note_verdicts(key)
+            story = self._checker.stories[id_]
+            # A dead letter or a purge has been reported, and nobody need read the dead letters.
+            story.may_be_purged = receipt._fate in (Fate.DEAD, Fate.PURGED)
+            if receipt.is_stored and not story.fate:
+                self._checker.told(id_, Fate.PENDING)
+                if receipt._fate == Fate.PROCESSED:
+                    self._checker.told(id_, Fate.PROCESSED)
+        self._checker.expect_drained(set())
+
+    def _note_verdicts(self, key: Hashable) -> None:
+        id_, unsettled = self._receipts[key][0], []
+        for delivery in self._in_hand.get(key, ()):
+            consumer, verdict = delivery._consumer, delivery._verdict
+            if verdict == "ack":
+                self._checker.acked(id_, consumer.queue)
+            elif verdict == "release" or (not verdict and consumer._machine.has_ended):
+                self._checker.released(id_, consumer.queue, delivery.attempt)
+            elif not verdict:
+                unsettled.append(delivery)
+        self._in_hand[key] = unsettled
+
+
+def check_ring(rings: Iterable[Ring[Any]]) -> None:
+    """That these nodes, and no others, form one ring, with the right neighbours and whole lists."""
+    if not (nodes := list(rings)):
+        raise ValueError("a ring has at least one node")
+    expect_one_ring([node.statistics() for node in nodes], nodes[0]._config.settings.successors)

@@ -1,0 +1,260 @@
+"""The network as a test sees it."""
+
+import inspect
+import math
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from functools import partial
+from random import Random
+from typing import Any, Self, TypeAlias, TypeVar, TypeVarTuple
+
+import attrs
+import trio
+import trio.testing
+
+from ..._core.address import Address, is_loopback, is_wildcard
+from ..._core.arguments import expect
+from ..._runtime.lifetime import open_background
+from ..._runtime.system import chosen_system
+from .faults import Fault
+from .process import Disk, Process
+from .scheduling import scheduling_by
+from .sockets import Directory
+from .tcp import Stream
+from .wires import Route, Wires
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+Hosts: TypeAlias = str | Iterable[str]
+
+OWN_HOST = "test"
+_WATCH_INTERVAL = 10.0
+_LIBRARIES = "contextlib", "trio", "walkinghead"
+
+
+@attrs.define
+class _Host:
+    disk: Disk
+    process: Process
+    apps: list[Callable[[], Awaitable[object]]] = attrs.Factory(list)
+    scopes: list[trio.CancelScope] = attrs.Factory(list)
+
+
+class Network:
+    """Hosts in memory, each with a disk. Components that are opened on them use no real socket.
+
+    The test itself is on the host `"test"`. Where a fault takes hosts, each end is a name or
+    several, and one that is left out stands for all the others.
+    """
+
+    def __init__(self, seed: int = 0, *, time_limit: float = 600.0) -> None:
+        expect("seed", seed, int)
+        self.seed = seed
+        self.time_limit = time_limit
+        """In simulated seconds. Heartbeats would keep a test that hangs running for ever."""
+        self._rng = Random(seed)
+        self._wires, self._directory = Wires(Random(self._rng.getrandbits(64))), Directory()
+        self._hosts: dict[str, _Host] = {}
+        self._nursery: trio.Nursery | None = None
+
+    def __repr__(self) -> str:
+        return f"Network(seed={self.seed})"
+
+    def run(self, function: Callable[[*Arguments], Awaitable[T]], *arguments: *Arguments) -> T:
+        """As `trio.run`, on this network and on a clock that jumps. It can be done once."""
+
+        async def main() -> T:
+            async with self.open():
+                return await function(*arguments)
+
+        with scheduling_by(self.seed):
+            return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+
+    @asynccontextmanager
+    async def open(self) -> AsyncIterator[Self]:
+        """For a trio run of your own, with your own clock. The hosts crash at its end."""
+        if self._hosts:
+            raise RuntimeError("a network can be run only once: make another")
+        async with open_background() as nursery:
+            self._nursery = nursery
+            try:
+                with self.on(OWN_HOST):
+                    nursery.start_soon(self._wires.run)
+                    nursery.start_soon(self._watch_time, trio.lowlevel.current_task())
+                    yield self
+            finally:
+                self._nursery = None
+                for host in self._hosts.values():
+                    host.process.crash(silently=True)
+
+    # Hosts.
+
+    def start(
+        self, host: str, app: Callable[[*Arguments], Awaitable[object]], *arguments: *Arguments
+    ) -> None:
+        """Run `app(*arguments)` on a host, now and after each restart. Its errors end the test."""
+        if not callable(app) or inspect.iscoroutine(app):
+            raise TypeError("start takes an async function and its arguments, and not a call of it")
+        own = self._running(host)
+        own.apps.append(bound := partial(app, *arguments))
+        self._launch(own, bound)
+
+    @contextmanager
+    def on(self, host: str) -> Iterator[None]:
+        """What is opened in this block is on that host. A crash silences it, but cannot end it."""
+        token = chosen_system.set(self._running(host).process)
+        try:
+            yield
+        finally:
+            chosen_system.reset(token)
+
+    def crash(self, host: str, *, silently: bool = False) -> None:
+        """As SIGKILL does, or with `silently` as a power cut, which closes no connection.
+
+        Its apps are cancelled, and nothing that they still do reaches the network or the disk.
+        """
+        own = self._known(host)
+        if own.process.is_alive:
+            own.process.crash(silently=silently)
+        if silently:
+            self._wires.dark.add(host)
+        while own.scopes:
+            own.scopes.pop().cancel()
+
+    def restart(self, host: str) -> None:
+        """Start its apps again, with its disk as it was. If it still runs, it crashes first."""
+        self.crash(host)
+        own = self._known(host)
+        self._wires.dark.discard(host)
+        own.process = self._new_process(host, own.disk)
+        for app in own.apps:
+            self._launch(own, app)
+
+    # Faults between hosts.
+
+    def partition(self, side: Hosts, other: Hosts | None = None) -> None:
+        """Let nothing pass either way, until `heal`. Cuts add up."""
+        self._wires.cuts += self._route(side, other), self._route(other, side)
+
+    def cut(self, source: Hosts | None, target: Hosts | None = None) -> None:
+        """Let nothing pass one way, until `heal`."""
+        self._wires.cuts.append(self._route(source, target))
+
+    def delay(
+        self, seconds: float, source: Hosts | None = None, target: Hosts | None = None
+    ) -> None:
+        """Packets take from half to one and a half times this, one way, in place of 1 ms."""
+        if not 0 <= seconds < math.inf:
+            raise ValueError(f"a delay must be finite and not negative, not {seconds}")
+        self._wires.delays.append((self._route(source, target), seconds))
+        self._wires.note_change()
+
+    def lose(self, share: float, source: Hosts | None = None, target: Hosts | None = None) -> None:
+        """Lose this share of the packets, one way. TCP sends them again after 0.2 s or more."""
+        if not 0 <= share <= 1:
+            raise ValueError(f"a share must be from 0 to 1, not {share}")
+        self._wires.losses.append((self._route(source, target), share))
+
+    def disconnect(self, side: Hosts, other: Hosts | None = None) -> None:
+        """Reset the TCP connections between them. What was on its way is lost."""
+        route = self._route(side, other)
+        for host in self._hosts.values():
+            for sock in host.process.site.sockets:
+                if isinstance(sock, Stream) and route.covers(sock.host, sock.other.host):
+                    sock.reset()
+
+    def heal(self) -> None:
+        """End all cuts, delays and losses. Hosts that have crashed stay down."""
+        wires = self._wires
+        wires.cuts, wires.delays, wires.losses = [], [], []
+        wires.note_change()
+
+    async def play(self, faults: Iterable[Fault], *, rest: float = 1.0) -> None:
+        """Make each fault in turn. After a `rest`, heal, and restart the hosts that it crashed."""
+        crashed: dict[Any, None] = {}
+        for fault in faults:
+            await trio.sleep(fault.after)
+            getattr(self, fault.verb)(*fault.arguments, **fault.options)
+            if fault.verb == "crash":
+                crashed[fault.arguments[0] if fault.arguments else fault.options["host"]] = None
+        await trio.sleep(rest)
+        self.heal()
+        for host in crashed:
+            if not self._hosts[host].process.is_alive:
+                self.restart(host)
+
+    def _route(self, sources: Hosts | None, targets: Hosts | None) -> Route:
+        return Route(self._names(sources), self._names(targets))
+
+    def _names(self, hosts: Hosts | None) -> frozenset[str] | None:
+        if hosts is None:
+            return None
+        names = [hosts] if isinstance(hosts, str) else list(hosts)
+        for name in names:
+            self._known(name)
+        return frozenset(names)
+
+    def _known(self, host: str) -> _Host:
+        self._check_open()
+        expect("a host", host, str)
+        if host not in self._hosts:
+            raise ValueError(f"there is no host {host!r}, only {', '.join(self._hosts)}")
+        return self._hosts[host]
+
+    def _running(self, host: str) -> _Host:
+        self._check_open()
+        expect("a host", host, str)
+        if host not in self._hosts:
+            if is_loopback(Address(host, 0).host) or is_wildcard(host):
+                raise ValueError(f"{host} stands for every host, so it cannot be the name of one")
+            disk: Disk = {}
+            self._directory.hosts.add(host)
+            self._hosts[host] = _Host(disk, self._new_process(host, disk))
+        if not self._hosts[host].process.is_alive:
+            raise RuntimeError(f"the host {host} has crashed: restart it first")
+        return self._hosts[host]
+
+    def _check_open(self) -> trio.Nursery:
+        if self._nursery is None:
+            raise RuntimeError("the network is not running: use it in an async test, or in its run")
+        return self._nursery
+
+    def _new_process(self, host: str, disk: Disk) -> Process:
+        return Process(host, self._wires, self._directory, disk, self._rng.getrandbits(64))
+
+    def _launch(self, host: _Host, app: Callable[[], Awaitable[object]]) -> None:
+        host.scopes.append(scope := trio.CancelScope())
+        self._check_open().start_soon(_run_app, host.process, scope, app)
+
+    async def _watch_time(self, test: trio.lowlevel.Task) -> None:
+        began = trio.current_time()
+        while (left := began + self.time_limit - trio.current_time()) > 1e-6:  # noqa: ASYNC110
+            await trio.sleep(min(left, _WATCH_INTERVAL))
+        raise TimeoutError(
+            f"the test still runs after {self.time_limit:g} s of simulated time, "
+            f"which is the network's time_limit; it waits at {_place_of(test)}"
+        )
+
+
+def _place_of(task: trio.lowlevel.Task) -> str:
+    """The innermost line that is the test's own."""
+    places = [
+        f"{frame.f_code.co_filename}:{line}"
+        for frame, line in task.iter_await_frames()
+        if frame.f_globals["__name__"].partition(".")[0] not in _LIBRARIES
+    ]
+    return places[-1] if places else "no line of its own"
+
+
+async def _run_app(
+    process: Process, scope: trio.CancelScope, app: Callable[[], Awaitable[object]]
+) -> None:
+    chosen_system.set(process)
+    try:
+        with scope:
+            await trio.lowlevel.checkpoint_if_cancelled()
+            await app()
+    except Exception as error:
+        if process.is_alive:  # A process that was killed raises nothing.
+            error.add_note(f"on the host {process.site.host}, at {trio.current_time():.3f} s")
+            raise

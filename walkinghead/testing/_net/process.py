@@ -1,0 +1,157 @@
+"""One life of a host, from its start to its crash. It stands in for the real `System`."""
+
+import itertools
+import os
+import socket
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager, closing
+from copy import deepcopy
+from pathlib import Path
+from random import Random
+from typing import Any, TypeAlias, TypeVar, cast
+
+import trio
+
+from ..._core.address import Address, is_wildcard
+from ..._core.errors import ListenError
+from ..._core.records import BULK, Record, Recovered, apply_in_memory
+from ..._runtime.database import Database
+from ..._runtime.sockets import Listener, describe
+from ..._runtime.system import System
+from ..._runtime.threads import Threads
+from . import tcp
+from .sockets import Directory, Site
+from .udp import DatagramPort
+from .wires import Wires
+
+T = TypeVar("T")
+Disk: TypeAlias = dict[str, dict[str, dict[int, bytes]]]
+"""For each file, its records."""
+
+SHORTEST_WORK, LONGEST_WORK = 0.0005, 0.003
+STOPWATCH_STEP = 1e-6
+
+
+class Process(System):
+    def __init__(
+        self, host: str, wires: Wires, directory: Directory, disk: Disk, seed: int
+    ) -> None:
+        self.site = Site(host, wires, directory, {})
+        self.disk = disk
+        self.open_files: set[str] = set()
+        self.is_alive = True
+        self._rng = Random(seed)
+        self.wait_readable, self.wait_writable = _wait_readable, _wait_writable
+        self.stopwatch = itertools.count(0, STOPWATCH_STEP).__next__
+
+    def crash(self, *, silently: bool) -> None:
+        self.is_alive = False
+        self.disk = deepcopy(self.disk)  # What it writes while it unwinds must not last.
+        for sock in list(self.site.sockets):
+            if silently:
+                sock.lose_power()
+            else:
+                sock.close()
+
+    @asynccontextmanager
+    async def open_listener(
+        self, address: Address, kind: int = socket.SOCK_STREAM
+    ) -> AsyncIterator[Listener]:
+        await self._check_alive()
+        is_stream = kind == socket.SOCK_STREAM
+        sock: Any = tcp.StreamListener(self.site) if is_stream else DatagramPort(self.site)
+        with closing(sock):
+            try:
+                sock.port = self.site.directory.bind(sock, kind, address)
+            except OSError as error:
+                raise ListenError(f"cannot listen on {address}: {describe(error)}") from error
+            yield Listener([sock], Address(address.host, sock.port))
+
+    async def address_to_advertise(
+        self, listening: Address, given: Address | None, peers: Sequence[Address]
+    ) -> Address:
+        if is_wildcard(listening.host):
+            listening = Address(self.site.host, listening.port)
+        return await super().address_to_advertise(listening, given, ())
+
+    async def connect(self, address: Address) -> socket.socket:
+        await self._check_alive()
+        stream = await tcp.connect(self.site, address)
+        if not self.is_alive:
+            stream.close()
+        return cast(socket.socket, stream)
+
+    async def connect_datagrams(self, address: Address, attempt: int) -> socket.socket:
+        await self._check_alive()
+        sock = DatagramPort(self.site, address)
+        sock.port = self.site.directory.bind(sock, socket.SOCK_DGRAM, Address(sock.host, 0))
+        return cast(socket.socket, sock)
+
+    def random(self) -> Random:
+        return Random(self._rng.getrandbits(64))
+
+    secure_random = random
+
+    def threads(self, count: int, name: str) -> Threads:
+        return _NoThreads(self.random())
+
+    def database(self, wanted: Database) -> Database:
+        return _MemoryDatabase(wanted.path, self)
+
+    async def _check_alive(self) -> None:
+        await trio.lowlevel.checkpoint()
+        if not self.is_alive:
+            await trio.sleep_forever()
+
+
+def _wait_readable(sock: Any) -> Any:
+    return sock.wait_for(sock.is_readable)
+
+
+def _wait_writable(sock: Any) -> Any:
+    return sock.wait_for(sock.is_writable)
+
+
+class _NoThreads(Threads):
+    """A thread would let the mock clock run on while it worked."""
+
+    def __init__(self, rng: Random) -> None:
+        self._rng = rng
+
+    def __exit__(self, *_: object) -> None:
+        """There is nothing to stop."""
+
+    async def run(self, work: Callable[[], T]) -> T:
+        """A crash can come before the work, or between it and the news of it."""
+        await trio.sleep(delay := self._rng.uniform(SHORTEST_WORK, LONGEST_WORK) / 2)
+        result = work()
+        await trio.sleep(delay)
+        return result
+
+
+class _MemoryDatabase(Database):
+    def __init__(self, path: Path, process: Process) -> None:
+        super().__init__(path)
+        self._process = process
+        self._name = os.path.normpath(path)
+        self._is_open = False
+
+    def open(self) -> Recovered:
+        process = self._process
+        if self._name in process.open_files:
+            raise self._error("is in use by another process")
+        process.open_files.add(self._name)
+        self._is_open = True
+        spaces = process.disk.setdefault(self._name, {})
+        return {
+            name: dict(sorted(space.items()))
+            for name, space in spaces.items()
+            if not name.startswith(BULK)
+        }
+
+    def write(self, records: Iterable[Record]) -> None:
+        apply_in_memory(records, self._process.disk[self._name])
+
+    def close(self) -> None:
+        if self._is_open:
+            self._process.open_files.remove(self._name)

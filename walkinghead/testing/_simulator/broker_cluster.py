@@ -1,0 +1,216 @@
+"""A broker and its clients on simulated hosts, over TCP and over UDP."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from ..._core.address import Address
+from ..._core.events import Notice
+from ..._core.limits import Limits
+from ..._core.machine import Machine
+from ..._core.outbox import Link, LinkOutbox, Outbox
+from ..._datagrams.listener import Listener
+from ..._node.machines.frames import FrameCodec
+from ..._node.machines.node import NodeMachine
+from ..._node.machines.peers import NodeConfig
+from ...broker._machines.broker import BrokerMachine
+from ...broker._machines.client import ClientMachine
+from ...broker._machines.config import BrokerSettings, Budgets
+from ...broker._machines.doors import DatagramDoor, NodeDoor
+from ...broker._machines.ways import LINK_TIMEOUT, ClientConfig, DatagramWay, NodeWay
+from .._checkers.violation import Violation
+from .ether import Ether, Port
+from .host import Host
+from .link_simulation import draw_settings
+from .network import Network, Weather
+from .storm import Fault, network_faults
+from .streams import LinkProcess, Streams
+from .world import World
+
+ADDRESS = Address("broker", 1234)
+
+
+def _expect_no_fault(event: object) -> None:
+    if isinstance(event, Notice) and event.text.startswith("dropped"):
+        raise Violation("protocol", event.text)
+
+
+class _WholeBroker(NodeMachine):
+    """One machine in place of the drivers that a real broker has for its node, disk and UDP."""
+
+    door: NodeDoor
+    listener: Listener
+
+    @property
+    def deadline(self) -> float:
+        return min(super().deadline, self.listener.deadline)
+
+    def handle_deadline(self, now: float) -> None:
+        super().handle_deadline(now)
+        self.listener.handle_deadline(now)
+
+    def handle_stored(self, now: float) -> None:
+        self.door.handle_stored(now)
+
+
+class _CountingClient(ClientMachine):
+    counts: Counter[str]
+
+    def handle_message(self, message: object, now: float) -> None:
+        self.counts[type(message).__name__] += 1
+        super().handle_message(message, now)
+
+
+class SimulatedBroker(LinkProcess):
+    def __init__(self, cluster: "BrokerCluster") -> None:
+        host, out, self._udp_out = cluster.host, LinkOutbox(), LinkOutbox()
+        config, now = NodeConfig(address=ADDRESS, secret="s", limits=cluster.limits), host.clock()
+        node = _WholeBroker(config=config, rng=host.world.fork_rng(), out=out)
+        self.machine = BrokerMachine(
+            settings=cluster.settings,
+            limits=cluster.limits,
+            budgets=cluster.budgets,
+            rng=host.world.fork_rng(),
+            out=Outbox[Link](out.journal),
+            recovered=host.disk,
+            now=now,
+        )
+        node.door = NodeDoor(self.machine, node, now)
+        udp = DatagramDoor(node.door.hall, config, host.world.fork_rng(), self._udp_out, now)
+        node.listener = udp.listener
+        super().__init__(host, cluster.streams, node, out, FrameCodec(), self._handle_event)
+        cluster.streams.listeners[ADDRESS] = self
+        self._port = Port(cluster.ether, self, udp.listener, self._udp_out, ADDRESS)
+        self._cluster = cluster
+
+    def _handle_event(self, event: object) -> None:
+        _expect_no_fault(event)
+        if isinstance(event, Notice):
+            self.world.counts[" ".join(event.text.split()[:4])] += 1
+
+    def _stored(self, ticket: int, now: float) -> None:
+        self.world.counts.update(type(record).__name__ for record in self._writing or ())
+        super()._stored(ticket, now)
+
+    def _carry_out(self) -> None:
+        self.out.events += self._udp_out.take_events()
+        super()._carry_out()
+        self._port.carry_out()
+        self._cluster.watch_broker(self.machine)
+
+
+class SimulatedClient(LinkProcess):
+    def __init__(self, cluster: "BrokerCluster", host: Host, *, on_udp: bool) -> None:
+        world, out, self._udp_out = host.world, LinkOutbox(), LinkOutbox()
+        self.rng, now = world.fork_rng(), host.clock()
+        self.machine = _CountingClient(out)
+        self.machine.counts = world.counts
+        config = ClientConfig(broker=ADDRESS, connect_timeout=1000)
+        runs: Machine
+        if on_udp:
+            settings, udp_out = draw_settings(world), self._udp_out
+            runs = DatagramWay(
+                self.machine,
+                config,
+                secret="s",
+                settings=settings,
+                rng=self.rng,
+                out=udp_out,
+                now=now,
+            )
+        else:
+            guest = NodeConfig(
+                address=None, secret="s", limits=cluster.limits, link_timeout=LINK_TIMEOUT
+            )
+            runs = NodeMachine(config=guest, rng=self.rng, out=out)
+            NodeWay(self.machine, config, runs, now)
+        super().__init__(host, cluster.streams, runs, out, FrameCodec(), self._handle_event)
+        self.port = Port(cluster.ether, self, runs, self._udp_out, None)
+        self.on_event: Callable[[object], None] = lambda event: None
+        self.after_each_step: Callable[[float], None] = lambda now: None
+
+    def _handle_event(self, event: object) -> None:
+        _expect_no_fault(event)
+        self.on_event(event)
+
+    def _carry_out(self) -> None:
+        self.out.events += self._udp_out.take_events()
+        super()._carry_out()
+        self.port.carry_out()
+        self.after_each_step(self.host.clock())
+
+
+class BrokerCluster:
+    def __init__(
+        self, world: World, settings: BrokerSettings, limits: Limits, budgets: Budgets
+    ) -> None:
+        self.world = world
+        self.settings, self.limits, self.budgets = settings, limits, budgets
+        self.network = Network(world)
+        self.streams = Streams(self.network)
+        rates = {"loss": world.rng.choice((0, 0.05, world.rng.uniform(0, 0.5)))}
+        self.ether = Ether(self.network, Weather.drawn(self.network, corruption=0.02, **rates))
+        self._share_on_udp = world.rng.choice((0, 0.5, 1))
+        self.host = Host(world, ADDRESS.host)
+        self.watch_broker: Callable[[BrokerMachine], None] = lambda machine: None
+        self.broker = SimulatedBroker(self)
+        self.crashes = 0
+        self.clients: list[SimulatedClient] = []
+        """All that there have ever been."""
+
+    def living(self) -> list[SimulatedClient]:
+        return [client for client in self.clients if client.alive]
+
+    def any_client(self) -> SimulatedClient:
+        return self.world.rng.choice(self.living())
+
+    def start_client(self) -> SimulatedClient:
+        host, on_udp = (
+            Host(self.world, f"c{len(self.clients)}"),
+            self.world.chance(self._share_on_udp),
+        )
+        self.world.counts["client on UDP"] += on_udp
+        self.clients.append(SimulatedClient(self, host, on_udp=on_udp))
+        return self.clients[-1]
+
+    def faults(self) -> dict[str, Fault]:
+        def hosts() -> list[Host]:
+            return [self.host, *(client.host for client in self.living())]
+
+        return network_faults(self.network, hosts) | {
+            "crash of the broker": self.crash_broker,
+            "pause": self._pause,
+            "reset": self._reset,
+        }
+
+    def calm_down(self) -> None:
+        self.ether.weather.is_stormy = False
+        self.world.run(20, until=lambda: self.broker.alive)
+
+    def crash_broker(self) -> bool:
+        world = self.world
+        if struck := self.broker.alive and self.ether.weather.is_stormy:
+            self.crashes += 1
+            self.broker.crash(silently=world.chance(0.3))
+            world.after(world.spread(0.01, 5), self._restart_broker)
+        return struck
+
+    def reset_all(self) -> None:
+        for end in list(self.broker.ends.values()):
+            self.streams.reset(end)
+        for client in self.living():
+            client.port.refuse()
+
+    def _restart_broker(self) -> None:
+        self.broker = SimulatedBroker(self)
+
+    def _pause(self) -> bool:
+        process = self.world.rng.choice((self.broker, self.any_client(), self.any_client()))
+        process.pause(self.world.spread(0.1, 15))
+        return True
+
+    def _reset(self) -> bool:
+        client = self.any_client()
+        process = self.world.rng.choice((self.broker, client))
+        if ends := list(process.ends.values()):
+            self.streams.reset(self.world.rng.choice(ends))
+        return bool(ends) or client.port.refuse()

@@ -1,0 +1,224 @@
+"""Links over datagrams in a storm. They must then finish their work while the loss goes on."""
+
+import itertools
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+from ..._core.address import Address
+from ..._core.events import Notice
+from ..._core.limits import Limits
+from ..._core.machine import Machine
+from ..._core.outbox import LinkOutbox
+from ..._datagrams.caller import Caller
+from ..._datagrams.layout import HELLO_PADDING, Kind, Seal
+from ..._datagrams.listener import IDLE_TIMEOUT, Listener
+from ..._datagrams.settings import UdpSettings
+from .._checkers.link import LinkChecker
+from .._checkers.violation import Violation
+from .ether import Ether, Port
+from .host import Host, Process
+from .network import Network, Weather
+from .storm import Fault, network_faults, unleash
+from .world import Report, World
+
+ADDRESS = Address("listener", 1234)
+STRANGER = "stranger"
+MOST_BYTES = 120_000
+PATIENCE = 600.0
+
+
+def draw_settings(world: World) -> UdpSettings:
+    return UdpSettings(
+        arq=world.rng.choice(("selective", "go-back-n")),
+        window=world.rng.choice((1, 4, 32, 128)),
+        timeout=world.spread(0.02, 1) if world.chance(0.2) else None,
+        congestion_control=world.chance(0.8),
+    )
+
+
+class _Side(Process):
+    def __init__(self, links: "Links", host: Host, machine: Machine, out: LinkOutbox) -> None:
+        super().__init__(host, machine, out.journal)
+        self._links, self._out = links, out
+        self.port = Port(links.ether, self, machine, out, ADDRESS if host is links.host else None)
+
+    def _carry_out(self) -> None:
+        self.port.carry_out()
+        for event in self._out.take_events():
+            if isinstance(event, Notice) and event.text.startswith("dropped"):
+                raise Violation("protocol", event.text)
+
+
+class ListeningSide(_Side):
+    def __init__(self, links: "Links") -> None:
+        out, rng, now = LinkOutbox(), links.world.fork_rng(), links.host.clock()
+        self.machine = Listener(
+            secret=links.secret, limits=links.limits, owner=self, rng=rng, out=out, now=now
+        )
+        super().__init__(links, links.host, self.machine, out)
+        self.ends: dict[int, int] = {}
+
+    def handle_opened(self, link: int, now: float) -> None:
+        self.ends[link] = next(self._links.end_ids)
+
+    def handle_data(self, link: int, message: bytes, now: float) -> None:
+        self._links.checker.received(self.ends[link], message)
+
+    def handle_lost(self, link: int, now: float) -> None:
+        del self.ends[link]
+
+    def say(self, lane: int, padding: bytes, now: float) -> None:
+        for link, end in self.ends.items():
+            self.machine.send(link, lane, self._links.checker.compose(end, lane, padding))
+
+
+class CallingSide(_Side):
+    def __init__(self, links: "Links", host: Host, settings: UdpSettings, secret: str) -> None:
+        self.machine = Caller(
+            address=ADDRESS,
+            secret=secret,
+            settings=settings,
+            owner=self,
+            rng=links.world.fork_rng(),
+            out=(out := LinkOutbox()),
+            now=host.clock(),
+        )
+        super().__init__(links, host, self.machine, out)
+        self.end = next(links.end_ids)
+        self.losses = 0
+
+    def handle_data(self, message: bytes, now: float) -> None:
+        self._links.checker.received(self.end, message)
+
+    def handle_lost(self, now: float) -> None:
+        self.end = next(self._links.end_ids)
+        self.losses += 1
+
+    def say(self, lane: int, padding: bytes, now: float) -> None:
+        if link := self.machine.link:
+            link.send(lane, self._links.checker.compose(self.end, lane, padding))
+
+
+class Links:
+    """A listener and its callers, on simulated hosts."""
+
+    def __init__(
+        self, world: World, secret: str = "s", limits: Limits = Limits(), **rates: float
+    ) -> None:
+        self.world, self.secret, self.limits = world, secret, limits
+        self.network = Network(world)
+        self.ether = Ether(self.network, Weather(self.network, **rates))
+        self.ether.wiretap = self._tap
+        self.checker = LinkChecker()
+        self.end_ids = itertools.count(1)
+        self.recording: list[tuple[Hashable, Hashable, bytes]] = []
+        self.host = Host(world, ADDRESS.host)
+        self.listener = ListeningSide(self)
+        self.callers: list[CallingSide] = []
+
+    def call(self, settings: UdpSettings, secret: str | None = None) -> CallingSide:
+        host = Host(self.world, f"c{len(self.callers)}")
+        self.callers.append(
+            CallingSide(self, host, settings, self.secret if secret is None else secret)
+        )
+        return self.callers[-1]
+
+    def as_stranger(self, data: bytes) -> None:
+        self.checker.exchanged(STRANGER, gave=len(data))
+        self.ether.inject(STRANGER, ADDRESS, data)
+
+    def undelivered(self) -> int:
+        ends = {*self.listener.ends.values(), *(each.end for each in self.callers if each.alive)}
+        return self.checker.undelivered(ends)
+
+    def _tap(self, source: Hashable, target: Hashable, data: bytes) -> None:
+        self.checker.crossed(data)
+        self.world.counts[Kind(data[3] & 0x3F).name] += 1
+        self.recording.append((source, target, data))
+        if target == STRANGER:
+            self.checker.exchanged(STRANGER, got=len(data))
+
+
+class LinkSimulation:
+    def __init__(self, seed: int, **chosen: Any) -> None:
+        """The seed draws whichever of the weather's rates are not `chosen`."""
+        self._world = world = World(seed)
+        rates = {"loss": world.rng.choice((0, 0.05, 0.3, 0.5, world.rng.uniform(0, 0.5)))} | {
+            name: world.rng.choice((0, world.spread(0.005, 0.1)))
+            for name in ("repeat", "straggle", "corruption")
+        }
+        self._links = Links(world, world.rng.choice(("", "s")), Limits(), **rates | chosen)
+        self._bytes_left = MOST_BYTES
+
+    def run(self) -> Report:
+        world, links = self._world, self._links
+        for _ in range(world.rng.randint(1, 2)):
+            links.call(draw_settings(world))
+        duration = world.rng.uniform(5, 20)
+        world.repeat(world.spread(0.05, 0.5), duration, self._say)
+        world.repeat(world.spread(0.02, 2), duration, self._meddle)
+        faults: dict[str, Fault] = network_faults(
+            links.network, lambda: [links.host, *(caller.host for caller in links.callers)]
+        ) | {"restart": self._restart, "pause": self._pause, "refusal": self._refuse}
+        unleash(links.network, faults, duration)
+        self._expect(
+            lambda: all(each.machine.link for each in links.callers), "a caller has no link"
+        )
+        self._bytes_left = 5000
+        for _ in range(10):
+            self._say()
+        self._expect(lambda: not links.undelivered(), "messages are undelivered")
+        for caller in links.callers:
+            caller.crash()
+        world.run(1.1 * IDLE_TIMEOUT + 20)
+        if (left := links.listener.machine.statistics()).links or left.buffered_bytes:
+            raise Violation("counters", f"these are not back at zero: {left}")
+        return world.report()
+
+    def _expect(self, condition: Callable[[], object], complaint: str) -> None:
+        if not any(self._world.run(0.5) or condition() for _ in range(int(2 * PATIENCE))):
+            raise Violation("progress", complaint)
+
+    def _any_side(self) -> ListeningSide | CallingSide:
+        sides: list[ListeningSide | CallingSide] = [self._links.listener, *self._links.callers]
+        return self._world.rng.choice(sides)
+
+    def _say(self) -> None:
+        world = self._world
+        side = self._any_side()
+        for _ in range(int(world.spread(1, 10))):
+            size = min(self._bytes_left, int(world.spread(1, 20_000)))
+            self._bytes_left -= size
+            lane, padding = world.rng.randrange(3), world.rng.randbytes(size)
+            side.step(partial(side.say, lane, padding))
+
+    def _meddle(self) -> None:
+        """Noise, and old datagrams again: from where they came, from elsewhere, and reflected."""
+        world, links = self._world, self._links
+        links.as_stranger(world.rng.randbytes(world.rng.randrange(100)))
+        seal = Seal(world.rng.choice(("", "s", "guess")), is_listener=False)
+        links.as_stranger(seal.wrap(Kind.HELLO, 1, HELLO_PADDING[: world.rng.randrange(20)]))
+        start = world.rng.randrange(len(links.recording) + 1) * world.chance(0.7)
+        for source, target, data in links.recording[start : start + 30]:
+            world.counts["replay"] += 1
+            links.ether.inject(source, target, data)
+            links.ether.inject(target, source, data)
+            links.as_stranger(data)
+
+    def _restart(self) -> bool:
+        self._links.listener.crash()
+        self._links.listener = ListeningSide(self._links)
+        return True
+
+    def _pause(self) -> bool:
+        self._any_side().pause(self._world.spread(0.1, 15))
+        return True
+
+    def _refuse(self) -> bool:
+        return self._world.rng.choice(self._links.callers).port.refuse()
+
+
+def simulate_link(seed: int) -> Report:
+    """Raises `Violation`."""
+    return LinkSimulation(seed).run()

@@ -1,0 +1,208 @@
+"""The replicated log alone, over datagrams, with members that come, go and lose their disks."""
+
+import itertools
+from typing import Any
+
+from ..._core.outbox import Outbox
+from ..._replication.raft.config import LogConfig
+from ..._replication.raft.log import ReplicatedLog
+from ..._replication.raft.messages import (
+    CaughtUp,
+    Committed,
+    LeaderChanged,
+    Restored,
+    SnapshotWanted,
+)
+from ..._replication.raft.voters import Membership
+from .._checkers.log import LogChecker
+from .host import Host
+from .network import Datagrams, Network, PeerProcess
+from .storm import network_faults, unleash
+from .world import Report, World
+
+STORM = 25.0
+CALM = 15.0
+MOST_MEMBERS = 9
+
+
+class LogMember(PeerProcess):
+    """A log's owner, whose state is the list of all commands."""
+
+    def __init__(
+        self, host: Host, datagrams: Datagrams, config: LogConfig, checker: LogChecker
+    ) -> None:
+        self.out = Outbox[str]()
+        self.log = ReplicatedLog(
+            me=host.name,
+            config=config,
+            rng=host.world.fork_rng(),
+            out=self.out,
+            recovered=host.disk,
+            now=host.clock(),
+        )
+        machine: Any = self.log  # It takes only its own messages, and is sent no others.
+        super().__init__(host.name, host, datagrams, machine, self.out)
+        self.commands: list[bytes] = []
+        self._checker = checker
+        checker.started(host.name)
+
+    def propose(self, command: bytes) -> None:
+        self.step(lambda now: self.log.propose(command, now) if self.log.has_room(now) else None)
+
+    def read(self) -> None:
+        self.step(lambda now: self._checker.began_read(self.name, self.log.read(now)))
+
+    def _carry_out(self) -> None:
+        for event in self.out.take_events():
+            match event:
+                case Committed(index, entry):
+                    self._checker.applied(self.name, index, entry)
+                    self.world.counts["entry applied"] += 1
+                    self.commands += [entry.command] if entry.command else []
+                case Restored(index, parts):
+                    self._checker.restored(self.name, index, parts)
+                    self.commands = list(parts)
+                case SnapshotWanted(index):
+                    self.log.compact(index, self.commands)
+                case LeaderChanged(term, str(leader)):
+                    self._checker.led(term, leader)
+                case CaughtUp(number):
+                    self._checker.caught_up(self.name, number)
+        super()._carry_out()
+
+
+class LogCluster:
+    def __init__(self, seed: int, size: int | None = None) -> None:
+        self.world = world = World(seed)
+        self.network = Network(world)
+        self.datagrams = Datagrams(self.network)
+        self.checker = LogChecker("m1")
+        self._config = LogConfig(
+            message_bytes=int(world.spread(1, 1000)),
+            entries_in_flight=int(world.spread(2, 100)),
+            compact_after=int(world.spread(2, 200)),
+            entries_kept=world.rng.choice((0, 3, 50)),
+        )
+        self.members: dict[str, LogMember] = {}
+        self.leaving: set[str] = set()
+        self._destroyed: set[str] = set()
+        self._names, self._serials = itertools.count(1), itertools.count(1)
+        founder = self.add()
+        founder.step(founder.log.found)
+        world.run(1)
+        for _ in range((size or world.rng.randint(1, 7)) - 1):
+            self.add()
+        world.repeat(0.2, float("inf"), self._gossip)
+
+    def add(self) -> LogMember:
+        return self.start(Host(self.world, f"m{next(self._names)}"))
+
+    def start(self, host: Host) -> LogMember:
+        member = self.members[host.name] = LogMember(
+            host, self.datagrams, self._config, self.checker
+        )
+        return member
+
+    def destroy(self, member: LogMember) -> None:
+        member.crash()
+        del self.members[member.name]
+        self._destroyed.add(member.name)
+
+    def _any(self) -> LogMember:
+        return self.world.rng.choice(list(self.members.values()))
+
+    def _gossip(self) -> None:
+        """Tell some members who is there, as a failure detector would: late, and not all alike."""
+        for member in list(self.members.values()):
+            if member.alive and self.world.chance(0.5):
+                self._inform(member)
+            if member.name in self.leaving and not any(
+                other.log.has_a_say(member.name) for other in self.members.values()
+            ):
+                self.destroy(member)
+                self.world.counts["left"] += 1
+
+    def _inform(self, member: LogMember) -> None:
+        present = frozenset(
+            name
+            for name, other in self.members.items()
+            if other.alive and other is not member and self.network.passes(other.host, member.host)
+        )
+        absent = self.members.keys() - present - {member.name}
+        eliminated = self._destroyed | (absent if self.world.chance(0.5) else set())
+        membership = Membership(present, frozenset(eliminated), frozenset(self.leaving))
+        member.step(lambda now: member.log.set_membership(membership, now))
+
+    def work(self) -> None:
+        for member in self.members.values():
+            for _ in range(self.world.rng.randint(1, 3) if member.log.leader == member.name else 0):
+                member.propose(b"command %d" % next(self._serials))
+        self._any().read()
+
+    def _crash(self, member: LogMember) -> bool:
+        member.crash()
+        self.world.after(self.world.spread(0.01, 8), lambda: self._restart(member))
+        return True
+
+    def _restart(self, member: LogMember) -> None:
+        if self.members.get(member.name) is member:
+            self.start(member.host)
+
+    def _leader_or_any(self) -> LogMember:
+        return self.members.get(self._any().log.leader or "") or self._any()
+
+    def _pause(self) -> bool:
+        self._leader_or_any().pause(self.world.spread(0.1, 6))
+        return True
+
+    def _leave(self) -> bool:
+        if len(staying := self._staying()) > 1:
+            self.leaving.add(self.world.rng.choice(staying))
+        return len(staying) > 1
+
+    def _staying(self) -> list[str]:
+        return [name for name in self.members if name not in self.leaving]
+
+    def _lose_disk(self) -> bool:
+        # A majority that is gone for good needs an operator, so leave every one a voter to spare.
+        sets = {member.log.voters for member in self.members.values()}
+        if len(sets) > 1 or len(voters := sets.pop()) < 3 or self._destroyed.intersection(voters):
+            return False
+        if self.leaving.intersection(voters):
+            return False  # The step down to two voters may be under way.
+        self.destroy(self._any())
+        self.add()
+        return True
+
+    def storm(self, duration: float) -> None:
+        self.world.repeat(self.world.spread(0.05, 1), self.world.now + duration, self.work)
+        faults = network_faults(self.network, lambda: [m.host for m in self.members.values()]) | {
+            "crash": lambda: self._crash(self._any()),
+            "crash of the leader": lambda: self._crash(self._leader_or_any()),
+            "crash of all": lambda: [self._crash(member) for member in self.members.values()],
+            "pause": self._pause,
+            "join": lambda: len(self.members) < MOST_MEMBERS and self.add(),
+            "leave": self._leave,
+            "lost disk": self._lose_disk,
+        }
+        unleash(self.network, faults, duration)
+
+    def calm(self) -> None:
+        self.datagrams.weather.is_stormy = False
+        for member in list(self.members.values()):
+            if not member.alive:
+                self._restart(member)
+        self.world.run(CALM)
+        for member in self.members.values():
+            member.propose(b"last")
+            member.read()
+        self.world.run(2)
+        self.checker.expect_settled(self.members, b"last")
+
+
+def simulate_log(seed: int) -> Report:
+    """Raises `Violation`."""
+    cluster = LogCluster(seed)
+    cluster.storm(STORM)
+    cluster.calm()
+    return cluster.world.report()

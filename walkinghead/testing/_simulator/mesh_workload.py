@@ -1,0 +1,205 @@
+"""What simulated clients do, with everything that they see told to the checkers."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ...mesh._machines.client import ClientConfig
+from ...mesh._machines.messages import (
+    ANONYMOUS,
+    Login,
+    LoginSuccess,
+    Redirect,
+    Register,
+    RegisterFailed,
+    RegisterSuccess,
+)
+from .._checkers.mesh import (
+    REGISTER_WITHIN,
+    SERVE_WITHIN,
+    DeliveryChecker,
+    NameChecker,
+    ServiceChecker,
+)
+from .._checkers.violation import Violation
+from .host import Host
+from .mesh_clients import PlainClient, SessionClient
+from .mesh_cluster import MeshCluster, SimulatedServer
+
+SECRET_MARKER = "hush"
+MOST_PLAIN_CLIENTS = 6
+
+
+class Streaming:
+    """Clients that stay, send numbered activities, and receive everybody's."""
+
+    def __init__(self, cluster: MeshCluster) -> None:
+        self._cluster = cluster
+        self._world = cluster.world
+        self.checker = DeliveryChecker()
+        self.plain: dict[str, PlainClient] = {}
+        self.sessions: dict[str, SessionClient] = {}
+
+    def add_plain(self, server: SimulatedServer) -> None:
+        if sum(not client.is_closed for client in self.plain.values()) < MOST_PLAIN_CLIENTS:
+            name = f"p{len(self.plain)}"
+            self.plain[name] = PlainClient(self._cluster.streams, server, Login(ANONYMOUS, ""))
+            self._watch(name, self.plain[name])
+
+    def add_session(self, server: SimulatedServer) -> None:
+        name = f"c{len(self.sessions)}"
+        config = ClientConfig(
+            servers=[server.address], connect_timeout=1000, limits=self._cluster.settings.limits
+        )
+        self.sessions[name] = SessionClient(Host(self._world, name), self._cluster.streams, config)
+        self._watch(name, self.sessions[name])
+
+    def _watch(self, name: str, client: PlainClient | SessionClient) -> None:
+        lane = (client.process if isinstance(client, PlainClient) else client).lane
+
+        def on_activity(activity: dict[str, Any]) -> None:
+            if "n" in activity:
+                self._world.mark(lane, "delivery", f"{activity['by']} #{activity['n']} to {name}")
+                self.checker.received(name, activity["by"], activity["n"])
+
+        client.on_login = lambda: self.checker.logged_in(name, self._world.now)
+        client.on_activity = on_activity
+
+    def post_some(self) -> None:
+        clients: dict[str, PlainClient | SessionClient] = {**self.plain, **self.sessions}
+        name, client = self._world.rng.choice(list(clients.items()))
+        for _ in range(int(self._world.spread(1, 12))):
+            if isinstance(client, SessionClient):
+                able = client.can_post()
+            else:
+                able = client.is_logged_in and not client.is_closed and client.process.is_running
+            if able:
+                number = self.checker.sent(name, self._world.now)
+                client.post({"by": name, "n": number, "pad": "." * int(self._world.spread(1, 400))})
+
+    def expect_delivered(self, *, may_lose: bool) -> None:
+        """A plain sender that lost its connection is owed only what some live server has."""
+        staying = {
+            name
+            for name, client in self.plain.items()
+            if client.is_logged_in and not client.is_closed
+        }
+        due = {name: self.checker.count_sent(name) for name in (*staying, *self.sessions)}
+        for name in sorted(staying):
+            for sender, number in self.checker.last_received(name).items():
+                due[sender] = max(due.get(sender, 0), number)
+        readers = {name: c.server.lost for name, c in self.plain.items() if c.is_logged_in}
+        readers |= {name: client.lost for name, client in self.sessions.items()}
+        for name, lost in readers.items():
+            stayed = name in staying or name in self.sessions
+            self.checker.expect_all(
+                name, self.checker.last_received(name) | (due if stayed else {}), lost
+            )
+            self._world.counts["activities reported lost"] += lost
+            if lost and not may_lose:
+                raise Violation("loss within the bound", f"{name} was told of {lost} lost")
+
+
+class Visits:
+    """Clients that come for one thing: to register, to log in, or to see their own activity."""
+
+    def __init__(self, cluster: MeshCluster) -> None:
+        self._cluster = cluster
+        self._world = cluster.world
+        self.checker = NameChecker()
+        self._serials = itertools.count()
+        self._tried: list[Register] = []
+        self.is_calm = True
+        """While this holds, a winner must be able to log in anywhere at once."""
+
+    def _visit(
+        self,
+        server: SimulatedServer,
+        request: object,
+        patience: float,
+        judge: Callable[[PlainClient], None],
+    ) -> PlainClient:
+        """`judge` is called after `patience`, if the server ran undisturbed all that time."""
+        client = PlainClient(self._cluster.streams, server, request)
+        pauses, was_running = server.pauses, server.is_running
+
+        def conclude() -> None:
+            if was_running and server.is_serving and server.pauses == pauses:
+                judge(client)
+            client.close()
+
+        self._world.after(patience, conclude)
+        return client
+
+    def race(self, servers: list[SimulatedServer]) -> str:
+        """Ask for one name at all these servers at once. It may be one that was tried before."""
+        again = self._tried and not self.is_calm and self._world.chance(0.3)
+        name = self._world.rng.choice(self._tried).username if again else f"u{next(self._serials)}"
+        for server in servers:
+            self._register(server, Register(name, f"{SECRET_MARKER}{next(self._serials)}"))
+        return name
+
+    def _register(self, server: SimulatedServer, request: Register) -> None:
+        name, secret = request.username, request.secret
+
+        def on_answer(answer: object) -> None:
+            self._world.after(0, client.close)
+            if isinstance(answer, RegisterSuccess):
+                self.checker.won(name, secret)
+                for other in self._cluster.serving() if self.is_calm else ():
+                    self.log_in(other, request)
+            elif isinstance(answer, RegisterFailed) and not answer.uncertain:
+                self.checker.lost(name, secret)
+            else:
+                self._world.counts["uncertain registration"] += 1
+
+        self._tried.append(request)
+        client = self._visit(
+            server,
+            request,
+            REGISTER_WITHIN,
+            lambda client: self.checker.answered(name, in_time=bool(client.answers)),
+        )
+        client.on_answer = on_answer
+
+    def log_in(self, server: SimulatedServer, user: Register) -> None:
+        must_succeed = self.is_calm and self.checker.winners.get(user.username) == user.secret
+
+        def on_answer(answer: object) -> None:
+            self._world.after(0, client.close)
+            if isinstance(answer, LoginSuccess):
+                self.checker.won(user.username, user.secret)
+
+        def judge(client: PlainClient) -> None:
+            if must_succeed:
+                name = server.host.name
+                self.checker.expect_login(user.username, name, succeeded=client.is_logged_in)
+
+        client = self._visit(server, Login(user.username, user.secret), 2, judge)
+        client.on_answer = on_answer
+
+    def try_any_secret(self, server: SimulatedServer) -> None:
+        if self._tried:
+            self.log_in(server, self._world.rng.choice(self._tried))
+
+    def try_every_secret(self) -> None:
+        for user in self._tried:
+            server = self._world.rng.choice(self._cluster.serving())
+            self._world.after(self._world.rng.uniform(0, 2), partial(self.log_in, server, user))
+
+    def probe(self, server: SimulatedServer, user: Login) -> None:
+        mark = {"probe": next(self._serials)}
+        echoed = []
+
+        def on_activity(activity: dict[str, Any]) -> None:
+            if activity.get("probe") == mark["probe"]:
+                echoed.append(activity)
+                self._world.after(0, client.close)
+
+        def judge(client: PlainClient) -> None:
+            redirected = any(isinstance(answer, Redirect) for answer in client.answers)
+            ServiceChecker.probed(server.host.name, served=bool(echoed) or redirected)
+
+        client = self._visit(server, user, SERVE_WITHIN, judge)
+        client.on_login, client.on_activity = lambda: client.post(mark), on_activity

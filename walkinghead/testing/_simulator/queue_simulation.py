@@ -1,0 +1,258 @@
+"""Queues in a storm, and then a calm in which willing consumers must drain them."""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import attrs
+
+from ..._core.limits import KIB, Limits
+from ...broker._machines.config import DEAD_SUFFIX, BrokerSettings, Budgets
+from ...broker._machines.queues.backlog import SPACE
+from ...broker._machines.queues.consumer import ConsumerMachine
+from ...broker._machines.queues.fates import Fate
+from .._checkers.queue import QueueChecker
+from .._checkers.violation import Violation
+from .broker_cluster import BrokerCluster, SimulatedClient
+from .queue_apps import Job, QueueApp
+from .storm import Fault, unleash
+from .world import Report, World
+
+SOLO = "solo"
+"""The queue that has only ever one consumer, so that its order shows."""
+QUEUES = (SOLO, "shared")
+LARGEST_PADDING = 3000
+MOST_MESSAGES = 250
+DRAIN_PATIENCE = 600.0
+TIGHT_BUDGETS = Budgets(
+    transit_messages=12,
+    transit_bytes=8 * KIB,
+    cache_bytes=4 * KIB,
+    fetch_bytes=KIB,
+    outflow_bytes=2 * KIB,
+    returned=5,
+)
+
+
+@attrs.define(eq=False)
+class _Worker:
+    consumer: ConsumerMachine
+    hands: int
+    is_reading: bool = True
+    is_waiting: bool = False
+
+    def resume(self, now: float) -> None:
+        self.is_reading, self.is_waiting = True, False
+        self.consumer.set_paused(False)
+
+
+class QueueSimulation:
+    def __init__(self, seed: int, size: int | None = None, **chosen: Any) -> None:
+        """The seed draws whichever of the broker's settings are not `chosen`."""
+        self.world = world = World(seed)
+        self._size = size
+        drawn: dict[str, Any] = {
+            "capacity": world.rng.choice((1, 3, 10, 50, 100_000)),
+            "capacity_bytes": world.rng.choice((4 * KIB, 20 * KIB, 1024 * KIB)),
+            "max_attempts": world.rng.choice((1, 2, 5)),
+            "retry_delay": world.spread(0.01, 0.5),
+            "max_retry_delay": 2,
+            "session_timeout": world.spread(0.5, 10) if world.chance(0.15) else 300,
+        }
+        limits = world.rng.choice((Limits(), Limits(buffer_messages=8, buffer_bytes=4 * KIB)))
+        budgets = world.rng.choice((Budgets(), TIGHT_BUDGETS))
+        settings = BrokerSettings(**drawn | chosen)
+        self._checker = QueueChecker(settings, may_forget=settings.session_timeout < 100)
+        self._cluster = BrokerCluster(world, settings, limits, budgets)
+        self._cluster.watch_broker = lambda machine: self._checker.listed(machine.list_queues())
+        self._apps: dict[SimulatedClient, QueueApp] = {}
+        self._producer_ids = itertools.count(1)
+        self._workers: dict[SimulatedClient, list[_Worker]] = {}
+        self._verdicts = {"ack": 10} | {
+            verdict: world.rng.choice((0, 1, 5)) for verdict in ("nack", "release", "forget")
+        }
+        self._longest_job = world.spread(0.002, 2)
+        self._messages_left = MOST_MESSAGES
+
+    def run(self) -> Report:
+        world = self.world
+        for _ in range(self._size or world.rng.randint(1, 4)):
+            self._join()
+        self._storm(world.rng.uniform(5, 25))
+        self._drain()
+        self._disperse()
+        world.counts.update(Fate(story.fate).name for story in self._checker.stories.values())
+        return world.report()
+
+    def _storm(self, duration: float) -> None:
+        world, cluster = self.world, self._cluster
+        world.repeat(world.spread(0.1, 1), world.now + duration, self._send_some)
+        faults: dict[str, Fault] = cluster.faults() | {
+            "crash of the broker, round a write": partial(
+                self._during_a_send, cluster.crash_broker
+            ),
+            "reset, round a write": partial(self._during_a_send, cluster.reset_all),
+            "crash of a client": self._crash_client,
+            "join": self._join,
+            "consumer changes its mind": self._disturb_worker,
+            "producer leaves": self._retire_producer,
+            "purge": self._purge,
+        }
+        unleash(cluster.network, faults, duration)
+
+    def _drain(self) -> None:
+        world, cluster = self.world, self._cluster
+        self._verdicts, self._longest_job = {"ack": 1}, 0.002
+        cluster.calm_down()
+        for client, workers in self._workers.items():
+            for worker in workers:
+                client.step(worker.resume)
+        sweeper = self._new_client()
+        for queue in (*QUEUES, *(queue + DEAD_SUFFIX for queue in QUEUES)):
+            if queue != SOLO or not self._has_solo_worker():
+                self._add_worker(sweeper, queue, deadline=30)
+        # The storm may have left no producer, and the queues must take new work too.
+        self._apps[sweeper].open_producer(QUEUES[0], sweeper.host.clock()).waiting.append(1)
+        senders = [s for client in cluster.living() for s in self._apps[client].senders.values()]
+
+        def is_drained() -> bool:
+            is_heard = (
+                m.error or m.book.heard == m.book.last for m in (s.machine for s in senders)
+            )
+            is_sent = (s.machine.has_ended or not s.waiting for s in senders)
+            return (
+                all(is_heard) and all(is_sent) and not cluster.broker.machine.statistics().messages
+            )
+
+        is_done = any(world.run(0.5) or is_drained() for _ in range(int(2 * DRAIN_PATIENCE)))
+        self._checker.expect_drained({s.id for s in senders if not s.machine.error})
+        if not is_done:
+            raise Violation("progress", f"no drain: {cluster.broker.machine.list_queues()}")
+
+    def _disperse(self) -> None:
+        world, cluster = self.world, self._cluster
+        for client in cluster.living():
+            client.crash()
+        world.run(1.1 * (70 + cluster.settings.session_timeout))
+        self._checker.expect_empty(cluster.broker.machine.statistics())
+        if left := cluster.host.disk.keys() - {SPACE}:
+            raise Violation("counters", f"the disk still has {sorted(left)}")
+
+    # The applications.
+
+    def _new_client(self) -> SimulatedClient:
+        client = self._cluster.start_client()
+        limits, ids = self._cluster.limits, self._producer_ids
+        self._apps[client] = QueueApp(client.machine, self._checker, limits, client.rng, ids)
+        self._apps[client].on_delivery = partial(self.world.mark, client.lane, "delivery")
+        client.on_event = self._apps[client].handle_event
+        client.after_each_step = partial(self._work, client)
+        self._workers[client] = []
+        return client
+
+    def _join(self) -> bool:
+        world = self.world
+        if len(self._cluster.living()) > max(5, self._size or 0):
+            return False
+        client = self._new_client()
+        for _ in range(world.rng.randint(1, 3)):
+            self._apps[client].open_producer(world.rng.choice(QUEUES), client.host.clock())
+        for queue in (*QUEUES, "shared" + DEAD_SUFFIX):
+            if world.chance(0.5) and not (queue == SOLO and self._has_solo_worker()):
+                self._add_worker(client, queue, world.spread(0.5, 30))
+        return True
+
+    def _has_solo_worker(self) -> bool:
+        workers = (w for client in self._cluster.living() for w in self._workers[client])
+        return any(w.consumer.queue == SOLO and not w.consumer.has_ended for w in workers)
+
+    def _add_worker(self, client: SimulatedClient, queue: str, deadline: float) -> None:
+        prefetch = self.world.rng.choice((None, None, 1, 4, 100))
+        consumer = self._apps[client].open_consumer(queue, client.host.clock(), prefetch, deadline)
+        self._workers[client].append(_Worker(consumer, hands=self.world.rng.choice((1, 1, 5))))
+
+    def _send_some(self) -> None:
+        world, client = self.world, self._cluster.any_client()
+        sender = world.rng.choice(list(self._apps[client].senders.values()))
+        count = min(self._messages_left, int(world.spread(1, 30)))
+        if not sender.machine.is_retired:
+            self._messages_left -= count
+            sender.waiting += (int(world.spread(1, LARGEST_PADDING)) for _ in range(count))
+            client.step(lambda now: None)
+
+    def _work(self, client: SimulatedClient, now: float) -> None:
+        world = self.world
+        self._apps[client].send_waiting()
+        for worker in self._workers[client]:
+            consumer = worker.consumer
+            while worker.hands and worker.is_reading and (consumer.buffer or not worker.is_waiting):
+                job = self._apps[client].take(consumer, now, is_alone=consumer.queue == SOLO)
+                worker.is_waiting = job is None
+                if job:
+                    worker.hands -= 1
+                    if world.chance(0.05):
+                        consumer.extend(job.received, world.spread(0.1, 10))
+                    finish = partial(self._finish, client, worker, job)
+                    delay = world.spread(self._longest_job / 100, self._longest_job)
+                    world.after(delay, partial(client.step, finish))
+
+    def _finish(self, client: SimulatedClient, worker: _Worker, job: Job, now: float) -> None:
+        [verdict] = self.world.rng.choices(list(self._verdicts), list(self._verdicts.values()))
+        self._apps[client].settle(job, verdict, now)
+        worker.hands += 1
+
+    # Faults.
+
+    def _during_a_send(self, fault: Fault) -> bool:
+        """Strike just when a message may be stored and its producer cannot know it yet."""
+        world, cluster = self.world, self._cluster
+
+        def watch(tries: int) -> None:
+            if cluster.broker.machine.table.ledger.unstored.messages:
+                world.after(world.spread(1e-5, cluster.host.longest_write), fault)
+            elif tries:
+                world.after(0.002, partial(watch, tries - 1))
+
+        self._send_some()
+        watch(200)
+        return True
+
+    def _crash_client(self) -> bool:
+        self._cluster.any_client().crash(silently=self.world.chance(0.3))
+        return self._join()
+
+    def _disturb_worker(self) -> bool:
+        if not (workers := self._workers[client := self._cluster.any_client()]):
+            return False
+        worker = self.world.rng.choice(workers)
+        consumer, change = worker.consumer, self.world.rng.randrange(5)
+        if change < 2:
+            worker.is_reading = not worker.is_reading
+        elif change < 4:
+            client.step(lambda now: consumer.set_paused(not consumer.is_paused))
+        elif client.is_running:
+            client.step(lambda now: consumer.end())
+        return True
+
+    def _retire_producer(self) -> bool:
+        sender = self.world.rng.choice(
+            list(self._apps[client := self._cluster.any_client()].senders.values())
+        )
+        if struck := client.is_running:
+            sender.waiting.clear()
+            client.step(sender.machine.retire)
+        return struck
+
+    def _purge(self) -> bool:
+        world, broker = self.world, self._cluster.broker
+        name = world.rng.choice(QUEUES) + DEAD_SUFFIX * world.chance(0.2)
+        table, and_delete = broker.machine.table, world.chance(0.3)
+        if struck := broker.is_running and name in table.queues and world.chance(0.3):
+            self._checker.purging(name)
+            broker.step(lambda now: table.purge(name, now, and_delete=and_delete))
+        return struck
+
+
+def simulate_queue(seed: int) -> Report:
+    """Raises `Violation`."""
+    return QueueSimulation(seed).run()

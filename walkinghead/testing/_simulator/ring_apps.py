@@ -1,0 +1,78 @@
+"""An application on a ring's node, which tells a checker all that it sees."""
+
+from collections import Counter, deque
+
+from ..._core.events import Notice
+from ..._core.gaps import Gap
+from ..._core.payloads import pack_value, unpack_value
+from ..._overlay.machine import OverlayMachine
+from ..._overlay.statistics import Peer, peer_of
+from ..._overlay.trees.config import ScribeSettings
+from ..._overlay.trees.mailbox import Mailbox
+from .._checkers.ring import FeedChecker, Reading
+from .world import World
+
+
+class RingApp:
+    def __init__(
+        self, machine: OverlayMachine, settings: ScribeSettings, checker: FeedChecker, world: World
+    ) -> None:
+        self.machine = machine
+        self.publisher = machine.start_publishing(settings)
+        self._checker = checker
+        self._world = world
+        self.unsent: deque[tuple[str, int]] = deque()
+        """Of each message its topic and its padding."""
+        self.readings: dict[Mailbox, Reading] = {}
+        self.is_reading = True
+        self.notes: list[str] = []
+
+    @property
+    def me(self) -> Peer:
+        return peer_of(self.machine.table.me)
+
+    @property
+    def is_flushed(self) -> bool:
+        return not (self.unsent or self.publisher.unconfirmed)
+
+    def subscribe(self, topic: str, *, slows: bool = True) -> Reading:
+        reading = self._checker.subscribing(topic)
+        self.readings[self.machine.forest.subscribe(topic, slows=slows)] = reading
+        return reading
+
+    def unsubscribe(self, mailbox: Mailbox) -> None:
+        if self.readings.pop(mailbox, None):
+            self.machine.forest.unsubscribe(mailbox)
+
+    def handle_event(self, event: object) -> None:
+        if isinstance(event, Notice):
+            self.notes.append(event.text)
+            self._world.counts[" ".join(event.text.split()[:2])] += 1
+
+    def carry_on(self) -> None:
+        checker, publisher = self._checker, self.publisher
+        for topic, each in publisher.streams.items():
+            count = checker.published.get(topic, Counter[str]())[publisher.id]
+            checker.confirmed.setdefault(topic, {})[publisher.id] = (
+                count - each.last + each.confirmed
+            )
+        while self.unsent and (stream := publisher.stream_with_room(self.unsent[0][0])):
+            topic, padding = self.unsent.popleft()
+            id_ = topic, publisher.id, checker.publishing(topic, publisher.id)
+            publisher.publish(stream, pack_value((id_, bytes(padding))))
+        for mailbox, reading in self.readings.items():
+            if reading.due_after is None and mailbox.starts is not None:
+                checker.in_effect(reading)
+            if self.is_reading:
+                self.take(mailbox, len(mailbox.buffer))
+
+    def take(self, mailbox: Mailbox, count: int) -> None:
+        reading = self.readings[mailbox]
+        for _ in range(min(count, len(mailbox.buffer))):
+            if isinstance(item := mailbox.take(), Gap):
+                reading.gaps.append(item.missed or 0)
+                self._world.counts["gap"] += 1
+            else:
+                lane = self.me.address.host
+                self._world.mark(lane, "delivery", f"{reading.topic}: {item[0]:.4} #{item[1]}")
+                self._checker.received(reading, item[0], unpack_value(item[2])[0])

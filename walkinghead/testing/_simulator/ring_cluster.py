@@ -1,0 +1,183 @@
+"""Rings on simulated hosts. Their nodes are whole, with links, handshakes and codecs."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..._core.address import Address
+from ..._core.limits import Limits
+from ..._core.outbox import LinkOutbox
+from ..._node.machines.frames import FrameCodec
+from ..._node.machines.node import NodeMachine
+from ..._node.machines.peers import NodeConfig
+from ..._overlay.courier import Courier
+from ..._overlay.machine import OverlayMachine
+from ..._overlay.ring.config import RingConfig, RingSettings
+from ..._overlay.ring.post import Inquiry
+from ..._overlay.statistics import Peer, peer_of, ring_statistics, scribe_statistics
+from ..._overlay.trees.config import ScribeSettings
+from .._checkers.ring import FeedChecker, expect_one_ring, expect_owner, expect_tree, owner_of
+from .._checkers.violation import Violation
+from .host import Host, Process
+from .network import Network
+from .ring_apps import RingApp
+from .streams import LinkProcess, Streams
+from .world import World
+
+PORT = 7000
+
+
+class RingProcess(Process):
+    app: RingApp
+    address: Address
+
+    def act(self, action: Callable[[], object]) -> None:
+        self.step(lambda now: action())
+
+    def publish(self, topic: str, count: int = 1, padding: int = 0) -> None:
+        self.act(lambda: self.app.unsent.extend([(topic, padding)] * count))
+
+    def crash(self, *, silently: bool = False) -> None:
+        super().crash()
+
+
+class WholeNode(LinkProcess, RingProcess):
+    def __init__(self, cluster: "RingCluster", host: Host, join: Sequence[Address]) -> None:
+        out, rng = LinkOutbox(), host.world.fork_rng()
+        self.address = Address(host.name, PORT)
+        config = NodeConfig(address=self.address, secret="s", limits=cluster.limits)
+        self.node = NodeMachine(config=config, rng=rng, out=out)
+        self.app = cluster.make_app(self.node.name, host, join)
+        self._courier = Courier(self.app.machine, self.node)
+        super().__init__(host, cluster.streams, self.node, out, FrameCodec(), self.app.handle_event)
+        cluster.streams.listeners[self.address] = self
+
+    def leave(self, now: float) -> None:
+        self._courier.close(now)
+        self.node.peers.close(now)
+        self.world.after(0, self.crash)
+
+    def _carry_out(self) -> None:
+        self.app.carry_on()
+        super()._carry_out()
+
+
+class RingCluster:
+    def __init__(
+        self,
+        world: World,
+        limits: Limits | None = None,
+        scribe: ScribeSettings | None = None,
+        **settings: Any,
+    ) -> None:
+        self.world = world
+        self.network = Network(world)
+        self.streams = Streams(self.network)
+        self.limits, self.scribe = limits or Limits(), scribe or ScribeSettings()
+        self.settings = RingSettings(**settings)
+        self.checker = FeedChecker()
+        self.nodes: list[RingProcess] = []
+        """All that there have ever been."""
+        self._names = itertools.count(1)
+
+    def make_app(self, name: str, host: Host, join: Sequence[Address]) -> RingApp:
+        config = RingConfig(
+            name=name,
+            address=Address(host.name, PORT),
+            join=tuple(join),
+            connect_timeout=1000,
+            settings=self.settings,
+            limits=self.limits,
+        )
+        machine = OverlayMachine(config=config, rng=self.world.fork_rng(), now=host.clock())
+        return RingApp(machine, self.scribe, self.checker, self.world)
+
+    def start(self, join: Sequence[Address] = (), host: Host | None = None) -> RingProcess:
+        self.nodes.append(node := self._make(host or self.new_host(), join))
+        return node
+
+    def new_host(self) -> Host:
+        return Host(self.world, f"h{next(self._names)}")
+
+    def living(self) -> list[RingProcess]:
+        return [node for node in self.nodes if node.alive]
+
+    def placed(self) -> list[RingProcess]:
+        """In order of id."""
+        nodes = (node for node in self.living() if node.app.machine.member.is_placed)
+        return sorted(nodes, key=lambda node: node.app.machine.table.me.id)
+
+    def peers(self) -> list[Peer]:
+        return [node.app.me for node in self.placed()]
+
+    def owner(self, key: str | int) -> RingProcess:
+        nodes, peers = self.placed(), self.peers()
+        return nodes[peers.index(owner_of(nodes[0].app.machine.table.circle.id_of(key), peers))]
+
+    def grow_to(self, size: int) -> list[RingProcess]:
+        """The ring doubles at each step, with joins through its first node."""
+        while (count := len(living := self.living())) < size:
+            seeds = [living[0].address] if living else []
+            for _ in range(min(count or 1, size - count)):
+                self.start(seeds)
+            self.wait_for_ring()
+        return self.placed()
+
+    def wait_for_ring(self, patience: float = 30) -> float:
+        """Returns how long it took to settle, to the second."""
+        began = self.world.now
+        while True:
+            self.world.run(1)
+            try:
+                self.expect_one_ring()
+            except Violation:
+                if self.world.now >= began + patience:
+                    raise
+            else:
+                return self.world.now - began
+
+    def expect_one_ring(self, nodes: Sequence[RingProcess] | None = None) -> None:
+        machines = [node.app.machine for node in nodes or self.living()]
+        if not all(machine.member.is_placed for machine in machines):
+            raise Violation("progress", "a node has not found its place")
+        expect_one_ring(list(map(ring_statistics, machines)), self.settings.successors)
+
+    def look_up(self, count: int, patience: float = 30) -> list[int]:
+        """Random keys from random nodes, all at once. Returns each lookup's hops."""
+        rng, nodes, peers = self.world.rng, self.placed(), self.peers()
+        inquiries: list[tuple[int, Inquiry]] = []
+        for node in rng.choices(nodes, k=count):
+            key = rng.getrandbits(self.settings.bits)
+            inquiries.append((key, node.app.machine.post.look_up(key, node.host.clock())))
+            node.act(bool)
+        unanswered = [inquiry for _, inquiry in inquiries]
+
+        def is_done() -> bool:
+            while unanswered and unanswered[-1].answer:
+                unanswered.pop()
+            return not unanswered
+
+        self.world.run(patience, until=is_done)
+        for key, inquiry in inquiries:
+            expect_owner(key, peer_of(inquiry.answer.node) if inquiry.answer else None, peers)
+        return [inquiry.answer.hops for _, inquiry in inquiries if inquiry.answer]
+
+    def expect_tree(self, topic: str) -> None:
+        tree = {
+            node.app.me: status
+            for node in self.placed()
+            for status in scribe_statistics(node.app.machine).topics
+            if status.name == topic
+        }
+        expect_tree(tree, self.owner(topic).app.me, self.scribe.max_children)
+
+    def expect_complete(self, *, may_lose: bool = False) -> None:
+        apps = [node.app for node in self.living()]
+        if not all(app.is_flushed for app in apps):
+            raise Violation("progress", "a publisher is still held up")
+        lasting = {app.publisher.id for app in apps if app.publisher.streams}
+        for reading in (each for app in apps for each in app.readings.values()):
+            self.checker.expect_complete(reading, lasting, may_lose=may_lose)
+
+    def _make(self, host: Host, join: Sequence[Address]) -> RingProcess:
+        return WholeNode(self, host, join)

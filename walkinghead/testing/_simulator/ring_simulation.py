@@ -1,0 +1,198 @@
+"""A ring and its trees in a storm. Then, within 30 s, all must be whole and delivered."""
+
+from functools import partial
+from typing import Any
+
+from ..._core.address import Address
+from ..._core.limits import KIB, Limits
+from ..._overlay.trees.config import ScribeSettings
+from .host import Host
+from .ring_cluster import RingCluster, RingProcess, WholeNode
+from .ring_pictures import keep_picturing
+from .storm import network_faults, unleash
+from .world import Report, World
+
+CALM = 30.0
+AFTERMATH = 20.0
+"""For the trees, from when the ring is whole."""
+MOST_NODES = 12
+TOPICS = ("a", "b", "c")
+
+
+class RingSimulation:
+    def __init__(self, seed: int, **chosen: Any) -> None:
+        """The seed draws whichever of these are not `chosen`."""
+        self.world = world = World(seed)
+        drawn: dict[str, Any] = {
+            "bits": world.rng.choice((5, 160, 160, 160)),
+            "successors": world.rng.choice((2, 3, 20)),
+            "max_children": world.rng.choice((1, 2, 8)),
+            "is_roomy": world.chance(0.6),
+            "size": world.rng.randint(1, 9),
+            "has_trees": True,
+        } | chosen
+        self._size, self._is_roomy = drawn["size"], drawn["is_roomy"]
+        drawn["bits"] = max(drawn["bits"], (2 * self._size).bit_length())
+        limits, scribe = Limits(), ScribeSettings(max_children=drawn["max_children"])
+        if not self._is_roomy:
+            limits = Limits(buffer_messages=20, buffer_bytes=8 * KIB, stuck_bytes=2 * KIB)
+            scribe = ScribeSettings(
+                max_children=drawn["max_children"],
+                replay_messages=world.rng.choice((20, 100)),
+                forwarding_bytes=world.rng.choice((4 * KIB, 64 * KIB)),
+                fetch_timeout=15,
+            )
+        self._cluster = RingCluster(
+            world, limits, scribe, bits=drawn["bits"], successors=drawn["successors"]
+        )
+        self._topics = TOPICS[: world.rng.randint(1, len(TOPICS))]
+        self._has_trees = drawn["has_trees"]
+        self._most_nodes = max(MOST_NODES, self._size + 3)
+
+    def run(self) -> Report:
+        world, cluster = self.world, self._cluster
+        if world.recorder:
+            keep_picturing(cluster, world.recorder)
+        cluster.grow_to(self._size)
+        for _ in range(self._size + 1):
+            self._subscribe()
+        world.run(1)
+        cluster.checker.is_calm = False
+        self._storm(world.rng.uniform(8, 30))
+        world.run(
+            10, until=lambda: all(n.is_running and n.app.is_reading for n in cluster.living())
+        )
+        cluster.wait_for_ring(CALM)
+        world.run(AFTERMATH)
+        self._check()
+        cluster.checker.is_calm = True
+        for _ in range(3):
+            self._subscribe()
+            self._publish()
+            world.run(1)
+        world.run(5)
+        self._check()
+        world.counts["fetch"] += sum(n.app.machine.forest.shared.fetches for n in cluster.nodes)
+        world.counts["clash"] += sum(n.app.machine.member.clashes for n in cluster.nodes)
+        world.counts["reroute"] += sum(n.app.machine.router.rerouted for n in cluster.nodes)
+        return world.report()
+
+    def _check(self) -> None:
+        cluster = self._cluster
+        cluster.expect_one_ring()
+        cluster.look_up(5 if self._has_trees else 50)
+        for topic in self._topics:
+            cluster.expect_tree(topic)
+        cluster.expect_complete(may_lose=not self._is_roomy)
+
+    def _storm(self, duration: float) -> None:
+        world, cluster = self.world, self._cluster
+        world.repeat(
+            world.spread(0.2, 4),
+            world.now + duration,
+            self._publish if self._has_trees else self._look_up,
+        )
+        world.repeat(3, world.now + duration, self._subscribe)
+        world.repeat(6, world.now + duration, self._unsubscribe)
+
+        def hosts() -> list[Host]:
+            return [node.host for node in cluster.living()]
+
+        faults = network_faults(cluster.network, hosts) | {
+            "crash": lambda: self._crash(self._any()),
+            "crash of a root": lambda: self._crash(cluster.owner(world.rng.choice(self._topics))),
+            "pause": self._pause,
+            "reset": self._reset,
+            "join": lambda: self._join(None),
+            "joins at once": lambda: sum(self._join(None) for _ in range(4)),
+            "second ring": self._found_another,
+            "leave": self._leave,
+            "application stops reading": self._stop_reading,
+        }
+        if not self._has_trees:
+            del faults["crash of a root"], faults["application stops reading"]
+        unleash(cluster.network, faults, duration)
+
+    # The applications.
+
+    def _any(self) -> RingProcess:
+        return self.world.rng.choice(self._cluster.living())
+
+    def _publish(self) -> None:
+        world = self.world
+        if (
+            (node := self._any()).app.machine.member.is_placed
+            and self._has_trees
+            and not node.app.unsent
+        ):
+            count, padding = int(world.spread(1, 60)), int(world.spread(1, 500))
+            node.publish(world.rng.choice(self._topics), count, padding)
+
+    def _look_up(self) -> None:
+        """In a storm any node may answer, so these are only there to meet its faults."""
+        if (node := self._any()).app.machine.member.is_placed:
+            key = self.world.rng.getrandbits(self._cluster.settings.bits)
+            node.step(partial(node.app.machine.post.look_up, key))
+
+    def _subscribe(self) -> None:
+        topic, slows = self.world.rng.choice(self._topics), self.world.chance(0.8)
+        if (node := self._any()).app.machine.member.is_placed and self._has_trees:
+            node.act(partial(node.app.subscribe, topic, slows=slows))
+
+    def _unsubscribe(self) -> None:
+        if (node := self._any()).app.readings:
+            node.act(partial(node.app.unsubscribe, self.world.rng.choice(list(node.app.readings))))
+
+    # Faults. The first node lasts, and is one of every node's seeds.
+
+    def _seeds(self) -> list[Address]:
+        return [self._any().address, self._cluster.nodes[0].address]
+
+    def _join(self, host: Host | None) -> bool:
+        if struck := len(self._cluster.living()) < self._most_nodes:
+            self._cluster.start(self._seeds(), host)
+        return struck
+
+    def _found_another(self) -> bool:
+        """A node that is its own seed, and is cut off from the others, founds a ring."""
+        cluster = self._cluster
+        if struck := len(living := cluster.living()) < self._most_nodes:
+            cluster.network.cut([host := cluster.new_host()], [node.host for node in living])
+            cluster.start([*self._seeds(), Address(host.name, living[0].address.port)], host)
+        return struck
+
+    def _crash(self, node: RingProcess) -> bool:
+        if struck := node is not self._cluster.nodes[0]:
+            node.crash(silently=self.world.chance(0.5))
+            if self.world.chance(0.3):
+                self._join(node.host)
+        return struck
+
+    def _leave(self) -> bool:
+        node = self._any()
+        assert isinstance(node, WholeNode)
+        if struck := node.is_running and node is not self._cluster.nodes[0]:
+            node.step(node.leave)
+        return struck
+
+    def _pause(self) -> bool:
+        self._any().pause(self.world.spread(0.1, 8))
+        return True
+
+    def _reset(self) -> bool:
+        node = self._any()
+        assert isinstance(node, WholeNode)
+        if ends := list(node.ends.values()):
+            self._cluster.streams.reset(self.world.rng.choice(ends))
+        return bool(ends)
+
+    def _stop_reading(self) -> bool:
+        (node := self._any()).app.is_reading = False
+        resume = partial(setattr, node.app, "is_reading", True)
+        self.world.after(self.world.spread(0.5, 8), lambda: node.act(resume))
+        return True
+
+
+def simulate_ring(seed: int) -> Report:
+    """Raises `Violation`."""
+    return RingSimulation(seed).run()

@@ -1,0 +1,266 @@
+"""Simulated TCP, and the driver's part played over it. Messages go through their real codec.
+
+Bytes arrive in order, in pieces of any size, and within a window, so a reader that pauses holds up
+its writer. A partition stalls a connection until it heals. A reset loses what was on its way.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+import attrs
+
+from ..._core.address import Address
+from ..._core.errors import ProtocolError
+from ..._core.events import Notice
+from ..._core.machine import (
+    BUSY,
+    Accepted,
+    Blocked,
+    Closed,
+    Codec,
+    Connected,
+    Decoder,
+    Finished,
+    LinkState,
+    Machine,
+    Receiving,
+    Rejected,
+    Sent,
+)
+from ..._core.outbox import Link, LinkOutbox
+from ..._runtime.driver import DIAL_TIMEOUT
+from .host import Host, Process
+from .network import Network
+from .recorder import Flight
+
+
+@attrs.define(eq=False)
+class End:
+    """One end of a connection."""
+
+    process: "LinkProcess"
+    link: Link
+    decoder: Decoder
+    other: "End" = attrs.field(init=False)
+    unsent: bytearray = attrs.Factory(bytearray)
+    unread: bytearray = attrs.Factory(bytearray)
+    in_transit: bool = False
+    closing: bool = False
+    """It will send no more than `unsent`, and reads nothing."""
+    sent_eof: bool = False
+    got_eof: bool = False
+    gone: bool = False
+    """Its kernel has forgotten it, and answers with a reset."""
+    flights: deque[tuple[int, Flight]] = attrs.Factory(deque)
+    """For a trace: each message on its way, with how many bytes had been sent with it."""
+    sent_bytes: int = 0
+    arrived_bytes: int = 0
+
+
+class Streams:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.world = network.world
+        self.listeners: dict[Address, LinkProcess] = {}
+        self._window = int(self.world.spread(4096, 65536))
+        self.wiretap: Callable[[End, bytes], None] = lambda sender, data: None
+
+    def dial(self, process: "LinkProcess", link: Link, address: Address) -> None:
+        give_up_at = self.world.now + DIAL_TIMEOUT
+
+        def attempt() -> None:
+            listener = self.listeners.get(address)
+            if not (process.alive and link in process.dialling):
+                return
+            if listener and not self._reaches(process.host, listener.host):
+                if self.world.now < give_up_at:
+                    self.world.after(1.0, attempt)
+                else:
+                    process.fail_dial(link, "timed out")
+            elif listener and listener.alive:
+                near, far = process.open_end(link), listener.open_end(listener.out.new_link())
+                near.other, far.other = far, near
+                listener.tell(far, Accepted())
+                process.tell(near, Connected())
+            else:
+                process.fail_dial(link, "connection refused")
+
+        self.world.after(self.network.delay(), attempt)
+
+    def _reaches(self, one: Host, another: Host) -> bool:
+        return self.network.passes(one, another) and self.network.passes(another, one)
+
+    def reset(self, end: End) -> None:
+        """This end is told at once, and the other only when it next sends."""
+        end.gone = True
+        end.unsent.clear()
+        end.process.tell(end, Closed("connection reset"))
+
+    def pump(self, end: End) -> None:
+        """Put the next piece of this end's output on its way."""
+        if end.in_transit or end.gone or end.sent_eof or not (end.unsent or end.closing):
+            return
+        room = min(len(end.unsent), self._window - len(end.other.unread))
+        if end.unsent and room <= 0:
+            self._block(end)
+            return
+        size = self.world.rng.randint(1, room) if room > 0 and self.world.chance(0.1) else room
+        end.in_transit = True
+        self.world.after(self.network.delay(), partial(self._arrive, end, max(size, 0)))
+
+    def _block(self, end: End) -> None:
+        self.world.after(0, lambda: end.process.tell(end, Blocked()) if end.unsent else None)
+
+    def _arrive(self, end: End, size: int) -> None:
+        other = end.other
+        if end.gone:
+            return
+        if not self.network.passes(end.process.host, other.process.host):
+            self._block(end)
+            retransmit = partial(self._arrive, end, size)
+            self.network.when_healed(
+                lambda: self.world.after(self.world.spread(0.01, 3), retransmit)
+            )
+            return
+        end.in_transit = False
+        if other.gone:
+            self.reset(end)
+            return
+        data = bytes(end.unsent[:size])
+        del end.unsent[:size]
+        self.world.trace(other.process.host.name, data)
+        end.sent_eof = other.got_eof = not data
+        if not other.closing:
+            end.arrived_bytes += len(data)
+            while end.flights and end.flights[0][0] <= end.arrived_bytes:
+                end.flights.popleft()[1].arrived_at = self.world.now
+            other.unread += data
+            other.process.read(other)
+        if data:
+            end.process.tell_sent(end, size)
+        self.pump(end)
+
+
+class LinkProcess(Process):
+    def __init__(
+        self,
+        host: Host,
+        streams: Streams,
+        machine: Machine,
+        out: LinkOutbox,
+        codec: Codec,
+        on_event: Callable[[object], None],
+    ) -> None:
+        super().__init__(host, machine, out.journal)
+        self._link_machine = machine
+        self._streams = streams
+        self.out = out
+        self._codec = codec
+        self._on_event = on_event
+        self.dialling: set[Link] = set()
+        self.ends: dict[Link, End] = {}
+
+    def crash(self, *, silently: bool = False) -> None:
+        """A killed process's kernel closes its connections. After a power cut nothing does."""
+        super().crash()
+        for end in self.ends.values():
+            self._close(end, flush=False)
+            end.gone |= silently
+        self.ends = {}
+
+    def open_end(self, link: Link) -> End:
+        self.dialling.discard(link)
+        end = self.ends[link] = End(self, link, self._codec.decoder())
+        return end
+
+    def fail_dial(self, link: Link, reason: str) -> None:
+        def fail(now: float) -> None:
+            if link in self.dialling:
+                self.dialling.remove(link)
+                self._link_machine.handle_link(link, Closed(reason), now)
+
+        self.step(fail)
+
+    def tell(self, end: End, state: LinkState) -> None:
+        self.step(lambda now: self._report(end, state, now))
+
+    def tell_sent(self, end: End, size: int) -> None:
+        self.step(lambda now: self._report(end, Sent(size, idle=not end.unsent), now))
+
+    def _report(self, end: End, state: LinkState, now: float) -> None:
+        if end.link in self.ends:
+            if isinstance(state, Closed):
+                self.out.unread.discard(end.link)
+                del self.ends[end.link]
+            self._link_machine.handle_link(end.link, state, now)
+
+    def read(self, end: End) -> None:
+        self.step(lambda now: self._read(end, now))
+
+    def _read(self, end: End, now: float) -> None:
+        if not self._deliver(end, now):
+            return
+        if end.unread:
+            end.decoder.feed(bytes(end.unread))
+            end.unread.clear()
+            self._streams.pump(end.other)
+            self._report(end, Receiving(), now)
+        if self._deliver(end, now) and end.got_eof:
+            end.decoder.feed(b"")
+            if self._deliver(end, now):
+                self._report(end, Finished(), now)
+
+    def _deliver(self, end: End, now: float) -> bool:
+        """Returns whether the machine wants more from this link."""
+        try:
+            while end.link in self.ends and end.link not in self.out.unread:
+                if (message := end.decoder.next_message()) is None:
+                    return True
+                if message is not BUSY:
+                    self.world.counts[type(message).__name__] += 1
+                    self._link_machine.handle_message(end.link, message, now)
+        except ProtocolError as fault:
+            self.world.counts["unreadable input"] += 1
+            self._report(end, Rejected(str(fault)), now)
+        return False
+
+    def _carry_out(self) -> None:
+        out = self.out
+        while out.dials:
+            link, address = out.dials.pop(0)
+            self.dialling.add(link)
+            self._streams.dial(self, link, address)
+        for link, message in out.take_sends():
+            if end := self.ends.get(link):
+                data = b"".join(self._codec.encode(message))
+                self._streams.wiretap(end, data)
+                end.unsent += data
+                end.sent_bytes += len(data)
+                if recorder := self.world.recorder:
+                    flight = recorder.sent(self.lane, end.other.process.lane, message)
+                    end.flights.append((end.sent_bytes, flight))
+                self._streams.pump(end)
+        while out.disconnects:
+            link, flush = out.disconnects.pop(0)
+            self.dialling.discard(link)
+            out.unread.discard(link)
+            if end := self.ends.pop(link, None):
+                self._close(end, flush=flush)
+        while out.resumes:
+            if end := self.ends.get(out.resumes.pop(0)):
+                self.world.after(0, partial(self.read, end))
+        while out.decisions:
+            self.world.mark(self.lane, "note", out.decisions.popleft())
+        for event in out.take_events():
+            if isinstance(event, Notice):
+                self.world.mark(self.lane, "note", event.text)
+            self._on_event(event)
+
+    def _close(self, end: End, *, flush: bool) -> None:
+        end.closing = True
+        end.unread.clear()
+        if not flush:  # The kernel had taken only some of it.
+            del end.unsent[self.world.rng.randint(0, len(end.unsent)) :]
+        self._streams.pump(end)
+        self._streams.pump(end.other)

@@ -1,0 +1,192 @@
+"""Topics in a storm, and then a calm in which every message must be received or counted."""
+
+from functools import partial
+from typing import Any
+
+from ..._core.limits import KIB, MIB, Limits
+from ...broker._machines.broker import BrokerMachine
+from ...broker._machines.config import BrokerSettings, Budgets
+from .._checkers.topic import TopicChecker
+from .._checkers.violation import Violation
+from .broker_cluster import BrokerCluster, SimulatedClient
+from .storm import Fault, unleash
+from .topic_apps import Reader, TopicApp
+from .world import Report, World
+
+TOPICS = ("a", "a.x", "a.y", "a.x.deep", "b.x")
+PATTERNS = (*TOPICS, "*", "a.*", "*.x", "a.>", ">")
+LARGEST_PADDING = 6000
+MOST_MESSAGES = 250
+PATIENCE = 120.0
+
+
+class TopicSimulation:
+    def __init__(self, seed: int, size: int | None = None, **chosen: Any) -> None:
+        """The seed draws what is not `chosen`: `is_roomy`, `may_forget`, `may_crash`."""
+        self.world = world = World(seed)
+        self._size = size
+        drawn = {"is_roomy": 0.3, "may_forget": 0.2, "may_crash": 0.5}
+        choices = {name: world.chance(odds) for name, odds in drawn.items()} | chosen
+        is_roomy, self._may_crash = choices["is_roomy"], choices["may_crash"]
+        settings = BrokerSettings(
+            topic_session_timeout=world.spread(0.5, 10) if choices["may_forget"] else 300,
+            topic_buffer_bytes=80 * MIB if is_roomy or world.chance(0.5) else 40 * KIB,
+        )
+        tight = Limits(
+            buffer_messages=world.rng.choice((2, 8, 40)),
+            buffer_bytes=world.rng.choice((4, 32)) * KIB,
+            stuck_bytes=world.rng.choice((100, 4 * KIB)),
+        )
+        budgets = Budgets(inflow_bytes=world.rng.choice((16 * KIB, 24 * MIB)))
+        self._cluster = BrokerCluster(world, settings, Limits() if is_roomy else tight, budgets)
+        self._cluster.watch_broker = self._watch
+        self._checker = TopicChecker(may_skip=not is_roomy, may_forget=choices["may_forget"])
+        self._apps: dict[SimulatedClient, TopicApp] = {}
+        self._paces: dict[Reader, int] = {}
+        """How many messages each takes at a time."""
+        self._messages_left = MOST_MESSAGES
+
+    def run(self) -> Report:
+        world = self.world
+        for _ in range(self._size or world.rng.randint(2, 4)):
+            self._join()
+        world.run(world.rng.choice((0, 2)))
+        self._storm(world.rng.uniform(5, 25))
+        self._calm()
+        self._disperse()
+        for app in self._apps.values():
+            world.counts.update(app.outcomes)
+        for reading in self._checker.readings:
+            world.counts.update("gap" if each else "unknown gap" for each in reading.gaps)
+            world.counts["received"] += len(reading.received)
+        return world.report()
+
+    def _storm(self, duration: float) -> None:
+        world, cluster = self.world, self._cluster
+        world.repeat(world.spread(0.1, 1), world.now + duration, self._publish_some)
+        world.repeat(world.spread(0.02, 0.5), world.now + duration, self._read_some)
+        faults: dict[str, Fault] = cluster.faults() | {
+            "reset, in mid-stream": partial(self._in_mid_stream, cluster.reset_all),
+            "crash, in mid-stream": partial(self._in_mid_stream, cluster.crash_broker),
+            "crash of a client": self._crash_client,
+            "join": self._join,
+            "subscriber changes its mind": self._disturb_reader,
+        }
+        if not self._may_crash:
+            del faults["crash of the broker"], faults["crash, in mid-stream"]
+        unleash(cluster.network, faults, duration)
+
+    def _calm(self) -> None:
+        world, cluster, checker = self.world, self._cluster, self._checker
+        cluster.calm_down()
+        apps = [self._apps[client] for client in cluster.living()]
+        readers = [reader for app in apps for reader in app.readers]
+        self._paces = dict.fromkeys(readers, MOST_MESSAGES)
+        # The second round shows that every subscription is in effect again.
+        for more in (0, 10):
+            self._messages_left = more
+            while self._messages_left:
+                self._publish_some()
+            for _ in range(int(2 * PATIENCE)):
+                self._read_some()
+                world.run(0.5)
+                is_flushed = all(app.is_flushed and app.machine.is_open for app in apps)
+                if is_flushed and not any(checker.shortfall(each.reading) for each in readers):
+                    break
+            else:
+                raise Violation("loss is never silent" if is_flushed else "progress", "no end")
+        for reader in readers:
+            checker.expect_exact_gaps(reader.reading)
+
+    def _disperse(self) -> None:
+        world, cluster = self.world, self._cluster
+        for client in cluster.living():
+            client.crash()
+        world.run(1.1 * (80 + cluster.settings.topic_session_timeout))
+        left = cluster.broker.machine.statistics()
+        if any((left.connections, left.topic_sessions, left.patterns, left.topic_bytes)):
+            raise Violation("counters", f"these are not back at zero: {left}")
+
+    def _watch(self, broker: BrokerMachine) -> None:
+        cluster = self._cluster
+        self._checker.has_restarted = cluster.crashes > 0
+        one_run = 2 * 60 * KIB + 4 * KIB * len(cluster.clients)
+        most = cluster.settings.topic_buffer_bytes + cluster.budgets.inflow_bytes + one_run
+        if (used := broker.topics.buffered_bytes) > most:
+            raise Violation("memory", f"the broker holds {used} bytes")
+
+    # The applications.
+
+    def _join(self) -> bool:
+        world, cluster = self.world, self._cluster
+        if len(cluster.living()) > max(4, self._size or 0):
+            return False
+        client = cluster.start_client()
+        app = TopicApp(
+            client.machine, self._checker, cluster.limits, client.rng, client.host.clock()
+        )
+        self._apps[client], app.flushes = app, world.rng.random() < 0.5
+        app.on_delivery = partial(world.mark, client.lane, "delivery")
+        client.after_each_step = lambda now: app.carry_on()
+        for _ in range(world.rng.randint(1, 2)):
+            self._subscribe(app)
+        return True
+
+    def _subscribe(self, app: TopicApp) -> None:
+        world = self.world
+        patterns = world.rng.sample(PATTERNS, world.rng.randint(1, 3))
+        reader = app.subscribe(*patterns, slows=world.chance(0.8))
+        self._paces[reader] = world.rng.choice((0, 1, MOST_MESSAGES, MOST_MESSAGES))
+
+    def _publish_some(self) -> None:
+        world, client = self.world, self._cluster.any_client()
+        count = min(self._messages_left, int(world.spread(1, 30)))
+        self._messages_left -= count
+        topics = world.rng.sample(TOPICS, world.rng.randint(1, 3))
+        self._apps[client].unsent += (
+            (world.rng.choice(topics), int(world.spread(1, LARGEST_PADDING)), world.chance(0.05))
+            for _ in range(count)
+        )
+        client.step(lambda now: None)
+
+    def _read_some(self) -> None:
+        for client in self._cluster.living():
+            app = self._apps[client]
+            for reader in app.readers if client.is_running else ():
+                if self._paces[reader] and (reader.machine.buffer or reader.machine.hand):
+                    client.step(partial(app.take, reader, self._paces[reader]))
+
+    # Faults.
+
+    def _in_mid_stream(self, fault: Fault) -> bool:
+        self._publish_some()
+        self.world.after(self.world.spread(0.1, 4) * self._cluster.network.delay(), fault)
+        return True
+
+    def _crash_client(self) -> bool:
+        self._cluster.any_client().crash(silently=self.world.chance(0.3))
+        return self._join()
+
+    def _disturb_reader(self) -> bool:
+        world, client = self.world, self._cluster.any_client()
+        if not client.is_running:
+            return False
+        app, pattern = self._apps[client], world.rng.choice(PATTERNS)
+        reader = world.rng.choice(app.readers)
+        match world.rng.randrange(4):
+            case 0:
+                self._paces[reader] = world.rng.choice((0, 1, MOST_MESSAGES))
+            case 1:
+                app.add(reader, pattern)
+            case 2:
+                app.remove(reader, world.rng.choice(sorted(reader.reading.asked)))
+            case _:
+                app.unsubscribe(reader)
+                self._subscribe(app)
+        client.step(lambda now: None)
+        return True
+
+
+def simulate_topic(seed: int) -> Report:
+    """Raises `Violation`."""
+    return TopicSimulation(seed).run()

@@ -1,0 +1,170 @@
+// The filters, the pointer and the keys. Text from the run reaches the page only as `textContent`.
+
+const NARROWEST = 200, LISTED = 12;
+const LAYERS = {
+  message: "→ messages", heartbeat: "→ heartbeats", lost: "× lost", partition: "▮ partitions",
+  view: "◆ views", delivery: "● deliveries", note: "| notes",
+};
+const faults = marks.filter((mark) => mark.kind === "fault");
+let isDrawDue = false;
+
+function redraw() {
+  if (!isDrawDue) requestAnimationFrame(draw);
+  isDrawDue = true;
+}
+
+function draw() {
+  isDrawDue = false;
+  drawOverview();
+  const { inView, drawn } = drawTimeline();
+  drawRing();
+  listEvents();
+  $("status").textContent = [
+    `${seconds(view.from)} to ${seconds(view.until)}`,
+    drawn < inView ? `${drawn} of ${inView} messages: zoom in for all` : `${inView} messages`,
+    run.omitted ? `the first ${run.omitted} events are left out` : "",
+    "scroll to zoom, drag to move, click to set the cursor",
+  ].filter(Boolean).join(" · ");
+}
+
+function show(from, span) {
+  span = Math.min(Math.max(span, NARROWEST), Math.max(run.end - beginning, NARROWEST));
+  view.from = Math.max(beginning, Math.min(from, run.end - span));
+  view.until = view.from + span;
+  redraw();
+}
+
+function zoom(factor, around) {
+  const span = view.until - view.from, isInView = view.from <= view.cursor && view.cursor <= view.until;
+  around ??= isInView ? view.cursor : view.from + span / 2;
+  factor = Math.max(factor, NARROWEST / span);
+  show(around - (around - view.from) * factor, span * factor);
+}
+
+function goTo(time) {
+  const span = view.until - view.from;
+  view.cursor = Math.max(beginning, Math.min(time, run.end));
+  show(time < view.from || time > view.until ? time - span / 4 : view.from, span);
+}
+
+function goToFault(step) {
+  const fault = faults[step > 0 ? placeOf(faults, view.cursor + 1) : placeOf(faults, view.cursor) - 1];
+  if (fault) goTo(fault.at);
+}
+
+function listEvents() {
+  const near = [shown.flights, shown.marks].flatMap((items) => {
+    const place = placeOf(items, view.cursor);
+    return items.slice(Math.max(0, place - LISTED), place + LISTED);
+  }).sort((one, other) => one.at - other.at);
+  const place = placeOf(near, view.cursor);
+  $("events").replaceChildren(...near.slice(Math.max(0, place - LISTED / 2), place + LISTED).map((event) => {
+    const item = document.createElement("li");
+    item.textContent = `${seconds(event.at)} ${describeEvent(event)}`;
+    item.style.color = COLOURS[event.layer];
+    item.className = event === near[place] ? "next" : "";
+    item.onclick = () => goTo(event.at);
+    return item;
+  }));
+}
+
+function addChoice(parent, words, hidden, key, colour = "") {
+  const label = document.createElement("label"), box = document.createElement("input");
+  Object.assign(box, { type: "checkbox", checked: !hidden.has(key), value: key });
+  box.onchange = () => {
+    if (box.checked) hidden.delete(key); else hidden.add(key);
+    applyFilters();
+    redraw();
+  };
+  label.style.color = colour;
+  label.append(box, ` ${words}`);
+  $(parent).append(label);
+}
+
+function setUpFilters() {
+  for (const [layer, words] of Object.entries(LAYERS)) {
+    addChoice("layers", words, view.hiddenLayers, layer, COLOURS[layer]);
+  }
+  run.lanes.forEach((name, lane) => addChoice("nodes", name, view.hiddenLanes, lane));
+  const counts = new Map();
+  for (const { kind } of flights) counts.set(kind, (counts.get(kind) ?? 0) + 1);
+  for (const [kind, count] of [...counts].sort((one, other) => other[1] - one[1])) {
+    addChoice("kinds", `${kind} (${count})`, view.hiddenKinds, kind);
+  }
+  $("search").oninput = () => {
+    view.search = $("search").value;
+    applyFilters();
+    redraw();
+  };
+}
+
+function setUpPointer() {
+  let grip = null;
+  timeline.onwheel = (event) => {
+    event.preventDefault();
+    const span = view.until - view.from;
+    if (event.deltaX) show(view.from + (event.deltaX / layout.width) * span, span);
+    else zoom(Math.exp(Math.max(-1, Math.min(1, event.deltaY / 300))), timeAt(event.offsetX));
+  };
+  timeline.onpointerdown = (event) => {
+    grip = { x: event.offsetX, time: timeAt(event.offsetX), hasMoved: false };
+    timeline.setPointerCapture(event.pointerId);
+  };
+  timeline.onpointermove = (event) => {
+    if (grip && (grip.hasMoved ||= Math.abs(event.offsetX - grip.x) > 3)) {
+      show(view.from + grip.time - timeAt(event.offsetX), view.until - view.from);
+    }
+    const near = grip ? null : eventNear(event.offsetX, event.offsetY), tip = $("tip");
+    tip.hidden = !near;
+    tip.textContent = near ? `${seconds(near.at, 4)}\n${describeEvent(near)}` : "";
+    tip.style.left = `${event.clientX + 14}px`;
+    tip.style.top = `${Math.min(event.clientY + 14, innerHeight - tip.offsetHeight)}px`;
+  };
+  timeline.onpointerup = (event) => {
+    if (grip && !grip.hasMoved) goTo(eventNear(event.offsetX, event.offsetY)?.at ?? grip.time);
+    grip = null;
+  };
+  timeline.onpointerleave = () => { $("tip").hidden = true; };
+  overview.onpointerdown = overview.onpointermove = (event) => {
+    if (!event.buttons) return;
+    const time = beginning + ((event.offsetX - GUTTER) / layout.width) * (run.end - beginning);
+    show(time - (view.until - view.from) / 2, view.until - view.from);
+    goTo(time);
+  };
+}
+
+function setUpButtons() {
+  const pan = (share) => show(view.from + share * (view.until - view.from), view.until - view.from);
+  const actions = [
+    ["zoom-in", "+=", () => zoom(0.5)], ["zoom-out", "-", () => zoom(2)],
+    ["zoom-all", "0", () => show(beginning, run.end)],
+    ["previous-fault", "p", () => goToFault(-1)], ["next-fault", "n", () => goToFault(1)],
+  ];
+  const keys = new Map([["ArrowLeft", () => pan(-0.25)], ["ArrowRight", () => pan(0.25)]]);
+  for (const [id, letters, action] of actions) {
+    $(id).onclick = action;
+    for (const letter of letters) keys.set(letter, action);
+  }
+  onkeydown = (event) => {
+    if (event.target !== $("search") && !event.ctrlKey && !event.metaKey) keys.get(event.key)?.();
+  };
+  onresize = redraw;
+}
+
+// It opens on the failure if there was one, and else on the storm.
+function showTheStory() {
+  const first = faults[0]?.at ?? beginning, last = faults.at(-1)?.at ?? run.end;
+  view.cursor = run.failure ? run.end : Math.max(first, beginning);
+  if (run.failure) show(run.end - 5e6, 5e6); else show(first - 1e6, last - first + 6e6);
+}
+
+document.title = $("title").textContent = run.title;
+$("verdict").textContent = run.failure ?? "every promise held";
+$("verdict").className = run.failure ? "failed" : "";
+$("command").textContent = run.command;
+setUpFilters();
+setUpPointer();
+setUpButtons();
+setUpRing(redraw);
+applyFilters();
+showTheStory();

@@ -1,0 +1,191 @@
+// Draws the lanes, and the strip of the whole run above them.
+
+const GUTTER = 84, MARGIN = 12, TOP = 62, LEAST_LANE = 26, MOST_LANE = 110;
+const MOST_ARROWS = 4000, MOST_HEADS = 1200, MOST_LABELS = 70;
+const timeline = $("timeline"), overview = $("overview");
+const layout = { width: 0, rows: new Map() };
+let drawn = [];  // [event, x1, y1, x2, y2], for the pointer.
+
+const xOf = (time) => GUTTER + ((time - view.from) / (view.until - view.from)) * layout.width;
+const timeAt = (x) => view.from + ((x - GUTTER) / layout.width) * (view.until - view.from);
+
+function prepare(canvas, height) {
+  const width = canvas.clientWidth, scale = devicePixelRatio;
+  canvas.style.height = `${height}px`;
+  [canvas.width, canvas.height] = [width * scale, height * scale];
+  const pen = canvas.getContext("2d");
+  pen.scale(scale, scale);
+  pen.font = "11px system-ui, sans-serif";
+  pen.textBaseline = "middle";
+  layout.width = Math.max(1, width - GUTTER - MARGIN);
+  return pen;
+}
+
+function stroke(pen, colour, ...points) {
+  pen.strokeStyle = colour;
+  pen.beginPath();
+  for (let at = 0; at < points.length; at += 2) pen.lineTo(points[at], points[at + 1]);
+  pen.stroke();
+}
+
+function write(pen, colour, text, x, y) {
+  pen.save();
+  Object.assign(pen, { fillStyle: colour, strokeStyle: "#ffffffd8", lineWidth: 4, lineJoin: "round" });
+  pen.strokeText(text, x, y);
+  pen.fillText(text, x, y);
+  pen.restore();
+}
+
+function cross(pen, colour, x, y, size) {
+  stroke(pen, colour, x - size, y - size, x + size, y + size);
+  stroke(pen, colour, x - size, y + size, x + size, y - size);
+}
+
+// Writes a label unless it would cover the last one of its row.
+function labeller(pen) {
+  const ends = new Map();
+  return (colour, text, x, y) => {
+    if (x < (ends.get(y) ?? GUTTER)) return;
+    write(pen, colour, (text = text.slice(0, 48)), x, y);
+    ends.set(y, x + pen.measureText(text).width + 8);
+  };
+}
+
+function drawTimeline() {
+  const room = $("lanes").clientHeight, count = shown.lanes.length;
+  const step = Math.min(MOST_LANE, Math.max(LEAST_LANE, (room - TOP - 4) / count));
+  const height = Math.max(room, Math.floor(TOP + step * count));
+  const pen = prepare(timeline, height);
+  layout.rows = new Map(shown.lanes.map((lane, row) => [lane, Math.round(TOP + step * (row + 0.5)) + 0.5]));
+  drawn = [];
+  for (const [lane, y] of layout.rows) write(pen, "#1c2430", run.lanes[lane], MARGIN, y);
+  pen.beginPath();
+  pen.rect(GUTTER - 6, 0, layout.width + 6 + MARGIN, height);
+  pen.clip();
+  drawAxis(pen, height);
+  drawPartitions(pen, height);
+  drawLanes(pen);
+  const counts = drawFlights(pen);
+  drawMarks(pen, height);
+  stroke(pen, "#1c2430", xOf(view.cursor), 16, xOf(view.cursor), height);
+  return counts;
+}
+
+function drawAxis(pen, height) {
+  const least = ((view.until - view.from) * 90) / layout.width;
+  const power = 10 ** Math.floor(Math.log10(least));
+  const step = [1, 2, 5, 10].map((each) => each * power).find((each) => each >= least);
+  const digits = Math.max(0, 6 - Math.floor(Math.log10(step) + 1e-9));
+  for (let time = Math.ceil(view.from / step) * step; time <= view.until; time += step) {
+    stroke(pen, "#eef1f5", xOf(time), 16, xOf(time), height);
+    write(pen, "#566273", seconds(time, digits), xOf(time), 9);
+  }
+}
+
+function drawPartitions(pen, height) {
+  const label = labeller(pen);
+  for (const { at, until, pairs } of view.hiddenLayers.has("partition") ? [] : partitions) {
+    if (until < view.from || at > view.until) continue;
+    const left = Math.max(GUTTER, xOf(at)), width = Math.min(xOf(until), timeline.clientWidth) - left;
+    const text = describeCuts(pairs);
+    pen.fillStyle = "#c76a0014";
+    pen.fillRect(left, 42, width, height);
+    if (pen.measureText(text.slice(0, 48)).width < width) label(COLOURS.partition, text, left + 3, 52);
+    drawn.push([{ at, from: -1, kind: "partition", text }, left, 52, left + width, 52]);
+  }
+}
+
+function drawLanes(pen) {
+  for (const y of layout.rows.values()) stroke(pen, "#8793a3", GUTTER, y, xOf(view.until), y);
+  for (const [lane, from, until, kind] of absences) {
+    if (!layout.rows.has(lane) || until < view.from || from > view.until) continue;
+    const left = xOf(Math.max(from, view.from));
+    pen.fillStyle = kind === "crash" ? "#1c243055" : "#8793a344";
+    pen.fillRect(left, layout.rows.get(lane) - 4, xOf(Math.min(until, view.until)) - left, 8);
+  }
+}
+
+// Too many arrows are a blur, and slow, so it draws a sample. Losses are sampled apart from the rest.
+function drawFlights(pen) {
+  const inReach = shown.flights.slice(
+    placeOf(shown.flights, view.from - longestFlight), placeOf(shown.flights, view.until + 1));
+  const inView = inReach.filter((each) => each.at + Math.max(each.took, 0) >= view.from);
+  const sample = (all) => all.filter((_, place) => place % Math.ceil(all.length / MOST_ARROWS) === 0);
+  const arrows = [inView.filter((f) => f.took >= 0), inView.filter((f) => f.took < 0)].flatMap(sample);
+  const label = labeller(pen);
+  for (const flight of arrows) {
+    const colour = COLOURS[flight.layer], isLost = flight.took < 0;
+    const x1 = xOf(flight.at), y1 = layout.rows.get(flight.from), goal = layout.rows.get(flight.to);
+    const x2 = isLost ? x1 + 8 : xOf(flight.at + flight.took);
+    const y2 = isLost ? y1 + Math.sign(goal - y1) * Math.min(24, Math.abs(goal - y1) * 0.4) : goal;
+    pen.globalAlpha = isLost ? 0.8 : Math.max(0.12, Math.min(0.8, 12 / Math.sqrt(arrows.length)));
+    stroke(pen, colour, x1, y1, x2, y2);
+    if (isLost) cross(pen, colour, x2, y2, 3);
+    else if (arrows.length <= MOST_HEADS) drawHead(pen, colour, x2, y2, Math.atan2(y2 - y1, x2 - x1));
+    pen.globalAlpha = 1;
+    if (arrows.length <= MOST_LABELS) label(colour, flight.kind, (x1 + x2) / 2 + 5, (y1 + y2) / 2);
+    drawn.push([flight, x1, y1, x2, y2]);
+  }
+  return { inView: inView.length, drawn: arrows.length };
+}
+
+function drawHead(pen, colour, x, y, angle) {
+  const barb = (turn) => [x - 7 * Math.cos(angle + turn), y - 7 * Math.sin(angle + turn)];
+  stroke(pen, colour, ...barb(0.35), x, y, ...barb(-0.35));
+}
+
+function drawMarks(pen, height) {
+  const inView = shown.marks.slice(placeOf(shown.marks, view.from), placeOf(shown.marks, view.until + 1));
+  const label = labeller(pen), taken = new Set();
+  for (const mark of inView) {
+    const x = xOf(mark.at), y = layout.rows.get(mark.from) ?? 30, colour = COLOURS[mark.kind];
+    const spot = `${mark.kind} ${x | 0} ${y}`;
+    if (taken.has(spot)) continue;
+    taken.add(spot);
+    pen.fillStyle = colour;
+    if (mark.kind === "fault") {
+      stroke(pen, "#c76a0077", x, 23, x, height);
+      label(colour, mark.text, x + 3, y);
+    } else if (mark.kind === "crash") {
+      pen.lineWidth = 2.5;
+      cross(pen, colour, x, y, 6);
+      pen.lineWidth = 1;
+    } else if (mark.kind === "view") {
+      pen.fill(new Path2D(`M${x} ${y - 7}l6 7l-6 7l-6 -7z`));
+      label(colour, mark.text, x + 4, y - 13);
+    } else if (mark.kind === "delivery") {
+      pen.fill(new Path2D(`M${x - 3} ${y}a3 3 0 1 0 6 0a3 3 0 1 0 -6 0`));
+      if (inView.length <= MOST_LABELS) label(colour, mark.text, x + 3, y + 12);
+    } else {
+      pen.fillRect(x - 1, y - 6, 2, 12);
+    }
+    drawn.push([mark, x, y, x, y]);
+  }
+}
+
+function drawOverview() {
+  const pen = prepare(overview, 36), span = run.end - beginning || 1;
+  const x = (time) => GUTTER + (Math.max(0, time - beginning) / span) * layout.width;
+  const columns = new Float64Array(Math.ceil(GUTTER + layout.width) + 1);
+  for (const flight of shown.flights) columns[x(flight.at) | 0] += 1;
+  const most = Math.sqrt(Math.max(1, ...columns));
+  write(pen, "#566273", "whole run", MARGIN, 18);
+  pen.fillStyle = "#9db8dd";
+  columns.forEach((count, at) => pen.fillRect(at, 34, 1, (-28 * Math.sqrt(count)) / most));
+  pen.fillStyle = COLOURS.fault;
+  for (const mark of marks) if (mark.kind === "fault") pen.fillRect(x(mark.at), 2, 1.5, 7);
+  pen.strokeStyle = "#1c2430";
+  pen.strokeRect(x(view.from), 1.5, Math.max(2, x(view.until) - x(view.from)), 33);
+}
+
+function eventNear(x, y) {
+  let best = null, least = 8;
+  for (const [event, x1, y1, x2, y2] of drawn) {
+    const dx = x2 - x1, dy = y2 - y1;
+    const along = Math.max(0, Math.min(1, ((x - x1) * dx + (y - y1) * dy) / (dx * dx + dy * dy || 1)));
+    const bonus = dx || dy ? 0 : 4;  // A mark is small, and arrows end on it.
+    const distance = Math.hypot(x - x1 - along * dx, y - y1 - along * dy) - bonus;
+    if (distance <= least) [best, least] = [event, distance];
+  }
+  return best;
+}
