@@ -50,4 +50,5 @@ async def main():
         nursery.cancel_scope.cancel()
 
 
-trio.run(main)
+if __name__ == "__main__":
+    trio.run(main)

@@ -70,4 +70,5 @@ async def main() -> None:
         consumers.cancel_scope.cancel()
 
 
-trio.run(main)
+if __name__ == "__main__":
+    trio.run(main)

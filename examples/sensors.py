@@ -67,4 +67,5 @@ async def main() -> None:
         await monitor(broker.udp_url)
 
 
-trio.run(main)
+if __name__ == "__main__":
+    trio.run(main)

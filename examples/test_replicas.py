@@ -74,6 +74,7 @@ WRITES = st.lists(
     st.tuples(st.sampled_from([0, 0.1, 2]), st.sampled_from(HOSTS), st.sampled_from("xy")),
     max_size=6,
 )
+# With no crashes: two at once would leave no majority, and the app would rightly give up.
 FAULTS = fault_schedules(HOSTS, verbs=["delay", "lose", "cut", "partition", "heal"], max_faults=3)
 IS_THE_BUG = pytest.mark.xfail(raises=AssertionError, strict=True, reason="FIFO is too weak")
 

@@ -211,7 +211,7 @@ def test_everything_is_documented(page, names):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https:)([^#)]*)#?([^)]*)\)", page.read_text()):
-        text = (page.parent / file if file else page).read_text()
+        text = (page.parent / file if file else page).read_text(errors="replace")
         headings = {
             h.lower().replace(" ", "-").replace("'", "")
             for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)

@@ -24,12 +24,12 @@ def test_every_simulation_is_offered():
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_a_trace_changes_nothing_and_has_the_nodes_that_were_asked_for(protocol):
-    plain, recorded = run_once(protocol, 1, 7), run_once(protocol, 1, 7, records=True)
+    plain, recorded = run_once(protocol, 3, 7), run_once(protocol, 3, 7, records=True)
     assert plain.failure is None
     assert recorded._replace(recorder=None) == plain
     marks = recorded.recorder.marks
     storm = next(mark.at for mark in marks if mark.kind == "fault")
-    started = {mark.lane for mark in marks if mark.kind == "start" and mark.at <= storm}
+    started = {mark.lane for mark in marks if mark.kind == "start" and mark.at < storm}
     assert len(started) == {"mesh": 9, "queue": 8, "topic": 8}.get(protocol, 7)
 
 

@@ -13,8 +13,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import PATIENCE, free_port
 from walkinghead._cli.tables import lay_out
+from walkinghead._core.describing import describe
 from walkinghead._core.errors import ProtocolError
 from walkinghead._core.status import MOST_ROWS, merge, read_status
+from walkinghead.broker._machines.messages import Purge
 
 SECRET = "hush-cluster"
 ANYWHERE = "--listen", "127.0.0.1:0", "-s", SECRET
@@ -58,6 +60,7 @@ def test_a_brokers_queues_subscriptions_and_udp(start):
     wait_for_log(broker, "(?s)(of jobs is a dead letter: attempt 2 was nacked.*){3}")
     assert "will be tried again: attempt 1 was nacked" in broker.errors
     assert "from link" not in broker.errors
+    assert "to a client: it has hung up" in broker.errors
     metrics = metrics_of(broker)
     assert metrics["walkinghead_queues_retries_total", "jobs"] == 3
     assert metrics["walkinghead_broker_patterns",] == 1
@@ -115,6 +118,7 @@ def test_a_watcher_outlasts_a_restart(start):
     name = watcher.first("status")["node"]["name"]
     broker.stop()
     assert "refused" in watcher.first("unreachable")["reason"]
+    wait_for_log(watcher, "refused; trying again")
     start(*serve)
     watcher.wait_until(lambda: watcher.all("status")[-1]["node"]["name"] != name)
 
@@ -165,6 +169,10 @@ def test_people_get_tables_that_fit_and_do_no_harm(monkeypatch):
         "    members: ada, bo   frozen: no",
         "    leader: -",
     ]
+
+
+def test_a_peers_text_cannot_forge_a_line_of_the_log():
+    assert str(describe(Purge(1, "q\n\x1b[2J"))) == r"Purge handle=1 queue='q\n\x1b[2J'"
 
 
 def test_a_long_table_is_cut_and_says_so():

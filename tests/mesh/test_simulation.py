@@ -23,7 +23,8 @@ def test_the_mesh_keeps_its_promises_through_a_storm(seed):
 @pytest.mark.parametrize("protocol", ["log", "mesh", "group", "queue", "topic", "link"])
 def test_one_seed_gives_one_trace_under_any_hash_seed(protocol):
     program = (
-        f"from walkinghead.testing._{protocol}_simulation import simulate_{protocol} as simulate\n"
+        f"from walkinghead.testing._simulator.{protocol}_simulation "
+        f"import simulate_{protocol} as simulate\n"
         "print(simulate(1).digest, simulate(5).digest)"
     )
     digests = {

@@ -8,6 +8,7 @@ from walkinghead import open_node
 from walkinghead.broker import connect, open_broker
 from walkinghead.group import Message, open_group
 from walkinghead.testing import (
+    Fault,
     GroupHistory,
     Network,
     QueueHistory,
@@ -70,7 +71,9 @@ async def test_fifo_is_found_not_to_be_total(network):
         history.check("total")
 
 
-@pytest.mark.parametrize(("number", "complaint"), [(5, "order"), (11, "nothing lost")])
+@pytest.mark.parametrize(
+    ("number", "complaint"), [(1, "a.*lacks"), (5, "order"), (11, "nothing lost")]
+)
 async def test_a_message_that_a_member_misses_is_found(network, number, complaint):
     def is_noted(host, event):
         return not (host == "a" and isinstance(event, Message) and event.number == number)
@@ -78,6 +81,14 @@ async def test_a_message_that_a_member_misses_is_found(network, number, complain
     history, groups = await chat(network, "fifo", is_noted=is_noted)
     with pytest.raises(Violation, match=complaint):
         history.check() or history.check_complete(groups)
+
+
+async def test_a_group_whose_members_all_restart_is_not_blamed(network):
+    history, _ = await chat(
+        network, "total", [Fault(2.2 * (host == "a"), "restart", host) for host in HOSTS]
+    )
+    history.check()
+    assert len({each.group for each in history._histories.values()}) == 2
 
 
 def test_an_empty_history_does_not_pass():
@@ -125,8 +136,9 @@ def test_a_queue_loses_nothing(faults):
 
 async def test_a_job_that_is_never_done_is_found(network):
     history = await work_through(network, [], acks=lambda job: job != 19)
-    with pytest.raises(Violation, match="nothing lost"):
+    with pytest.raises(Violation, match=r"19 was stored, and never acknowledged$"):
         history.check_complete()
+    history.check_complete(dead=[19])
 
 
 async def follow(network, faults):

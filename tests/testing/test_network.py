@@ -7,7 +7,8 @@ import pytest
 import trio
 
 from tests.support import until
-from walkinghead import ListenError, StorageError, Tls, UnreachableError, open_node
+from walkinghead import Address, ListenError, StorageError, Tls, UnreachableError, open_node
+from walkinghead._runtime.system import this_system
 from walkinghead.broker import connect, open_broker
 from walkinghead.chord import open_ring
 from walkinghead.group import Message, View, list_groups, open_group
@@ -223,7 +224,7 @@ async def test_tls_and_a_host_that_is_not_there(network, tls_files):
     tls = Tls.from_files(**tls_files)
     async with open_node(tls=tls) as node, open_group(node, "g"), open_node(None, tls=tls) as other:
         assert [each.name for each in await list_groups(other, node.address)] == ["g"]
-        with pytest.raises(UnreachableError, match="refused"):
+        with pytest.raises(UnreachableError, match="no such host"):
             await list_groups(other, "nowhere:1")
 
 
@@ -254,6 +255,66 @@ def test_an_apps_error_ends_the_test_and_names_its_host():
     network = Network()
     with pytest.raises(KeyError, match="on the host a"):
         network.run(main)
+
+
+@pytest.mark.parametrize("error", [AssertionError, KeyError])
+@pytest.mark.parametrize("crashes", [False, True])
+def test_a_failure_is_not_lost_while_its_app_unwinds(error, crashes):
+    done, network = trio.Event(), Network()
+
+    async def fail():
+        async with open_node() as node, open_broker(node, data="queues"):
+            done.set()
+            raise error
+
+    async def main():
+        network.start("a", fail)
+        await done.wait()
+        if crashes:
+            network.crash("a")
+            await trio.sleep(5)
+
+    with pytest.raises(error):
+        network.run(main)
+
+
+async def test_a_dead_host_dials_nobody_and_no_datagram_crosses_a_cut(network):
+    with network.on("a"):
+        system = this_system()
+    async with (
+        this_system().open_listener(Address("test", 1)) as tcp,
+        this_system().open_listener(Address("test", 1), socket.SOCK_DGRAM) as udp,
+        trio.open_nursery() as nursery,
+    ):
+        network.delay(2)
+        network.partition("a")
+        (await system.connect_datagrams(udp.address, 0)).send(b"early")
+        nursery.start_soon(system.connect, tcp.address)
+        await trio.sleep(0.5)
+        network.crash("a")
+        network.heal()
+        await trio.sleep(20)
+        assert not tcp.sockets[0].is_readable()
+        assert not udp.sockets[0].is_readable()
+        nursery.cancel_scope.cancel()
+
+
+async def test_a_blocked_writer_finds_that_its_peer_has_restarted(network):
+    with network.on("a"):
+        async with this_system().open_listener(Address("a", 1)) as listener:
+            system = network._hosts["test"].process
+            near = await system.connect(listener.address)
+            near.send(bytes(10**6))
+            await trio.sleep(1)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(system.wait_writable, near)
+                await trio.sleep(1)
+                network.crash("a", silently=True)
+                network.restart("a")
+            near.send(b"more")
+            await system.wait_readable(near)
+            with pytest.raises(ConnectionResetError):
+                near.recv(1)
 
 
 def test_a_test_that_hangs_ends_at_the_time_limit():

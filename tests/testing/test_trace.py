@@ -70,7 +70,8 @@ def browser():
 @pytest.fixture
 def page(browser, tmp_path):
     yield Page(browser, tmp_path)
-    assert browser.get_log("browser") == []
+    # Reading pixels back, as these tests do, earns a hint.
+    assert [each for each in browser.get_log("browser") if "readback" not in each["message"]] == []
 
 
 def test_a_group_is_drawn_and_can_be_filtered_and_zoomed(page):

@@ -107,6 +107,22 @@ async def test_a_leader_that_goes_hands_the_group_on(key):
 
 
 @under_asyncio
+async def test_a_long_line_is_shown_whole_at_any_width_and_from_a_hidden_tab():
+    async with open_chat() as (_, pilot):
+        room, text = await create(pilot, "room"), "0123456789" * 120
+        await create(pilot, "other")
+        await room.group.send(text)
+        feed = room.query_one("#messages")
+        await eventually(lambda: len(lines_of(feed)) > 1)
+        await pilot.press("ctrl+g")
+        for size in (SIZE, (50, 24)):
+            await pilot.resize_terminal(*size)
+            await pilot.pause()
+            assert max(map(len, lines_of(feed))) == feed.scrollable_content_region.width
+            assert text in "".join(lines_of(feed))
+
+
+@under_asyncio
 async def test_the_dialogs_say_what_is_wrong():
     async with open_chat() as (_, pilot):
         await create(pilot, "room")
@@ -127,7 +143,7 @@ async def holding_a_question_and_its_answer(order):
         _, cy = await stack.enter_async_context(open_member("cy", join=node.address))
         await pilot.press("ctrl+t")
         await eventually(lambda: "cy=0" in shown_by(room, "#clock"))
-        await pilot.click("#hold")
+        await pilot.press("ctrl+b")
         await eventually(lambda: room.group._inner._inbox.is_gated)
         gate = room.query_one("#gate")
         await bo.send("why?")

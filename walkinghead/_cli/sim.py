@@ -63,7 +63,9 @@ def sim(
     from ..testing._simulator.catalogue import SIMULATIONS, run_once
 
     if trace and (trace.is_dir() or not os.access(trace.parent, os.W_OK | os.X_OK)):
-        raise click.UsageError(f"the trace cannot be written to {trace}")
+        raise click.UsageError(
+            f"the trace cannot go to {trace}: it needs a file in a writable folder"
+        )
     first = random.randrange(1_000_000) if first is None else first
     report = _Report(Output(as_json=as_json), runs)
     for seed in range(first, first + runs):

@@ -41,7 +41,8 @@ def _show(name: str, value: object) -> str:
         return str(value) if value and abs(value) < 2**32 else ""  # Larger ones are random ids.
     if name in _SAFE_TEXTS:
         texts = value if isinstance(value, list | tuple) else [value]
-        return ",".join(t[:_LONGEST_TEXT] for t in texts[:_MOST_TEXTS] if isinstance(t, str))
+        text = ",".join(t[:_LONGEST_TEXT] for t in texts[:_MOST_TEXTS] if isinstance(t, str))
+        return text if text.isprintable() else repr(text)
     if isinstance(value, bytes | list | tuple | dict) and value:
         return f"({len(value)} bytes)" if isinstance(value, bytes) else f"({len(value)})"
     return ""

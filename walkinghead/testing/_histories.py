@@ -5,11 +5,13 @@ Each `check` raises `Violation`, and so may a method that records.
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, get_args
 
 import trio
 
+from .._core.arguments import expect
 from ..broker import BrokerSettings, Delivery, Receipt
 from ..broker._machines.queues.fates import Fate
 from ..chord import Ring
@@ -56,15 +58,36 @@ class GroupHistory:
 
     def check(self, order: Order | None = None, *, was_reformed: bool = False) -> None:
         """The views, view synchrony, that no message came twice, and the group's order or this."""
-        self._checker(order, was_reformed).check(self._histories.values())
+        checker = self._checker(order, was_reformed)
+        with self._with_nicks():
+            # A group keeps no disk, so once all its members have restarted it is another.
+            for group in dict.fromkeys(history.group for history in self._histories.values()):
+                checker.check([each for each in self._histories.values() if each.group == group])
 
     def check_complete(self, members: Iterable[Group[Any]]) -> None:
-        """That these are in one view, and have each read the last message of each."""
-        histories = [self._history_of(member) for member in members]
-        self._checker(None, True).expect_whole(histories, share_state=False)
+        """That these are in one view, have read the same in it, and the last message of each."""
+        checker, histories = self._checker(None, True), []
+        for member in members:
+            histories.append(history := self._history_of(member))
+            history.sent = member._outgoing.window.sent
+        with self._with_nicks():
+            checker.expect_whole(histories, share_state=False)
+            checker.expect_same_last_view(histories)
+
+    @contextmanager
+    def _with_nicks(self) -> Iterator[None]:
+        try:
+            yield
+        except Violation as violation:
+            text = str(violation)
+            for member in self._histories:
+                text = text.replace(member.me.id, f"{member.me.nick}/{member.me.id:.4}")
+            violation.args = (text,)
+            raise
 
     def _history_of(self, member: Group[Any]) -> History:
         if member not in self._histories:
+            expect("a member", member, Group)
             if any(other.name != member.name for other in self._histories):
                 raise ValueError(f"a history is of one group, and {member.name} is another")
             # When it was admitted is not known, so it is never blamed for joining a frozen group.
@@ -131,7 +154,10 @@ class TopicHistory:
         return TopicReader(self, reading)
 
     def published(self, publisher: Hashable, key: Hashable, topic: str = "mesh") -> None:
-        """Call it straight after each `publish` or `send`. `publisher` can be the client itself."""
+        """Call it straight after each `publish` or `send`. `publisher` is the client itself.
+
+        One that has restarted is another, so a host's name will not do.
+        """
         if key in self._ids:
             raise ValueError(f"the key {key!r} has been used for another message")
         name = self._name_of(publisher)
@@ -171,22 +197,40 @@ class QueueHistory:
             raise Violation("intact", f"{key!r} was taken, and never sent")
         self._note_verdicts(key)
         self._in_hand.setdefault(key, []).append(delivery)
-        self._checker.taken(
-            self._receipts[key][0], delivery._consumer.queue, delivery.attempt, None
-        )
+        with self._with_keys():
+            self._checker.taken(
+                self._receipts[key][0], delivery._consumer.queue, delivery.attempt, None
+            )
 
-    def check_complete(self) -> None:
-        """Once the queues are drained: that all that was stored was done, and receipts are true."""
+    def check_complete(self, *, dead: Collection[Hashable] = ()) -> None:
+        """Once the queues are drained: that all that was stored was done, and receipts are true.
+
+        `dead` names the dead letters and purged messages of producers that did not stay to hear.
+        """
         for key, (id_, receipt) in self._receipts.items():
             self._note_verdicts(key)
             story = self._checker.stories[id_]
-            # A dead letter or a purge has been reported, and nobody need read the dead letters.
-            story.may_be_purged = receipt._fate in (Fate.DEAD, Fate.PURGED)
+            story.may_be_purged = key in dead or receipt._fate in (Fate.DEAD, Fate.PURGED)
             if receipt.is_stored and not story.fate:
                 self._checker.told(id_, Fate.PENDING)
                 if receipt._fate == Fate.PROCESSED:
                     self._checker.told(id_, Fate.PROCESSED)
-        self._checker.expect_drained(set())
+        with self._with_keys():
+            self._checker.expect_drained(set())
+
+    @contextmanager
+    def _with_keys(self) -> Iterator[None]:
+        try:
+            yield
+        except Violation as violation:
+            text = str(violation).partition(": Story(")[0]
+            named = (
+                text.replace(str(id_), repr(key))
+                for key, (id_, _) in self._receipts.items()
+                if str(id_) in text
+            )
+            violation.args = (next(named, text),)
+            raise
 
     def _note_verdicts(self, key: Hashable) -> None:
         id_, unsettled = self._receipts[key][0], []

@@ -36,8 +36,9 @@ class Chat(TerminalApp):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("ctrl+n", "create", "New"),
         Binding("ctrl+o", "join", "Join"),
-        Binding("ctrl+g", "next", "Next tab"),
+        Binding("ctrl+g", "next", "Next"),
         Binding("ctrl+t", "debug", "Debug"),
+        Binding("ctrl+b", "hold", "Hold"),
         Binding("ctrl+r", "freeze", "Freeze"),
         Binding("ctrl+l", "leave", "Leave"),
         Binding("ctrl+q", "quit", "Quit", priority=True),
@@ -76,7 +77,7 @@ class Chat(TerminalApp):
             self.room.focus_input()
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        is_for_a_room = action in ("next", "debug", "freeze", "leave")
+        is_for_a_room = action in ("next", "debug", "hold", "freeze", "leave")
         return None if is_for_a_room and not self._tabs.display else True
 
     def action_create(self) -> None:
@@ -92,6 +93,10 @@ class Chat(TerminalApp):
     def action_debug(self) -> None:
         if self.room:
             self.room.toggle_debug()
+
+    def action_hold(self) -> None:
+        if self.room:
+            self.room.toggle_hold()
 
     def action_freeze(self) -> None:
         if self.room:

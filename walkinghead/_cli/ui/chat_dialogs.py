@@ -53,6 +53,10 @@ class _Dialog(ModalScreen[Wish | None]):
         self._node, self._seeds = node, seeds
         self._trouble = Static(id="trouble", markup=False)
 
+    def on_input_changed(self, event: Input.Changed) -> None:
+        if event.value:
+            self._trouble.update("")
+
     def _frame(self, title: str, keys: str) -> Vertical:
         frame = Vertical()
         frame.border_title, frame.border_subtitle = title, f"{keys} · Esc cancels"

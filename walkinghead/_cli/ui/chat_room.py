@@ -17,7 +17,7 @@ from ..output import text_of
 from ..stdio import harmless
 from .chat_debug import DebugPane
 from .chat_dialogs import Wish
-from .common import Feed
+from .common import Feed, Toggle
 
 JOINING_PATIENCE = 10.0
 
@@ -57,6 +57,11 @@ class Room(TabPane):
         self._debug.display = not self._debug.display
         self.focus_input()
         self.call_after_refresh(self._feed.scroll_end, animate=False)
+
+    def toggle_hold(self) -> None:
+        if not self._debug.display:
+            self.toggle_debug()
+        self._debug.query_one(Toggle).toggle()
 
     @work
     async def freeze(self) -> None:

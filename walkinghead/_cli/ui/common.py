@@ -4,6 +4,7 @@ import asyncio
 import logging
 import signal
 import sys
+from collections import deque
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, ClassVar, TypeVar
@@ -12,6 +13,7 @@ import click
 from rich.text import Text
 from textual.app import App
 from textual.binding import Binding, BindingType
+from textual.events import Resize
 from textual.widgets import Checkbox, RichLog
 
 from ..._core.errors import WalkingheadError
@@ -22,6 +24,7 @@ from ..stdio import harmless
 T = TypeVar("T")
 
 MOST_LINES, LONGEST_LINE = 2000, 2000
+_FRAME_COLUMNS = 3
 
 
 class Feed(RichLog):
@@ -30,7 +33,7 @@ class Feed(RichLog):
     DEFAULT_CSS = """
     Feed {
         border: round $secondary; background: transparent;
-        overflow: hidden auto; scrollbar-size: 1 1;
+        overflow: hidden scroll; scrollbar-size: 1 1;
     }
     """
     can_focus = False
@@ -38,10 +41,22 @@ class Feed(RichLog):
     def __init__(self, title: str, id: str) -> None:
         super().__init__(id=id, wrap=True, min_width=10, max_lines=MOST_LINES)
         self.border_title = title
+        self._said: deque[Text] = deque(maxlen=MOST_LINES)
+        self._wrapped_for = 0
+
+    def on_resize(self, event: Resize) -> None:
+        """The lines were wrapped for the old width."""
+        before, self._wrapped_for = self._wrapped_for, event.size.width or self._wrapped_for
+        if before not in (0, self._wrapped_for):
+            self.clear()
+            for line in self._said:
+                self.write(line)
 
     def say(self, text: str, style: str = "", label: str = "") -> None:
         shown = harmless(text[:LONGEST_LINE]) + "…" * (len(text) > LONGEST_LINE)
-        self.write(Text.assemble((harmless(label), "bold cyan"), (shown, style)))
+        self._said.append(line := Text.assemble((harmless(label), "bold cyan"), (shown, style)))
+        # A tab that is hidden has no width, and would wrap its lines to nothing.
+        self.write(line, width=self._wrapped_for - _FRAME_COLUMNS if self._wrapped_for else None)
 
 
 class Toggle(Checkbox):

@@ -172,6 +172,8 @@ class Peers:
                 if link in self._handshakes and not self._dialled(link):
                     self._refusals.note_closed(reason)
                 self.drop(link, Failure(f"cannot be reached: {reason}"), now)
+            case Finished() if link in self.by_link:
+                self.drop(link, Failure("has hung up"), now)
             case Finished():
                 self.drop(link, Failure(f"cannot be reached: {HUNG_UP}"), now)
 

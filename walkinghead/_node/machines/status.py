@@ -7,6 +7,7 @@ import attrs
 
 from ..._core.address import Address
 from ..._core.errors import AuthenticationError, RefusedError, UnreachableError, WalkingheadError
+from ..._core.events import Notice
 from ..._core.status import Status, merge, read_status, write_status
 from .frames import IS_A_MESH
 from .node import NodeMachine
@@ -93,6 +94,7 @@ class StatusInquiry(_Idle):
         self._node, self._address = node, address
         self.deadline = now + patience
         self.outcome: Status | WalkingheadError | None = None
+        self._has_complained = False
         desk.on_status = self._end
         node.attach(self)
         node.want(self, [address], now)
@@ -106,6 +108,9 @@ class StatusInquiry(_Idle):
         elif failure and failure.refusal in ("secret", "version"):
             kind = AuthenticationError if failure.refusal == "secret" else RefusedError
             self._end(kind(self._obstacle()))
+        elif failure and not self._has_complained:
+            self._has_complained = True
+            self._node.out.emit(Notice(f"{self._obstacle()}; trying again", warning=True))
 
     def handle_deadline(self, now: float) -> None:
         self._end(UnreachableError(self._obstacle()))

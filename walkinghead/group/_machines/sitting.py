@@ -15,6 +15,7 @@ from .messages import (
     Batch,
     Command,
     Entrant,
+    Flush,
     Freeze,
     NewView,
     Report,
@@ -194,6 +195,8 @@ class Sitting:
     def handle_applied(self, command: Command) -> None:
         if isinstance(command, Batch) and isinstance(self.stream, Sequenced):
             self.stream.handle_committed(command)
+        elif isinstance(command, Flush) and self.stream:
+            self.stream.let_all_in()  # Before we report what we have delivered.
         elif isinstance(command, Freeze) and self.stream:
             self.own.is_frozen = True
             self._inbox.add(Frozen())

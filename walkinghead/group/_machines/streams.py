@@ -65,13 +65,15 @@ class Stream:
 
     def close_view(self, cut: Numbers) -> None:
         """Deliver what remains of the old view. The state still describes that one."""
+        self.let_all_in()
+
+    def let_all_in(self) -> None:
         gated, self.gated = self.gated, []
         for message in gated:
             self._feed(message)
 
     def let_in(self, sender: str, number: int) -> None:
-        """From the gate. In a flush nothing may be delivered, and the view's end lets all in."""
-        for place, message in enumerate(() if self._state.is_flushing else self.gated):
+        for place, message in enumerate(self.gated):
             if (message.sender, message.number) == (sender, number):
                 self._feed(self.gated.pop(place))
                 return
@@ -179,8 +181,7 @@ class Direct(Stream):
 
     def close_view(self, cut: Numbers) -> None:
         seat_of = {seat.member: seat.name for seat in self._state.seats.values()}
-        undelivered, self.gated = (*self.order.held, *self.gated), []
-        waiting = [*((seat_of[each.sender], each) for each in undelivered), *self._set_aside]
+        waiting = [*((seat_of[each.sender], each) for each in self.order.held), *self._set_aside]
         self._set_aside = [pair for pair in waiting if pair[1].last > cut[pair[1].sender]]
         self.order = self._new_order(dict(self.order.clock))
         for _, message in waiting:

@@ -135,7 +135,8 @@ class GroupChecker:
         if self.order.endswith("total") and (together or self.has_one_lineage):
             shared = min(len(first), len(second))
             if first[:shared] != second[:shared]:
-                raise Violation("total order", f"{pair}, read different sequences")
+                ours, theirs = next((a, b) for a, b in zip(first, second, strict=False) if a != b)
+                raise Violation("total order", f"{pair}, read {ours} and {theirs} at one place")
 
     def _check_order(self, history: History, resent: Mapping[str, int]) -> None:
         for stay in _stays(history):
@@ -160,6 +161,15 @@ class GroupChecker:
     def expect_disbanded(living: Collection[History]) -> None:
         for history in living:
             raise Violation("disbanded", f"{history.member} is still in a disbanded group")
+
+    def expect_same_last_view(self, living: Collection[History]) -> None:
+        """No later view has closed it, so view synchrony says nothing of it yet."""
+        stays = [last for history in living for last in list(_stays(history))[-1:]]
+        for one, other in itertools.permutations(stays if self.is_reliable else (), 2):
+            ours, theirs = ({read.id for read in stay.reads} for stay in (one, other))
+            if missing := sorted(theirs - ours - one.read_before):
+                complaint = f"{one.member} lacks {missing[:5]}, which {other.member} has read"
+                raise Violation("nothing lost", complaint)
 
     def expect_whole(self, living: Collection[History], *, share_state: bool) -> None:
         """After the faults have stopped, and everybody has sent one last message."""

@@ -94,7 +94,9 @@ class QueueChecker:
                 raise Violation("progress", f"the receipt of {id_} is still waiting: {story}")
             is_due = story.is_stored and not story.may_be_purged
             if is_due and not story.acked_in:
-                raise Violation("nothing lost", f"{id_} was stored, and never came: {story}")
+                raise Violation(
+                    "nothing lost", f"{id_} was stored, and never acknowledged: {story}"
+                )
             if is_due and story.fate == Fate.DEAD and story.acked_in == {story.queue}:
                 raise Violation("receipts", f"{id_} never reached the dead letters")
 

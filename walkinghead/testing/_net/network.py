@@ -14,6 +14,7 @@ import trio.testing
 
 from ..._core.address import Address, is_loopback, is_wildcard
 from ..._core.arguments import expect
+from ..._core.errors import WalkingheadError
 from ..._runtime.lifetime import open_background
 from ..._runtime.system import chosen_system
 from .faults import Fault
@@ -29,6 +30,7 @@ Hosts: TypeAlias = str | Iterable[str]
 
 OWN_HOST = "test"
 _WATCH_INTERVAL = 10.0
+_OF_A_SHUTDOWN = WalkingheadError, trio.ClosedResourceError
 _LIBRARIES = "contextlib", "trio", "walkinghead"
 
 
@@ -144,6 +146,7 @@ class Network:
         self, seconds: float, source: Hosts | None = None, target: Hosts | None = None
     ) -> None:
         """Packets take from half to one and a half times this, one way, in place of 1 ms."""
+        expect("a delay, which comes first,", seconds, int | float)
         if not 0 <= seconds < math.inf:
             raise ValueError(f"a delay must be finite and not negative, not {seconds}")
         self._wires.delays.append((self._route(source, target), seconds))
@@ -151,6 +154,7 @@ class Network:
 
     def lose(self, share: float, source: Hosts | None = None, target: Hosts | None = None) -> None:
         """Lose this share of the packets, one way. TCP sends them again after 0.2 s or more."""
+        expect("a share, which comes first,", share, int | float)
         if not 0 <= share <= 1:
             raise ValueError(f"a share must be from 0 to 1, not {share}")
         self._wires.losses.append((self._route(source, target), share))
@@ -250,11 +254,27 @@ async def _run_app(
     process: Process, scope: trio.CancelScope, app: Callable[[], Awaitable[object]]
 ) -> None:
     chosen_system.set(process)
-    try:
-        with scope:
+    with scope:
+        try:
             await trio.lowlevel.checkpoint_if_cancelled()
             await app()
-    except Exception as error:
-        if process.is_alive:  # A process that was killed raises nothing.
-            error.add_note(f"on the host {process.site.host}, at {trio.current_time():.3f} s")
-            raise
+        except BaseException as error:  # noqa: ASYNC103 - a killed process raises nothing
+            if (failure := error if process.is_alive else _failure_before_crash(error)) is None:
+                return  # noqa: ASYNC104
+            failure.add_note(f"on the host {process.site.host}, by {trio.current_time():.3f} s")
+            raise failure from failure.__cause__  # noqa: ASYNC104
+
+
+def _failure_before_crash(error: BaseException) -> BaseException | None:
+    """Unwinding takes time, so a crash or the test's end can overtake an app that has failed."""
+    related, unseen = [], [error]
+    while unseen:
+        related.append(each := unseen.pop())
+        unseen += each.exceptions if isinstance(each, BaseExceptionGroup) else ()
+        if each.__context__ is not None and each.__context__ not in related:
+            unseen.append(each.__context__)
+    for each in related:
+        if isinstance(each, AssertionError):
+            return each
+    is_of_the_crash = any(isinstance(each, trio.Cancelled) for each in related)
+    return None if is_of_the_crash or isinstance(error, _OF_A_SHUTDOWN) else error

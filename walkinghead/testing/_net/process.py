@@ -76,10 +76,7 @@ class Process(System):
 
     async def connect(self, address: Address) -> socket.socket:
         await self._check_alive()
-        stream = await tcp.connect(self.site, address)
-        if not self.is_alive:
-            stream.close()
-        return cast(socket.socket, stream)
+        return cast(socket.socket, await tcp.connect(self.site, address, lambda: self.is_alive))
 
     async def connect_datagrams(self, address: Address, attempt: int) -> socket.socket:
         await self._check_alive()

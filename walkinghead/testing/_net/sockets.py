@@ -123,6 +123,10 @@ class Directory:
             return place.name, None
         return self._last_hosts.get(place, caller), None
 
+    def knows(self, address: Address) -> bool:
+        name = _name_of(address)
+        return name in (_LOOPBACK, *self.hosts) or any(p.name == name for p in self._last_hosts)
+
     def _is_free(self, place: _Place, host: str) -> bool:
         bound = self._bound.get(place, ())
         return all(place.name == _LOOPBACK and each.host != host for each in bound)

@@ -4,6 +4,7 @@ import enum
 import errno
 import socket
 from collections import deque
+from collections.abc import Callable
 
 import trio
 
@@ -73,6 +74,7 @@ class Stream(Socket):
             return
         if self._closes_abruptly or self._received:
             self._received.clear()
+            self.other.stir()
             self._transmit(_Flag.RESET)
         else:
             self.shutdown(socket.SHUT_WR)
@@ -81,6 +83,7 @@ class Stream(Socket):
     def lose_power(self) -> None:
         self._forget_output()
         self._received.clear()
+        self.other.stir()  # It has room again, and what it sends will find that we are gone.
         super().lose_power()
 
     def reset(self) -> None:
@@ -158,8 +161,8 @@ class StreamListener(Socket):
         super().close()
 
 
-async def connect(site: Site, address: Address) -> Stream:
-    """It tries for ever if there is no answer. Raises `ConnectionRefusedError`."""
+async def connect(site: Site, address: Address, is_alive: Callable[[], bool]) -> Stream:
+    """It tries for ever if there is no answer. Raises `OSError`."""
     wires, caller = site.wires, site.host
     while True:
         host, _ = site.directory.find(caller, socket.SOCK_STREAM, address)
@@ -167,9 +170,11 @@ async def connect(site: Site, address: Address) -> Stream:
         await trio.sleep_until(wires.arrival(host, caller))
         host, listener = site.directory.find(caller, socket.SOCK_STREAM, address)
         ways = (caller, host), (host, caller)
-        if all(wires.passes(*way) and not wires.loses(*way) for way in ways):
+        if is_alive() and all(wires.passes(*way) and not wires.loses(*way) for way in ways):
             break
         await trio.sleep(REDIAL)
+    if not site.directory.knows(address):
+        raise OSError("the network has no such host")
     if not isinstance(listener, StreamListener):
         raise ConnectionRefusedError(errno.ECONNREFUSED, "refused")
     return listener.admit(site)

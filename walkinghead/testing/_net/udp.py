@@ -39,7 +39,7 @@ class DatagramPort(Socket):
 
     def sendto(self, data: bytes, address: Address) -> None:
         wires, (host, _) = self.site.wires, self._find(address)
-        if not (self.is_closed or wires.loses(self.host, host)):
+        if wires.passes(self.host, host) and not (self.is_closed or wires.loses(self.host, host)):
             wires.at(wires.arrival(self.host, host), partial(self._arrive, data, address))
 
     def _find(self, address: Address) -> tuple[str, Socket | None]:
