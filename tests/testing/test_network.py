@@ -245,7 +245,7 @@ def test_a_seed_repeats_a_run_to_the_instant():
 
 
 def test_an_apps_error_ends_the_test_and_names_its_host():
-    async def fail():
+    async def fail():  # noqa: ASYNC124 - an app is async
         raise KeyError("oops")
 
     async def main():
@@ -332,7 +332,7 @@ async def test_it_opens_in_a_run_of_ones_own(autojump_clock):
         assert node._driver.system is not network._hosts["test"].process
 
 
-async def test_misuse_is_refused(network):
+async def test_misuse_is_refused(network):  # noqa: ASYNC124 - it runs on the network
     network.start("a", trio.sleep_forever)
     for misuse, complaint in [
         (lambda: network.partition("z"), "there is no host 'z', only test, a"),

@@ -4,6 +4,7 @@ import os
 import random
 import sys
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import click
@@ -69,8 +70,10 @@ def sim(
     first = random.randrange(1_000_000) if first is None else first
     report = _Report(Output(as_json=as_json), runs)
     for seed in range(first, first + runs):
-        report.show_progress(protocol, seed)
-        outcome = run_once(protocol, seed, nodes, records=bool(trace) and runs == 1)
+        progress = partial(report.show_progress, f"{protocol}, seed {seed}")
+        outcome = run_once(
+            protocol, seed, nodes, records=bool(trace) and runs == 1, on_second=progress
+        )
         report.add(seed, outcome.seconds, outcome.faults, outcome.rare_paths, outcome.failure)
         if outcome.failure:
             break
@@ -100,11 +103,11 @@ class _Report:
         self._done, self._seconds = 0, 0.0
         self._faults, self._paths = Counter[str](), Counter[str]()
 
-    def show_progress(self, protocol: str, seed: int) -> None:
+    def show_progress(self, run: str, seconds: float) -> None:
         if self._has_terminal:
             filled = 20 * self._done // self._runs
             bar = f"[{'#' * filled:.<20}] {self._done}/{self._runs}"
-            click.echo(f"\r{bar} {protocol}, seed {seed}\x1b[K", nl=False, err=True)
+            click.echo(f"\r{bar} {run}, at {seconds:.0f} s\x1b[K", nl=False, err=True)
 
     def add(
         self,

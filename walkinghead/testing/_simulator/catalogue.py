@@ -111,12 +111,25 @@ class Outcome(NamedTuple):
     recorder: Recorder | None
 
 
-def run_once(protocol: str, seed: int, nodes: int | None, *, records: bool = False) -> Outcome:
+def run_once(
+    protocol: str,
+    seed: int,
+    nodes: int | None,
+    *,
+    records: bool = False,
+    on_second: Callable[[float], None] = lambda now: None,
+) -> Outcome:
     entry, failure = SIMULATIONS[protocol], None
     chosen: dict[str, Any] = {} if nodes is None else {"size": nodes}
     world = (simulation := entry.make(seed, **chosen)).world
     if records:
         world.recorder = Recorder(lambda: world.now)
+
+    def tick() -> None:
+        on_second(world.now)
+        world.after(1, tick)
+
+    tick()
     try:
         simulation.run()
     except Violation as violation:
