@@ -121,7 +121,7 @@ async def test_each_host_has_its_own_disk_and_loopback(network):
         for host in "ab":
             with network.on(host):
                 node = await stack.enter_async_context(open_node("127.0.0.1:1234"))
-                brokers[host] = await stack.enter_async_context(open_broker(node, data="queues"))
+            brokers[host] = await stack.enter_async_context(open_broker(node, data="queues"))
         with network.on("b"):
             async with connect("127.0.0.1:1234") as client, client.open_producer("q"):
                 assert [len(await each.list_queues()) for each in brokers.values()] == [0, 1]

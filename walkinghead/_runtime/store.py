@@ -8,7 +8,7 @@ import trio
 
 from .._core.records import Record, Recovered, apply_in_memory
 from .database import Database
-from .system import this_system
+from .system import System
 from .threads import Threads
 
 
@@ -41,9 +41,9 @@ class MemoryStore:
 
 
 @asynccontextmanager
-async def open_store(database: Database) -> AsyncIterator[Store]:
-    database = this_system().database(database)
-    with this_system().threads(1, "store") as thread:
+async def open_store(database: Database, system: System) -> AsyncIterator[Store]:
+    database = system.database(database)
+    with system.threads(1, "store") as thread:
         try:
             yield Store(database, thread, await thread.run(database.open))
         finally:

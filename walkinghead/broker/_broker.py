@@ -234,7 +234,8 @@ async def open_broker(
                 logger.warning("with no TLS, NATS clients send the secret in the clear")
         store: Store | MemoryStore = MemoryStore()
         if data is not None:
-            store = await stack.enter_async_context(open_store(BulkDatabase(Path(data, DATA_FILE))))
+            database = BulkDatabase(Path(data, DATA_FILE))
+            store = await stack.enter_async_context(open_store(database, driver.system))
         try:
             broker = Broker(node, settings, store.take_recovered())
         except StorageError as error:

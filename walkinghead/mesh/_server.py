@@ -209,7 +209,8 @@ async def open_server(
         folder = folder_for(listener.address.port)
         store = None
         if folder:
-            store = await stack.enter_async_context(open_store(Database(folder / DATA_FILE)))
+            database = Database(folder / DATA_FILE)
+            store = await stack.enter_async_context(open_store(database, this_system()))
         recovered = store.take_recovered() if store else {}
         out = LinkOutbox()
         secret = choose_secret(secret, recovered, out, founding=not join, insecure=insecure)
