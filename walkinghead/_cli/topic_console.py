@@ -1,6 +1,5 @@
 """`walkinghead topic console`."""
 
-import asyncio
 from typing import Literal
 
 import click
@@ -50,6 +49,8 @@ def console(
     if url if serve else listen:
         raise click.UsageError("--listen goes with --serve, and --broker without it")
     need_extra("ui", "textual", "topic console")
+    import asyncio  # It would cost every other command a megabyte.
+
     from .. import aio
     from .ui.common import run_app
     from .ui.console import BrokerConsole, ClientConsole
