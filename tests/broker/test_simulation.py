@@ -102,3 +102,7 @@ def test_a_planted_bug_is_caught(checker, plant, chosen, monkeypatch):
     plant(monkeypatch)
     chosen = {"session_timeout": 300} | chosen
     expect_violation(checker, lambda seed: QueueSimulation(seed, **chosen).run(), range(40))
+
+
+def test_the_calm_replaces_a_worker_that_hears_late_of_its_queues_deletion():
+    assert simulate_queue(132).counts["purge"]

@@ -116,6 +116,9 @@ class QueueSimulation:
         senders = [s for client in cluster.living() for s in self._apps[client].senders.values()]
 
         def is_drained() -> bool:
+            # A worker that was cut off may hear only now that its queue was deleted.
+            if not self._has_solo_worker():
+                sweeper.step(lambda now: self._add_worker(sweeper, SOLO, deadline=30))
             is_heard = (
                 m.error or m.book.heard == m.book.last for m in (s.machine for s in senders)
             )
