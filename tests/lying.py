@@ -13,6 +13,7 @@ large allocation.
 
 import inspect
 import json
+import re
 import signal
 import sys
 import traceback
@@ -30,12 +31,13 @@ from tests.support import PATIENCE
 from walkinghead import PayloadError, testing
 from walkinghead._node.machines.vocabulary import Vocabulary
 from walkinghead.mesh._wire.codec import MeshCodec
-from walkinghead.testing import _checkers
 
 MOST_BYTES = 128 * 2**20
 NUMBERS = 0, 1, 2, 255, 2**16, 10**8, 2**31, 2**32, 2**53, 2**62 - 1, 2**62
 TEXTS = "", " ", ".", "*", ">", "a..b", "\0", "\n", "\ud800", "é" * 300, "x" * 70_000, "[::1]:0"
 BLOBS = b"", b"\0", b"\xc1", b"\xff" * 20, b"\xdd\xff\xff\xff\xff", bytes(70_000)
+
+_TESTING, _CHECK = "walkinghead.testing.", re.compile("_?(check|expect)_")
 
 
 class Hang(BaseException):
@@ -207,13 +209,14 @@ def _with_mute_checkers():
 
         return call
 
-    modules = [each for name, each in sys.modules.items() if name.startswith(_checkers.__name__)]
-    kinds = {kind for each in modules for name, kind in vars(each).items() if "Checker" in name}
     with ExitStack() as stack:
-        for kind in kinds:
-            for name, method in list(vars(kind).items()):
-                if inspect.isfunction(method) and not name.startswith("_"):
-                    stack.enter_context(mock.patch.object(kind, name, muted(method)))
+        for module in [each for name, each in sys.modules.items() if name.startswith(_TESTING)]:
+            checkers = [kind for name, kind in vars(module).items() if name.endswith("Checker")]
+            for home in (module, *checkers):
+                for name, check in list(vars(home).items()):
+                    is_check = _CHECK.match(name) if home is module else name[0] != "_"
+                    if is_check and inspect.isfunction(check):
+                        stack.enter_context(mock.patch.object(home, name, muted(check)))
         yield
 
 
