@@ -34,4 +34,4 @@ def of(member, kind):
 
 
 def numbers(member, sender):
-    return [each.number for each in of(member, Message) if each.sender.id == sender.machine.id]
+    return [each.sequence for each in of(member, Message) if each.sender.id == sender.machine.id]

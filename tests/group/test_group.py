@@ -64,7 +64,7 @@ async def payloads(group, count):
 async def test_everybody_gets_more_than_a_bufferful_from_everybody(order):
     async def read(group):
         streams.append(
-            [(each.sender.id, each.number, each.payload) for each in await take(group, 1500)]
+            [(each.sender.id, each.sequence, each.payload) for each in await take(group, 1500)]
         )
 
     streams = []

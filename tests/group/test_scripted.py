@@ -62,7 +62,7 @@ def test_a_minority_stalls_rejoins_and_has_its_messages_delivered_once(chance, o
 
 @both_paths
 def test_past_the_groups_memory_the_outcome_is_unknown(chance, order):
-    room = Room(chance, 3, order=order, settings=GroupSettings(remember_for=10))
+    room = Room(chance, 3, order=order, settings=GroupSettings(session_timeout=10))
     *others, away = room.all
     room.split([away], others)
     away.send()
@@ -79,7 +79,7 @@ def test_past_the_groups_memory_the_outcome_is_unknown(chance, order):
 @pytest.mark.parametrize("size", [2, 3, 4])
 def test_under_continue_both_sides_go_on_and_the_larger_or_lowest_wins(chance, order, size):
     room = Room(
-        chance, size, order=order, on_split="continue", settings=GroupSettings(remember_for=5)
+        chance, size, order=order, on_split="continue", settings=GroupSettings(session_timeout=5)
     )
     sides = [room.all[: size // 2], room.all[size // 2 :]]
     room.split(*sides)
@@ -361,7 +361,7 @@ def test_a_replica_that_restarts_unnoticed_makes_no_second_founder():
 
 
 def test_unknown_messages_are_reported_though_the_view_that_skipped_them_was_missed(chance):
-    room = Room(chance, 3, settings=GroupSettings(remember_for=20))
+    room = Room(chance, 3, settings=GroupSettings(session_timeout=20))
     *others, away = room.all
     room.split([away], others)
     away.send()

@@ -76,7 +76,7 @@ async def test_fifo_is_found_not_to_be_total(network):
 )
 async def test_a_message_that_a_member_misses_is_found(network, number, complaint):
     def is_noted(host, event):
-        return not (host == "a" and isinstance(event, Message) and event.number == number)
+        return not (host == "a" and isinstance(event, Message) and event.sequence == number)
 
     history, groups = await chat(network, "fifo", is_noted=is_noted)
     with pytest.raises(Violation, match=complaint):

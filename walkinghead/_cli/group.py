@@ -97,7 +97,7 @@ def list_(
             listings = await list_groups(node, at, connect_timeout=connect_timeout)
         output = Output(as_json=as_json)
         for each in listings:
-            kind = each.order + ", frozen" * each.frozen
+            kind = each.order + ", frozen" * each.is_frozen
             await output.event(
                 "group",
                 f"{each.name} ({kind}), at {each.addresses[0]}: {', '.join(each.members)}",
@@ -105,7 +105,7 @@ def list_(
                 order=each.order,
                 members=each.members,
                 id=each.id,
-                frozen=each.frozen,
+                frozen=each.is_frozen,
                 addresses=list(map(str, each.addresses)),
             )
 

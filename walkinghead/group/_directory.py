@@ -21,7 +21,7 @@ class GroupListing:
     members: tuple[str, ...]
     """Their nicks."""
     addresses: tuple[Address, ...]
-    frozen: bool
+    is_frozen: bool
 
 
 async def list_groups(
@@ -64,7 +64,7 @@ async def list_groups(
             order=entry.order,
             members=entry.nicks,
             addresses=tuple(sorted(directory.members_of(entry.id).values())),
-            frozen=entry.is_frozen,
+            is_frozen=entry.is_frozen,
         )
         for entry in sorted(directory.groups().values(), key=lambda entry: (entry.name, entry.id))
     ]

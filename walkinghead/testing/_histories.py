@@ -43,9 +43,9 @@ class GroupHistory:
         history = self._history_of(member)
         match event:
             case Message():
-                id_ = event.sender.id, event.number
+                id_ = event.sender.id, event.sequence
                 history.events.append(Read(id_, self._causes.get(id_, {})))
-                self._read_so_far[member][event.sender.id] = event.number
+                self._read_so_far[member][event.sender.id] = event.sequence
             case View():
                 history.events.append(event)
             case Frozen():

@@ -142,5 +142,5 @@ class JoinDialog(_Dialog):
 
 
 def _line_for(listing: GroupListing) -> Text:
-    about = f"  {listing.order}{', frozen' * listing.frozen}: {', '.join(listing.members)}"
+    about = f"  {listing.order}{', frozen' * listing.is_frozen}: {', '.join(listing.members)}"
     return Text.assemble((harmless(listing.name), "bold"), harmless(about))

@@ -21,7 +21,7 @@ class GroupSettings:
     max_members: int = positive(64)
     slow_timeout: float = positive(30.0)
     """A member that blocks the senders this long, and takes nothing, is evicted."""
-    remember_for: float = positive(600.0)
+    session_timeout: float = positive(600.0)
     """How long the group knows an evicted sender's last number."""
     state_bytes: int = positive(1024 * MIB)
 

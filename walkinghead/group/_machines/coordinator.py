@@ -69,7 +69,7 @@ class Coordinator:
         self._alive = FailureDetector[str](patience)
         self._joiners: dict[str, _Joiner] = {}
         self._joining = FailureDetector[str](JOINER_PATIENCE)
-        self._remembered = FailureDetector[str](settings.remember_for)
+        self._remembered = FailureDetector[str](settings.session_timeout)
         self._watched: set[str] = set()
         self._proposals: deque[Command] = deque()
         self._awaited: Command | None = None

@@ -24,7 +24,7 @@ class Message(Generic[T]):
     __match_args__ = ("sender", "payload")
 
     sender: Member
-    number: int
+    sequence: int
     """Its place among its sender's messages, from 1."""
     _packed: bytes
     _unpack: Callable[[bytes], T]
@@ -38,7 +38,7 @@ class Message(Generic[T]):
         return self._payload
 
     def __repr__(self) -> str:
-        return f"<Message {self.number} from {self.sender.nick!r}>"
+        return f"<Message {self.sequence} from {self.sender.nick!r}>"
 
 
 @attrs.frozen

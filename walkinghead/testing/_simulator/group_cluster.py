@@ -89,9 +89,9 @@ class SimulatedMember(LinkProcess):
         self.events.append(item)
         match item:
             case Message(sender, [after, _]):
-                self.history.events.append(Read((sender.id, item.number), after))
-                self._read_so_far[sender.id] = item.number
-                self.world.mark(self.lane, "delivery", f"{sender.nick} #{item.number}")
+                self.history.events.append(Read((sender.id, item.sequence), after))
+                self._read_so_far[sender.id] = item.sequence
+                self.world.mark(self.lane, "delivery", f"{sender.nick} #{item.sequence}")
             case GiveState(view):
                 self.machine.give_state(view, pack_value(self.history.state()), now)
             case TakeState(data):
