@@ -12,7 +12,7 @@ from walkinghead._core.errors import ProtocolError
 from walkinghead._core.limits import MIB
 from walkinghead._core.outbox import LinkOutbox
 from walkinghead._node.machines import peers
-from walkinghead._node.machines.frames import PIECE_BYTES, FrameCodec
+from walkinghead._node.machines.frames import PIECE_BYTES, FrameCodec, Piece
 from walkinghead._node.machines.lanes import Lanes
 from walkinghead._node.machines.node import NodeMachine
 from walkinghead.group import list_groups
@@ -107,6 +107,24 @@ def test_a_host_is_patient_with_a_guest_that_blocks_its_loop(silence, is_kept, c
     world.run(silence + 20)
     assert len(host.ends) == len(links) == 1
     assert (list(host.ends) == links) == is_kept
+
+
+def test_unfinished_messages_share_one_bound_and_a_finished_one_frees_its_share():
+    _, _, b = linked_pair(0)
+    [link], piece = b.ends, bytes(PIECE_BYTES)
+
+    def feed(lanes, *, is_finished):
+        for lane in lanes:
+            for at in range(MIB // PIECE_BYTES):
+                b.node.handle_message(link, Piece(1, lane, piece, at == 0, False), 0)
+            if is_finished:
+                b.node.handle_message(link, Piece(1, lane, b"", False, True), 0)
+
+    feed(range(100), is_finished=True)
+    feed(range(80), is_finished=False)
+    assert (b.node.peers.holdings.total, list(b.node.peers.by_link)) == (80 * MIB, [link])
+    b.node.handle_message(link, Piece(1, 80, b"!", True, False), 0)
+    assert (b.node.peers.holdings.total, list(b.node.peers.by_link)) == (0, [])
 
 
 def block_again_and_again(chance, seconds, *, is_cut):

@@ -4,7 +4,7 @@ from hypothesis import given, strategies
 
 from walkinghead._core.convert import strict_converter, structure
 from walkinghead._core.errors import ProtocolError
-from walkinghead._core.payloads import pack_value
+from walkinghead._core.packing import pack_value
 from walkinghead._node.machines.vocabulary import Vocabulary, unpack
 
 

@@ -3,7 +3,8 @@ from hypothesis import given, strategies
 
 from walkinghead import LimitError, Limits
 from walkinghead._core.errors import ProtocolError
-from walkinghead._core.payloads import AnyPayloads, pack_value, unpack_value
+from walkinghead._core.packing import pack_value, unpack_value
+from walkinghead._core.payloads import AnyPayloads
 from walkinghead.broker._machines.messages import MESSAGES
 from walkinghead.broker._machines.topics.bundle import Bundle
 from walkinghead.broker._machines.topics.messages import Publish

@@ -31,6 +31,11 @@ def expect_positive(name: str, value: float, at_most: float = math.inf) -> None:
         raise ValueError(f"{name} must be above 0{bound}")
 
 
+def expect_count(name: str, value: int) -> None:
+    expect(name, value, int)
+    expect_positive(name, value)
+
+
 def positive(default: float, at_most: float = math.inf) -> Any:
     """A setting that must be above zero, and whole if its default is."""
 

@@ -11,9 +11,9 @@ from typing import Any, TypeVar, get_args, get_origin
 
 import cattrs
 import cattrs.fns
-import msgpack
 
 from .errors import ProtocolError, StorageError
+from .packing import pack_value, unpack_value
 
 T = TypeVar("T")
 
@@ -145,12 +145,11 @@ _RECORDS = strict_converter()
 
 
 def pack_record(record: object) -> bytes:
-    packed: bytes = msgpack.packb(_RECORDS.unstructure(record), unicode_errors="surrogatepass")
-    return packed
+    return pack_value(_RECORDS.unstructure(record))
 
 
 def unpack_record(packed: bytes, kind: type[T]) -> T:
     try:
-        return structure(_RECORDS, msgpack.unpackb(packed, unicode_errors="surrogatepass"), kind)
+        return structure(_RECORDS, unpack_value(packed), kind)
     except (ProtocolError, ValueError) as error:
         raise StorageError(f"a record is unreadable: {error}") from None

@@ -70,16 +70,14 @@ class Interleaver(Generic[Lane]):
 class Reassembler(Generic[Lane]):
     def __init__(self) -> None:
         self._partial: dict[Lane, bytearray] = {}
-
-    @property
-    def buffered(self) -> int:
-        return sum(map(len, self._partial.values()))
+        self.buffered = 0
 
     def add(
         self, lane: Lane, piece: bytes | memoryview, is_first: bool, is_last: bool
     ) -> bytes | None:
         """The message that this piece completes, if any. Raises `ProtocolError`."""
-        partial = self._partial.pop(lane, None)
+        if partial := self._partial.pop(lane, None):
+            self.buffered -= len(partial)
         if is_first and is_last:
             return bytes(piece)
         if is_first:
@@ -92,8 +90,9 @@ class Reassembler(Generic[Lane]):
         if is_last:
             return bytes(partial)
         self._partial[lane] = partial
+        self.buffered += len(partial)
         return None
 
     def discard(self, is_unwanted: Callable[[Lane], bool]) -> None:
         for lane in list(filter(is_unwanted, self._partial)):
-            del self._partial[lane]
+            self.buffered -= len(self._partial.pop(lane))

@@ -20,6 +20,8 @@ class Limits:
     name_bytes: int = positive(255, 4 * KIB)
     nesting: int = positive(100, NESTING_CEILING)
     connections: int = positive(10_000)
+    handshake_seconds: float = positive(10.0)
+    """How long a new connection has to prove itself. The mesh's clients have `login_timeout`."""
 
     input_bytes: int = positive(4 * MIB)
     """Unfinished input that all of a listener's connections may hold before they take turns."""

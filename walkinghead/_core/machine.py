@@ -56,6 +56,8 @@ class Closed:
     """The link is gone, or the dial failed."""
 
     reason: str
+    is_tls: bool = False
+    """The cause was a failure of TLS."""
 
 
 @attrs.frozen

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeVar, get_origin
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, get_origin
 
 import attrs
 import cattrs
@@ -11,7 +11,8 @@ import msgpack
 
 from .convert import application_converter
 from .errors import LimitError, PayloadError
-from .limits import KIB, Limits, describe_size
+from .limits import Limits, describe_size
+from .packing import unpack_value
 
 if TYPE_CHECKING:
     import typing_extensions
@@ -26,9 +27,6 @@ UNREAD: Any = object()
 FLAT = frozenset((bytes, str))
 _ARRAY = b"\xdd"
 _CONTAINER_TAGS = bytes((*range(0x80, 0xA0), *range(0xDC, 0xE0)))
-_PACKERS_BUFFER = 256 * KIB
-_idle_packers: list[msgpack.Packer] = []
-"""Taken out for each use, so that threads never share one. None whose buffer has grown is kept."""
 
 
 def expect_several(payloads: Iterable[T]) -> Iterable[T]:
@@ -53,11 +51,16 @@ def _count_possible_containers(packed: bytes) -> int:
     return len(packed) - len(packed.translate(None, _CONTAINER_TAGS))
 
 
-def _with_hashable_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
-    def frozen(key: Any) -> Any:
-        return tuple(map(frozen, key)) if isinstance(key, list) else key
+def _describe_misfit(error: Exception, value: object, kind: Any) -> str:
+    def describe(error: BaseException, _: object) -> str:
+        return "is missing" if isinstance(error, KeyError) else f"is wrong ({error})"
 
-    return {frozen(key): value for key, value in pairs}
+    if (attrs.has(kind) or dataclasses.is_dataclass(kind)) and not isinstance(value, dict):
+        return f"it is {type(value).__name__}, and has no fields"
+    problem, _, path = cattrs.transform_error(error, format_exception=describe)[0].rpartition(
+        " @ $"
+    )
+    return f"{path.lstrip('.') or 'it'} {problem}"
 
 
 class Payloads:
@@ -121,18 +124,23 @@ class Payloads:
         if self._type is not None or count == 1:
             return None
         try:
-            values: list[Any] = msgpack.unpackb(_ARRAY + count.to_bytes(4) + joined)
-        except (ValueError, TypeError):
+            values: list[Any] = unpack_value(_ARRAY + count.to_bytes(4) + joined)
+        except ValueError:
             return None
         return values
 
     def unpack(self, packed: bytes) -> Any:
         try:
-            value = unpack_value(packed)
-            return value if self._type is None else self._converter.structure(value, self._type)
+            value = unpack_value(packed, has_tuple_keys=True)
+        except ValueError:
+            raise PayloadError("the payload is not valid msgpack") from None
+        if self._type is None:
+            return value
+        try:
+            return self._converter.structure(value, self._type)
         except Exception as error:  # The type's own validators may raise anything.
-            kind = getattr(self._type, "__name__", "msgpack")
-            cause = cattrs.transform_error(error)[0]
+            kind = self._type.__name__ if isinstance(self._type, type) else self._type
+            cause = _describe_misfit(error, value, self._type)
             raise PayloadError(f"the payload does not fit {kind}: {cause:.200}") from error
 
     def _needs_type(self, payload: object) -> bool:
@@ -147,27 +155,27 @@ class Payloads:
         return LimitError(f"the payload is past the nesting limit of {self._limits.nesting} levels")
 
 
-def pack_value(value: object) -> bytes:
-    try:
-        packer = _idle_packers.pop()  # Making one takes longer than most packing does.
-    except IndexError:
-        packer = msgpack.Packer(unicode_errors="surrogatepass")
-    packed: bytes = packer.pack(value)
-    if len(packed) <= _PACKERS_BUFFER:
-        _idle_packers.append(packer)
-    return packed
+class LazyPayload(Generic[T]):
+    """For a message whose payload is unpacked when it is first read."""
 
+    if not TYPE_CHECKING:
+        __slots__ = ()
 
-def unpack_value(packed: bytes) -> Any:
-    try:
-        return msgpack.unpackb(packed, strict_map_key=False, unicode_errors="surrogatepass")
-    except TypeError:  # A tuple as a key has become a list.
-        return msgpack.unpackb(
-            packed,
-            strict_map_key=False,
-            unicode_errors="surrogatepass",
-            object_pairs_hook=_with_hashable_keys,
-        )
+    _packed: bytes
+    _unpack: Callable[[bytes], Any]
+    _payload: T
+    """`UNREAD` at first."""
+
+    @property
+    def payload(self) -> T:
+        """Raises `PayloadError` if it does not fit the `payload_type`."""
+        if self._payload is UNREAD:
+            self._payload = self._unpack(self._packed)
+        return self._payload
+
+    @payload.setter
+    def payload(self, payload: T) -> None:  # `copy.copy` needs this.
+        self._payload = payload
 
 
 class AnyPayloads:

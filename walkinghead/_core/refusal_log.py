@@ -3,6 +3,7 @@
 import attrs
 
 from .events import Notice
+from .machine import Closed
 from .outbox import LinkOutbox
 
 
@@ -18,7 +19,7 @@ class RefusalLog:
             self._last = text
             self._out.emit(Notice(text, warning=True))
 
-    def note_closed(self, reason: str) -> None:
-        """A caller that fails TLS cannot be told why, so only our log can say."""
-        if "TLS" in reason:
-            self.warn(f"turned a caller away: {reason}")
+    def note_closed(self, closed: Closed) -> None:
+        """A caller that fails TLS may never learn why, so our log says."""
+        if closed.is_tls:
+            self.warn(f"turned a caller away: {closed.reason}")

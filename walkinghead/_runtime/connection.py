@@ -37,7 +37,7 @@ from .._core.machine import (
 from .._core.outbox import Link, LinkOutbox
 from .intake import Intake
 from .pump import Pump
-from .sockets import SocketStream, describe
+from .sockets import SocketStream, closed_by
 from .system import System
 from .tls import Prelude
 
@@ -172,7 +172,7 @@ class Connection:
                 nursery.start_soon(self._write_all, stream, plain)
                 await self._read_all(stream)
         except _BROKEN as error:
-            self.report(Closed(describe(error)))
+            self.report(closed_by(error))
         finally:
             plain.close(reset=self.backlog > 0)  # Or a torn last message would look like the end.
             # The stream refers back to us, and unsent output must not wait for the collector.
@@ -251,7 +251,7 @@ class Connection:
             try:
                 data = bytes(await stream.receive_some())
             except _BROKEN as error:
-                self.report(Closed(describe(error)))
+                self.report(closed_by(error))
                 return
             more = bool(data)
             self._decoder.feed(data)

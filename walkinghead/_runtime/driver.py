@@ -14,6 +14,7 @@ from typing import NoReturn, cast
 import trio
 
 from .._core.address import Address
+from .._core.events import Notice
 from .._core.limits import MIB, Limits, describe_size
 from .._core.machine import Accepted, Closed, Codec, Machine, Rejected
 from .._core.outbox import Link, LinkOutbox
@@ -33,6 +34,7 @@ BACKLOG_BYTES = 32 * MIB
 MOST_LINGERING = 1024
 LINGERING_BYTES = 4 * MIB
 PARTING_PATIENCE = 0.5
+WARNING_INTERVAL = 60.0
 
 logger = logging.getLogger("walkinghead.decisions")
 
@@ -234,10 +236,18 @@ class Driver:
             connection.report(Rejected(reason, passing=True))
 
     async def _accept_all(self, listening: socket.socket) -> NoReturn:
+        warned_at = -math.inf
+
+        def warn(text: str) -> None:
+            nonlocal warned_at
+            if (now := trio.current_time()) > warned_at + WARNING_INTERVAL:
+                warned_at = now
+                self._on_event(Notice(text, warning=True))
+
         while True:
             # In bursts: with a thousand busy links, one for each round of the loop is too few.
             for _ in range(64):
-                self._take_in(await sockets.accept(listening, self.system))
+                self._take_in(await sockets.accept(listening, self.system, warn))
             await trio.lowlevel.checkpoint()
 
     def _take_in(self, sock: socket.socket) -> None:

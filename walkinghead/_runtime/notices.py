@@ -14,6 +14,18 @@ def log_notice(logger: logging.Logger, event: object) -> None:
         logger.log(logging.WARNING if event.warning else logging.INFO, "%s", event.text)
 
 
+def gap_handler(
+    on_gap: Callable[[int | None], object] | None, logger: logging.Logger, where: Callable[[], str]
+) -> Callable[[int | None], object]:
+    """The application's own, or else one that warns."""
+
+    def warn(missed: int | None) -> None:
+        count = "an unknown number of messages" if missed is None else counted(missed, "message")
+        logger.warning("missed %s on %s", count, where())
+
+    return on_gap or warn
+
+
 @contextmanager
 def owning_up(logger: logging.Logger, left: str, unconfirmed: Callable[[], int]) -> Iterator[None]:
     """A block that ends in another error, or is cancelled, can only log what it abandons."""

@@ -16,6 +16,7 @@ import trio
 from .._core.address import Address, is_loopback, is_wildcard
 from .._core.errors import ListenError
 from .._core.limits import KIB
+from .._core.machine import Closed
 
 if TYPE_CHECKING:
     from .system import System
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _BACKLOG = 4096
 _GET_INTERFACE_ADDRESS = 0x8915  # SIOCGIFADDR
 _ACCEPT_RETRY_DELAY = 0.1
+_SPARE_DESCRIPTORS = 32
 _NO_SUCH_INTERFACE = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
 
@@ -36,18 +38,27 @@ _TCP_OPTIONS = {
 }
 
 
+def _root_of(error: BaseException) -> BaseException:
+    if isinstance(error, BaseExceptionGroup):
+        return _root_of(error.exceptions[0])
+    if error.__cause__ and not isinstance(error, ssl.SSLError):
+        return _root_of(error.__cause__)
+    return error
+
+
+def closed_by(error: BaseException) -> Closed:
+    return Closed(describe(error), is_tls=isinstance(_root_of(error), ssl.SSLError))
+
+
 def describe(error: BaseException) -> str:
     """The root of a network error, in a few words."""
-    if isinstance(error, BaseExceptionGroup):
-        return describe(error.exceptions[0])
+    error = _root_of(error)
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its TLS certificate is not trusted: {error.verify_message.rstrip('.')}"
     if isinstance(error, ssl.SSLError) and error.reason in _NOT_TLS:
         return "it does not speak TLS"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed: {str(error.reason or 'cut short').lower().replace('_', ' ')}"
-    if error.__cause__:
-        return describe(error.__cause__)
     if isinstance(error, OSError) and error.errno:
         return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
     return str(error) or type(error).__name__
@@ -167,14 +178,26 @@ class Listener:
     address: Address
 
 
-async def accept(listening: socket.socket, system: "System") -> socket.socket:
+async def accept(
+    listening: socket.socket, system: "System", warn: Callable[[str], None]
+) -> socket.socket:
+    """Callers never get the process's last descriptors, which its disk and its dials need."""
     while True:
         try:
-            return listening.accept()[0]
+            sock = listening.accept()[0]
         except (BlockingIOError, ConnectionError):
             await system.wait_readable(listening)
-        except OSError:  # Mostly a lack of descriptors, which passes.
+        except OSError as error:  # Mostly a lack of descriptors, which passes.
+            warn(f"callers must wait, since none can be accepted: {describe(error)}")
             await trio.sleep(_ACCEPT_RETRY_DELAY)
+        else:
+            # A new descriptor has the lowest free number.
+            limit = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 0
+            if not 0 < limit <= sock.fileno() + min(_SPARE_DESCRIPTORS, limit // 4):
+                return sock
+            sock.close()
+            warn(f"turned callers away, near the process's limit of {limit} open files")
+            await trio.lowlevel.checkpoint()
 
 
 @asynccontextmanager

@@ -8,7 +8,7 @@ from typing import Any, Generic, Self
 
 import trio
 
-from .._core.arguments import expect, expect_positive
+from .._core.arguments import expect_count
 from .._portal.faces import In, Out, Publishing, Receiving, Sending, Statistics
 from .._portal.portal import Portal
 from ._waiting import Pace, call, leave, look
@@ -52,8 +52,7 @@ class Receiver(Receiving[Out]):
 
     async def receive_many(self, limit: int = 1000) -> list[Out]:
         """Wait for one, and take with it others that have arrived, up to `limit` in all."""
-        expect("limit", limit, int)
-        expect_positive("limit", limit)
+        expect_count("limit", limit)
         self._inlet.expect_many(limit)
         return self._inlet.take_more(await self.receive(), limit)
 

@@ -1,14 +1,14 @@
 """A consumer's async face, and its deliveries."""
 
 from types import TracebackType
-from typing import Any, Generic, Self
+from typing import Any, Self
 
 import trio
 
-from .._core.arguments import expect_positive
+from .._core.arguments import expect_count, expect_positive
 from .._core.errors import OutcomeUnknownError
 from .._core.limits import counted
-from .._core.payloads import UNREAD, Payloads, T
+from .._core.payloads import UNREAD, LazyPayload, Payloads, T
 from ._line import Line
 from ._machines.queues.consumer import ConsumerMachine, Received
 
@@ -21,30 +21,23 @@ def _is_interruption(error: BaseException) -> bool:
     return isinstance(error, _INTERRUPTIONS)
 
 
-class Delivery(Generic[T]):
+class Delivery(LazyPayload[T]):
     """One attempt at a message. Settle it once, with `ack`, `nack` or `release`, or `async with`.
 
     `async with` acknowledges it if the body succeeds. After an exception it nacks, and re-raises.
     After a cancellation it releases.
     """
 
-    __slots__ = ("_consumer", "_payload", "_received", "_verdict")
+    __slots__ = ("_consumer", "_packed", "_payload", "_received", "_unpack", "_verdict")
 
     def __init__(self, consumer: "Consumer[T]", received: Received) -> None:
         self._consumer = consumer
         self._received = received
-        self._payload: T = UNREAD
+        self._packed, self._unpack, self._payload = received.payload, consumer._unpack, UNREAD
         self._verdict = ""
 
     def __repr__(self) -> str:
         return f"<Delivery from {self._consumer.queue!r}, attempt {self.attempt}>"
-
-    @property
-    def payload(self) -> T:
-        """Raises `PayloadError` if it does not fit the consumer's `payload_type`."""
-        if self._payload is UNREAD:
-            self._payload = self._consumer._unpack(self._received.payload)
-        return self._payload
 
     @property
     def attempt(self) -> int:
@@ -177,7 +170,7 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
 
     async def receive_many(self, limit: int = 1000) -> list[Delivery[T]]:
         """Wait for a delivery, and take with it those that have arrived, up to `limit` in all."""
-        expect_positive("limit", limit)
+        expect_count("limit", limit)
         deliveries = [await self.receive()]
         while len(deliveries) < limit and self._machine.buffer:
             deliveries.append(self.receive_nowait())

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic
 import attrs
 
 from .._core.errors import RefusedError
-from .._core.payloads import UNREAD, T
+from .._core.payloads import UNREAD, LazyPayload, T
 from ._machines.nats.wire import parse_headers
 
 if TYPE_CHECKING:
@@ -69,25 +69,14 @@ class Message(Generic[T]):
         return self._origin.reply_to
 
 
-class PackedMessage(Message[T]):
+class PackedMessage(LazyPayload[T], Message[T]):
     """Its payload is unpacked when it is first read."""
 
-    __slots__ = ("_packed", "_payload")
+    __slots__ = ("_packed", "_payload", "_unpack")
 
     def __init__(self, origin: Origin, topic: str, sequence: int, packed: bytes) -> None:
         self._origin, self.topic, self.sequence = origin, topic, sequence
-        self._packed = packed
-        self._payload: T = UNREAD
-
-    @property
-    def payload(self) -> T:
-        if self._payload is UNREAD:
-            self._payload = self._origin.unpack(self._packed)
-        return self._payload
-
-    @payload.setter
-    def payload(self, payload: T) -> None:
-        self._payload = payload
+        self._packed, self._unpack, self._payload = packed, origin.unpack, UNREAD
 
 
 def make_messages(

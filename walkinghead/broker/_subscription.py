@@ -6,9 +6,10 @@ from itertools import repeat
 
 import trio
 
-from .._core.arguments import expect, expect_positive
+from .._core.arguments import expect_count
 from .._core.gaps import Gap
 from .._core.payloads import Payloads, T
+from .._runtime.notices import gap_handler
 from ._line import logger
 from ._machines.topics.client import Order
 from ._machines.topics.patterns import check_pattern
@@ -36,7 +37,7 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
     ) -> None:
         self._client, self._line = client, client._line
         self._payloads = payloads
-        self._on_gap = on_gap or self._warn_of_gap
+        self._on_gap = gap_handler(on_gap, logger, lambda: ", ".join(self.patterns[:3]))
         self._machine = self._line.topics.subscribe(slows=slows)
         self._hand: deque[Message[T]] = self._machine.hand
         self._pace = self._line.driver.pump.pace
@@ -82,8 +83,7 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
 
     async def receive_many(self, limit: int = 1000) -> list[Message[T]]:
         """Wait for a message, and take with it those that have arrived, up to `limit` in all."""
-        expect("limit", limit, int)
-        expect_positive("limit", limit)
+        expect_count("limit", limit)
         await self._pace.checkpoint()
         was_absent = await self._wait_for_hand()
         messages: list[Message[T]] = []
@@ -185,7 +185,3 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         order = self._line.topics.unsubscribe(self._machine)
         self._line.settle()
         return order
-
-    def _warn_of_gap(self, missed: int | None) -> None:
-        count = "an unknown number of" if missed is None else missed
-        logger.warning("missed %s messages on %s", count, ", ".join(self.patterns[:3]))

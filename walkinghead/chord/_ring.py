@@ -12,7 +12,8 @@ from .._core.address import Address, parse_addresses
 from .._core.arguments import expect, expect_plain_function, expect_positive
 from .._core.errors import LimitError
 from .._core.limits import KIB, counted, describe_size
-from .._core.payloads import AnyPayloads, T, pack_value
+from .._core.packing import pack_value
+from .._core.payloads import AnyPayloads, T
 from .._node.component import Node
 from .._overlay.courier import Courier
 from .._overlay.machine import OverlayMachine

@@ -10,9 +10,10 @@ from typing import Any, get_args
 import trio
 
 from .._core.address import Address, parse_addresses
-from .._core.arguments import check_name, expect, expect_positive
+from .._core.arguments import check_name, expect, expect_count, expect_positive
 from .._core.errors import OutcomeUnknownError, UnreachableError
-from .._core.payloads import Payloads, T, expect_several, pack_value, unpack_value
+from .._core.packing import pack_value, unpack_value
+from .._core.payloads import Payloads, T, expect_several
 from .._node.component import Node
 from .._runtime.notices import owning_up
 from ._machines.config import GroupConfig, GroupSettings, Multicast, OnSplit, Order
@@ -165,7 +166,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
 
     async def receive_many(self, limit: int = 1000) -> list[Event[T]]:
         """Wait for an event, and take with it the messages that follow, up to `limit` in all."""
-        expect_positive("limit", limit)
+        expect_count("limit", limit)
         events = [await self.receive()]
         # Anything else ends the batch: a snapshot must wait until these have been dealt with.
         while len(events) < limit and self._inbox.has_message_next():

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import trio
 
-from .._core.payloads import unpack_value
+from .._core.packing import unpack_value
 from ..ordering import Stamped
 from ._group import Group
 

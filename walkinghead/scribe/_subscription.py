@@ -2,39 +2,39 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Any
 
 import trio
 
-from .._core.arguments import expect, expect_positive
+from .._core.arguments import expect_count
 from .._core.gaps import Gap
-from .._core.payloads import UNREAD, T
+from .._core.payloads import UNREAD, LazyPayload, T
 from .._overlay.trees.mailbox import Letter
+from .._runtime.notices import gap_handler
 from ..chord import Ring
 
 logger = logging.getLogger("walkinghead.scribe")
 
 
-class Message(Generic[T]):
+class Message(LazyPayload[T]):
     """What a subscription yields."""
 
     __slots__ = ("_packed", "_payload", "_unpack", "publisher", "sequence", "topic")
+
+    topic: str
+    publisher: str
+    """The `id` of the scribe that sent it."""
+    sequence: int
+    """Its place among its publisher's messages on this topic, from 1."""
 
     def __init__(self, topic: str, unpack: Callable[[bytes], Any], letter: Letter) -> None:
         self.topic = topic
         self.publisher, self.sequence, self._packed = letter
         self._unpack = unpack
-        self._payload: T = UNREAD
+        self._payload = UNREAD
 
     def __repr__(self) -> str:
         return f"<Message {self.sequence} from {self.publisher} on {self.topic!r}>"
-
-    @property
-    def payload(self) -> T:
-        """Raises `PayloadError` if it does not fit the subscription's `payload_type`."""
-        if self._payload is UNREAD:
-            self._payload = self._unpack(self._packed)
-        return self._payload
 
 
 class Subscription(trio.abc.ReceiveChannel[Message[T]]):
@@ -56,7 +56,7 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         self.topic = topic
         self._ring, self._forest = ring, ring._machine.forest
         self._unpack = unpack
-        self._on_gap = on_gap or self._warn_of_gap
+        self._on_gap = gap_handler(on_gap, logger, lambda: topic)
         self._mailbox = self._forest.subscribe(topic, slows=slows)
         self._pace = ring._node._driver.pump.pace
         self._is_closed = False
@@ -78,8 +78,7 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
 
     async def receive_many(self, limit: int = 1000) -> list[Message[T]]:
         """Wait for a message, and take with it those that have arrived, up to `limit` in all."""
-        expect("limit", limit, int)
-        expect_positive("limit", limit)
+        expect_count("limit", limit)
         messages, buffer = [await self.receive()], self._mailbox.buffer
         # A gap ends the batch, so that `on_gap` is called at its place.
         while len(messages) < limit and buffer and not isinstance(buffer[0], Gap):
@@ -120,6 +119,3 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
             self._forest.unsubscribe(self._mailbox)
             self._ring._node._sleepers.stir(self._mailbox)
             self._ring._settle()
-
-    def _warn_of_gap(self, missed: int | None) -> None:
-        logger.warning("missed %s messages on %s", missed, self.topic)

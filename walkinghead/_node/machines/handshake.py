@@ -12,7 +12,7 @@ import attrs
 
 from ..._core.address import Address
 from ..._core.errors import ProtocolError
-from ..._core.payloads import pack_value
+from ..._core.packing import pack_value
 from .frames import PROTOCOL_VERSION, Hello, Proof, Refusal
 
 

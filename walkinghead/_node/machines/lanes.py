@@ -19,6 +19,11 @@ class Lanes:
         self._incoming = Reassembler[tuple[int, int]]()
         self._ahead = 0
 
+    @property
+    def buffered(self) -> int:
+        """Of messages that have partly arrived."""
+        return self._incoming.buffered
+
     def is_idle(self) -> bool:
         return not self._outgoing.waiting
 

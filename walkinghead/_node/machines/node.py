@@ -40,10 +40,14 @@ class Component(Protocol):
 
 @attrs.frozen(kw_only=True)
 class NodeStatistics:
-    name: str
+    """What `Node.statistics` returns."""
+
+    id: str
+    """It is new for each `open_node`."""
     peers: tuple[Address, ...]
     """The advertised addresses of the nodes that are linked."""
     channel_resets: int
+    """How often a component's messages with some peer were dropped for a fault."""
 
 
 class NodeMachine:
@@ -119,7 +123,10 @@ class NodeMachine:
         if peer.address:
             self.peers.quiet.note_piece(peer.lanes.link, piece.lane, now)
         try:
-            if (data := peer.lanes.receive(piece)) is None:
+            data = peer.lanes.receive(piece)
+            if data is None or self.peers.holdings.total:
+                self._count_unfinished(peer)
+            if data is None:
                 return
             if component := self.channels.get(piece.channel):
                 component.handle_message(peer.name, data, now)
@@ -128,14 +135,25 @@ class NodeMachine:
         except ProtocolError as fault:
             self._reset(peer, piece.channel, str(fault))
 
+    def _count_unfinished(self, peer: Peer) -> None:
+        self.peers.holdings.note(peer.lanes.link, peer.lanes.buffered)
+        if (link := self.peers.holdings.take_excess()) is not None:
+            reason = "it held too much while unfinished input was at its limit"
+            self._doom(self.peers.by_link[link], reason)
+
     def _reset(self, peer: Peer, channel: int, reason: str) -> None:
         peer.lanes.reset(channel)
+        self.peers.holdings.note(peer.lanes.link, peer.lanes.buffered)
         self._reset_count += 1
         if peer.address and self.config.address:
             self.out.send(peer.lanes.link, Reset(channel))
             self.out.emit(Notice(f"reset a channel with {peer.address}: {reason}", warning=True))
             self._resets.append((peer.name, channel))
-        elif peer.lanes.link not in self._doomed:
+        else:
+            self._doom(peer, reason)
+
+    def _doom(self, peer: Peer, reason: str) -> None:
+        if peer.lanes.link not in self._doomed:
             self.out.emit(Notice(f"dropped {peer.address or 'a client'}: {reason}", warning=True))
             self._doomed.append(peer.lanes.link)
 
@@ -180,7 +198,7 @@ class NodeMachine:
     def statistics(self) -> NodeStatistics:
         addresses = sorted(peer.address for peer in self.peers.by_name.values() if peer.address)
         return NodeStatistics(
-            name=self.name, peers=tuple(addresses), channel_resets=self._reset_count
+            id=self.name, peers=tuple(addresses), channel_resets=self._reset_count
         )
 
     def check_invariants(self) -> None:

@@ -19,6 +19,7 @@ from ..._core.alarms import next_tick
 from ..._core.dialler import Dialler
 from ..._core.errors import ProtocolError
 from ..._core.events import HUNG_UP, Failure
+from ..._core.holdings import Holdings
 from ..._core.identity import random_token
 from ..._core.limits import Limits
 from ..._core.machine import (
@@ -38,7 +39,6 @@ from .handshake import Handshake
 from .lanes import Lanes
 from .quiet import Called, Caller, Lost, News, QuietLinks
 
-HANDSHAKE_TIMEOUT = 10.0
 HEARTBEATS_PER_TIMEOUT, GUESTS_HEARTBEATS_PER_TIMEOUT = 6, 3
 LONGEST_HEARTBEAT_INTERVAL = 5.0
 GUEST_TIMEOUT = 60.0
@@ -76,7 +76,7 @@ class Peers:
         self._out = out
         self._dialler = Dialler(rng=rng, out=out)
         self._handshakes: dict[Link, Handshake] = {}
-        self._handshake_timer = FailureDetector[Link](HANDSHAKE_TIMEOUT)
+        self._handshake_timer = FailureDetector[Link](config.limits.handshake_seconds)
         self._silence = FailureDetector[Link](config.link_timeout)
         self._guests_silence = FailureDetector[Link](GUEST_TIMEOUT)
         self._heartbeat_due = math.inf
@@ -88,6 +88,7 @@ class Peers:
         self.changes: list[str] = []
         """Peers whose link came or went, so that messages may be lost. Empty for other news."""
         self._refusals = RefusalLog(out)
+        self.holdings = Holdings[Link](config.limits)
         self.quiet = QuietLinks(config.link_timeout, out)
         self._calls: dict[Link, Address] = {}
         self._call_timer = FailureDetector[Link](TIMEOUTS_FOR_A_CALL * config.link_timeout)
@@ -169,8 +170,11 @@ class Peers:
             case Accepted() | Connected():
                 self._greet(link, now)
             case Rejected(reason) | Closed(reason):
-                if link in self._handshakes and not self._dialled(link):
-                    self._refusals.note_closed(reason)
+                if isinstance(state, Closed) and link in self._handshakes:
+                    if not (handshake := self._handshakes[link]).dialled:
+                        self._refusals.note_closed(state)
+                    elif not (handshake.theirs or state.is_tls):
+                        reason = HUNG_UP
                 self.drop(link, Failure(f"cannot be reached: {reason}"), now)
             case Finished() if link in self.by_link:
                 self.drop(link, Failure("has hung up"), now)
@@ -304,6 +308,7 @@ class Peers:
         self._silence.forget(link)
         self._guests_silence.forget(link)
         self.quiet.forget(link)
+        self.holdings.note(link, 0)
         self._end_call(link, why or Failure("was given up"))
         if (dialled := self._end_handshake(link, now)) and why:
             self.failures[dialled] = why
@@ -328,7 +333,8 @@ class Peers:
         if not self._config.address and now > self._heartbeat_due + LATE:
             self._excuse_hosts(now)
         for link in self._handshake_timer.take_silent(now):
-            self.drop(link, Failure(f"did not answer within {HANDSHAKE_TIMEOUT:g} s"), now)
+            limit = self._config.limits.handshake_seconds
+            self.drop(link, Failure(f"did not finish the handshake within {limit:g} s"), now)
         for link in self._call_timer.take_silent(now):
             self.drop(link, Failure("has not answered"), now)
         for detector in (self._silence, self._guests_silence, self.quiet.awaited):

@@ -53,13 +53,13 @@ class StatusDesk(_Idle):
     def status(self) -> Status:
         node, peers = self._node, self._node.peers
         links = [
-            {"peer": peer.address_text, "name": name, "quiet": not peers.is_steady(name)}
+            {"peer": peer.address_text, "id": name, "quiet": not peers.is_steady(name)}
             for name, peer in peers.by_name.items()
             if peer.address
         ]
         own = {
             "address": str(node.config.address or ""),
-            "name": node.name,
+            "id": node.name,
             "links": len(links),
             "clients": len(peers.by_name) - len(links),
             "channel_resets": node.statistics().channel_resets,

@@ -9,14 +9,13 @@ from operator import attrgetter
 from typing import Any
 
 import attrs
-import msgpack
 from cattrs import Converter
 from cattrs.fns import identity
 
 from ..._core.convert import LARGEST_NUMBER, MISFITS, complaint_about, strict_converter
 from ..._core.describing import Description, describe_fields
 from ..._core.errors import ProtocolError
-from ..._core.payloads import pack_value
+from ..._core.packing import pack_value, unpack_value
 
 _CONVERTER = strict_converter(for_msgpack=True)
 _AS_THEY_ARE = (str, bytes, bool)
@@ -26,8 +25,8 @@ _ALL_KINDS: dict[str, dict[type, None]] = {}
 
 def unpack(data: bytes) -> Any:
     try:
-        return msgpack.unpackb(data, unicode_errors="surrogatepass")
-    except (ValueError, TypeError):
+        return unpack_value(data)
+    except ValueError:
         raise ProtocolError("a message is not valid msgpack") from None
 
 

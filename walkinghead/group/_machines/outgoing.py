@@ -5,7 +5,7 @@ from collections import deque
 import attrs
 
 from ..._core.limits import KIB, Limits
-from ..._core.payloads import pack_value
+from ..._core.packing import pack_value
 from ..._replication.window import SendWindow
 
 BATCH_BYTES = 60 * KIB

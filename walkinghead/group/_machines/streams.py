@@ -14,7 +14,7 @@ import attrs
 
 from ..._core.errors import ProtocolError
 from ..._core.outbox import Outbox
-from ..._core.payloads import pack_value
+from ..._core.packing import pack_value
 from ..._node.machines.vocabulary import unpack
 from ..._replication.broadcast.log import BroadcastConfig, BroadcastLog
 from ..._replication.broadcast.messages import BroadcastMessage, Holdings, Run

@@ -161,8 +161,8 @@ class Desk:
                 self._close(link, Invalid(reason, retry=passing))
             case Finished():
                 self._close(link)
-            case Closed(reason):
-                self._refusals.note_closed(reason)
+            case Closed():
+                self._refusals.note_closed(state)
                 self._forget(link)
 
     def handle_message(self, link: Link, message: object, now: float) -> None:

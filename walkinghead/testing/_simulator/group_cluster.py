@@ -7,7 +7,7 @@ from ..._core.address import Address
 from ..._core.events import Notice
 from ..._core.limits import Limits
 from ..._core.outbox import LinkOutbox
-from ..._core.payloads import pack_value, unpack_value
+from ..._core.packing import pack_value, unpack_value
 from ..._node.machines.directory import Directory
 from ..._node.machines.frames import FrameCodec
 from ..._node.machines.node import NodeMachine

@@ -8,7 +8,7 @@ import attrs
 
 from ..._core.events import Notice
 from ..._core.limits import Limits
-from ..._core.payloads import pack_value, unpack_value
+from ..._core.packing import pack_value, unpack_value
 from ...broker._machines.client import ClientMachine
 from ...broker._machines.queues.consumer import ConsumerMachine, Received
 from ...broker._machines.queues.producer import ProducerMachine, Progress

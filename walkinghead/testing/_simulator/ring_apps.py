@@ -4,7 +4,7 @@ from collections import Counter, deque
 
 from ..._core.events import Notice
 from ..._core.gaps import Gap
-from ..._core.payloads import pack_value, unpack_value
+from ..._core.packing import pack_value, unpack_value
 from ..._overlay.machine import OverlayMachine
 from ..._overlay.statistics import Peer, peer_of
 from ..._overlay.trees.config import ScribeSettings

@@ -8,7 +8,7 @@ import attrs
 
 from ..._core.gaps import Gap
 from ..._core.limits import Limits
-from ..._core.payloads import pack_value, unpack_value
+from ..._core.packing import pack_value, unpack_value
 from ...broker._machines.client import ClientMachine
 from ...broker._machines.topics.client import NoListenerError, Order, Question, TopicClient
 from ...broker._machines.topics.subscription import SubscriptionMachine

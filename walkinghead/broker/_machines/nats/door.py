@@ -120,8 +120,8 @@ class NatsDoor:
                     self._awake[link] = None
                 else:
                     self._end(link, now)
-            case Closed(reason):
-                self._refusals.note_closed(reason)
+            case Closed():
+                self._refusals.note_closed(state)
                 self._end(link, now)
 
     def handle_deadline(self, now: float) -> None:

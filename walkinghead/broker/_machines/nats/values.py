@@ -8,7 +8,7 @@ from typing import Any
 import msgpack
 
 from ...._core.jsontext import to_json
-from ...._core.payloads import pack_value, unpack_value
+from ...._core.packing import pack_value, unpack_value
 
 TYPE_HEADER = "Walkinghead-Type"
 TEXT, JSON, MSGPACK = "text", "json", "msgpack"

@@ -19,7 +19,7 @@ import attrs
 from ...._core.errors import LimitError
 from ...._core.limits import KIB, Limits
 from ...._core.outbox import Link, LinkOutbox
-from ...._core.payloads import pack_value
+from ...._core.packing import pack_value
 from ...._core.refusal_log import RefusalLog
 from ..config import BadNameError
 from ..messages import LANE_OF, MESSAGES, Encoded

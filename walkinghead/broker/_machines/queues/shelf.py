@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 from ...._core.limits import KIB
-from ...._core.payloads import pack_value, unpack_value
+from ...._core.packing import pack_value, unpack_value
 from ...._core.records import BULK, Delete, Fetch, Put
 from ..config import Budgets
 from .amount import Amount

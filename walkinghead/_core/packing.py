@@ -1,0 +1,65 @@
+"""msgpack, both ways. All that comes from a wire or a disk is unpacked here.
+
+msgpack makes room for as many items as an array announces, before it has seen one. Nested, a few
+kilobytes of such headers would take gigabytes. So only short arrays are taken on trust.
+"""
+
+from typing import Any
+
+import msgpack
+
+from .limits import KIB
+
+_TRUSTED_ITEMS = 64
+_PACKERS_BUFFER = 256 * KIB
+_idle_packers: list[msgpack.Packer] = []
+"""Taken out for each use, so that threads never share one. None whose buffer has grown is kept."""
+
+
+def pack_value(value: object) -> bytes:
+    try:
+        packer = _idle_packers.pop()  # Making one takes longer than most packing does.
+    except IndexError:
+        packer = msgpack.Packer(unicode_errors="surrogatepass")
+    packed: bytes = packer.pack(value)
+    if len(packed) <= _PACKERS_BUFFER:
+        _idle_packers.append(packer)
+    return packed
+
+
+def unpack_value(packed: bytes, *, has_tuple_keys: bool = False) -> Any:
+    """Raises `ValueError`. Tuples can be made to collide, so only a payload may have such keys."""
+    try:
+        return msgpack.unpackb(
+            packed,
+            strict_map_key=False,
+            unicode_errors="surrogatepass",
+            max_array_len=_TRUSTED_ITEMS,
+        )
+    except (ValueError, TypeError):
+        pass
+    try:
+        return _unpack_long(packed, has_tuple_keys)
+    except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
+        raise ValueError("it is not valid msgpack") from None
+
+
+def _unpack_long(packed: bytes, has_tuple_keys: bool) -> Any:
+    walker = msgpack.Unpacker(read_size=len(packed), max_buffer_size=len(packed))
+    walker.feed(packed)
+    walker.skip()  # This allocates nothing, and fails unless all that is announced is there.
+    del walker
+    options = {"strict_map_key": False, "unicode_errors": "surrogatepass"}
+    try:
+        return msgpack.unpackb(packed, **options)
+    except TypeError:  # A tuple as a key has become a list.
+        if not has_tuple_keys:
+            raise
+        return msgpack.unpackb(packed, object_pairs_hook=_with_hashable_keys, **options)
+
+
+def _with_hashable_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    def frozen(key: Any) -> Any:
+        return tuple(map(frozen, key)) if isinstance(key, list) else key
+
+    return {frozen(key): value for key, value in pairs}
