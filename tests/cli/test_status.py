@@ -115,12 +115,12 @@ def test_a_watcher_outlasts_a_restart(start):
     serve = "broker", "--memory", "--listen", f"127.0.0.1:{free_port()}"
     broker = start(*serve)
     watcher = start("status", broker.address, "--watch", "--interval", 0.1)
-    name = watcher.first("status")["node"]["name"]
+    name = watcher.first("status")["node"]["id"]
     broker.stop()
     assert "refused" in watcher.first("unreachable")["reason"]
     wait_for_log(watcher, "refused; trying again")
     start(*serve)
-    watcher.wait_until(lambda: watcher.all("status")[-1]["node"]["name"] != name)
+    watcher.wait_until(lambda: watcher.all("status")[-1]["node"]["id"] != name)
 
 
 def test_every_message_is_logged_and_no_secret_or_payload(start):
