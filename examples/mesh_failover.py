@@ -26,7 +26,7 @@ async def main():
                 if lap == 3:
                     its_scope.cancel()  # To the rest of the mesh, this is a crash.
                 activity = await client.receive()
-                print(f"from {client.address}: {activity}")
+                print(f"from {client.server}: {activity}")
 
 
 if __name__ == "__main__":

@@ -20,8 +20,8 @@ ANONYMOUS = Login("anonymous", "")
 
 
 class Mesh(MeshCluster):
-    def __init__(self, seed, size, **settings):
-        super().__init__(World(seed), MeshSettings(**{"redirect": False} | settings))
+    def __init__(self, seed, size, limits=Limits(), **settings):
+        super().__init__(World(seed), MeshSettings(**{"redirect": False} | settings), limits=limits)
         self.all = self.grow_to(size)
         self.run = self.world.run
 

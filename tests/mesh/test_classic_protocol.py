@@ -145,7 +145,7 @@ async def test_a_second_authenticate_is_invalid(server):
 
 async def test_the_connection_limit_is_named_and_others_carry_on():
     async with (
-        open_server(settings=MeshSettings(limits=Limits(connections=1))) as server,
+        open_server(limits=Limits(connections=1)) as server,
         open_wire(server.address, log_in=True) as first,
         open_wire(server.address) as second,
     ):
@@ -189,9 +189,8 @@ async def test_half_sent_lines_do_not_keep_out_a_whole_one(nursery):
             refusals.append(await wire.expect_refusal("INVALID_MESSAGE"))
 
     refusals = []
-    settings = MeshSettings(limits=Limits(input_bytes=64 * KIB))
     async with (
-        open_server(settings=settings) as server,
+        open_server(limits=Limits(input_bytes=64 * KIB)) as server,
         open_wire(server.address, log_in=True) as wire,
     ):
         for _ in range(20):

@@ -94,7 +94,7 @@ async def test_what_a_server_would_refuse_raises_and_sends_nothing(client, activ
 
 async def test_cancelled_calls_have_no_effect(client):
     await client.send({"n": 1})
-    await until(lambda: client.statistics().waiting)
+    await until(lambda: client.statistics().unread)
     calls = (
         partial(client.send, {"n": 2}),
         partial(client.send_many, [{"n": 2}]),
@@ -119,7 +119,7 @@ async def test_nowait_and_many(server):
             client.send_nowait({"n": number})
         with pytest.raises(trio.WouldBlock):
             client.send_nowait({"n": 5})
-        await until(lambda: client.statistics().waiting == 5)
+        await until(lambda: client.statistics().unread == 5)
         assert [each["n"] for each in await client.receive_many(3)] == [0, 1, 2]
         assert client.receive_nowait()["n"] == 3
 
@@ -189,7 +189,7 @@ async def test_it_resumes_on_another_server(nursery):
             if number == 1500:
                 kill()
         assert await take_numbers(client, 3000) == list(range(3000))
-        assert client.address == second.address
+        assert client.server == second.address
 
 
 async def test_losing_the_mesh_says_that_the_outcome_is_unknown(nursery):

@@ -233,7 +233,7 @@ async def test_a_member_restarted_without_the_meshs_secret_does_not_serve_alone(
     [
         *({"secret": value} for value in (b"s", "")),
         *({"connect_timeout": value} for value in (None, -1, float("nan"))),
-        *({name: 5} for name in ("tls", "settings", "insecure", "join", "data")),
+        *({name: 5} for name in ("tls", "limits", "settings", "insecure", "join", "data")),
         {"data": ""},
     ],
     ids=str,

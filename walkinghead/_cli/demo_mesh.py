@@ -21,13 +21,13 @@ async def play_mesh(stage: Stage) -> None:
             await stack.enter_async_context(open_mesh_client(server, username=name, register=True))
             for name, server in zip(USERS, servers, strict=True)
         ]
-        began_at = [client.address for client in clients]
+        began_at = [client.server for client in clients]
         await stage.say(
             "mesh", f"registered {', '.join(USERS)}; each sends {EACH_SENDS} activities"
         )
         received = await _stream(stage, clients, servers[str(began_at[0])])
         rows = [
-            {"client": client.username, "from_port": began.port, "to_port": client.address.port}
+            {"client": client.username, "from_port": began.port, "to_port": client.server.port}
             | judge(received[client.username])
             for client, began in zip(clients, began_at, strict=True)
         ]

@@ -81,7 +81,7 @@ async def run_console(
         finally:
             if stop.requested:
                 raise ValueError("interrupted before the login, so nothing was sent")
-        address = str(client.address)
+        address = str(client.server)
         await output.event("ready", f"logged in at {address} as {config.username}", address=address)
         try:
             with stop.interruptible():

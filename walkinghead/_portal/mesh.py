@@ -20,7 +20,7 @@ class MeshClientOptions(TypedDict, total=False):
     user_secret: str | None
     register: bool
     receive: bool
-    on_gap: OnGap
+    on_gap: OnGap | None
     tls: Tls | None
     connect_timeout: float
     limits: Limits
@@ -33,6 +33,7 @@ class MeshServerOptions(TypedDict, total=False):
     tls: Tls | None
     insecure: bool
     connect_timeout: float
+    limits: Limits
     settings: mesh.MeshSettings
 
 
@@ -54,7 +55,7 @@ class MeshClientFace(Face[mesh.MeshClient], Sending[Mapping[str, Any]], Receivin
         cls, server: Addresses, options: MeshClientOptions, stay: Stay[Any]
     ) -> AsyncIterator[Self]:
         inlet, options = Inlet[dict[str, Any]](stay.portal), options.copy()
-        options["on_gap"] = inlet.defer(options.get("on_gap", warn_of_gap))
+        options["on_gap"] = inlet.defer(options.get("on_gap") or warn_of_gap)
         async with mesh.open_mesh_client(server, **options) as inner:
             face = cls(stay, inner)
             with inlet.drawing_on(inner.receive_many, inner.receive_nowait) as face._inlet:
@@ -64,9 +65,9 @@ class MeshClientFace(Face[mesh.MeshClient], Sending[Mapping[str, Any]], Receivin
                     face._outlet.close()
 
     @property
-    def address(self) -> Address:
+    def server(self) -> Address:
         """The server that the client is logged in at, or is trying."""
-        return self._inner.address
+        return self._inner.server
 
     @property
     def username(self) -> str:

@@ -78,7 +78,7 @@ class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):
         await self._wait_until(lambda: self._ready)
 
     @property
-    def address(self) -> Address:
+    def server(self) -> Address:
         """The server that the client is logged in at, or is trying."""
         return self._machine.address
 
@@ -267,7 +267,7 @@ async def open_mesh_client(
     user_secret: str | None = None,
     register: bool = False,
     receive: bool = True,
-    on_gap: Callable[[int | None], object] = warn_of_gap,
+    on_gap: Callable[[int | None], object] | None = None,
     tls: Tls | None = None,
     connect_timeout: float = 30.0,
     limits: Limits = Limits(),
@@ -289,6 +289,7 @@ async def open_mesh_client(
     expect("tls", tls, Tls | None)
     expect("limits", limits, Limits)
     expect_positive("connect_timeout", connect_timeout)
+    on_gap = warn_of_gap if on_gap is None else on_gap
     expect_plain_function("on_gap", on_gap)
     if username is None and (register or user_secret is not None):
         raise ValueError("register and user_secret need a username")

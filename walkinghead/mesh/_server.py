@@ -11,6 +11,7 @@ from .._core.address import Address, is_loopback, parse_addresses
 from .._core.arguments import expect, expect_positive
 from .._core.errors import OutcomeUnknownError, StorageError, WalkingheadError
 from .._core.events import Notice
+from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._core.records import Recovered
 from .._runtime.database import Database
@@ -61,8 +62,8 @@ class MeshServer:
         self._driver = Driver(
             machine=self._machine,
             out=out,
-            codec=MeshCodec(config.settings.limits),
-            limits=config.settings.limits,
+            codec=MeshCodec(config.limits),
+            limits=config.limits,
             on_event=self._handle_event,
             nursery=nursery,
             tls=tls,
@@ -150,6 +151,7 @@ async def open_mesh_server(
     tls: Tls | None = None,
     insecure: bool = False,
     connect_timeout: float = 30.0,
+    limits: Limits = Limits(),
     settings: MeshSettings = MeshSettings(),
 ) -> AsyncIterator[MeshServer]:
     """Run a server for as long as the block lasts. It is entered once clients can log in.
@@ -177,6 +179,7 @@ async def open_mesh_server(
         tls=tls,
         insecure=insecure,
         connect_timeout=connect_timeout,
+        limits=limits,
         settings=settings,
     ) as server:
         yield server
@@ -193,12 +196,14 @@ async def open_server(
     tls: Tls | None,
     insecure: bool,
     connect_timeout: float,
+    limits: Limits = Limits(),
     settings: MeshSettings,
 ) -> AsyncIterator[MeshServer]:
     """`folder_for` is given the port, which may not be known before it is listened on."""
     expect("secret", secret, str | None)
     expect("tls", tls, Tls | None)
     expect("insecure", insecure, bool)
+    expect("limits", limits, Limits)
     expect("settings", settings, MeshSettings)
     expect_positive("connect_timeout", connect_timeout)
     if tls and not tls.server:
@@ -223,6 +228,7 @@ async def open_server(
             secret=secret,
             join=join,
             connect_timeout=connect_timeout,
+            limits=limits,
             settings=settings,
         )
         hashers = stack.enter_context(this_system().threads(hashing.AT_ONCE, "hash"))

@@ -94,7 +94,7 @@ class MeshClientStatistics:
     sent: int
     confirmed: int
     """How many of those sent every server in reach has."""
-    waiting: int
+    unread: int
     """Activities that have arrived and have not been received yet."""
     lost: int
     logins: int
@@ -173,7 +173,7 @@ class ClientMachine:
             server=self.address if self._state in (_State.SESSION, _State.PLAIN) else None,
             sent=self.outgoing.posted,
             confirmed=self.outgoing.confirmed,
-            waiting=len(self.incoming.items),
+            unread=len(self.incoming.items),
             lost=self.incoming.lost,
             logins=self._logins,
         )

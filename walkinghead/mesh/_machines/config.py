@@ -3,14 +3,12 @@
 import attrs
 
 from ..._core.arguments import like, positive
-from ..._core.limits import MIB, Limits
+from ..._core.limits import MIB
 
 
 @attrs.frozen(kw_only=True)
 class MeshSettings:
     """A mesh server's settings. Times are in seconds."""
-
-    limits: Limits = like(Limits())
 
     redirect: bool = like(True)
     """Send a client that logs in on to a server with at least two clients fewer."""

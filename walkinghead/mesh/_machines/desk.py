@@ -16,7 +16,7 @@ import attrs
 
 from ..._core.errors import ProtocolError
 from ..._core.events import Notice
-from ..._core.limits import KIB
+from ..._core.limits import KIB, Limits
 from ..._core.machine import Accepted, Blocked, Closed, Finished, LinkState, Rejected, Sent
 from ..._core.outbox import Link, LinkOutbox
 from ..._core.refusal_log import RefusalLog
@@ -81,12 +81,14 @@ class Desk:
         self,
         *,
         settings: MeshSettings,
+        limits: Limits,
         registry: Registry,
         exchange: Exchange,
         missing_majority: Callable[[], str],
         out: LinkOutbox,
     ) -> None:
         self._settings = settings
+        self._limits = limits
         self._registry = registry
         self._exchange = exchange
         self._feed = exchange.feed
@@ -150,7 +152,7 @@ class Desk:
                 self._handle_sent(self._clients[link], size, idle=idle)
             case Blocked():
                 self._feed.handle_blocked(link)
-            case Accepted() if len(self._clients) >= (limit := self._settings.limits.connections):
+            case Accepted() if len(self._clients) >= (limit := self._limits.connections):
                 info = f"this server is at its limit of {limit} connections"
                 self._out.send(link, Invalid(info, retry=True))
                 self._out.disconnect(link)
@@ -252,7 +254,7 @@ class Desk:
             self._registry.look_up(link, now)
 
     def _complaint(self, request: Register | Login) -> str | None:
-        limit = self._settings.limits.name_bytes
+        limit = self._limits.name_bytes
         if request.username in ("", ANONYMOUS):
             return f"a username cannot be empty or {ANONYMOUS}"
         if len(_encoded(request.username)) > limit:
@@ -404,4 +406,4 @@ class Desk:
 
     def check_invariants(self) -> None:
         assert self._present <= self._clients.keys()
-        assert len(self._clients) <= self._settings.limits.connections
+        assert len(self._clients) <= self._limits.connections

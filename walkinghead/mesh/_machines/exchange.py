@@ -20,6 +20,7 @@ import attrs
 
 from ..._core.convert import pack_record, unpack_record
 from ..._core.identity import id_of
+from ..._core.limits import Limits
 from ..._core.outbox import Link, LinkOutbox, Outbox
 from ..._core.records import Put, Recovered
 from ..._replication.broadcast.log import BroadcastConfig, BroadcastLog
@@ -57,6 +58,7 @@ class Exchange:
         *,
         me: str,
         settings: MeshSettings,
+        limits: Limits,
         out: LinkOutbox,
         peers_out: Outbox[str],
         recovered: Recovered,
@@ -68,11 +70,11 @@ class Exchange:
         self._out = out
         config = BroadcastConfig(
             capacity=settings.log_bytes,
-            lead=min(settings.limits.buffer_bytes, max(1, settings.log_bytes // 8)),
+            lead=min(limits.buffer_bytes, max(1, settings.log_bytes // 8)),
             window=min(BroadcastConfig().window, max(1, settings.log_bytes // 16)),
         )
         self.log = BroadcastLog(me=me, config=config, out=peers_out)
-        self.feed = Feed(limits=settings.limits, out=out)
+        self.feed = Feed(limits=limits, out=out)
         self._delivered = Authors()
         self._authors: dict[Link, Author] = {}
         self._waiting: OrderedDict[Link, Post] = OrderedDict()

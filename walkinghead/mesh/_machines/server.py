@@ -20,6 +20,7 @@ from ..._core.convert import pack_record, unpack_record
 from ..._core.errors import AuthenticationError, ProtocolError, RefusedError, UnreachableError
 from ..._core.events import Notice
 from ..._core.identity import id_of, name_of, random_token
+from ..._core.limits import Limits
 from ..._core.machine import Accepted, LinkState, Rejected
 from ..._core.outbox import Link, LinkOutbox, Outbox
 from ..._core.records import Put, Recovered
@@ -72,6 +73,7 @@ class ServerConfig:
     secret: str = attrs.field(repr=False)
     join: Sequence[Address] = ()
     connect_timeout: float = 30.0
+    limits: Limits = attrs.Factory(Limits)
     settings: MeshSettings = attrs.Factory(MeshSettings)
     log: LogConfig = attrs.Factory(LogConfig)
 
@@ -133,6 +135,7 @@ class ServerMachine:
         self._exchange = Exchange(
             me=name_of(self._me, incarnation),
             settings=settings,
+            limits=config.limits,
             out=out,
             peers_out=self._by_name,
             recovered=recovered,
@@ -140,6 +143,7 @@ class ServerMachine:
         self._dismissals = Dismissals(overlay=self._overlay, log=self._log, out=out)
         self._desk = Desk(
             settings=settings,
+            limits=config.limits,
             registry=self._registry,
             exchange=self._exchange,
             missing_majority=self._overlay.missing_majority,

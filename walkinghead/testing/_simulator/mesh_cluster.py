@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from ..._core.address import Address
 from ..._core.errors import WalkingheadError
+from ..._core.limits import Limits
 from ..._core.outbox import LinkOutbox
 from ..._replication.raft.config import LogConfig
 from ...mesh._machines.config import MeshSettings
@@ -43,7 +44,7 @@ class SimulatedServer(LinkProcess):
         self.machine = ServerMachine(
             config=config, rng=host.world.fork_rng(), out=out, recovered=host.disk, now=host.clock()
         )
-        codec = MeshCodec(config.settings.limits)
+        codec = MeshCodec(config.limits)
         super().__init__(host, streams, self.machine, out, codec, self._handle_event)
         streams.listeners[self.address] = self
         self.is_ready = self.is_leaving = False
@@ -83,12 +84,17 @@ class SimulatedServer(LinkProcess):
 
 class MeshCluster:
     def __init__(
-        self, world: World, settings: MeshSettings | None = None, log: LogConfig | None = None
+        self,
+        world: World,
+        settings: MeshSettings | None = None,
+        log: LogConfig | None = None,
+        limits: Limits = Limits(),
     ) -> None:
         self.world = world
         self.network = Network(world)
         self.streams = Streams(self.network)
         self.settings = settings or MeshSettings()
+        self.limits = limits
         self._log = log or LogConfig()
         self.servers: dict[str, SimulatedServer] = {}
         """The latest incarnation on each host."""
@@ -105,6 +111,7 @@ class MeshCluster:
             address=Address(host.name, port),
             secret=SECRET,
             join=join,
+            limits=self.limits,
             settings=self.settings,
             log=self._log,
         )

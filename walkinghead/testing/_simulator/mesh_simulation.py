@@ -16,6 +16,7 @@ from .world import Report, World
 
 CALM = 15.0
 MOST_SERVERS = 5
+CRAMPED_LIMITS = Limits(buffer_messages=20, buffer_bytes=256 * KIB, stuck_bytes=2 * KIB)
 
 
 class MeshSimulation:
@@ -23,10 +24,8 @@ class MeshSimulation:
         self.world = world = World(seed)
         self._size = size
         self._is_cramped = world.chance(0.3)
-        cramped = MeshSettings(
-            limits=Limits(buffer_messages=20, buffer_bytes=256 * KIB, stuck_bytes=2 * KIB),
-            log_bytes=int(world.spread(16 * KIB, 128 * KIB)),
-        )
+        cramped = MeshSettings(log_bytes=int(world.spread(16 * KIB, 128 * KIB)))
+        limits = CRAMPED_LIMITS if self._is_cramped else Limits()
         settings = attrs.evolve(
             cramped if self._is_cramped else MeshSettings(),
             redirect=world.chance(0.3),
@@ -35,7 +34,7 @@ class MeshSimulation:
         log = LogConfig(
             compact_after=world.rng.choice((3, 1024)), entries_kept=2, message_bytes=200
         )
-        self._cluster = cluster = MeshCluster(world, settings, log)
+        self._cluster = cluster = MeshCluster(world, settings, log, limits)
         cluster.streams.wiretap = self._tap
         self._streaming, self._visits = Streaming(cluster), Visits(cluster)
         self._early_user = Login(ANONYMOUS, "")

@@ -50,7 +50,7 @@ class Streaming:
     def add_session(self, server: SimulatedServer) -> None:
         name = f"c{len(self.sessions)}"
         config = ClientConfig(
-            servers=[server.address], connect_timeout=1000, limits=self._cluster.settings.limits
+            servers=[server.address], connect_timeout=1000, limits=self._cluster.limits
         )
         self.sessions[name] = SessionClient(Host(self._world, name), self._cluster.streams, config)
         self._watch(name, self.sessions[name])
