@@ -54,7 +54,7 @@ async def test_at_a_full_queue_a_send_waits_and_the_producer_knows_why():
         with trio.move_on_after(0.05):
             await producer.send("cancelled")
         await work_off(consumer, 2)
-        assert (await producer.send("third")).number == 3
+        assert (await producer.send("third")).sequence == 3
         assert await work_off(consumer, 1) == ["third"]
 
 

@@ -109,7 +109,7 @@ def test_a_send_that_times_out_has_sent_nothing():
                 with consumer.receive(timeout=PATIENCE) as delivery:
                     assert delivery.payload == number
                 if number == 0:
-                    assert producer.send(2).number == 3
+                    assert producer.send(2).sequence == 3
 
 
 def test_receives_that_time_out_lose_nothing():
@@ -137,7 +137,7 @@ def test_threads_share_a_producer_and_a_consumer():
     ):
         sends = [pool.submit(producer.send_many, [(t, n) for n in range(2000)]) for t in range(4)]
         got = [each for some in pool.map(work, [consumer] * 4) for each in some]
-        numbers = [receipt.number for each in sends for receipt in each.result()]
+        numbers = [receipt.sequence for each in sends for receipt in each.result()]
     assert sorted(got) == [(thread, number) for thread in range(4) for number in range(2000)]
     assert sorted(numbers) == list(range(1, 8001))
 

@@ -20,17 +20,17 @@ LONGEST_HOLD, HOLDS_IN_A_DEADLINE = 0.25, 20
 
 
 class ReceiptFace:
-    __slots__ = ("_inner", "_producer", "number")
+    __slots__ = ("_inner", "_producer", "sequence")
 
     def __init__(self, producer: "ProducerFace[Any, Any]") -> None:
         self._producer = producer
         self._inner: broker.Receipt | None = None
         """It is there before any job that is posted after the send."""
-        self.number = 0
+        self.sequence = 0
         """Its place among its producer's messages, from 1."""
 
     def __repr__(self) -> str:
-        return f"<Receipt {self.number} for {self._producer.queue!r}>"
+        return f"<Receipt {self.sequence} for {self._producer.queue!r}>"
 
     @property
     def is_stored(self) -> bool:
@@ -115,7 +115,7 @@ class ProducerFace(Face[broker.Producer[T]], Generic[Receipt, T]):
         with self._portal.packing:
             if not self._outlet.offer(receipt, packed):
                 return None
-            receipt.number = self._sent = self._sent + 1
+            receipt.sequence = self._sent = self._sent + 1
         return receipt
 
     def _has_room(self, _: ReceiptFace, payload: bytes, count: int, size: int) -> bool:

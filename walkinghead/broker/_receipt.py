@@ -44,24 +44,24 @@ class Waits:
 class Receipt:
     """Follows one message. Cancelling a wait does not recall the message."""
 
-    __slots__ = ("_page", "_producer", "number")
+    __slots__ = ("_page", "_producer", "sequence")
 
-    def __init__(self, producer: "Producer[Any]", number: int, page: bytearray) -> None:
+    def __init__(self, producer: "Producer[Any]", sequence: int, page: bytearray) -> None:
         self._producer = producer
-        self.number = number
+        self.sequence = sequence
         """Its place among its producer's messages, from 1."""
         self._page = page
 
     def __repr__(self) -> str:
-        return f"<Receipt {self.number} for {self._producer.queue!r}>"
+        return f"<Receipt {self.sequence} for {self._producer.queue!r}>"
 
     @property
     def _fate(self) -> int:
-        return self._page[(self.number - 1) % PAGE]
+        return self._page[(self.sequence - 1) % PAGE]
 
     @property
     def is_stored(self) -> bool:
-        return self.number <= self._producer._machine.stored and self._fate != Fate.TOO_LARGE
+        return self.sequence <= self._producer._machine.stored and self._fate != Fate.TOO_LARGE
 
     @property
     def is_processed(self) -> bool:
@@ -89,11 +89,11 @@ class Receipt:
         if is_over or self._fate or self._producer._machine.has_ended:
             await trio.lowlevel.checkpoint()
         else:
-            await waits.setdefault(self.number, trio.Event()).wait()
+            await waits.setdefault(self.sequence, trio.Event()).wait()
 
     def _failure(self, stage: str) -> WalkingheadError:
         machine, fate = self._producer._machine, self._fate
-        message = f"message {self.number} to {machine.queue}"
+        message = f"message {self.sequence} to {machine.queue}"
         if fate == Fate.DEAD:
             return DeadLetterError(f"{message} failed, and is in {machine.queue}{DEAD_SUFFIX}")
         if fate == Fate.PURGED:

@@ -188,8 +188,8 @@ class QueueHistory:
         if key in self._receipts:
             raise ValueError(f"the key {key!r} has been used for another message")
         producer = self._producers.setdefault(receipt._producer, len(self._producers) + 1)
-        self._receipts[key] = (producer, receipt.number), receipt
-        self._checker.sent((producer, receipt.number), receipt._producer.queue)
+        self._receipts[key] = (producer, receipt.sequence), receipt
+        self._checker.sent((producer, receipt.sequence), receipt._producer.queue)
 
     def taken(self, key: Hashable, delivery: Delivery[Any]) -> None:
         """Call it for each delivery. How that is settled is seen without being told."""
