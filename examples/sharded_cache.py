@@ -29,7 +29,7 @@ class Shard:
         await self.ring.request(key, Put(value))
 
     async def get(self, key):
-        return await self.ring.request(key, Put())
+        return (await self.ring.request(key, Put())).payload
 
     async def answer(self):
         async for request in self.ring:

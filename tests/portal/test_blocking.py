@@ -224,7 +224,8 @@ def test_the_ring_scribe_and_the_mesh():
         ThreadPoolExecutor() as pool,
     ):
         pool.submit(lambda: ring.receive().reply("answer"))
-        assert ring.request("key", 1, timeout=PATIENCE) == "answer"
+        assert ring.request("key", 1, timeout=PATIENCE).payload == "answer"
+        ring.flush(timeout=PATIENCE)
         assert (ring.lookup("key").id, next(ring.ranges())) == (ring.id, ring.range)
         pool.submit(trees.publish_many, "news", range(30_000))
         assert [next(news).payload for _ in range(30_000)] == list(range(30_000))

@@ -77,7 +77,9 @@ async def test_a_request_has_its_key_its_type_and_a_reply(nursery):
     async with open_rings(2, payload_type=Put) as rings:
         owner, other = sorted(rings, key=lambda ring: "key" not in ring.range)
         nursery.start_soon(answer, owner)
-        assert await other.request("key", Put(1), reply_type=Put) == Put(4)
+        reply = await other.request("key", Put(1), reply_type=Put)
+        assert (reply.payload, reply.owner) == (Put(4), await other.lookup("key"))
+        assert f"Owner(id={owner.id:#x}," in repr(reply.owner)
         await other.route(owner.id, Put(2))
         message = owner.receive_nowait()
         assert (message.key, message.sender.address, message.hops) == (owner.id, other.address, 1)
@@ -96,6 +98,38 @@ async def test_a_full_owner_holds_the_sender_and_loses_nothing(nursery):
         await until(lambda: owner.statistics().unread == 2)
         assert [(await owner.receive()).payload[0] for _ in range(5)] == [0, 1, 2, 3, 4]
         nursery.cancel_scope.cancel()
+
+
+async def test_a_reply_has_a_type_and_one_that_does_not_fit_raises_from_its_payload(nursery):
+    async def answer(ring):
+        await (await ring.receive()).reply({Put(1)}, payload_type=set[Put])
+
+    async with open_rings(1) as [ring]:
+        nursery.start_soon(answer, ring)
+        assert (await ring.request("k", 0, reply_type=list[Put])).payload == [Put(1)]
+        nursery.start_soon(answer, ring)
+        reply = await ring.request("k", 0, reply_type=Put)
+        with pytest.raises(PayloadError):
+            _ = reply.payload
+
+
+async def test_a_flush_waits_for_the_routes_under_way_and_a_batch_has_its_limit():
+    async def flush():
+        await sender.flush()
+        flushed.append(len(taken) + owner.statistics().unread)
+
+    flushed, taken = [], []
+    async with (
+        open_rings(2, Limits(buffer_messages=3)) as [sender, owner],
+        trio.open_nursery() as nursery,
+    ):
+        for number in range(5):
+            nursery.start_soon(sender.route, owner.id, number)
+        await until(lambda: owner.statistics().unread == 3)
+        nursery.start_soon(flush)
+        await trio.testing.wait_all_tasks_blocked()
+        taken += await owner.receive_many(2)
+    assert (len(taken), flushed) == (2, [5])
 
 
 async def open_chain(stack, on_hop):

@@ -96,7 +96,8 @@ class Trial:
         while id_ not in seen:
             seen.add(id_)
             with trio.move_on_after(STAGE_PATIENCE):
-                reports.append(await ring.request(id_, [_MARK, stage], reply_type=_Report))
+                reply = await ring.request(id_, [_MARK, stage], reply_type=_Report)
+                reports.append(reply.payload)
             id_ = (await ring.lookup((id_ + 1) % 2**ring.range.bits)).id
         audiences = Counter(topic for report in reports for topic in report.subscribed)
         expected = sum(audiences[topic] for report in reports for topic in report.published)

@@ -15,7 +15,7 @@ Role = Literal["root", "forwarder", "subscriber", "publisher"]
 class Peer:
     """A node of the ring."""
 
-    id: int
+    id: int = attrs.field(repr=hex)
     address: Address
 
 
@@ -24,7 +24,7 @@ class Finger:
     """`node` owned `start`, which is this node's id plus 2 ** `power`, when that was looked up."""
 
     power: int
-    start: int
+    start: int = attrs.field(repr=hex)
     node: Peer
 
 
@@ -45,7 +45,7 @@ class RingStatistics:
 
 
 @attrs.frozen(kw_only=True)
-class TopicStatus:
+class TopicStatistics:
     name: str
     roles: tuple[Role, ...]
     parent: Peer | None
@@ -54,7 +54,7 @@ class TopicStatus:
 
 @attrs.frozen(kw_only=True)
 class ScribeStatistics:
-    topics: tuple[TopicStatus, ...]
+    topics: tuple[TopicStatistics, ...]
     """All that this node has a role in, by name."""
     unconfirmed: int
     """Published here, and not yet taken in by a root."""
@@ -85,7 +85,7 @@ def scribe_statistics(machine: OverlayMachine) -> ScribeStatistics:
     streams = publisher.streams.values() if publisher else ()
     published = {stream.topic for stream in streams if stream.last >= stream.base}
 
-    def status(name: str) -> TopicStatus:
+    def status(name: str) -> TopicStatistics:
         tree = forest.trees.get(name)
         roles: dict[Role, object] = {
             "root": tree and tree.root,
@@ -93,7 +93,7 @@ def scribe_statistics(machine: OverlayMachine) -> ScribeStatistics:
             "subscriber": tree and tree.reader,
             "publisher": name in published,
         }
-        return TopicStatus(
+        return TopicStatistics(
             name=name,
             roles=tuple(role for role, has_it in roles.items() if has_it),
             parent=peer_of(tree.stem.parent) if tree and tree.stem.parent else None,

@@ -1,11 +1,9 @@
 """The ring and Scribe, for other threads."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any, Generic, Self, TypedDict
-
-import trio
 
 from .. import chord, scribe
 from .._core.address import Address
@@ -82,7 +80,7 @@ class RingFace(Face[chord.Ring[Any]], Receiving[Out]):
             node._inner, payload_type=payload_type, on_hop=hook, **options
         ) as inner:
             face, inlet = cls(stay, inner), Inlet(stay.portal, wrap)
-            with inlet.drawing_on(face._receive_many, inner.receive_nowait) as face._inlet:
+            with inlet.drawing_on(inner.receive_many, inner.receive_nowait) as face._inlet:
                 try:
                     yield face
                 finally:
@@ -108,13 +106,6 @@ class RingFace(Face[chord.Ring[Any]], Receiving[Out]):
 
     def _range_after(self, last: chord.KeyRange | None) -> Callable[[], Awaitable[chord.KeyRange]]:
         return partial(self._inner._range_after, last)
-
-    async def _receive_many(self, limit: int) -> list[chord.Message[Any]]:
-        messages = [await self._inner.receive()]
-        with suppress(trio.WouldBlock):
-            while len(messages) < limit:
-                messages.append(self._inner.receive_nowait())
-        return messages
 
 
 class ScribeFace(Face[scribe.Scribe], Publishing):

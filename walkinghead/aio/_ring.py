@@ -16,7 +16,8 @@ from .._portal.ring import (
     ScribeFace,
     ScribeSubscriptionFace,
 )
-from ..chord import KeyRange, Owner, RingStatistics
+from ..chord import KeyRange, Owner, Reply, RingStatistics
+from ..chord._message import R
 from ..scribe import ScribeSettings
 from ._node import Node
 from ._verbs import Inspected, Publisher, Receiver
@@ -28,9 +29,9 @@ class RingMessage(RingMessageFace[T]):
 
     __slots__ = ()
 
-    async def reply(self, payload: Any) -> None:
+    async def reply(self, payload: object, *, payload_type: Any = None) -> None:
         """Answer a request. Only the first reply counts. Raises `RefusedError` if it is none."""
-        await call(self._portal, partial(self._inner.reply, payload))
+        await call(self._portal, partial(self._inner.reply, payload, payload_type=payload_type))
 
 
 class Ring(RingFace[RingMessage[T]], Receiver[RingMessage[T]], Inspected[RingStatistics]):
@@ -48,10 +49,14 @@ class Ring(RingFace[RingMessage[T]], Receiver[RingMessage[T]], Inspected[RingSta
         """Send a message to the key's owner, and wait until that node has it."""
         return await call(self._portal, partial(self._inner.route, key, payload))
 
-    async def request(self, key: Key, payload: T, *, reply_type: Any = None) -> Any:
-        """As `route`, but wait for the receiver's `reply`, and return its payload."""
+    async def request(self, key: Key, payload: T, *, reply_type: type[R] | None = None) -> Reply[R]:
+        """As `route`, but wait for the receiver's `reply`."""
         request = partial(self._inner.request, key, payload, reply_type=reply_type)
         return await call(self._portal, request)
+
+    async def flush(self) -> None:
+        """Wait until the calls of `route` that are under way have ended, and replies have left."""
+        await call(self._portal, self._inner.flush)
 
 
 class _Ranges(AsyncIterator[KeyRange]):

@@ -16,7 +16,8 @@ from .._portal.ring import (
     ScribeFace,
     ScribeSubscriptionFace,
 )
-from ..chord import KeyRange, Owner, RingStatistics
+from ..chord import KeyRange, Owner, Reply, RingStatistics
+from ..chord._message import R
 from ..scribe import ScribeSettings
 from ._node import Node
 from ._verbs import Inspected, Publisher, Receiver
@@ -28,9 +29,11 @@ class RingMessage(RingMessageFace[T]):
 
     __slots__ = ()
 
-    def reply(self, payload: Any, *, timeout: float | None = None) -> None:
+    def reply(
+        self, payload: object, *, payload_type: Any = None, timeout: float | None = None
+    ) -> None:
         """Answer a request. Only the first reply counts. Raises `RefusedError` if it is none."""
-        call(self._portal, partial(self._inner.reply, payload), timeout)
+        call(self._portal, partial(self._inner.reply, payload, payload_type=payload_type), timeout)
 
 
 class Ring(RingFace[RingMessage[T]], Receiver[RingMessage[T]], Inspected[RingStatistics]):
@@ -52,11 +55,20 @@ class Ring(RingFace[RingMessage[T]], Receiver[RingMessage[T]], Inspected[RingSta
         return call(self._portal, partial(self._inner.route, key, payload), timeout)
 
     def request(
-        self, key: Key, payload: T, *, reply_type: Any = None, timeout: float | None = None
-    ) -> Any:
-        """As `route`, but wait for the receiver's `reply`, and return its payload."""
+        self,
+        key: Key,
+        payload: T,
+        *,
+        reply_type: type[R] | None = None,
+        timeout: float | None = None,
+    ) -> Reply[R]:
+        """As `route`, but wait for the receiver's `reply`."""
         request = partial(self._inner.request, key, payload, reply_type=reply_type)
         return call(self._portal, request, timeout)
+
+    def flush(self, *, timeout: float | None = None) -> None:
+        """Wait until the calls of `route` that are under way have ended, and replies have left."""
+        call(self._portal, self._inner.flush, timeout)
 
 
 class _Ranges(Iterator[KeyRange]):

@@ -3,7 +3,7 @@
 from .._overlay.ring.config import RingSettings
 from .._overlay.ring.ids import KeyRange
 from .._overlay.statistics import Finger, Peer, RingStatistics
-from ._message import Message, Owner
+from ._message import Message, Owner, Reply
 from ._ring import Ring, open_ring
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Message",
     "Owner",
     "Peer",
+    "Reply",
     "Ring",
     "RingSettings",
     "RingStatistics",

@@ -1,32 +1,59 @@
-"""What a lookup finds, and what is routed to a key."""
+"""What a lookup finds, what is routed to a key, and what comes back."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import attrs
 
 from .._core.address import Address
 from .._core.errors import PayloadError, RefusedError
-from .._core.payloads import T
+from .._core.payloads import UNREAD, LazyPayload, T
+from .._overlay.ring.messages import Answer
 from .._overlay.ring.post import Arrival
 from .._overlay.statistics import Peer, peer_of
 
 if TYPE_CHECKING:
+    import typing_extensions
+
     from ._ring import Ring
+
+    R = typing_extensions.TypeVar("R", default=Any)
+else:
+    R = TypeVar("R")
 
 
 @attrs.frozen
 class Owner:
     """The node at which a key's route ended."""
 
-    id: int
+    id: int = attrs.field(repr=hex)
     address: Address
-    key_id: int
+    key_id: int = attrs.field(repr=hex)
     hops: int
     """The last one included. It is 0 if this node knew itself to be the owner."""
 
 
-class Message(Generic[T]):
+def owner_of(answer: Answer, key_id: int) -> Owner:
+    return Owner(answer.node.id, Address.parse(answer.node.address), key_id, answer.hops)
+
+
+class Reply(LazyPayload[T]):
+    """What a request was answered with."""
+
+    def __init__(self, answer: Answer, key_id: int, unpack: Callable[[bytes], Any]) -> None:
+        self._answer, self._key_id = answer, key_id
+        self._packed, self._unpack, self._payload = answer.body, unpack, UNREAD
+
+    def __repr__(self) -> str:
+        return f"<Reply for {self._key_id:x} from {self._answer.node.address}>"
+
+    @property
+    def owner(self) -> Owner:
+        """The node that replied."""
+        return owner_of(self._answer, self._key_id)
+
+
+class Message(LazyPayload[T]):
     """What has been routed to a key."""
 
     def __init__(self, ring: "Ring[T]", arrival: Arrival) -> None:
@@ -35,6 +62,8 @@ class Message(Generic[T]):
         self.key_id = arrival.key_id
         self.hops = arrival.hops
         self.is_request = arrival.letter.is_request
+        self._packed, self._payload = arrival.letter.payload, UNREAD
+        self._unpack = ring._payloads.unpack
 
     def __repr__(self) -> str:
         return f"<Message for {self.key_id:x} from {self._letter.origin.address}>"
@@ -51,14 +80,8 @@ class Message(Generic[T]):
     def sender(self) -> Peer:
         return peer_of(self._letter.origin)
 
-    @cached_property
-    def payload(self) -> T:
-        """Raises `PayloadError` if it does not fit the ring's `payload_type`."""
-        payload: T = self._ring._payloads.unpack(self._letter.payload)
-        return payload
-
-    async def reply(self, payload: Any) -> None:
+    async def reply(self, payload: object, *, payload_type: Any = None) -> None:
         """Answer a request. Only the first reply counts. Raises `RefusedError` if it is none."""
         if not self.is_request:
             raise RefusedError("the message is no request, so nobody awaits a reply")
-        await self._ring._reply(self._letter, payload)
+        await self._ring._reply(self._letter, payload, payload_type)

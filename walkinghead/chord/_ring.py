@@ -9,7 +9,7 @@ from typing import Any
 import trio
 
 from .._core.address import Address, parse_addresses
-from .._core.arguments import expect, expect_plain_function, expect_positive
+from .._core.arguments import expect, expect_count, expect_plain_function, expect_positive
 from .._core.errors import LimitError
 from .._core.limits import KIB, counted, describe_size
 from .._core.packing import pack_value
@@ -24,7 +24,7 @@ from .._overlay.ring.post import Arrival, Inquiry, Letter
 from .._overlay.statistics import RingStatistics, ring_statistics
 from .._overlay.status import overlay_status
 from .._runtime.lifetime import open_background
-from ._message import Message, Owner
+from ._message import Message, Owner, R, Reply, owner_of
 
 DRAIN_PATIENCE = 2.0
 LONGEST_KEY = 64 * KIB
@@ -51,6 +51,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         self._post = self._machine.post
         self._pace = node._driver.pump.pace
         self._hook_error: Exception | None = None
+        self._routes: dict[Inquiry, None] = {}
         self._has_left = False
         node._status.sources[self] = partial(overlay_status, self._machine)
 
@@ -80,7 +81,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         key_id = self.key_id(key)
         await self._check_before_waiting()
         inquiry = self._post.look_up(key_id, self._node._driver.pump.clock())
-        return _owner(await self._await(inquiry), key_id)
+        return owner_of(await self._await(inquiry), key_id)
 
     async def route(self, key: Key, payload: T) -> Owner:
         """Send a message to the key's owner, and wait until that node has it.
@@ -88,16 +89,30 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         It waits while the owner's buffer is full. No node gets it twice, but if the owner fails the
         next may get it too. Cancelling does not recall it. Raises `LimitError` or `TypeError`.
         """
-        return _owner(await self._send(key, payload, is_request=False), self.key_id(key))
+        key_id = self.key_id(key)
+        self._routes[inquiry := await self._send(key, key_id, payload, is_request=False)] = None
+        try:
+            return owner_of(await self._await(inquiry), key_id)
+        finally:
+            del self._routes[inquiry]
+            self._node._sleepers.stir(inquiry)
 
-    async def request(self, key: Key, payload: T, *, reply_type: Any = None) -> Any:
-        """As `route`, but wait for the receiver's `reply`, and return its payload.
+    async def request(self, key: Key, payload: T, *, reply_type: type[R] | None = None) -> Reply[R]:
+        """As `route`, but wait for the receiver's `reply`.
 
-        A receiver need not reply, so put a time limit round this. Raises `PayloadError` if the
-        reply does not fit `reply_type`.
+        A receiver need not reply, so put a time limit round this.
         """
-        unpack = self._any_payloads.of(reply_type).unpack
-        return unpack((await self._send(key, payload, is_request=True)).body)
+        key_id, unpack = self.key_id(key), self._any_payloads.of(reply_type).unpack
+        inquiry = await self._send(key, key_id, payload, is_request=True)
+        return Reply(await self._await(inquiry), key_id, unpack)
+
+    async def flush(self) -> None:
+        """Wait until the calls of `route` that are under way have ended, and replies have left."""
+        await self._check()
+        for inquiry in list(self._routes):
+            await self._wait_on(inquiry, partial(self._has_ended, inquiry))
+        await self._node._driver.wait_until(lambda: self._is_closed or self._courier.is_idle())
+        self._check_open()
 
     async def receive(self) -> Message[T]:
         """The next message for this node. If this is cancelled, none was taken."""
@@ -111,6 +126,14 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         if not self._post.inbox:
             raise trio.WouldBlock
         return Message(self, self._post.take())
+
+    async def receive_many(self, limit: int = 1000) -> list[Message[T]]:
+        """Wait for a message, and take with it those that have arrived, up to `limit` in all."""
+        expect_count("limit", limit)
+        messages = [await self.receive()]
+        while len(messages) < limit and self._post.inbox:
+            messages.append(self.receive_nowait())
+        return messages
 
     def statistics(self) -> RingStatistics:
         return ring_statistics(self._machine)
@@ -127,16 +150,19 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         finally:
             self._close()
 
-    async def _send(self, key: Key, payload: T, *, is_request: bool) -> Answer:
-        key_id, packed = self.key_id(key), self._any_payloads.pack(payload, self._payload_type)
+    async def _send(self, key: Key, key_id: int, payload: T, *, is_request: bool) -> Inquiry:
+        packed = self._any_payloads.pack(payload, self._payload_type)
         packed_key = pack_value(None if isinstance(key, int) else key)
         if len(packed_key) > LONGEST_KEY + 5:
             raise LimitError(f"the key is past the size limit of {describe_size(LONGEST_KEY)}")
         await self._check_before_waiting()
-        return await self._await(self._post.send(key_id, packed_key, packed, is_request=is_request))
+        return self._post.send(key_id, packed_key, packed, is_request=is_request)
 
-    async def _reply(self, letter: Letter, payload: object) -> None:
-        packed = self._any_payloads.pack(payload, None)
+    def _has_ended(self, route: Inquiry) -> bool:
+        return route not in self._routes
+
+    async def _reply(self, letter: Letter, payload: object, payload_type: Any) -> None:
+        packed = self._any_payloads.pack(payload, payload_type)
         await self._pace.checkpoint()
         self._check_open()
         self._post.reply(letter, packed)
@@ -220,10 +246,6 @@ class _Ranges(AsyncIterator[KeyRange]):
 def warn_of_unread(count: int) -> None:
     if count:
         logger.warning("left the ring with %s unread", counted(count, "routed message"))
-
-
-def _owner(answer: Answer, key_id: int) -> Owner:
-    return Owner(answer.node.id, Address.parse(answer.node.address), key_id, answer.hops)
 
 
 @asynccontextmanager

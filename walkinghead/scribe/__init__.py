@@ -1,6 +1,6 @@
 """Scribe: publish and subscribe over a Chord ring, with no broker."""
 
-from .._overlay.statistics import ScribeStatistics, TopicStatus
+from .._overlay.statistics import ScribeStatistics, TopicStatistics
 from .._overlay.trees.config import ScribeSettings
 from ._scribe import Scribe, open_scribe
 from ._subscription import Message, Subscription
@@ -11,6 +11,6 @@ __all__ = [
     "ScribeSettings",
     "ScribeStatistics",
     "Subscription",
-    "TopicStatus",
+    "TopicStatistics",
     "open_scribe",
 ]

@@ -74,8 +74,8 @@ class KeyRange:
     If the two are equal, it is the whole ring.
     """
 
-    after: int
-    through: int
+    after: int = attrs.field(repr=hex)
+    through: int = attrs.field(repr=hex)
     bits: int = WIDEST
 
     def __contains__(self, key: Key) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import attrs
 
-from ..._overlay.statistics import Peer, RingStatistics, TopicStatus
+from ..._overlay.statistics import Peer, RingStatistics, TopicStatistics
 from .violation import Violation
 
 
@@ -32,7 +32,7 @@ def expect_owner(key: int, found: Peer | None, peers: Sequence[Peer]) -> None:
         raise Violation("right owner", f"{key:x} led to {found}, not to {owner_of(key, peers)}")
 
 
-def expect_tree(tree: Mapping[Peer, TopicStatus], owner: Peer, max_children: int) -> None:
+def expect_tree(tree: Mapping[Peer, TopicStatistics], owner: Peer, max_children: int) -> None:
     """Of one topic, with the status of each node that has a role in it."""
     for peer, status in tree.items():
         if ("root" in status.roles and peer != owner) or len(status.children) > max_children:
