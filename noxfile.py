@@ -46,6 +46,13 @@ def soak(session):
 
 
 @nox.session
+def fuzz(session):
+    """Each parser under atheris. The arguments are the seconds for each (60), and any targets."""
+    session.install("-q", "--no-compile", "-e", ".[nkeys]", "atheris")
+    session.run("python", "-m", "tests.fuzz", *session.posargs)
+
+
+@nox.session
 def benchmarks(session):
     """The figures in docs/performance.md. Arguments go to speed.py, which then runs alone."""
     session.install("-q", "-e", ".", "matplotlib", "py-spy", *PEERS)

@@ -2,8 +2,9 @@ import attrs
 import msgpack
 import pytest
 
+from tests.lying import within_proportion
 from walkinghead import Limits, PayloadError, StorageError
-from walkinghead._core.convert import pack_record, unpack_record
+from walkinghead._core.convert import application_converter, pack_record, unpack_record
 from walkinghead._core.payloads import Payloads
 
 
@@ -37,3 +38,11 @@ def test_a_payload_of_text_is_no_collection_of_letters(kind):
     assert sorted(payloads.unpack(msgpack.packb(["a", "b"]))) == ["a", "b"]
     with pytest.raises(PayloadError):
         payloads.unpack(msgpack.packb("ab"))
+
+
+@pytest.mark.parametrize("make_converter", [strict_converter, application_converter])
+def test_a_map_of_misfits_costs_no_more_than_one(make_converter):
+    converter, misfits = make_converter(), {str(number): [] for number in range(10_000)}
+    assert converter.structure({"a": 1}, dict[str, int]) == {"a": 1}
+    with within_proportion(100_000), pytest.raises(TypeError, match="must be"):
+        converter.structure(misfits, dict[str, int])

@@ -5,7 +5,7 @@ Here a value must already have the field's exact type. Unknown fields are ignore
 neighbouring releases can talk.
 """
 
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from operator import countOf
 from typing import Any, TypeVar, get_args, get_origin
 
@@ -61,6 +61,26 @@ def _is_plain_sequence(kind: object) -> bool:
     return _is_sequence(kind) and get_args(kind)[0] in (bytes, str, int)
 
 
+def _stop_at_first_misfit(converter: cattrs.Converter) -> None:
+    """Stock cattrs would keep an exception, of kilobytes, for each item of a map."""
+
+    def mapping_hook(kind: Any) -> Callable[[object, object], dict[Any, Any]]:
+        key_kind, value_kind = get_args(kind) or (Any, Any)
+
+        def structure(value: object, _: object) -> dict[Any, Any]:
+            if type(value) is not dict:
+                raise TypeError("must be a map")
+            # Looked up here, since a type may hold itself.
+            read_key, read_value = map(converter.get_structure_hook, (key_kind, value_kind))
+            return {read_key(k, key_kind): read_value(v, value_kind) for k, v in value.items()}
+
+        return structure
+
+    converter.register_structure_hook_factory(
+        lambda kind: (get_origin(kind) or kind) in (dict, Mapping), mapping_hook
+    )
+
+
 def strict_converter(*, for_msgpack: bool = False) -> cattrs.Converter:
     """msgpack carries bytes and text as they are, so a run of those needs no call for each."""
     converter = cattrs.Converter()
@@ -85,6 +105,7 @@ def strict_converter(*, for_msgpack: bool = False) -> cattrs.Converter:
         return structure
 
     converter.register_structure_hook_factory(_is_sequence, sequence_hook)
+    _stop_at_first_misfit(converter)
     if for_msgpack:
         converter.register_unstructure_hook_func(_is_plain_sequence, cattrs.fns.identity)
     return converter
@@ -110,6 +131,7 @@ def application_converter() -> cattrs.Converter:
     converter.register_structure_hook_func(
         lambda kind: (get_origin(kind) or kind) in _COLLECTIONS, structure_collection
     )
+    _stop_at_first_misfit(converter)
     return converter
 
 

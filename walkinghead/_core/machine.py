@@ -18,6 +18,9 @@ from .outbox import Link
 class Accepted:
     """Somebody connected to our listener."""
 
+    host: str = ""
+    """The caller's IP address, if it is known."""
+
 
 @attrs.frozen
 class Connected:

@@ -1,4 +1,6 @@
-"""Warnings about callers that were turned away."""
+"""Warnings about callers that were turned away. Anybody can cause one, so they are rationed."""
+
+import math
 
 import attrs
 
@@ -6,20 +8,43 @@ from .events import Notice
 from .machine import Closed
 from .outbox import LinkOutbox
 
+SPELL, MOST_IN_A_SPELL = 60.0, 20
 
-@attrs.define
+
+@attrs.frozen
+class RefusalNotice(Notice):
+    """The driver passes it through a `Throttle`."""
+
+
+@attrs.frozen
 class RefusalLog:
-    """Leaves out a warning that repeats the last one, because callers keep retrying."""
-
     _out: LinkOutbox
-    _last: str = ""
 
     def warn(self, text: str) -> None:
-        if text != self._last:
-            self._last = text
-            self._out.emit(Notice(text, warning=True))
+        self._out.emit(RefusalNotice(text, warning=True))
 
     def note_closed(self, closed: Closed) -> None:
         """A caller that fails TLS may never learn why, so our log says."""
         if closed.is_tls:
             self.warn(f"turned a caller away: {closed.reason}")
+
+
+class Throttle:
+    """Lets a few texts through in each spell, each once, and later says how many it left out."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+        self._spell_ends = -math.inf
+        self._left_out = 0
+
+    def admit(self, notice: Notice, now: float) -> Notice | None:
+        text = notice.text
+        if now >= self._spell_ends:
+            if self._left_out:
+                text += f" (and {self._left_out} refusals before it were not logged)"
+            self._said, self._spell_ends, self._left_out = set(), now + SPELL, 0
+        if notice.text in self._said or len(self._said) >= MOST_IN_A_SPELL:
+            self._left_out += 1
+            return None
+        self._said.add(notice.text)
+        return Notice(text, warning=True)

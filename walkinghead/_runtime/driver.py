@@ -14,11 +14,11 @@ from typing import NoReturn, cast
 import trio
 
 from .._core.address import Address
-from .._core.events import Notice
 from .._core.limits import MIB, Limits, describe_size
 from .._core.machine import Accepted, Closed, Codec, Machine, Rejected
 from .._core.outbox import Link, LinkOutbox
 from .._core.records import Journal
+from .._core.refusal_log import RefusalLog, RefusalNotice, Throttle
 from . import sockets, taps
 from .connection import Connection
 from .datagrams import DatagramSocket
@@ -34,7 +34,6 @@ BACKLOG_BYTES = 32 * MIB
 MOST_LINGERING = 1024
 LINGERING_BYTES = 4 * MIB
 PARTING_PATIENCE = 0.5
-WARNING_INTERVAL = 60.0
 
 logger = logging.getLogger("walkinghead.decisions")
 
@@ -65,6 +64,7 @@ class Driver:
         self._codec = codec
         self._limits = limits
         self._on_event = on_event
+        self._throttle = Throttle()
         self._nursery = nursery
         self._tls = tls
         self.prelude = prelude
@@ -195,7 +195,10 @@ class Driver:
                     connection.resume()
         if out.events:
             for event in out.take_events():
-                self._on_event(event)
+                if type(event) is not RefusalNotice:
+                    self._on_event(event)
+                elif notice := self._throttle.admit(event, trio.current_time()):
+                    self._on_event(notice)
         for link in swamped:
             if connection := connections.get(link):
                 limit = describe_size(self._backlog_bytes)
@@ -236,25 +239,21 @@ class Driver:
             connection.report(Rejected(reason, passing=True))
 
     async def _accept_all(self, listening: socket.socket) -> NoReturn:
-        warned_at = -math.inf
-
         def warn(text: str) -> None:
-            nonlocal warned_at
-            if (now := trio.current_time()) > warned_at + WARNING_INTERVAL:
-                warned_at = now
-                self._on_event(Notice(text, warning=True))
+            RefusalLog(self.out).warn(text)
+            self.settle()
 
         while True:
             # In bursts: with a thousand busy links, one for each round of the loop is too few.
             for _ in range(64):
-                self._take_in(await sockets.accept(listening, self.system, warn))
+                self._take_in(*await sockets.accept(listening, self.system, warn))
             await trio.lowlevel.checkpoint()
 
-    def _take_in(self, sock: socket.socket) -> None:
+    def _take_in(self, sock: socket.socket, host: str) -> None:
         connection = self._add(link := self.out.new_link())
         assert isinstance(connection, Connection)
         self._nursery.start_soon(self._serve, link, connection, sock)
-        connection.report(Accepted())
+        connection.report(Accepted(host))
 
     async def _hear_all(self, listening: socket.socket) -> None:
         port = self._add(self.out.new_link())

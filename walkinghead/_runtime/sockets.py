@@ -180,11 +180,11 @@ class Listener:
 
 async def accept(
     listening: socket.socket, system: "System", warn: Callable[[str], None]
-) -> socket.socket:
-    """Callers never get the process's last descriptors, which its disk and its dials need."""
+) -> tuple[socket.socket, str]:
+    """A caller and its host. None gets the last descriptors, which the disk and dials need."""
     while True:
         try:
-            sock = listening.accept()[0]
+            sock, where = listening.accept()
         except (BlockingIOError, ConnectionError):
             await system.wait_readable(listening)
         except OSError as error:  # Mostly a lack of descriptors, which passes.
@@ -194,7 +194,7 @@ async def accept(
             # A new descriptor has the lowest free number.
             limit = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 0
             if not 0 < limit <= sock.fileno() + min(_SPARE_DESCRIPTORS, limit // 4):
-                return sock
+                return sock, where[0] if where else ""
             sock.close()
             warn(f"turned callers away, near the process's limit of {limit} open files")
             await trio.lowlevel.checkpoint()

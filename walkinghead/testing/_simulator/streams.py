@@ -81,7 +81,7 @@ class Streams:
             elif listener and listener.alive:
                 near, far = process.open_end(link), listener.open_end(listener.out.new_link())
                 near.other, far.other = far, near
-                listener.tell(far, Accepted())
+                listener.tell(far, Accepted(process.host.name))
                 process.tell(near, Connected())
             else:
                 process.fail_dial(link, "connection refused")
