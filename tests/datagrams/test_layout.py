@@ -40,7 +40,9 @@ def test_feedback_and_a_connect_are_as_the_page_says():
     link.handle_packet(Kind.DATA, (4).to_bytes(8) + (3).to_bytes(8), 0)
     feedback = bytes.fromhex("0000000000000001 0000000000000000 0000000000000004 0080 01 04")
     assert link.transmit(0) == [(6, feedback)]
-    settings = UdpSettings(arq="go-back-n", window=32, timeout=0.25, congestion_control=False)
+    settings = UdpSettings(
+        arq="go-back-n", window=32, resend_timeout=0.25, congestion_control=False
+    )
     assert pack_connect(9, settings) == bytes.fromhex("0000000000000009 01 00 0020 000000fa")
     assert unpack_connect(pack_connect(9, settings)) == (9, settings)
 
@@ -91,7 +93,14 @@ def test_nonsense_from_a_peer_is_at_worst_refused(packets):
 
 
 @pytest.mark.parametrize(
-    "wrong", [{"arq": "stop"}, {"window": 0}, {"window": 1025}, {"timeout": 0}, {"timeout": "1"}]
+    "wrong",
+    [
+        {"arq": "stop"},
+        {"window": 0},
+        {"window": 1025},
+        {"resend_timeout": 0},
+        {"resend_timeout": "1"},
+    ],
 )
 def test_wrong_settings_are_named(wrong):
     with pytest.raises((TypeError, ValueError), match=next(iter(wrong))):

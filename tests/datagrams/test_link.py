@@ -87,7 +87,7 @@ def test_a_later_acknowledgement_makes_up_for_a_lost_one():
     ("timeout", "waits"), [(None, [0.2, 0.4, 0.8, 1.6, 2, 2]), (0.5, [0.5] * 6)]
 )
 def test_the_timeout_backs_off_unless_it_is_fixed(timeout, waits):
-    pair = Pair(100, timeout=timeout, arq="go-back-n", congestion_control=False)
+    pair = Pair(100, resend_timeout=timeout, arq="go-back-n", congestion_control=False)
     assert [pair.emit() and pair.wait() for _ in waits] == pytest.approx(waits)
     assert len(pair.emit()) == 4  # A peer that has vanished is not flooded.
 
@@ -163,7 +163,7 @@ any_settings = strategies.builds(
     UdpSettings,
     arq=strategies.sampled_from(ARQS),
     window=strategies.sampled_from([1, 2, 5, 128]),
-    timeout=strategies.sampled_from([None, 0.05]),
+    resend_timeout=strategies.sampled_from([None, 0.05]),
     congestion_control=strategies.booleans(),
 )
 

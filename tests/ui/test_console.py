@@ -10,7 +10,7 @@ from walkinghead import aio
 from walkinghead._cli.ui.console import BrokerConsole, ClientConsole
 from walkinghead.broker import UdpSettings
 
-SLOW = UdpSettings(arq="go-back-n", timeout=5)
+SLOW = UdpSettings(arq="go-back-n", resend_timeout=5)
 
 
 @asynccontextmanager
@@ -80,7 +80,7 @@ async def test_with_no_acknowledgements_the_broker_goes_back_and_nothing_comes_t
 
 @under_asyncio
 async def test_the_brokers_side_lists_subscribers_and_can_withhold_too():
-    settings = UdpSettings(arq="go-back-n", timeout=0.1)
+    settings = UdpSettings(arq="go-back-n", resend_timeout=0.1)
     async with (
         open_broker() as broker,
         BrokerConsole(broker).run_test(size=SIZE) as pilot,

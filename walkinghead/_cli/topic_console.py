@@ -64,7 +64,8 @@ def console(
             await BrokerConsole(broker).run_to_the_end()
 
     async def be_client() -> None:
-        at, settings = url or f"udp://{_ADDRESS}", UdpSettings(arq=arq, timeout=FIRST_TIMEOUT)
+        at = url or f"udp://{_ADDRESS}"
+        settings = UdpSettings(arq=arq, resend_timeout=FIRST_TIMEOUT)
         try:
             async with (
                 asyncio.timeout(None) as leaving,

@@ -147,7 +147,7 @@ def fields_of(form: struct.Struct, body: bytes) -> tuple[int, ...]:
 
 
 def pack_connect(nonce: int, settings: UdpSettings) -> bytes:
-    timeout_ms = round(1000 * (settings.timeout or 0))
+    timeout_ms = round(1000 * (settings.resend_timeout or 0))
     arq = ARQS.index(settings.arq)
     return _CONNECT.pack(nonce, arq, settings.congestion_control, settings.window, timeout_ms)
 
@@ -158,7 +158,7 @@ def unpack_connect(body: bytes) -> tuple[int, UdpSettings]:
         return nonce, UdpSettings(
             arq="go-back-n" if ARQS[arq] == "go-back-n" else "selective",
             window=window,
-            timeout=timeout_ms / 1000 or None,
+            resend_timeout=timeout_ms / 1000 or None,
             congestion_control=bool(congestion_control),
         )
     except (IndexError, ValueError):

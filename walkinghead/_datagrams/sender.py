@@ -51,7 +51,7 @@ class Sender:
     def __init__(self, settings: UdpSettings) -> None:
         self._window = settings.window
         self._goes_back = settings.arq == "go-back-n"
-        self.round_trip = RoundTrip(settings.timeout)
+        self.round_trip = RoundTrip(settings.resend_timeout)
         self.congestion = CongestionWindow(settings)
         self.messages = Interleaver[int]()
         self._unacknowledged: dict[int, _Packet] = {}

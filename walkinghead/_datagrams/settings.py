@@ -17,11 +17,10 @@ def _check_arq(_: object, __: object, arq: str) -> None:
 
 
 def _check_timeout(_: object, __: object, timeout: float | None) -> None:
-    expect("timeout", timeout, int | float | None)
+    expect("resend_timeout", timeout, int | float | None)
     if timeout is not None and not SHORTEST_FIXED_TIMEOUT <= timeout <= LONGEST_FIXED_TIMEOUT:
-        raise ValueError(
-            f"timeout must be from {SHORTEST_FIXED_TIMEOUT:g} to {LONGEST_FIXED_TIMEOUT:g} seconds"
-        )
+        bounds = f"{SHORTEST_FIXED_TIMEOUT:g} to {LONGEST_FIXED_TIMEOUT:g}"
+        raise ValueError(f"resend_timeout must be from {bounds} seconds")
 
 
 @attrs.frozen(kw_only=True)
@@ -31,7 +30,7 @@ class UdpSettings:
     arq: Literal["selective", "go-back-n"] = attrs.field(default="selective", validator=_check_arq)
     window: int = positive(128, LARGEST_WINDOW)
     """The most datagrams that may be unacknowledged."""
-    timeout: float | None = attrs.field(default=None, validator=_check_timeout)
+    resend_timeout: float | None = attrs.field(default=None, validator=_check_timeout)
     """Seconds before a resend. By default it adapts to the round trip."""
     congestion_control: bool = like(True)
     """Without it, loss does not slow the sender. That is only for a link that nobody shares."""

@@ -75,7 +75,7 @@ class ClientConsole(_Console):
             yield field(placeholder="message, then Enter", id="message")
         with Horizontal(classes="form"):
             yield Label("Timeout")
-            yield field(f"{self._settings.timeout:g}", type="number", id="timeout")
+            yield field(f"{self._settings.resend_timeout:g}", type="number", id="timeout")
             yield Static("s before a resend; Enter sets it · Tab moves on", id="hint")
         yield Horizontal(self._feed, self._transcript, id="panes")
         yield Footer()
@@ -139,7 +139,7 @@ class ClientConsole(_Console):
     @on(Input.Submitted, "#timeout")
     async def _set_timeout(self, event: Input.Submitted) -> None:
         try:
-            settings = attrs.evolve(self._settings, timeout=float(event.value or 0))
+            settings = attrs.evolve(self._settings, resend_timeout=float(event.value or 0))
         except ValueError as error:
             self.complain(error)
             return
@@ -157,7 +157,7 @@ class ClientConsole(_Console):
 
     def _show_state(self) -> None:
         state = "connected" if self._client.is_connected else "reconnecting"
-        settings = f"{self._settings.arq}, {self._settings.timeout:g} s"
+        settings = f"{self._settings.arq}, {self._settings.resend_timeout:g} s"
         self._heading.update(f"topic console · {self._url} · {settings} · {state}")
         patterns = self._subscription.patterns if self._subscription else ()
         self._feed.border_subtitle = harmless(" ".join(patterns)).replace("[", "\\[")

@@ -32,7 +32,7 @@ def draw_settings(world: World) -> UdpSettings:
     return UdpSettings(
         arq=world.rng.choice(("selective", "go-back-n")),
         window=world.rng.choice((1, 4, 32, 128)),
-        timeout=world.spread(0.02, 1) if world.chance(0.2) else None,
+        resend_timeout=world.spread(0.02, 1) if world.chance(0.2) else None,
         congestion_control=world.chance(0.8),
     )
 
