@@ -4,7 +4,12 @@ import pytest
 
 from tests.lying import within_proportion
 from walkinghead import Limits, PayloadError, StorageError
-from walkinghead._core.convert import application_converter, pack_record, unpack_record
+from walkinghead._core.convert import (
+    application_converter,
+    pack_record,
+    strict_converter,
+    unpack_record,
+)
 from walkinghead._core.payloads import Payloads
 
 

@@ -23,6 +23,7 @@ LARGEST_NUMBER = 2**62
 MISFITS = (cattrs.BaseValidationError, TypeError, ValueError, KeyError, AttributeError)
 """What a structure hook raises for data that does not fit."""
 
+_MAPPINGS: tuple[object, ...] = dict, Mapping
 _COLLECTIONS: dict[Any, type] = {
     list: list,
     tuple: tuple,
@@ -77,7 +78,7 @@ def _stop_at_first_misfit(converter: cattrs.Converter) -> None:
         return structure
 
     converter.register_structure_hook_factory(
-        lambda kind: (get_origin(kind) or kind) in (dict, Mapping), mapping_hook
+        lambda kind: (get_origin(kind) or kind) in _MAPPINGS, mapping_hook
     )
 
 
