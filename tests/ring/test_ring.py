@@ -1,7 +1,7 @@
 """`open_ring` on loopback."""
 
 import gc
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 
 import attrs
 import pytest
@@ -20,7 +20,9 @@ from walkinghead import (
     open_node,
 )
 from walkinghead._core.limits import MIB
+from walkinghead._overlay.ring.messages import Service
 from walkinghead._overlay.ring.post import Inquiry
+from walkinghead._overlay.ring.router import Handlers
 from walkinghead.chord import RingSettings, open_ring
 from walkinghead.group import Message, list_groups, open_group
 
@@ -164,6 +166,17 @@ async def test_an_exception_from_the_hook_comes_out_of_the_block():
             first, _, third, _ = await open_chain(stack, lambda message: 1 / 0)
             await first.route(third.id, "x")
             await trio.sleep_forever()
+
+    with pytest.raises(ZeroDivisionError):
+        await use()
+
+
+async def test_a_bug_under_a_call_stops_the_ring_though_the_caller_catches_all():
+    async def use():
+        async with open_rings(1) as [ring]:
+            ring._machine.router.services[Service.LOOKUP] = Handlers(lambda call, now: 1 / 0)
+            with suppress(Exception):
+                await ring.lookup("k")
 
     with pytest.raises(ZeroDivisionError):
         await use()

@@ -74,12 +74,9 @@ class OverlayMachine:
     def handle_message(self, sender: Contact, to: int, message: object, now: float) -> None:
         """`to` is the id that the sender takes this node to have. Raises `ProtocolError`."""
         table = self.table
-        if isinstance(message, _ERRANDS) and to == table.me.id != sender.id and table.is_member:
-            if not self.member.handle_errand(sender, message, now):
-                return
-        elif isinstance(message, ring.Knock):
+        if type(message) is ring.Knock:
             self.out.send(sender, ring.Welcome(table.circle.bits, table.is_member))
-        elif isinstance(message, ring.Gone):
+        elif type(message) is ring.Gone:
             gone = sender._replace(id=int.from_bytes(message.id[:ID_BYTES]))
             self.handle_trouble(
                 gone, ring.Trouble(ring.Fate.GONE, has_moved=message.has_moved), now
@@ -89,10 +86,17 @@ class OverlayMachine:
                 message, _NEED_NO_ANSWER
             ):
                 self.out.send(sender, self.member.disclaim(to))
+        elif type(message) is ring.Routed:
+            self.router.handle_routed(sender, message, now)
+            return  # It changes no table, so there is nothing to review.
+        elif type(message) is ring.Answer or type(message) is ring.Busy:
+            if not self.router.handle_answer(sender, message, now):
+                return
+            self.member.review(now)
         elif isinstance(message, DOWNWARD):
-            self.forest.handle_parents(sender, message, now)
+            self.forest.handle_downward(sender, message, now)
         elif isinstance(message, UPWARD):
-            self.forest.handle_childs(sender, message, now)
+            self.forest.handle_upward(sender, message, now)
         else:
             self.member.handle_message(sender, message, now)
         self._review(now)

@@ -34,7 +34,7 @@ from .reunion import Reunion
 from .router import Handlers, Router
 from .table import Table
 
-FOR_JOINERS = (Welcome, State, Answer, Busy)
+_FOR_JOINERS = (Welcome, State, Answer, Busy)
 
 
 def _may_be_a_joiners(message: object) -> bool:
@@ -93,36 +93,23 @@ class Member:
         for child in (self._joining, self._neighbours, self.fingers, self.reunion, self.router):
             if child and now >= child.deadline:
                 child.handle_deadline(now)
-        self._review(now)
+        self.review(now)
 
     def admits(self, sender: Contact, message: object, now: float) -> bool:
         """Call it first, for any message to this node's id."""
         table = self.table
         if not table.is_member:
-            return isinstance(message, FOR_JOINERS)
+            return isinstance(message, _FOR_JOINERS)
         if sender.id == table.me.id and not _may_be_a_joiners(message):
             self._settle_clash(sender, now)
             return False
         self._neighbours.note_alive(sender, now)
         return True
 
-    def handle_errand(self, sender: Contact, message: Routed | Answer, now: float) -> bool:
-        """The short way, between two members. Returns whether the table may have changed."""
-        self._neighbours.note_alive(sender, now)
-        if isinstance(message, Routed):
-            self.router.handle_routed(sender, message, now)
-        elif self.router.handle_answer(sender, message, now):
-            self._review(now)
-            return True
-        return False
-
     def handle_message(self, sender: Contact, message: object, now: float) -> None:
+        """Of those that are not the router's."""
         neighbours, joining = self._neighbours, self._joining
         match message:
-            case Routed():
-                self.router.handle_routed(sender, message, now)
-            case Answer() | Busy():
-                self.router.handle_answer(sender, message, now)
             case Ask():
                 neighbours.handle_ask(sender, message, now)
             case Same():
@@ -144,7 +131,7 @@ class Member:
                 joining.handle_welcome(sender, message, now)
             case Welcome(bits, True) if bits == self.table.circle.bits:
                 self.reunion.check(sender)
-        self._review(now)
+        self.review(now)
 
     def handle_trouble(self, contact: Contact, trouble: Trouble, now: float) -> None:
         table, fate = self.table, trouble.fate
@@ -163,7 +150,7 @@ class Member:
             self.fingers.handle_failure(contact)
             self._neighbours.handle_failure(contact, fate, now)
         self.router.handle_trouble(contact, now)
-        self._review(now)
+        self.review(now)
 
     def disclaim(self, id_: int) -> Gone:
         return Gone(id_.to_bytes(ID_BYTES), has_moved=self.clashes > 0)
@@ -172,6 +159,28 @@ class Member:
         table = self.table
         for contact in dict.fromkeys(filter(None, (table.predecessor, table.successor, *others))):
             self._out.send(contact, self.disclaim(table.me.id))
+
+    def review(self, now: float) -> None:
+        """After anything that may have changed the table, such as the end of an errand."""
+        table, joining = self.table, self._joining
+        if joining and joining.error:
+            self._out.emit(Stirred(self))
+        elif joining and table.is_member and self._neighbours.is_acknowledged:
+            self._joining, self._reviewed = None, 0
+            self.clashes += joining.clashes
+            self._out.emit(Stirred(self))
+        elif joining and table.is_member and table.is_alone:
+            self._unseat()  # A failed join must not start a ring of its own.
+            joining.start_again(now)
+        if table.is_member and self._reviewed != self._neighbours.version:
+            self._reviewed = self._neighbours.version
+            self.fingers.handle_change(now)
+        before = table.predecessor or (table.me if table.is_alone and table.is_member else None)
+        if before and (before.id, table.me.id) != (self.range.after, self.range.through):
+            self.range = KeyRange(before.id, table.me.id, table.circle.bits)
+            reason = "it is alone" if before is table.me else f"its predecessor is {before.address}"
+            self._out.explain(f"this node owns {self.range.share:.1%} of the ring", reason)
+            self._out.emit(Stirred(self))
 
     def _note_lost(self, contact: Contact, fate: Fate, now: float) -> None:
         if contact in (self.table.successor, self.table.predecessor):
@@ -218,27 +227,6 @@ class Member:
     def _unseat(self) -> None:
         self.table.clear()
         self.fingers.clear()
-
-    def _review(self, now: float) -> None:
-        table, joining = self.table, self._joining
-        if joining and joining.error:
-            self._out.emit(Stirred(self))
-        elif joining and table.is_member and self._neighbours.is_acknowledged:
-            self._joining, self._reviewed = None, 0
-            self.clashes += joining.clashes
-            self._out.emit(Stirred(self))
-        elif joining and table.is_member and table.is_alone:
-            self._unseat()  # A failed join must not start a ring of its own.
-            joining.start_again(now)
-        if table.is_member and self._reviewed != self._neighbours.version:
-            self._reviewed = self._neighbours.version
-            self.fingers.handle_change(now)
-        before = table.predecessor or (table.me if table.is_alone and table.is_member else None)
-        if before and (before.id, table.me.id) != (self.range.after, self.range.through):
-            self.range = KeyRange(before.id, table.me.id, table.circle.bits)
-            reason = "it is alone" if before is table.me else f"its predecessor is {before.address}"
-            self._out.explain(f"this node owns {self.range.share:.1%} of the ring", reason)
-            self._out.emit(Stirred(self))
 
     def check_invariants(self) -> None:
         self.table.check_invariants()

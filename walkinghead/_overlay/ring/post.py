@@ -7,6 +7,7 @@ twice when the origin tries again.
 import itertools
 from collections import OrderedDict, deque
 from collections.abc import Callable
+from functools import partial
 from random import Random
 from typing import NamedTuple
 
@@ -74,27 +75,15 @@ class Post:
 
     def look_up(self, key_id: int, now: float) -> Inquiry:
         """Messages take no shortcuts, since the hooks on their way may count on seeing them."""
-        shortcuts = self.shortcuts
-        via = shortcuts.owner_of(key_id, now)
-
-        def conclude(answer: Answer, now: float) -> None:
-            if via and via != answer.node:
-                shortcuts.forget(via)
-            if (via or answer.hops > 1) and len(answer.body) == ID_BYTES:
-                shortcuts.learn(answer.node, int.from_bytes(answer.body), now)
-            self._conclude(inquiry, answer)
-
-        inquiry = Inquiry(self._router.start(key_id, Service.LOOKUP, b"", conclude, via), via=via)
+        inquiry = Inquiry(via=self.shortcuts.owner_of(key_id, now))
+        conclude = partial(self._conclude, inquiry, Service.LOOKUP)
+        inquiry.errand = self._router.start(key_id, Service.LOOKUP, b"", conclude, inquiry.via)
         return inquiry
 
     def send(self, key_id: int, key: bytes, payload: bytes, *, is_request: bool) -> Inquiry:
         letter = Letter(self._table.me, next(self._serials), key, payload, is_request)
-
-        def conclude(answer: Answer, now: float) -> None:
-            self._conclude(inquiry, answer)
-
-        body = _LETTERS.encode(letter)
-        inquiry = Inquiry(self._router.start(key_id, Service.POST, body, conclude))
+        conclude = partial(self._conclude, inquiry := Inquiry(), Service.POST)
+        inquiry.errand = self._router.start(key_id, Service.POST, _LETTERS.encode(letter), conclude)
         return inquiry
 
     def withdraw(self, inquiry: Inquiry) -> None:
@@ -122,7 +111,11 @@ class Post:
         ):
             self._reply_bytes -= len(self._answered.popitem(last=False)[1])
 
-    def _conclude(self, inquiry: Inquiry, answer: Answer) -> None:
+    def _conclude(self, inquiry: Inquiry, service: Service, answer: Answer, now: float) -> None:
+        if (via := inquiry.via) and via != answer.node:
+            self.shortcuts.forget(via)
+        if service is Service.LOOKUP and (via or answer.hops > 1) and len(answer.body) == ID_BYTES:
+            self.shortcuts.learn(answer.node, int.from_bytes(answer.body), now)
         inquiry.answer = answer
         self._out.emit(Stirred(inquiry))
 

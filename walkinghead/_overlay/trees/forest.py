@@ -71,7 +71,7 @@ class Forest:
             tree.uproot(now)
             tree.wake()
 
-    def handle_parents(
+    def handle_downward(
         self, sender: Contact, message: Adopted | Down | Synced | Dismiss, now: float
     ) -> None:
         tree = self.shared.by_edge.get(message.edge)
@@ -91,7 +91,7 @@ class Forest:
             tree.stem.let_go(message.toward)
         tree.wake()
 
-    def handle_childs(
+    def handle_upward(
         self, sender: Contact, message: Taken | Sync | Prune | Renew, now: float
     ) -> None:
         shared = self.shared
@@ -102,7 +102,7 @@ class Forest:
             elif isinstance(message, Renew):
                 shared.renewals.heard((sender, edge), now)
             else:
-                tree.handle_childs(sender, message)
+                tree.handle_upward(sender, message)
                 tree.wake()
 
     def handle_trouble(self, contact: Contact, fate: Fate, now: float) -> None:

@@ -120,7 +120,7 @@ class Tree:
         shared.out.send(child, Adopted(graft.edge))
         shared.router.answer(call)
 
-    def handle_childs(self, child: Contact, message: Taken | Sync | Prune) -> None:
+    def handle_upward(self, child: Contact, message: Taken | Sync | Prune) -> None:
         branch, out = self.branches[child], self._shared.out
         match message:
             case Taken(_, weight):
