@@ -52,8 +52,9 @@ class BulkDatabase(Database):
         with self._explained("cannot be used"):
             if self._beside("wal").exists():
                 # A connection that could write would fold the WAL in as it closed, damaged or not.
-                if not (self.path.exists() and self.path.stat().st_size):
-                    raise self.damaged("its file is empty or missing")
+                if not self.path.exists():
+                    raise self.damaged("its file is missing")
+                self._check_size()
                 uri = f"{self.path.absolute().as_uri()}?mode=ro"
                 with closing(sqlite3.connect(uri, timeout=0, uri=True)) as db:
                     self._check(db)

@@ -18,6 +18,7 @@ from .._core.records import Delete, Fetch, Put, Record, Recovered
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"WkHd")
 
+_SMALLEST_PAGE = 512
 _COLUMNS = "space, key, value, checksum"
 _SCHEMA = f"""
     PRAGMA application_id = {APPLICATION_ID};
@@ -54,8 +55,7 @@ class Database:
         with self._explained("cannot be used"):
             if not os.path.lexists(self.path):
                 self._create()
-            if self.path.stat().st_size == 0:
-                raise self.damaged("its file is empty")
+            self._check_size()
             self._connection = db = sqlite3.connect(self.path, timeout=0, isolation_level=None)
             db.execute("PRAGMA locking_mode = EXCLUSIVE")
             db.execute("BEGIN EXCLUSIVE")
@@ -118,6 +118,11 @@ class Database:
             Path(draft).unlink(missing_ok=True)
         for directory in (folder, folder.parent):
             _sync_directory(directory)
+
+    def _check_size(self) -> None:
+        """SQLite would take such a file for a new one, and delete the journal beside it."""
+        if self.path.stat().st_size < _SMALLEST_PAGE:
+            raise self.damaged("its file is empty or cut short")
 
     def _check(self, db: sqlite3.Connection) -> None:
         def pragma(name: str) -> object:

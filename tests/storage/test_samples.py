@@ -1,0 +1,129 @@
+"""Data of every released format opens whole, and a copy that is cut short never passes for it."""
+
+import os
+import shutil
+import stat
+from pathlib import Path
+
+import pytest
+import trio
+
+from tests.storage.write_samples import QUEUES, USERS
+from tests.support import PATIENCE, open_server
+from walkinghead import AuthenticationError, StorageError, open_node
+from walkinghead._runtime.database import FORMAT_VERSION
+from walkinghead.broker import connect, open_broker
+from walkinghead.mesh import open_mesh_client
+
+FORMATS = Path(__file__).with_name("formats")
+PAGE = 4096
+
+
+async def read_mesh(folder):
+    async with open_server(data=folder, secret=None) as server:
+        assert server.secret.encode() in (folder / "mesh.sqlite3").read_bytes()
+        assert server.statistics().users == len(USERS)
+        for name, secret in USERS.items():
+            async with open_mesh_client(server.address, username=name, user_secret=secret):
+                pass
+
+
+async def read_broker(folder):
+    async with (
+        open_node() as node,
+        open_broker(node, data=folder) as broker,
+        connect(broker.url) as client,
+    ):
+        assert broker.statistics().sessions > 0
+        while any(queue.exhausted for queue in await client.list_queues()):
+            pass
+        depths = {queue.name: queue.messages for queue in await client.list_queues()}
+        assert depths == {name: len(messages) for name, messages in QUEUES.items()}
+        for name, messages in QUEUES.items():
+            async with client.open_consumer(name, prefetch=9) as consumer:
+                deliveries = [await consumer.receive() for _ in messages]
+                assert [(each.payload, each.attempt) for each in deliveries] == messages
+
+
+READERS = {"mesh": read_mesh, "broker": read_broker}
+
+
+def copy_of(kind, folder, version=FORMAT_VERSION):
+    return shutil.copytree(FORMATS / str(version) / kind, folder)
+
+
+def contents(folder):
+    # SQLite's index of a WAL holds no data, and is built anew from it.
+    return {file.name: file.read_bytes() for file in folder.iterdir() if file.name[-4:] != "-shm"}
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("kind", READERS)
+async def test_every_released_format_opens_whole(kind, version, tmp_path):
+    with trio.fail_after(PATIENCE):
+        await READERS[kind](copy_of(kind, tmp_path / kind, version))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+async def test_an_old_mesh_keeps_its_names_and_takes_new_ones(version, tmp_path):
+    async with open_server(data=copy_of("mesh", tmp_path / "m", version), secret=None) as server:
+        with pytest.raises(AuthenticationError):
+            async with open_mesh_client(server.address, username="ada", user_secret="a guess"):
+                pass
+        async with open_mesh_client(server.address, username="new", register=True):
+            assert server.statistics().users == len(USERS) + 1
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mesh/mesh.sqlite3",
+        "broker/broker.sqlite3",
+        "broker/broker.sqlite3-wal",
+        "broker/broker.sqlite3-tally",
+    ],
+)
+async def test_a_truncated_file_is_whole_or_is_refused_and_left_alone(name, tmp_path):
+    kind, name = name.split("/")
+    size, refusals = (FORMATS / str(FORMAT_VERSION) / kind / name).stat().st_size, 0
+    steps = range(0, size, max(PAGE // 2, size // PAGE // 12 * PAGE))
+    for length in sorted({*steps, 1, min(100, size - 1), size - 1}):
+        folder = copy_of(kind, tmp_path / str(length))
+        os.truncate(folder / name, length)
+        before = contents(folder)
+        try:
+            with trio.fail_after(PATIENCE):
+                await READERS[kind](folder)
+        except StorageError as error:
+            refusals += 1
+            assert f"{folder} is damaged" in str(error)  # noqa: PT017 - opening whole is right too
+            assert contents(folder) == before
+    assert refusals
+
+
+@pytest.fixture
+def no_umask():
+    former = os.umask(0)
+    yield
+    os.umask(former)
+
+
+@pytest.mark.usefixtures("no_umask")
+@pytest.mark.parametrize("is_made_by_us", [True, False])
+async def test_every_file_is_private_to_its_owner(is_made_by_us, tmp_path):
+    folder = tmp_path / "data"
+    if not is_made_by_us:
+        folder.mkdir()
+    async with (
+        open_server(data=folder) as server,
+        open_mesh_client(server.address, username="ada", register=True),
+        open_node() as node,
+        open_broker(node, data=folder) as broker,
+        connect(broker.url) as client,
+        client.open_producer("q") as producer,
+    ):
+        await (await producer.send("private")).wait_stored()
+        modes = {file.name: stat.S_IMODE(file.stat().st_mode) for file in folder.iterdir()}
+    assert len(modes) >= 5
+    assert modes == dict.fromkeys(modes, 0o600)
+    assert stat.S_IMODE(folder.stat().st_mode) == (0o700 if is_made_by_us else 0o777)
