@@ -4,7 +4,7 @@ import attrs
 import pytest
 
 from tests.support import expect_violation
-from walkinghead._replication.raft import leadership, log, storage
+from walkinghead._replication.raft import election, leadership, log, storage
 from walkinghead._replication.raft.messages import Committed, ReadReply
 from walkinghead.testing._simulator.log_simulation import simulate_log
 
@@ -29,7 +29,7 @@ def test_rare_paths_are_reached():
 
 
 def one_vote_wins(patch):
-    patch.setattr(log._Campaign, "is_won", lambda self: True)
+    patch.setattr(election.Campaign, "is_won", lambda self: True)
 
 
 def commit_alone(patch):

@@ -2,10 +2,9 @@
 
 Members are named by their lasting id. Messages may be lost, repeated and reordered.
 
-Elections begin with a trial that changes no term, so a member that was cut off disturbs nobody on
-its return. A leader that stops hearing a majority steps down. Only the voters are in the log: the
-owner says who else is present, and the leader sends them the log and makes them voters, one at a
-time, once they have caught up.
+A leader that stops hearing a majority steps down. Only the voters are in the log: the owner says
+who else is present, and the leader sends them the log and makes them voters, one at a time, once
+they have caught up.
 
 A member says nothing while its term, its vote or an installed snapshot is on the way to the disk.
 Entries hold nothing up: a reply tells how far the disk has got, and another follows the write.
@@ -27,6 +26,7 @@ from ..._core.outbox import Outbox
 from ..._core.records import Recovered
 from . import transfer
 from .config import LogConfig
+from .election import Campaign, Election
 from .leadership import Leadership
 from .messages import (
     Append,
@@ -48,16 +48,10 @@ from .messages import (
     VoteRequest,
 )
 from .reads import Reads
-from .storage import LogStorage, Snapshot
-from .voters import Membership, is_majority
+from .storage import ERA_SHIFT, LogStorage, Snapshot, era_of
+from .voters import Membership
 
-_ERA_SHIFT = 32
 _MOST_HELD_MESSAGES = 1024
-_LONGEST_STRETCH = 8
-
-
-def era_of(term: int) -> int:
-    return term >> _ERA_SHIFT
 
 
 @attrs.frozen
@@ -68,19 +62,6 @@ class LogStatistics:
     commit: int
     last_index: int
     snapshot_index: int
-
-
-@attrs.define
-class _Campaign:
-    trial: bool
-    electorate: tuple[str, ...]
-    unanimous: bool
-    votes: set[str]
-
-    def is_won(self) -> bool:
-        if self.unanimous:
-            return self.votes.issuperset(self.electorate)
-        return is_majority(self.votes, self.electorate)
 
 
 class ReplicatedLog:
@@ -104,12 +85,17 @@ class ReplicatedLog:
 
         self.leader: str | None = None
         self._leadership: Leadership | None = None
-        self._campaign: _Campaign | None = None
-        self._survivors: tuple[str, ...] = ()
-        self._recovering_until = -math.inf
-        self._leader_heard_at = -math.inf
-        self._leaderless_terms = self._inherited_era = 0
-        self._election_due = now + self._short_delay()
+        self._election = Election(
+            me=me,
+            config=config,
+            rng=rng,
+            storage=self._storage,
+            send=self._send,
+            stand=self._stand,
+            lead=self._take_office,
+            now=now,
+        )
+        self._inherited_era = 0
 
         # How far our log agrees with this term's leader's, and what we last told it.
         self._matched = self._reported = self._decisive = self._leaders_round = 0
@@ -128,7 +114,7 @@ class ReplicatedLog:
 
     @property
     def deadline(self) -> float:
-        own = self._leadership.deadline if self._leadership else self._election_due
+        own = self._leadership.deadline if self._leadership else self._election.due
         return min(own, self._reads.due)
 
     @property
@@ -158,9 +144,10 @@ class ReplicatedLog:
         return None if self._leaders_round else self._storage.voted_for
 
     def has_a_say(self, member: str) -> bool:
-        """Whether `member` votes, or its removal is not yet known to be committed."""
-        storage = self._storage
-        return member in storage.voters or member in storage.voters_at(storage.commit)
+        return self._storage.has_a_say(member)
+
+    def is_superseded(self) -> bool:
+        return self._storage.is_superseded()
 
     def has_caught_up(self, read: int) -> bool:
         return self._reads.done >= read
@@ -186,9 +173,9 @@ class ReplicatedLog:
         """Start a new log, with this member as its one voter."""
         if self._storage.last_index:
             raise RuntimeError("this member already has a log")
-        self._storage.set_vote(term := (era << _ERA_SHIFT) + 1, None)
+        self._storage.set_vote(term := (era << ERA_SHIFT) + 1, None)
         self._install(Snapshot(index=1, term=term, voters=(self._me,), parts=tuple(parts)))
-        self._start_campaign(now, trial=False)
+        self._election.start(now, trial=False)
         self._advance(now)
 
     def propose(self, command: bytes, now: float) -> None:
@@ -212,7 +199,7 @@ class ReplicatedLog:
                 self._leadership.lose(peer)
         elif self.leader in lost:
             self._follow(None)
-            self._election_due = now + self._short_delay()
+            self._election.due = now + self._election.short_delay()
         self._advance(now)
 
     def catch_up_from(self, peer: str, at_least: int, now: float) -> None:
@@ -235,9 +222,7 @@ class ReplicatedLog:
 
     def recover(self, survivors: Iterable[str], until: float, now: float) -> None:
         """Go on without a majority. Call this on every survivor: all of them must agree."""
-        self._survivors = tuple(sorted({self._me, *survivors}))
-        self._recovering_until = until
-        self._election_due = min(self._election_due, now + self._short_delay())
+        self._election.recover(survivors, until, now)
 
     # Inputs.
 
@@ -247,10 +232,10 @@ class ReplicatedLog:
             if not self._leadership.has_quorum(now):
                 self._out.explain("stepped down", "no majority of the voters answers")
                 self._follow(None)
-                self._reset_election_timer(now)
-        elif now >= self._election_due:
+                self._election.put_off(now)
+        elif now >= self._election.due:
             self._follow(None)
-            self._start_campaign(now, trial=True)
+            self._election.start(now, trial=True)
         self._advance(now)
 
     def handle_stored(self, now: float) -> None:
@@ -274,11 +259,11 @@ class ReplicatedLog:
             case AppendAccepted() | AppendRefused() if current and self._leadership:
                 self._leadership.handle_reply(peer, message, now)
             case VoteRequest():
-                self._handle_vote_request(peer, message, now)
+                self._election.handle_request(peer, message, now)
             case VoteReply() if current:
-                self._handle_vote_reply(peer, message, now)
+                self._election.handle_reply(peer, message, now)
             case TakeOver() if current and peer == self.leader:
-                self._start_campaign(now, trial=False)
+                self._election.start(now, trial=False)
             case SnapshotRequest():
                 self._handle_snapshot_request(peer, message)
             case SnapshotChunk():
@@ -289,97 +274,38 @@ class ReplicatedLog:
                 self._handle_read_reply(message)
         self._advance(now)
 
-    # Elections.
-
-    def _short_delay(self) -> float:
-        return self._rng.uniform(0.02, 0.25) * self._config.campaign_timeout
-
-    def _reset_election_timer(self, now: float) -> None:
-        timeout = self._config.election_timeout if self.leader else self._config.campaign_timeout
-        # Elections that keep failing may be waiting for disks that are slower than the timeout.
-        stretch = min(max(1, self._leaderless_terms - 1), _LONGEST_STRETCH)
-        self._election_due = now + self._rng.uniform(1, 2) * stretch * timeout
+    # Terms and leaders.
 
     def _enter_term(self, term: int, vote: str | None) -> None:
         if era_of(term) > era_of(self._storage.term):
-            self._recovering_until = -math.inf
             self._download = None
+            self._election.handle_new_era()
             self._reads.handle_new_era()
         self._storage.set_vote(term, vote)
-        self._leaderless_terms += 1
+        self._election.handle_new_term()
         self._matched = self._reported = self._decisive = self._leaders_round = 0
         self._follow(None)
 
     def _follow(self, leader: str | None) -> None:
-        self._leadership = self._campaign = None
+        self._leadership = self._election.campaign = None
         self._set_leader(leader)
 
     def _set_leader(self, leader: str | None) -> None:
         if leader != self.leader:
             self.leader = leader
-            self._leaderless_terms = 0
             self._out.emit(LeaderChanged(self._storage.term, leader))
+            self._election.handle_new_leader(leader)
             self._reads.handle_new_leader()
 
-    def is_superseded(self) -> bool:
-        """Whether a later era has begun, whose state this member does not have yet."""
-        return era_of(self._storage.term) > era_of(self._storage.last_term)
+    def _stand(self) -> None:
+        self._enter_term(self._storage.term + 1, vote=self._me)
+        self._out.explain("standing for leader", "there is none, and enough voters agree")
 
-    def _start_campaign(self, now: float, *, trial: bool) -> None:
-        storage = self._storage
-        self._reset_election_timer(now)
-        recovering = now < self._recovering_until
-        if not recovering and (self.is_superseded() or not self.has_a_say(self._me)):
-            return
-        if trial:
-            # A trial costs nothing, and the others may be about to notice the same silence.
-            self._election_due = now + self._config.campaign_timeout / 4 + self._short_delay()
-        else:
-            self._enter_term(storage.term + 1, vote=self._me)
-            self._out.explain("standing for leader", "there is none, and enough voters agree")
-            self._reset_election_timer(now)
-        electorate = self._survivors if recovering else storage.voters
-        self._campaign = _Campaign(trial, electorate, unanimous=recovering, votes={self._me})
-        request = VoteRequest(storage.term, storage.last_index, storage.last_term, trial)
-        for voter in electorate:
-            if voter != self._me:
-                self._send(voter, request)
-        self._count_votes(self._campaign, now)
-
-    def _handle_vote_request(self, peer: str, request: VoteRequest, now: float) -> None:
-        storage = self._storage
-        their_log = (request.last_term, request.last_index)
-        granted = request.term == storage.term and their_log >= (
-            storage.last_term,
-            storage.last_index,
-        )
-        if request.trial:
-            recently_led = now < self._leader_heard_at + self._config.election_timeout
-            granted &= not (self._leadership or (self.leader and recently_led))
-        else:
-            granted &= storage.voted_for in (None, peer)
-            if granted:
-                storage.set_vote(storage.term, peer)
-        if granted and not request.trial:
-            self._campaign = None
-            self._reset_election_timer(now)
-        self._send(peer, VoteReply(storage.term, granted, request.trial))
-
-    def _handle_vote_reply(self, peer: str, reply: VoteReply, now: float) -> None:
-        if self._campaign and self._campaign.trial == reply.trial and reply.granted:
-            self._campaign.votes.add(peer)
-            self._count_votes(self._campaign, now)
-
-    def _count_votes(self, campaign: _Campaign, now: float) -> None:
-        if not campaign.is_won():
-            return
-        if campaign.trial:
-            self._start_campaign(now, trial=False)
-            return
-        if campaign.unanimous:
+    def _take_office(self, campaign: Campaign, now: float) -> None:
+        if campaign.is_recovery:
             self._open_era()
         self._out.explain("leading", f"{len(campaign.votes)} of the voters chose us")
-        self._campaign = self._download = None
+        self._download = None
         self._leadership = Leadership(
             me=self._me, config=self._config, storage=self._storage, send=self._send, now=now
         )
@@ -389,7 +315,7 @@ class ReplicatedLog:
         storage = self._storage
         # A random jump keeps apart two sides that were both told to recover.
         era = era_of(storage.term) + self._rng.randint(1, 2**16)
-        self._enter_term(era << _ERA_SHIFT, vote=self._me)
+        self._enter_term(era << ERA_SHIFT, vote=self._me)
         storage.append(Entry(storage.term, voters=(self._me,)))
         storage.set_commit(storage.last_index)
         storage.promise_ticket = self._out.journal.issued
@@ -399,11 +325,11 @@ class ReplicatedLog:
     def _handle_append(self, peer: str, append: Append, now: float) -> None:
         storage = self._storage
         self._follow(peer)
-        self._leader_heard_at = now
-        self._reset_election_timer(now)
+        self._election.leader_heard_at = now
+        self._election.put_off(now)
         self._leaders_round = max(self._leaders_round, append.round)
         index = append.previous_index
-        if self.is_superseded() and self.era != self._inherited_era:
+        if storage.is_superseded() and self.era != self._inherited_era:
             self.catch_up_from(peer, append.commit, now)
             self._send(peer, AppendRefused(storage.term, index, index, append.round))
             return
@@ -447,7 +373,7 @@ class ReplicatedLog:
 
     def _handle_snapshot_request(self, peer: str, request: SnapshotRequest) -> None:
         storage = self._storage
-        if self.is_superseded():
+        if storage.is_superseded():
             return
         snapshot = storage.snapshot
         outdated = era_of(snapshot.term) < era_of(storage.term) or snapshot.index < min(
@@ -475,7 +401,7 @@ class ReplicatedLog:
             self._send(peer, download.request(storage.term, now))
             return
         self._download = None
-        if not self.is_superseded() and snapshot.index <= storage.commit:
+        if not storage.is_superseded() and snapshot.index <= storage.commit:
             return
         if storage.term_at(snapshot.index) == snapshot.term:
             storage.set_commit(snapshot.index)
@@ -486,7 +412,7 @@ class ReplicatedLog:
 
     def _install(self, snapshot: Snapshot) -> None:
         self._storage.install(snapshot)
-        self._campaign = None
+        self._election.campaign = None
         self._applied = snapshot.index
         self._matched = self._reported = self._decisive = self._snapshot_wanted_at = 0
         self._out.emit(Restored(snapshot.index, snapshot.parts))
@@ -514,7 +440,7 @@ class ReplicatedLog:
         elif self.leader and self._durably_matched() > self._reported:
             self._report_match(self.leader)
         self._apply()
-        if not self.is_superseded() and self._reads.finish(self._applied, now):
+        if not self._storage.is_superseded() and self._reads.finish(self._applied, now):
             self._out.emit(CaughtUp(self._reads.done))
 
     def _lead(self, leadership: Leadership, now: float) -> None:

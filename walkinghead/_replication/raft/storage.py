@@ -19,6 +19,11 @@ T = TypeVar("T")
 _STATE, _ENTRIES, _PARTS = "log.state", "log.entries", "log.snapshot"
 _VOTE, _COMMIT, _SNAPSHOT = range(3)
 ITEM_OVERHEAD = 32
+ERA_SHIFT = 32
+
+
+def era_of(term: int) -> int:
+    return term >> ERA_SHIFT
 
 
 @attrs.frozen
@@ -115,6 +120,14 @@ class LogStorage:
 
     def voters_at(self, index: int) -> tuple[str, ...]:
         return next(voters for since, voters in reversed(self._voter_sets) if since <= index)
+
+    def has_a_say(self, member: str) -> bool:
+        """Whether `member` votes, or its removal is not yet known to be committed."""
+        return member in self.voters or member in self.voters_at(self.commit)
+
+    def is_superseded(self) -> bool:
+        """Whether a later era has begun, whose state this member does not have yet."""
+        return era_of(self.term) > era_of(self.last_term)
 
     def term_at(self, index: int) -> int | None:
         if index == self.compacted:
