@@ -93,6 +93,8 @@ class History:
     def deliver(self, log: OriginLog) -> Run:
         run = log.undelivered.popleft()
         weight = weigh(run)
+        if self.weight > self._capacity and self._by_age:  # What waits may alone be past the bound.
+            self._evict(self._by_age.popleft())
         self._serial += 1
         log.kept[run.first] = kept = _Kept(run, log.offset, self._serial)
         self._by_age.append(kept)
@@ -175,7 +177,7 @@ class History:
                 heapq.heappush(heap, (serial, origin))
 
     def check_invariants(self) -> None:
-        assert self.weight <= self._capacity or not self._by_age
+        assert self.weight <= self._capacity or len(self._by_age) <= 1
         assert 0 <= self.undelivered_weight <= self.weight
         for log in self.origins.values():
             assert log.floor <= log.delivered <= log.received

@@ -17,11 +17,13 @@ When every peer has let go of what a member lacks, the gap is delivered as `Skip
 
 import math
 from collections import deque
+from collections.abc import Container
 
 import attrs
 
 from ..._core.alarms import next_tick
 from ..._core.arguments import positive
+from ..._core.convert import LARGEST_NUMBER
 from ..._core.errors import ProtocolError
 from ..._core.limits import MIB
 from ..._core.outbox import Outbox
@@ -185,11 +187,15 @@ class BroadcastLog:
     def forget(self, origin: str) -> None:
         """The owner wants no more of this origin, and passes on no more word of it."""
         self.history.forget(origin)
-        for table in (self._subscriptions, self._gaps, self._unacknowledged):
+        self._stop_carrying(origin)
+        for table in (self._gaps, self._unacknowledged):
             table.pop(origin, None)
         for peer in self._peers.values():
             for known in (peer.spans or {}, peer.delivered, peer.streams):
                 known.pop(origin, None)
+
+    def _stop_carrying(self, origin: str) -> None:
+        self._subscriptions.pop(origin, None)
         if origin in self._turns:
             self._turns.remove(origin)
 
@@ -197,19 +203,17 @@ class BroadcastLog:
         """This peer is in reach but has gone quiet, so it is no source until it speaks again."""
         if (peer := self._peers.get(name)) and peer.spans:
             peer.spans = {}
-            self._subscriptions = {o: s for o, s in self._subscriptions.items() if s.source != name}
+            self._unsubscribe(name)
 
     def set_peers(self, names: list[str], now: float) -> None:
         """These can be reached. Only they are served, asked, and waited for."""
-        lost = self._peers.keys() - set(names)
-        for name in lost:
+        for name in self._peers.keys() - set(names):
             del self._peers[name]
+            self._unsubscribe(name)
         for name in names:
             if name not in self._peers:
                 self._peers[name] = _Peer(self._own.offset + self._config.lead, self._own.offset)
                 self._send_holdings(name)
-        for origin in [o for o, wanted in self._subscriptions.items() if wanted.source in lost]:
-            del self._subscriptions[origin]
         # Routes may have changed too, and lost what was on its way.
         self._holdings_due = now if self._peers else math.inf
 
@@ -233,9 +237,7 @@ class BroadcastLog:
         if now >= self._holdings_due:
             self._holdings_due = next_tick(now, self._config.holdings_interval)
             for origin in self.history.retire_idle({self._me, *self._peers}):
-                self._subscriptions.pop(origin, None)
-                if origin in self._turns:
-                    self._turns.remove(origin)
+                self._stop_carrying(origin)
             for name in self._peers:
                 self._send_holdings(name)
 
@@ -291,8 +293,8 @@ class BroadcastLog:
     # As a receiver.
 
     def _handle_run(self, run: Run) -> None:
-        if run.count < 1 or run.first < 1:
-            raise ProtocolError("a run is numbered from 1, and is not empty")
+        if run.first < 1 or not 1 <= run.count <= LARGEST_NUMBER - run.first:
+            raise ProtocolError("a run is empty, or misnumbered")
         if run.origin == self._me or run.first != self.history.received(run.origin) + 1:
             return
         log = self.history.log_of(run.origin)
@@ -337,6 +339,7 @@ class BroadcastLog:
                     peer.spans.setdefault(origin, Span(number, number))
         peer.delivered = {o: max(s.top, peer.delivered.get(o, 0)) for o, s in peer.spans.items()}
         self._note_delivered(name, peer, peer.delivered)
+        self._unsubscribe(name, but_for=peer.spans)
         for origin in peer.spans:
             wanted = self._subscriptions.get(origin)
             if origin != self._me and (wanted is None or name in (wanted.source, origin)):
@@ -367,6 +370,13 @@ class BroadcastLog:
             wanted = self._subscriptions[origin] = _Subscription(source, self._epoch)
         delivered = self.history.delivered(origin)
         self._out.send(source, Want(origin, received, delivered, wanted.epoch))
+
+    def _unsubscribe(self, source: str, but_for: Container[str] = ()) -> None:
+        self._subscriptions = {
+            origin: wanted
+            for origin, wanted in self._subscriptions.items()
+            if wanted.source != source or origin in but_for
+        }
 
     def _spans_of(self, origin: str) -> dict[str, Span]:
         return {n: p.spans[origin] for n, p in self._peers.items() if p.spans and origin in p.spans}

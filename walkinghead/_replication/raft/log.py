@@ -22,6 +22,7 @@ from random import Random
 
 import attrs
 
+from ..._core.errors import ProtocolError
 from ..._core.outbox import Outbox
 from ..._core.records import Recovered
 from . import transfer
@@ -48,10 +49,11 @@ from .messages import (
     VoteRequest,
 )
 from .reads import Reads
-from .storage import ERA_SHIFT, LogStorage, Snapshot, era_of
-from .voters import Membership
+from .storage import ERA_SHIFT, HIGHEST, LogStorage, Snapshot, era_of
+from .voters import Membership, check_voters
 
 _MOST_HELD_MESSAGES = 1024
+_MOST_ASKERS = 1024
 
 
 @attrs.frozen
@@ -246,7 +248,12 @@ class ReplicatedLog:
         self._advance(now)
 
     def handle_message(self, peer: str, message: LogMessage, now: float) -> None:
+        """Raises `ProtocolError` for what no member would ever say."""
+        if peer == self._me:
+            raise ProtocolError("a message of the log is in our own name")
         if message.term > self._storage.term:
+            if message.term > HIGHEST:
+                raise ProtocolError("a term is too high to count on from")
             if self._config.voters_keep_log and peer == self.awaited_leader:
                 self._inherited_era = era_of(message.term)
             self._enter_term(message.term, vote=None)
@@ -323,7 +330,13 @@ class ReplicatedLog:
     # Following.
 
     def _handle_append(self, peer: str, append: Append, now: float) -> None:
-        storage = self._storage
+        storage, term = self._storage, append.previous_term
+        for entry in append.entries:
+            if not term <= entry.term <= append.term:
+                raise ProtocolError("an entry's term is out of order")
+            if entry.voters is not None:
+                check_voters(entry.voters)
+            term = entry.term
         self._follow(peer)
         self._election.leader_heard_at = now
         self._election.put_off(now)
@@ -344,6 +357,7 @@ class ReplicatedLog:
             if index > storage.commit and storage.term_at(index) != entry.term:
                 if index <= storage.last_index:
                     storage.truncate_from(index)
+                    self._matched = min(self._matched, index)
                 storage.append(entry)
         self._matched = max(self._matched, index)
         if (commit := min(append.commit, self._matched)) > storage.commit:
@@ -381,7 +395,8 @@ class ReplicatedLog:
         )
         if outdated:
             self._want_snapshot()
-            self._snapshot_askers[peer] = request
+            if len(self._snapshot_askers) < _MOST_ASKERS:  # The rest will ask again.
+                self._snapshot_askers[peer] = request
         else:
             chunk = transfer.answer(request, snapshot, storage.term, self._config.message_bytes)
             self._send(peer, chunk)
@@ -404,7 +419,7 @@ class ReplicatedLog:
         if not storage.is_superseded() and snapshot.index <= storage.commit:
             return
         if storage.term_at(snapshot.index) == snapshot.term:
-            storage.set_commit(snapshot.index)
+            storage.set_commit(max(storage.commit, snapshot.index))
         else:
             self._install(snapshot)
         if self.leader:
@@ -464,8 +479,8 @@ class ReplicatedLog:
 
     def _send(self, peer: str, message: LogMessage) -> None:
         if peer == self._me:
-            assert isinstance(message, ReadReply)
-            self._handle_read_reply(message)
+            if isinstance(message, ReadReply):
+                self._handle_read_reply(message)
         elif self._out.journal.stored >= self._storage.promise_ticket:
             self._out.send(peer, message)
         elif len(self._held) < _MOST_HELD_MESSAGES:  # Raft makes up for any that are dropped.

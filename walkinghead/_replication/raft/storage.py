@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import attrs
 
-from ..._core.convert import pack_record, unpack_record
+from ..._core.convert import LARGEST_NUMBER, pack_record, unpack_record
 from ..._core.errors import StorageError
 from ..._core.records import Delete, Journal, Put, Recovered
 from .messages import Entry
@@ -20,6 +20,8 @@ _STATE, _ENTRIES, _PARTS = "log.state", "log.entries", "log.snapshot"
 _VOTE, _COMMIT, _SNAPSHOT = range(3)
 ITEM_OVERHEAD = 32
 ERA_SHIFT = 32
+HIGHEST = LARGEST_NUMBER - 2**56
+"""Of the terms and indexes that a peer may bring us to. Those that follow must stay readable."""
 
 
 def era_of(term: int) -> int:

@@ -6,8 +6,10 @@ how a newcomer gets the state on a side that has no majority.
 
 import attrs
 
+from ..._core.errors import ProtocolError
 from .messages import SnapshotChunk, SnapshotRequest
-from .storage import Snapshot, within
+from .storage import HIGHEST, Snapshot, within
+from .voters import check_voters
 
 
 def answer(request: SnapshotRequest, snapshot: Snapshot, term: int, budget: int) -> SnapshotChunk:
@@ -16,6 +18,16 @@ def answer(request: SnapshotRequest, snapshot: Snapshot, term: int, budget: int)
     remaining = (snapshot.parts[number] for number in range(offset, total))
     parts = within(((part, len(part)) for part in remaining), budget)
     return SnapshotChunk(term, snapshot.index, snapshot.term, snapshot.voters, offset, total, parts)
+
+
+def _check(chunk: SnapshotChunk) -> None:
+    remaining = chunk.total - chunk.offset
+    if not min(1, remaining) <= len(chunk.parts) <= remaining:
+        raise ProtocolError("a chunk does not fit its snapshot")
+    if chunk.last_term > chunk.term or chunk.index > HIGHEST:
+        raise ProtocolError("a snapshot is of a term or an index that cannot have been reached")
+    if chunk.index or chunk.last_term:  # A member with no log has an empty snapshot.
+        check_voters(chunk.voters)
 
 
 @attrs.define
@@ -32,6 +44,7 @@ class Download:
 
     def accept(self, chunk: SnapshotChunk) -> bool:
         """Whether the chunk moved the download on. One of another snapshot starts it anew."""
+        _check(chunk)
         if (identity := (chunk.index, chunk.last_term)) != self._identity:
             self._identity, self._parts = identity, []
         if chunk.offset != len(self._parts):

@@ -9,6 +9,8 @@ from collections.abc import Collection, Set
 
 import attrs
 
+from ..._core.errors import ProtocolError
+
 MOST_VOTERS = 7
 
 
@@ -24,6 +26,11 @@ class Membership:
 
 def is_majority(members: Collection[str], voters: Collection[str]) -> bool:
     return 2 * sum(voter in members for voter in voters) > len(voters)
+
+
+def check_voters(voters: tuple[str, ...]) -> None:
+    if not voters or len(set(voters)) < len(voters):
+        raise ProtocolError("the voters are none, or one of them is named twice")
 
 
 def _largest_odd(count: int) -> int:

@@ -1,0 +1,118 @@
+"""The logs among peers that say absurd things."""
+
+from contextlib import suppress
+from functools import partial
+from typing import get_args
+
+import pytest
+
+from tests.lying import survive_lies
+from tests.replication.test_broadcast_log import CRAMPED, Group
+from tests.replication.test_early_commit import Council
+from walkinghead._core.errors import ProtocolError
+from walkinghead._core.outbox import Outbox
+from walkinghead._node.machines.vocabulary import Vocabulary
+from walkinghead._replication.broadcast.log import BroadcastLog
+from walkinghead._replication.broadcast.messages import BroadcastMessage, Holdings, Run, Span, Want
+from walkinghead._replication.raft.messages import Append, Entry, LogMessage, SnapshotChunk
+from walkinghead.testing._simulator.log_simulation import STORM, LogCluster
+from walkinghead.testing._simulator.network import PeerProcess
+
+
+def put_on_a_wire(patch, messages):
+    """These simulations pass messages as objects, where the liar would not see them."""
+    vocabulary = Vocabulary({kind.__name__: kind for kind in get_args(messages)})
+
+    def handle(process, sender, message, now):
+        with suppress(ProtocolError):
+            heard, _ = vocabulary.decode(vocabulary.encode(message))
+            process._peer_machine.handle_message(sender, heard, now)
+
+    patch.setattr(
+        PeerProcess, "receive", lambda self, *said: self.step(partial(handle, self, *said))
+    )
+
+
+@pytest.mark.soak_only
+def test_the_replicated_log_survives_lies(seed, monkeypatch):
+    put_on_a_wire(monkeypatch, LogMessage)
+    assert survive_lies(lambda seed: LogCluster(seed, size=2 + seed % 4).storm(STORM), seed) > 0
+
+
+@pytest.mark.soak_only
+def test_the_broadcast_log_survives_lies(seed, monkeypatch):
+    def take_all(member):
+        while member.log.take(member.host.clock()):
+            pass
+        PeerProcess._carry_out(member)
+
+    put_on_a_wire(monkeypatch, BroadcastMessage)
+    monkeypatch.setattr("tests.replication.test_broadcast_log.Member._carry_out", take_all)
+    assert survive_lies(lambda seed: Group(seed, CRAMPED).storm(), seed) > 0
+
+
+@pytest.mark.parametrize(
+    ("sender", "lie"),
+    [
+        ("b", Append(2, 0, 0, (), 0, 0, 1)),
+        ("a", Append(2**62, 0, 0, (), 0, 0, 1)),
+        ("a", Append(2, 0, 0, (Entry(3),), 0, 0, 1)),
+        ("a", Append(2, 0, 0, (Entry(2), Entry(1)), 0, 0, 1)),
+        ("a", Append(2, 0, 0, (Entry(2, voters=()),), 0, 0, 1)),
+        ("a", Append(2, 0, 0, (Entry(2, voters=("b", "b")),), 0, 0, 1)),
+        ("a", SnapshotChunk(2, 99, 3, ("a",), 0, 1, (b"",))),
+        ("a", SnapshotChunk(2, 2**62, 2, ("a",), 0, 1, (b"",))),
+        ("a", SnapshotChunk(2, 99, 2, (), 0, 1, (b"",))),
+        ("a", SnapshotChunk(2, 99, 2, ("a",), 0, 1, ())),
+        ("a", SnapshotChunk(2, 99, 2, ("a",), 0, 1, (b"", b""))),
+    ],
+    ids=str,
+)
+def test_what_no_member_would_say_is_refused_and_changes_nothing(sender, lie):
+    council = Council("abc", has_disks=False)
+    follower = council.logs["b"]
+    follower.catch_up_from("a", 99, council.now)
+    before = follower.statistics()
+    with pytest.raises(ProtocolError):
+        follower.handle_message(sender, lie, council.now)
+    assert follower.statistics() == before
+
+
+def test_a_leader_that_takes_entries_back_cannot_commit_past_the_end():
+    council = Council("abc", has_disks=False)
+    follower, start = council.logs["b"], council.start
+    for entries, commit in (((Entry(2),) * 5, 0), ((Entry(1),), start + 5)):
+        follower.handle_message("a", Append(2, start, 1, entries, commit, 0, 1), council.now)
+    assert follower.statistics().commit == follower.statistics().last_index == start + 1
+
+
+@pytest.fixture
+def out():
+    return Outbox()
+
+
+@pytest.fixture
+def log(out):
+    log = BroadcastLog(me="a", config=CRAMPED, out=out)
+    log.set_peers(["b", "c"], 0)
+    return log
+
+
+@pytest.mark.parametrize(("first", "count"), [(0, 1), (1, 0), (2, 2**62)])
+def test_a_misnumbered_run_is_refused(log, first, count):
+    with pytest.raises(ProtocolError, match="misnumbered"):
+        log.handle_message("b", Run("b", first, count, b""), 0)
+
+
+def test_of_runs_that_are_each_past_the_bound_only_the_last_is_kept(log):
+    for origin in "xyz":
+        log.handle_message("b", Run(origin, 1, 1, bytes(CRAMPED.capacity)), 0)
+    assert [log.take(0).origin for _ in "xyz"] == [*"xyz"]
+    assert log.statistics().bytes_kept < 2 * CRAMPED.capacity
+    log.check_invariants()
+
+
+def test_another_is_asked_when_the_source_holds_an_origin_no_more(log, out):
+    for peer, spans in (("b", {"x": Span(0, 5)}), ("b", {}), ("c", {"x": Span(0, 5)})):
+        log.handle_message(peer, Holdings(spans, {}), 0)
+    assert [peer for peer, message in out.sends if isinstance(message, Want)] == ["b", "c"]
