@@ -113,7 +113,8 @@ class Producer(Generic[T]):
     def _raise_unless_stored(self, number: int) -> None:
         machine = self._machine
         if not machine.has_stored(number):
-            cause = machine.error or "the broker has not confirmed them"
+            delay = "the queue is full" if machine.is_full else "the broker has not confirmed them"
+            cause = machine.error or delay
             unstored = counted(machine.unstored, "message")
             raise OutcomeUnknownError(f"{unstored} to {self.queue} may be lost: {cause}")
         too_large, machine.too_large = machine.too_large, 0

@@ -95,7 +95,7 @@ class ClientMachine:
                 self.add(each, now)
         elif (handle := getattr(message, "handle", None)) is None:
             raise ProtocolError(f"{type(message).__name__} was not expected")
-        elif end := self._by_handle.get(handle):
+        elif (end := self._by_handle.get(handle)) and end is not self.topics:
             if isinstance(message, Refused):
                 end.fail((LimitError if message.is_limit else RefusedError)(message.reason))
             else:

@@ -13,6 +13,8 @@ PACKING_BYTES = 5
 """What msgpack adds to bytes or text, which does not count against the size limit."""
 
 LONGEST_TOKEN = 64
+LAST_NUMBER = 2**61
+"""Of any count that comes from a client or the disk. It leaves room to count on."""
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -60,6 +62,11 @@ class Budgets:
     """For each queue, messages that have come back. With more, no fresh one goes out."""
     inflow_bytes: int = 24 * MIB
     """Publishers' credit, and their waiting runs. 3/8 of it must hold the largest message."""
+
+
+def delay_after(attempts: int, first: float, longest: float) -> float:
+    """How long a message rests once it has failed so often."""
+    return min(first * 2.0 ** min(attempts - 1, 64), longest)
 
 
 def check_queue_name(name: str, limits: Limits) -> None:

@@ -13,7 +13,7 @@ def broker_status(broker: BrokerMachine) -> Status:
     ]
     subscriptions: list[Row] = [
         {
-            "name": f"{session.token:.8}/{each.id}",
+            "name": f"{session.publisher:.8}/{each.id}",
             "patterns": list(each.patterns)[:5],
             "connected": session.outflow.peer is not None,
             "matched": each.matched,

@@ -82,7 +82,8 @@ class TopicChecker:
         reading.latest[id_[0]] = id_[1]
         reading.received.append(id_)
         reading.due.pop(id_, None)
-        self._explain(reading, [i for i in reading.due if i[0] == id_[0] and i[1] < id_[1]])
+        passed_over = ((id_[0], number) for number in range(latest + 1, id_[1]))
+        self._explain(reading, [each for each in passed_over if each in reading.due])
 
     def gap(self, reading: Reading, missed: int | None) -> None:
         if not (self._may_skip if missed else self.may_forget or self.has_restarted):

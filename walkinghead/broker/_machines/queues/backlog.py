@@ -11,12 +11,16 @@ from collections.abc import Callable, Iterable, Sequence
 import attrs
 
 from ...._core.convert import pack_record, unpack_record
+from ...._core.errors import LimitError, StorageError
+from ...._core.limits import KIB, Limits
 from ...._core.records import Delete, Put, Recovered
+from ..config import LAST_NUMBER, BadNameError, check_queue_name
 from .amount import Amount
 from .ledger import Ledger
 from .shelf import Shelf, StoredRun
 
 SPACE = "queues"
+_LOOSEST = Limits(name_bytes=4 * KIB)
 
 
 @attrs.frozen
@@ -27,6 +31,18 @@ class Header:
     cursor_run: int = 1
     next_sequence: int = 1
     next_run: int = 1
+
+    def is_possible(self) -> bool:
+        try:
+            check_queue_name(self.name, _LOOSEST)
+        except (BadNameError, LimitError):
+            return False
+        fresh, runs = self.next_sequence - self.cursor, self.next_run - self.cursor_run
+        return (
+            min(self.cursor, self.cursor_run) > 0
+            and max(self.size, self.next_sequence, self.next_run) <= LAST_NUMBER
+            and (0 < runs <= fresh or runs == fresh == 0)
+        )
 
 
 @attrs.frozen
@@ -41,6 +57,15 @@ class _Tried:
     attempts: tuple[int, ...]
     exhausted: tuple[int, ...]
     """Their sequences."""
+
+    def is_possible(self) -> bool:
+        return (
+            0 < len(self.sequences) == len(self.sizes) == len(self.attempts)
+            and 0 < self.first_sequence <= min(self.sequences)
+            and max(self.first_number, *self.attempts) <= LAST_NUMBER
+            and all(self.sizes)
+            and set(self.exhausted) <= set(self.sequences)
+        )
 
 
 @attrs.define(eq=False)
@@ -72,6 +97,7 @@ class Backlog:
         self.key, self.name, self.size = key, header.name, header.size
         self._cursor, self._cursor_run = header.cursor, header.cursor_run
         self._next_sequence, self._next_run = header.next_sequence, header.next_run
+        self._fresh_size = header.size
         self._ledger = ledger
         self._shelf = shelf
         self._wake = wake
@@ -93,16 +119,26 @@ class Backlog:
         return f"tried.{self.key:x}"
 
     def recover(self, recovered: Recovered) -> None:
+        """Raises `StorageError`."""
+        complaint = f"the record of the messages in {self.name} is impossible"
         for serial, value in sorted(recovered.get(self._tried_space, {}).items()):
             tried = unpack_record(value, _Tried)
+            is_passed = 0 < serial < self._cursor_run + bool(self.fresh)
+            if not (is_passed and tried.is_possible() and max(tried.sequences) < self._cursor):
+                raise StorageError(complaint)
             run = OpenRun(serial, tried.session, tried.first_number, tried.first_sequence)
             columns = tried.sequences, tried.sizes, tried.attempts
             for sequence, size, attempts in zip(*columns, strict=True):
-                run.entries[sequence] = Entry(sequence, run, size, attempts)
+                if sequence in self.entries:
+                    raise StorageError(complaint)
+                entry = Entry(sequence, run, size, attempts)
+                self.entries[sequence] = run.entries[sequence] = entry
             for sequence in tried.exhausted:
                 run.entries[sequence].is_exhausted = True
             self._open_runs[serial] = run
-            self.entries |= run.entries
+            self._fresh_size -= sum(tried.sizes)
+        if self._fresh_size < self.fresh or (self._fresh_size and not self.fresh):
+            raise StorageError(complaint)
 
     def append(self, session: int, first_number: int, payloads: Sequence[bytes]) -> None:
         amount = Amount(len(payloads), sum(map(len, payloads)))
@@ -111,26 +147,40 @@ class Backlog:
         self._next_run += 1
         self._next_sequence += amount.messages
         self.size += amount.size
+        self._fresh_size += amount.size
         self._ledger.touch(self)
 
     def take_fresh(self, count: int, size: int) -> list[tuple[Entry, bytes]]:
         """Up to `count`, until they pass `size`. Fewer if the rest have to be fetched."""
         taken: list[tuple[Entry, bytes]] = []
-        while len(taken) < count and size > 0 and self.fresh:
+        room = size
+        while len(taken) < count and room > 0 and self.fresh:
             if (stored := self._stored(serial := self._cursor_run)) is None:
                 break
-            run = self._open_runs.setdefault(serial, OpenRun(serial, *stored[:3]))
             start = self._cursor - stored.first_sequence
+            end, later_runs = (
+                stored.first_sequence + len(stored.payloads),
+                self._next_run - serial - 1,
+            )
+            rest = self._next_sequence - end
+            if start < 0 or end <= self._cursor or rest < later_runs or (rest and not later_runs):
+                self.handle_fetched(is_damaged=True)
+                break
+            run = self._open_runs.setdefault(serial, OpenRun(serial, *stored[:3]))
             for payload in stored.payloads[start : start + count - len(taken)]:
                 entry = Entry(self._cursor, run, len(payload))
                 self.entries[self._cursor] = run.entries[self._cursor] = entry
                 taken.append((entry, payload))
                 self._cursor += 1
-                if (size := size - entry.size) <= 0:
+                if (room := room - entry.size) <= 0:
                     break
-            if self._cursor == stored.first_sequence + len(stored.payloads):
+            if self._cursor == end:
                 self._cursor_run += 1
             self.touch(run)
+        self._fresh_size -= size - room
+        fresh = self._next_sequence - self._cursor
+        if self._fresh_size < fresh or (self._fresh_size and not fresh):  # The disk's was wrong.
+            self.size, self._fresh_size = self.size + fresh - self._fresh_size, fresh
         return taken
 
     def payload_of(self, entry: Entry) -> bytes | None:
@@ -157,12 +207,19 @@ class Backlog:
         if first < self._next_run:
             self._shelf.remove(self, first, self._next_run - 1)
         self._cursor, self._cursor_run = self._next_sequence, self._next_run
-        self.size = sum(entry.size for entry in self.entries.values())
+        self.size, self._fresh_size = self.size - self._fresh_size, 0
         self.is_damaged = False
         self._ledger.touch(self)
 
     def has_run(self, serial: int) -> bool:
         return serial in self._open_runs or self._cursor_run <= serial < self._next_run
+
+    def agrees_with(self, serial: int, stored: StoredRun) -> bool:
+        """Whether the entries that it has of this run are there."""
+        if (run := self._open_runs.get(serial)) is None:
+            return True
+        sizes = dict(enumerate(map(len, stored.payloads), stored.first_sequence))
+        return all(sizes.get(sequence) == entry.size for sequence, entry in run.entries.items())
 
     def handle_fetched(self, *, is_damaged: bool) -> None:
         self.is_fetching = False
@@ -196,8 +253,9 @@ class Backlog:
         assert self.fresh >= 0
         assert (self.fresh == 0) == (self._cursor_run == self._next_run)
         tried_size = sum(entry.size for entry in self.entries.values())
-        assert self.size >= tried_size + self.fresh
-        assert self.fresh or self.size == tried_size
+        assert self.size == tried_size + self._fresh_size
+        assert self._fresh_size >= self.fresh
+        assert self.fresh or not self._fresh_size
 
 
 def _tried(run: OpenRun) -> _Tried:

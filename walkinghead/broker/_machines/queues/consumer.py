@@ -183,7 +183,7 @@ class ConsumerMachine:
             case Deliver(_, epoch):
                 if epoch == self._epoch:
                     self._handle_deliver(message, now)
-            case Noted(_, serial):
+            case Noted(_, serial) if serial <= self._serial:
                 self.noted = max(self.noted, serial)
                 while self._unnoted and self._unnoted[0][0] <= serial:
                     self._unnoted.popleft()
@@ -192,7 +192,7 @@ class ConsumerMachine:
                     self.rest()
             case Overdue():
                 self.mark()
-            case Rested(_, epoch):
+            case Rested(_, epoch) if epoch <= self._epoch:
                 self._rested_epoch = epoch
                 self._client.wake(self)
             case _:

@@ -201,7 +201,9 @@ class Dispatch:
     def _handle_progress(self, outlet: Outlet, report: Report, now: float) -> None:
         if not 0 <= (count := report.taken - outlet.taken) <= len(outlet.untaken):
             raise ProtocolError("it took what was not delivered")
-        outlet.taken, outlet.limit = report.taken, max(outlet.limit, report.limit)
+        # With more, one that acknowledged without taking could make `untaken` any length.
+        limit = min(report.limit, report.taken + outlet.prefetch)
+        outlet.taken, outlet.limit = report.taken, max(outlet.limit, limit)
         due, size = now + outlet.patience, 0
         for _ in range(count):
             entry = outlet.untaken.popleft()

@@ -38,9 +38,13 @@ class Fates:
         self._review_at = MOST_CHANGES
 
     def add(self, span: Span) -> None:
-        """None of its messages may have a fate yet."""
+        """None of its messages may have a fate yet, unless `skip` has given them up."""
         spans, first, last = self.spans, span.first, span.last
         start = end = bisect.bisect(spans, first, key=attrgetter("first"))
+        if start and first <= spans[start - 1].last:
+            first = spans[start - 1].last + 1
+        if first > last:
+            return
         if start and (spans[start - 1].last + 1, spans[start - 1].fate) == (first, span.fate):
             start, first = start - 1, spans[start - 1].first
         if end < len(spans) and (spans[end].first - 1, spans[end].fate) == (last, span.fate):
@@ -48,6 +52,12 @@ class Fates:
         spans[start:end] = [Span(first, last, span.fate)]
         if len(spans) > self._review_at:
             self._blur()
+
+    def skip(self, first: int, last: int) -> None:
+        """No message has these numbers. With no fate, they would keep their neighbours apart."""
+        if len(self.spans) >= MOST_CHANGES:  # Or there could be a span for each waiting message.
+            first, self.spans = 1, []
+        self.add(Span(first, last, Fate.UNKNOWN.value))
 
     def forget_through(self, number: int) -> None:
         """The last of them stays, for the next to be joined to."""

@@ -34,6 +34,7 @@ from ..messages import (
 from .fates import Fate
 from .receipts import ReceiptBook
 
+_FATES = len(Fate)
 RUN_BYTES = 60 * KIB
 LEASE = 0.01
 """Fresh credit is kept this long against a recall, so that a waiting sender gets to use it."""
@@ -209,7 +210,7 @@ class ProducerMachine:
         self._unpaid = deque(each for each in self._unpaid if len(each[1]) <= self.largest)
 
     def _handle_receipts(self, stored: int, spans: tuple[Span, ...]) -> None:
-        if stored > self.book.last or any(not 0 < span.fate < 256 for span in spans):
+        if stored > self.book.last or not all(span.fate for span in spans):
             raise ProtocolError("a receipt is for no message")
         for kept in (self._sent, self._unpaid):
             while kept and kept[0][0] <= stored:
@@ -217,8 +218,8 @@ class ProducerMachine:
         if stored > self.stored:
             self._client.emit(Progress(self, self.stored + 1, stored, Fate.PENDING))
             self.stored = stored
-        for span in spans:
-            self._record(span)
+        for span in spans:  # A later release may have more fates.
+            self._record(span if span.fate < _FATES else attrs.evolve(span, fate=Fate.UNKNOWN))
 
     def _record(self, span: Span) -> None:
         for first, last in self.book.record(span.first, span.last, span.fate):

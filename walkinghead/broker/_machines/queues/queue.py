@@ -10,7 +10,7 @@ from ...._core.alarms import Alarms
 from ...._core.errors import ProtocolError
 from ...._core.outbox import Link, Outbox
 from ...._core.records import Recovered
-from ..config import BrokerSettings
+from ..config import LAST_NUMBER, BrokerSettings
 from ..messages import RUN_MESSAGES, QueueListing, Report, Run
 from .admission import Admission, Feed, Room
 from .amount import Amount
@@ -68,14 +68,15 @@ class Queue:
 
     def handle_run(self, feed: Feed, run: Run) -> None:
         sizes = list(map(len, run.payloads))
-        if not (0 < len(sizes) <= RUN_MESSAGES and 0 < run.first <= 2**61 and min(sizes) > 0):
+        count = len(sizes)
+        if not (0 < count <= RUN_MESSAGES and 0 < run.first <= LAST_NUMBER - count and all(sizes)):
             raise ProtocolError("a run is empty, too long or misnumbered")
         if max(sizes) > self._shared.largest:
             raise ProtocolError("a message is past the size limit")
-        self.admission.spend(feed, Amount(len(sizes), sum(sizes)))
+        self.admission.spend(feed, Amount(count, sum(sizes)))
         session = feed.session
         session.hear(run.heard)
-        if (repeats := session.take_in(run.first, len(sizes))) < len(sizes):
+        if (repeats := session.take_in(run.first, count)) < count:
             self.backlog.append(session.key, run.first + repeats, run.payloads[repeats:])
 
     def handle_report(self, outlet: Outlet, report: Report, now: float) -> None:

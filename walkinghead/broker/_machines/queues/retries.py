@@ -10,7 +10,7 @@ import math
 from collections import OrderedDict
 
 from ...._core.outbox import Link, Outbox
-from ..config import DEAD_SUFFIX, BrokerSettings
+from ..config import DEAD_SUFFIX, BrokerSettings, delay_after
 from .backlog import Backlog, Entry
 
 
@@ -55,9 +55,9 @@ class Retries:
         if entry.attempts >= self._max_attempts:
             self._exhaust(entry, reason)
             return
-        delay = self._settings.retry_delay * 2 ** min(entry.attempts - 1, 64)
         self._note_retry(entry, reason)
-        due = now + min(delay, self._settings.max_retry_delay)
+        settings = self._settings
+        due = now + delay_after(entry.attempts, settings.retry_delay, settings.max_retry_delay)
         heapq.heappush(self._resting, (due, entry.sequence))
 
     def lose(self, entry: Entry, *, was_taken: bool, was_first: bool) -> None:

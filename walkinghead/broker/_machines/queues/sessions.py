@@ -10,8 +10,8 @@ from random import Random
 import attrs
 
 from ...._core.alarms import Alarms
-from ...._core.convert import pack_record, unpack_record
-from ...._core.errors import LimitError, ProtocolError
+from ...._core.convert import LARGEST_NUMBER, pack_record, unpack_record
+from ...._core.errors import LimitError, ProtocolError, StorageError
 from ...._core.outbox import Link
 from ...._core.records import Delete, Put, Recovered
 from ..config import LONGEST_TOKEN, BrokerSettings
@@ -31,6 +31,14 @@ class _Stored:
     heard: int = 0
     spans: tuple[Span, ...] = ()
 
+    def is_possible(self) -> bool:
+        through = 0
+        for span in self.spans:
+            if not (through < span.first <= span.last and Fate.PENDING < span.fate < len(Fate)):
+                return False
+            through = span.last
+        return max(through, self.heard) <= self.last
+
 
 class Session:
     def __init__(self, key: int, stored: _Stored, ledger: Ledger) -> None:
@@ -49,8 +57,8 @@ class Session:
     def take_in(self, first: int, count: int) -> int:
         """Returns how many of these messages, from the first, are repeats."""
         repeats = min(count, max(0, self.last + 1 - first))
-        if first > self.last + 1:  # With no fate, they would keep their neighbours' spans apart.
-            self._fates.add(Span(self.last + 1, first - 1, Fate.UNKNOWN.value))
+        if first > self.last + 1:
+            self._fates.skip(self.last + 1, first - 1)
         self.last = max(self.last, first + count - 1)
         self._ledger.touch(self)
         return repeats
@@ -107,7 +115,13 @@ class Sessions:
         self.by_token: dict[str, Session] = {}
         self.expiry = Alarms[Session]()
         for key, value in recovered.get(_SPACE, {}).items():
-            self.leave(self._add(key, unpack_record(value, _Stored)), now)
+            stored = unpack_record(value, _Stored)
+            if (
+                not (0 < key < LARGEST_NUMBER and stored.is_possible())
+                or stored.token in self.by_token
+            ):
+                raise StorageError("a producer's session is impossible")
+            self.leave(self._add(key, stored), now)
 
     def check_room(self, token: str, queue: str) -> None:
         known, most = self.by_token.get(token), self._settings.max_sessions
@@ -119,7 +133,7 @@ class Sessions:
     def resume(self, token: str, queue: str) -> Session:
         if (session := self.by_token.get(token)) is None:
             # A new key, so that the messages of a forgotten self are not taken for its own.
-            session = self._add(self._rng.randrange(1, 2**62), _Stored(token, queue))
+            session = self._add(self._rng.randrange(1, LARGEST_NUMBER), _Stored(token, queue))
             self._ledger.touch(session)
         self.expiry.clear(session)
         return session

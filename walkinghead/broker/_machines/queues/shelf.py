@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 from ...._core.limits import KIB
 from ...._core.packing import pack_value, unpack_value
 from ...._core.records import BULK, Delete, Fetch, Put
-from ..config import Budgets
+from ..config import LAST_NUMBER, Budgets
 from .amount import Amount
 from .ledger import Ledger
 
@@ -33,7 +33,21 @@ class Reader(Protocol):
 
     def has_run(self, serial: int) -> bool: ...
 
+    def agrees_with(self, serial: int, stored: StoredRun) -> bool: ...
+
     def handle_fetched(self, *, is_damaged: bool) -> None: ...
+
+
+def _read(packed: bytes) -> StoredRun | None:
+    """`None` if no broker can have written it."""
+    try:
+        run = StoredRun(*unpack_value(packed))
+    except (ValueError, TypeError):
+        return None
+    are_numbers = all(type(each) is int and each >= 0 for each in run[:3])
+    is_run = type(run.payloads) is list and set(map(type, run.payloads)) == {bytes}
+    is_sound = are_numbers and is_run and run.first_number <= LAST_NUMBER and all(run.payloads)
+    return run if is_sound else None
 
 
 def _space(reader: Reader) -> str:
@@ -87,11 +101,15 @@ class Shelf:
 
     def _handle_fetched(self, reader: Reader, fetch: Fetch, now: float) -> None:
         for serial, packed in fetch.values.items():
-            if reader.has_run(serial):
+            if (
+                reader.has_run(serial)
+                and (run := _read(packed))
+                and reader.agrees_with(serial, run)
+            ):
                 self._keep(reader, serial, packed)
         self._wanted.pop(reader, None)
         self._ledger.touch(self)
-        is_missing = fetch.first not in fetch.values
+        is_missing = (reader.key, fetch.first) not in self._cache
         reader.handle_fetched(is_damaged=is_missing and reader.has_run(fetch.first))
 
     def _keep(self, reader: Reader, serial: int, packed: bytes) -> None:

@@ -8,8 +8,8 @@ import math
 from random import Random
 
 from ...._core.alarms import Alarms
-from ...._core.convert import unpack_record
-from ...._core.errors import LimitError, ProtocolError, RefusedError
+from ...._core.convert import LARGEST_NUMBER, unpack_record
+from ...._core.errors import LimitError, ProtocolError, RefusedError, StorageError
 from ...._core.events import Notice
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
@@ -77,7 +77,7 @@ class QueueTable:
         self._short_of_transit: dict[Queue, None] = {}
         self._retries = Alarms[Queue]()
         for key, value in recovered.get(SPACE, {}).items():
-            self._add_queue(key, unpack_record(value, Header), recovered)
+            self._recover_queue(key, unpack_record(value, Header), recovered)
 
     @property
     def deadline(self) -> float:
@@ -233,9 +233,14 @@ class QueueTable:
         return queue
 
     def _make(self, name: str) -> Queue:
-        queue = self._add_queue(self._rng.randrange(1, 2**62), Header(name), {})
+        queue = self._add_queue(self._rng.randrange(1, LARGEST_NUMBER), Header(name), {})
         self.ledger.touch(queue.backlog)
         return queue
+
+    def _recover_queue(self, key: int, header: Header, recovered: Recovered) -> None:
+        if not (0 < key < LARGEST_NUMBER and header.is_possible()) or header.name in self.queues:
+            raise StorageError("a queue's record is impossible")
+        self._add_queue(key, header, recovered)
 
     def _add_queue(self, key: int, header: Header, recovered: Recovered) -> Queue:
         queue = self.queues[header.name] = Queue(key, header, self.shared, recovered)

@@ -31,7 +31,7 @@ from ..client import ClientMachine
 from ..config import PACKING_BYTES
 from .messages import (
     NO_LISTENER,
-    PUBLIC_DIGITS,
+    PATTERNS_IN_A_CHANGE,
     Batch,
     Change,
     Changed,
@@ -42,12 +42,12 @@ from .messages import (
     OpenTopics,
     Skipped,
     TopicsOpened,
+    publisher_of,
 )
 from .patterns import REPLIES, check_topic
 from .publisher import PublisherMachine
 from .subscription import SubscriptionMachine
 
-PATTERNS_IN_A_CHANGE = 1000
 REPORT_DELAY = 0.05
 
 
@@ -82,8 +82,8 @@ class TopicClient:
     def __init__(self, client: ClientMachine, limits: Limits, rng: Random, now: float) -> None:
         self._client = client
         self._limits = limits
-        self._token = random_token(rng, 2 * PUBLIC_DIGITS)
-        self.id = self._token[:PUBLIC_DIGITS]
+        self._token = random_token(rng, 32)
+        self.id = publisher_of(self._token)
         self.publisher = PublisherMachine(limits, self._wake)
         self._subscriptions: dict[int, SubscriptionMachine] = {}
         self._ids = itertools.count(1)

@@ -5,6 +5,8 @@ matched before, whether they were delivered or skipped. So a jump in position is
 that size, and a repeat is known by its position too.
 """
 
+import hashlib
+
 import attrs
 
 from ...._core.limits import KIB
@@ -15,8 +17,7 @@ RUN_COST, MESSAGE_COST = 256, 64
 """The credit that each takes beyond its bytes, for what the broker spends on keeping it."""
 ALLOWANCE = 4 * KIB
 """The credit that a publisher has without asking."""
-PUBLIC_DIGITS = 16
-"""So much of a session's name is the publisher's id, which subscribers see."""
+PATTERNS_IN_A_CHANGE = 1000
 NO_LISTENER = b""
 """The broker's reply to a request that nobody got. No payload is empty."""
 
@@ -159,6 +160,11 @@ class Skipped:
 
     subscription: int
     position: int
+
+
+def publisher_of(session: str) -> str:
+    """The id that subscribers see. They drop repeats by it, so no other session may have it."""
+    return hashlib.sha256(session.encode(errors="surrogatepass")).hexdigest()[:16]
 
 
 def size_of(messages: Publish | Batch) -> int:

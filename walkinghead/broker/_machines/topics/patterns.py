@@ -49,8 +49,12 @@ def _check(kind: str, form: re.Pattern[str], name: str, name_bytes: int, fault: 
         raise BadNameError(f"the {kind} {name!r:.80} {fault}")
 
 
+def is_wild(pattern: str) -> bool:
+    return "*" in pattern or ">" in pattern
+
+
 def _stems_of(pattern: str) -> Iterator[str]:
-    if "*" in pattern or ">" in pattern:  # The others are found by their whole name.
+    if is_wild(pattern):  # The others are found by their whole name.
         yield from accumulate(f"{part}." for part in pattern.split("."))
 
 
@@ -59,6 +63,10 @@ class PatternIndex(Generic[Member]):
         self._members: dict[str, dict[Member, None]] = {}
         self._stems: dict[str, int] = {}
         self.count = 0
+
+    @property
+    def stems(self) -> int:
+        return len(self._stems)
 
     def add(self, pattern: str, member: Member) -> None:
         """It must not have the pattern yet."""

@@ -141,6 +141,8 @@ class PublisherMachine:
             self._bytes -= sum(map(len, self._payloads[:count]))
             del self._topics[:count], self._payloads[:count]
             self.confirmed = confirm.number
+            if self._sent < confirm.number:  # It went out on an earlier connection.
+                self._sent = confirm.number
             self._see_to_room()
         if self._sent < self.last:
             self._wake()

@@ -19,7 +19,8 @@ class Rota:
         members = sorted(members, key=lambda member: member.turn)
         listening = [member for member in members if member.is_listening()]
         self._line = deque([each for each in listening if each.is_ready()] or listening or members)
-        self._reserve = deque(member for member in members if member not in self._line)
+        in_line = set(self._line)
+        self._reserve = deque(member for member in members if member not in in_line)
 
     def deal(self) -> Subscriber | None:
         while line := self._line or self._reserve:

@@ -67,8 +67,10 @@ class SubscriptionMachine:
 
     def handle_batch(self, position: int, batch: Batch) -> None:
         count = len(batch.payloads)
-        if not (len(batch.topics) in (1, count) and len(batch.offsets) in (0, count)) or (
-            batch.header_bytes and count > 1
+        if not (
+            count <= (1 if batch.header_bytes else RUN_MESSAGES)
+            and len(batch.topics) in (1, count)
+            and len(batch.offsets) in (0, count)
         ):
             raise ProtocolError("a batch is malformed")
         if position < self.position:

@@ -11,19 +11,27 @@ from random import Random
 
 import attrs
 
+from ...._core.convert import LARGEST_NUMBER
 from ...._core.errors import LimitError, ProtocolError
 from ...._core.events import Notice
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
 from ...._replication.detector import FailureDetector
 from ...._replication.patience import Patience
-from ..config import LONGEST_TOKEN, PACKING_BYTES, BadNameError, BrokerSettings, Budgets
+from ..config import (
+    LAST_NUMBER,
+    LONGEST_TOKEN,
+    PACKING_BYTES,
+    BadNameError,
+    BrokerSettings,
+    Budgets,
+)
 from ..messages import RUN_MESSAGES, Dismissed
 from .bundle import Bundle
 from .inflow import Inflow, Inflows, Ticket
 from .messages import (
     NO_LISTENER,
-    PUBLIC_DIGITS,
+    PATTERNS_IN_A_CHANGE,
     RUN_BYTES,
     Batch,
     Change,
@@ -37,18 +45,23 @@ from .messages import (
     WantConfirm,
     WantCredit,
     cost_of,
+    publisher_of,
     size_of,
 )
 from .outflow import Outflow, Outflows
-from .patterns import PatternIndex, check_pattern, check_topic
+from .patterns import PatternIndex, check_pattern, check_topic, is_wild
 from .posts import Post, sort_runs, topics_of
 from .rota import Audiences, deal
 from .subscriber import Shared, Subscriber
+
+STEMS_TO_A_PATTERN = 4
+"""On average. One pattern can have a hundred, and each takes as much memory as a plain one."""
 
 
 @attrs.define(eq=False)
 class _Session:
     token: str
+    publisher: str
     key: int
     inflow: Inflow
     outflow: Outflow
@@ -195,16 +208,17 @@ class TopicTable:
         self._out.send(peer, TopicsOpened(session.key, session.inflow.last))
 
     def _begin(self, opening: OpenTopics, now: float) -> _Session:
-        last, limits = self._lapsed.pop(opening.session, 0), self._limits
+        token, limits = opening.session, self._limits
+        last = self._lapsed.pop(token, 0)
         if len(self._absent) >= self._settings.max_sessions:
             self._let_lapse(next(iter(self._absent)), now)
         outflow = Outflow(
             min(opening.buffer_messages, limits.buffer_messages),
             min(opening.buffer_bytes, limits.buffer_bytes),
         )
-        key = self._rng.randrange(1, 2**62)
-        session = _Session(opening.session, key, Inflow(last, last), outflow, opening.is_fleeting)
-        self.sessions[session.token] = session
+        key, inflow = self._rng.randrange(1, LARGEST_NUMBER), Inflow(last, last)
+        session = _Session(token, publisher_of(token), key, inflow, outflow, opening.is_fleeting)
+        self.sessions[token] = session
         return session
 
     def _dismiss(self, peer: Link, now: float) -> None:
@@ -232,6 +246,8 @@ class TopicTable:
             if subscriber:
                 self._unsubscribe(subscriber, now)
             return Changed()
+        if len(change.add) > PATTERNS_IN_A_CHANGE:
+            raise ProtocolError("a change has too many patterns")
         known = subscriber.patterns if subscriber else {}
         added = dict.fromkeys(pattern for pattern in change.add if pattern not in known)
         counts = self.subscriptions + (subscriber is None), self.index.count + len(added)
@@ -240,6 +256,8 @@ class TopicTable:
                 check_pattern(pattern, self._limits.name_bytes)
             if max(counts) > (most := self._settings.max_patterns):
                 raise LimitError(f"the broker is at its limit of {most} patterns")
+            if self.index.stems > STEMS_TO_A_PATTERN * most and any(map(is_wild, added)):
+                raise LimitError(f"the broker's wildcards take the room of its {most} patterns")
             if len(change.group) > (most := self._limits.name_bytes):
                 raise LimitError(f"the group's name is past the limit of {most} bytes")
         except (BadNameError, LimitError) as error:
@@ -282,7 +300,7 @@ class TopicTable:
         size = self._check(run, count, session.inflow.last)
         last = run.first + count - 1
         ticket = self._inflows.take_in(session.inflow, last, cost_of(size, count), now)
-        publisher = session.token[:PUBLIC_DIGITS]
+        publisher = session.publisher
         batch = Batch(
             publisher, run.first, (), run.topics, run.payloads, run.reply_to, run.header_bytes
         )
@@ -318,7 +336,7 @@ class TopicTable:
         if not (
             0 < count <= (1 if run.reply_to or run.header_bytes else RUN_MESSAGES)
             and len(run.topics) in (1, count)
-            and last < run.first <= 2**61
+            and last < run.first <= LAST_NUMBER
             and run.header_bytes <= len(run.payloads.data)
         ):
             raise ProtocolError("a run is empty, too long or misnumbered")

@@ -1,0 +1,87 @@
+"""Well-formed messages with absurd values, from a client and from a broker."""
+
+import pytest
+
+from tests.broker.bench import Bench, numbers
+from tests.lying import survive_lies
+from walkinghead._core.errors import ProtocolError
+from walkinghead.broker._machines.messages import (
+    Noted,
+    OpenConsumer,
+    OpenProducer,
+    Receipts,
+    Report,
+    Rested,
+    Run,
+    Span,
+)
+from walkinghead.broker._machines.queues import fates
+from walkinghead.broker._machines.queues.fates import Fate
+from walkinghead.testing._simulator.queue_simulation import simulate_queue
+
+
+@pytest.mark.soak
+def test_queues_survive_lies(seed):
+    survive_lies(simulate_queue, seed)
+
+
+def tell(bench, *messages):
+    for message in messages:
+        bench.broker.handle_message(0, message, bench.now)
+    bench.settle()
+
+
+def test_a_consumer_that_never_takes_is_sent_no_more_than_its_prefetch():
+    bench = Bench()
+    tell(bench, OpenProducer(2, "q", "s", 0))
+    tell(bench, Run(2, 1, (b"x",) * 50, 0), OpenConsumer(1, "q", 5, 60_000))
+    for serial in range(1, 10):
+        tell(bench, Report(1, serial, taken=0, limit=2**62, acks=tuple(range(1, 51))))
+    assert bench.listing().messages == 45
+
+
+def test_skips_between_waiting_messages_do_not_grow_a_session(monkeypatch):
+    monkeypatch.setattr(fates, "MOST_CHANGES", 10)
+    bench = Bench()
+    tell(bench, OpenProducer(1, "q", "s", 0))
+    tell(bench, *(Run(1, 2 * number, (b"x",), 0) for number in range(1, 200)))
+    assert len(bench.broker.table.sessions.by_token["s"]._fates.spans) <= 10
+    tell(bench, OpenConsumer(2, "q", 500, 60_000), Report(2, 1, taken=0, limit=150))
+    tell(bench, Report(2, 2, taken=150, limit=150, acks=tuple(range(1, 151, 2))))
+    bench.crash()
+    assert bench.purge() == 199 - 75
+    spans = bench.broker.table.sessions.by_token["s"]._fates.spans
+    assert [n for span in spans for n in range(span.first, span.last + 1)] == list(range(1, 399))
+
+
+def test_the_highest_numbers_that_are_taken_in_can_be_read_back():
+    bench = Bench()
+    tell(bench, OpenProducer(1, "q", "s", 0))
+    tell(bench, Run(1, 2**61 - 2, (b"x",) * 2, 0))
+    with pytest.raises(ProtocolError, match="misnumbered"):
+        tell(bench, Run(1, 2**61 - 2, (b"x",) * 3, 0))
+    for _ in range(2):
+        bench.crash()
+        station = bench.station()
+        assert len(station.consumer().buffer) == 2
+        bench.kill(station)
+
+
+@pytest.mark.parametrize("kind", [Noted, Rested])
+def test_a_consumer_refuses_an_answer_to_what_it_has_not_said(kind):
+    bench = Bench()
+    station = bench.station()
+    consumer = station.consumer()
+    with pytest.raises(ProtocolError, match="does not fit"):
+        station.client.handle_message(kind(consumer._handle, 2**62), 0)
+    assert consumer.noted < consumer.mark()
+    station.producer(count=1)
+    assert numbers(station.work_off(consumer)) == [1]
+
+
+@pytest.mark.parametrize("fate", [len(Fate), 255, 2**62])
+def test_a_fate_of_a_later_release_is_unknown(fate):
+    station = Bench().station()
+    producer = station.producer(count=1).machine
+    station.client.handle_message(Receipts(producer._handle, 1, (Span(1, 1, fate),)), 0)
+    assert [event.fate for event in station.out.take_events()] == [Fate.UNKNOWN]

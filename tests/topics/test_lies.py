@@ -1,0 +1,95 @@
+"""Well-formed messages with absurd values, from a client and from a broker."""
+
+import pytest
+
+from tests.broker.bench import Bench
+from tests.lying import survive_lies
+from tests.topics.scripted import Player, staged
+from walkinghead import LimitError
+from walkinghead._core.errors import ProtocolError
+from walkinghead.broker._machines.messages import Refused
+from walkinghead.broker._machines.topics.bundle import Bundle
+from walkinghead.broker._machines.topics.messages import (
+    Batch,
+    Change,
+    Confirm,
+    Next,
+    OpenTopics,
+    Publish,
+    TopicsOpened,
+)
+from walkinghead.testing._simulator.topic_simulation import simulate_topic
+
+
+@pytest.mark.soak
+def test_topics_survive_lies(seed):
+    survive_lies(simulate_topic, seed)
+
+
+def tell(bench, *messages):
+    for message in messages:
+        bench.broker.handle_message(0, message, bench.now)
+        bench.settle()
+
+
+@pytest.mark.parametrize("suffix", ["", "0" * 16])
+def test_a_client_cannot_make_anothers_messages_pass_for_repeats(suffix):
+    bench, publisher, subscriber = staged()
+    victim = publisher.app.machine.id
+    tell(bench, OpenTopics(victim + suffix, 5, 5000), Publish(2**60, ("t",), Bundle(b"x")))
+    publisher.publish(1)
+    forged, honest = subscriber.reader.machine.buffer
+    assert forged.publisher != honest.publisher == victim
+
+
+def test_patterns_of_many_parts_count_for_the_memory_that_they_take():
+    bench = Bench(max_patterns=100)
+    player = Player(bench, "t")
+    deep = [f"{n}{'.*' * 120}" for n in range(50)]
+    orders = [player.app.machine.add(player.reader.machine, [each])[0] for each in deep]
+    bench.settle()
+    assert [type(order.error) for order in orders[4:]] == [LimitError] * 46
+    player.app.machine.remove(player.reader.machine, deep[0])
+    player.app.add(player.reader, "u")
+    bench.settle()
+    assert list(player.reader.machine.patterns) == ["t", *deep[1:4], "u"]
+
+
+def test_one_change_has_a_bounded_number_of_patterns():
+    bench = Bench()
+    tell(bench, OpenTopics("s", 5, 5000), Change(1, tuple(map(str, range(1000)))))
+    with pytest.raises(ProtocolError, match="too many patterns"):
+        tell(bench, Change(2, tuple(map(str, range(1001)))))
+    assert bench.broker.statistics().patterns == 1000
+
+
+def test_a_confirmation_of_what_went_only_to_an_earlier_broker_breaks_nothing():
+    bench = Bench()
+    player = Player(bench)
+    player.publish(1)
+    station, publisher = player.station, player.app.machine.publisher
+    player.app.unsent += [("t", 1, False)] * 3
+    station.think()
+    station.hang_up()
+    station.client.handle_message(bench.broker._welcome, 0)
+    station.think()
+    for message in (TopicsOpened(7, 0), Confirm(3, 10_000)):
+        station.client.handle_message(message, 0)
+    publisher.advance((sent := []).append, 0)
+    assert [(run.first, len(run.payloads)) for run in sent if type(run) is Publish] == [(4, 1)]
+
+
+def test_a_batch_is_no_longer_than_a_run():
+    _, _, subscriber = staged()
+    client = subscriber.station.client
+    client.handle_message(Next(subscriber.reader.machine.id, 0), 0)
+    with pytest.raises(ProtocolError, match="malformed"):
+        client.handle_message(Batch("p", 1, (), ("t",), Bundle(b"", bytes(2000))), 0)
+
+
+def test_no_handle_stands_for_the_topics():
+    _, publisher, subscriber = staged()
+    for handle in range(5):
+        publisher.station.client.handle_message(Refused(handle, "no"), 0)
+    publisher.publish(1)
+    assert subscriber.take(9) == 1
