@@ -9,7 +9,7 @@ import pytest
 from tests.support import expect_violation
 from walkinghead._replication.broadcast import log as broadcast
 from walkinghead._replication.raft import storage
-from walkinghead.mesh._machines import authors, desk, exchange, hashing, overlay, registry
+from walkinghead.mesh._machines import authors, desk, exchange, hashing, overlay, registry, vetting
 from walkinghead.testing._simulator.mesh_simulation import simulate_mesh
 
 TELLING_SEEDS = {"rejoined": [20], "users last": [11]}  # Tried first, to save time.
@@ -72,7 +72,7 @@ def keep_too_little(patch):
 def serve_only_with_a_leader(patch):
     admit = desk.Desk._admit
     patch.setattr(
-        desk.Desk, "_admit", lambda self, *a: self._registry.log.leader and admit(self, *a)
+        desk.Desk, "_admit", lambda self, *a: self._vetting._registry.log.leader and admit(self, *a)
     )
 
 
@@ -106,7 +106,7 @@ def refuse_the_winner(patch):
 
 
 def wait_for_ever(patch):
-    for module in (registry, desk):
+    for module in (registry, vetting):
         patch.setattr(module, "REQUEST_PATIENCE", 1000)
 
 
@@ -122,9 +122,9 @@ def store_no_users(patch):
 def store_the_secret(patch):
     submit = hashing.HashQueue.submit
 
-    def leak(self, link, secret, expected):
+    def leak(self, link, host, secret, expected):
         self._out.persist(storage.Put("debug", 0, secret.encode()))
-        submit(self, link, secret, expected)
+        submit(self, link, host, secret, expected)
 
     patch.setattr(hashing.HashQueue, "submit", leak)
 

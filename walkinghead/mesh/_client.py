@@ -16,6 +16,7 @@ from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import Driver
 from .._runtime.lifetime import open_background
+from .._runtime.notices import gap_handler
 from .._runtime.system import this_system
 from .._runtime.tls import Tls
 from ._machines.client import ClientConfig, ClientMachine, MeshClientStatistics
@@ -28,9 +29,7 @@ from ._wire.codec import MeshCodec, post_opening
 In = TypeVar("In")
 Out = TypeVar("Out")
 
-
-def warn_of_gap(missed: int | None) -> None:
-    logger.warning("missed %s activities, which no server in reach has any more", missed)
+warn_of_gap = gap_handler(None, logger, lambda: "the mesh")
 
 
 class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):

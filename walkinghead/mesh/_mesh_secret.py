@@ -2,9 +2,10 @@
 
 import secrets
 
+from .._core.errors import StorageError
 from .._core.outbox import LinkOutbox
 from .._core.records import Put, Recovered
-from ._machines.server import is_member
+from ._machines.identity import is_member
 
 _SPACE = "mesh.secret"
 _MADE_UP, _WAS_GIVEN = range(2)
@@ -22,6 +23,8 @@ def choose_secret(
             out.persist(Put(_SPACE, _WAS_GIVEN, b""))
         return given
     if _MADE_UP in stored:
+        if not stored[_MADE_UP].isalnum():
+            raise StorageError("the mesh's secret is unreadable")
         return stored[_MADE_UP].decode()
     if is_member(recovered) and _WAS_GIVEN in stored and not insecure:
         raise ValueError("the data folder belongs to a mesh with a secret, and none was given")

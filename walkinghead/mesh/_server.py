@@ -1,8 +1,8 @@
 """The mesh server's async face."""
 
 import os
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 
 import trio
@@ -10,7 +10,7 @@ import trio
 from .._core.address import Address, is_loopback, parse_addresses
 from .._core.arguments import expect, expect_positive
 from .._core.errors import OutcomeUnknownError, StorageError, WalkingheadError
-from .._core.events import Notice
+from .._core.events import Failure, Notice
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._core.records import Recovered
@@ -122,7 +122,7 @@ class MeshServer:
                 self._nursery.start_soon(self._hash, event)
             case Notice():
                 log_notice(event)
-            case DialFailed(address, complaint, refusal) if refusal != "self":
+            case DialFailed(address, Failure(complaint, refusal)) if refusal != "self":
                 unusual = bool(refusal) or self._machine.phase is Phase.STARTING
                 log_notice(Notice(f"the server at {address} {complaint}", warning=unusual))
             case ActivitiesLost(count):
@@ -218,7 +218,8 @@ async def open_server(
             store = await stack.enter_async_context(open_store(database, this_system()))
         recovered = store.take_recovered() if store else {}
         out = LinkOutbox()
-        secret = choose_secret(secret, recovered, out, founding=not join, insecure=insecure)
+        with _blaming(store):
+            secret = choose_secret(secret, recovered, out, founding=not join, insecure=insecure)
         if not (secret or insecure or is_loopback(listen.host)):
             raise ValueError(
                 f"listening on {listen} needs the mesh's secret, or the insecure option"
@@ -233,12 +234,19 @@ async def open_server(
         )
         hashers = stack.enter_context(this_system().threads(hashing.AT_ONCE, "hash"))
         async with open_background() as nursery:
-            try:
+            with _blaming(store):
                 server = MeshServer(config, out, recovered, tls, store, hashers, nursery)
-            except StorageError as error:
-                raise store.database.damaged(str(error)) if store else error from None
             del recovered
             server._driver.listen(listener)
             await server._wait_for(Phase.SERVING)
             yield server
             await server._leave()
+
+
+@contextmanager
+def _blaming(store: Store | None) -> Iterator[None]:
+    """Names the folder from which an impossible record came."""
+    try:
+        yield
+    except StorageError as error:
+        raise store.database.damaged(str(error)) if store else error from None

@@ -40,7 +40,9 @@ from .incoming import Incoming
 from .messages import (
     ANONYMOUS,
     MOST_HOLDERS,
+    ORIGIN,
     SEPARATOR,
+    SERVER_ID,
     AuthenticationFail,
     Invalid,
     Located,
@@ -229,13 +231,13 @@ class ClientMachine:
         self._heard(link, now)
         greeting = self._state is _State.GREETING
         match message:
-            case Run() | Skipped() if self._state is _State.SESSION:
+            case Run() | Skipped() if self._state is _State.SESSION and self._receiving:
                 self.incoming.add_numbered(message, self._new_at)
                 self._pause_if_full(link, now)
             case Run() if self._state is _State.PLAIN:
                 self._handle_plain(message.payload.split(SEPARATOR))
                 self._pause_if_full(link, now)
-            case Progress():
+            case Progress() if self._state is _State.SESSION:
                 self._handle_progress(message)
             case RegisterSuccess() if greeting and self._must_register:
                 self._must_register = self._may_have_registered = False
@@ -259,10 +261,12 @@ class ClientMachine:
     # Logging in.
 
     def _log_in(self, link: Link) -> None:
-        position = self.incoming.position
+        if (position := self.incoming.position) is not None:
+            # Servers refuse a strange origin. Left out, it is replayed, and dropped as repeats.
+            position = {origin: n for origin, n in position.items() if ORIGIN.fullmatch(origin)}
         resume = Resume(
             self._token,
-            None if position is None else dict(position),
+            position,
             self._mark,
             self._receiving,
             stay=self._redirects >= MOST_REDIRECTS,
@@ -340,11 +344,12 @@ class ClientMachine:
 
     def _handle_progress(self, progress: Progress) -> None:
         self._learn(progress.servers)
-        if not (mark := progress.confirmed) or mark.posted < self.outgoing.confirmed:
+        mark = progress.confirmed
+        if not (mark and self.outgoing.confirmed <= mark.posted <= self.outgoing.posted):
             return
         self._mark = mark
         self.outgoing.confirm(mark.posted)
-        for holder in progress.holders:
+        for holder in filter(SERVER_ID.fullmatch, progress.holders):
             self._held[holder] = max(self._held.pop(holder, 0), mark.posted)
         while len(self._held) > MOST_HOLDERS:
             del self._held[next(iter(self._held))]

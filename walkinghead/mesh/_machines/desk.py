@@ -1,7 +1,7 @@
 """The clients' side of the protocol: who may do what on a connection, and what it is answered.
 
-A connection is not read while its `REGISTER` or `LOGIN` is being decided, so that commands which
-a client sent ahead are taken in order.
+A connection is not read while its `REGISTER`, `LOGIN` or `AUTHENTICATE` is being decided, so that
+commands which it sent ahead are taken in order.
 
 After `REGISTER_SUCCESS` most clients send `LOGIN`, and must get its answer before any broadcast.
 Some never do, and expect broadcasts all the same. So those are kept for the connection, and start
@@ -16,7 +16,7 @@ import attrs
 
 from ..._core.errors import ProtocolError
 from ..._core.events import Notice
-from ..._core.limits import KIB, Limits
+from ..._core.limits import Limits
 from ..._core.machine import Accepted, Blocked, Closed, Finished, LinkState, Rejected, Sent
 from ..._core.outbox import Link, LinkOutbox
 from ..._core.refusal_log import RefusalLog
@@ -24,46 +24,36 @@ from ..._replication.detector import FailureDetector
 from .balancer import Balancer
 from .config import MeshSettings
 from .exchange import Exchange
-from .hashing import HashQueue
 from .messages import (
     ANONYMOUS,
+    Authenticate,
     AuthenticationFail,
     Invalid,
     Located,
-    LockRequest,
     Login,
-    LoginFailed,
     LoginSuccess,
     Logout,
     Post,
     Redirect,
     Register,
-    RegisterFailed,
     RegisterSuccess,
     Session,
+    encoded,
 )
-from .registry import (
-    NO_MAJORITY,
-    REQUEST_PATIENCE,
-    RETRY_INTERVAL,
-    LookedUp,
-    Registry,
-    Verdict,
-    name_taken,
-)
+from .registry import LookedUp, Verdict
+from .turns import party_of
+from .vetting import Request, Vetting
 
-SECRET_BYTES = KIB
 LOGIN_EXPECTED_WITHIN = 1.0
 PROGRESS_INTERVAL = 1.0
 MOST_UNREAD_ANSWERS = 64
-
-_BAD_LOGIN = "the username is not registered, or the secret is wrong"
 
 
 @attrs.define
 class _Client:
     link: Link
-    request: Register | Login | None = None
+    host: str
+    request: Request | None = None
     username: str | None = None
     secret: bytes = attrs.field(default=b"", repr=False)
     logged_in: bool = False
@@ -72,38 +62,32 @@ class _Client:
     progress_owed: bool = False
 
 
-def _encoded(text: str) -> bytes:
-    return text.encode(errors="surrogatepass")
-
-
 class Desk:
     def __init__(
         self,
         *,
         settings: MeshSettings,
         limits: Limits,
-        registry: Registry,
+        vetting: Vetting,
         exchange: Exchange,
-        missing_majority: Callable[[], str],
+        hand_over: Callable[[Link, Authenticate, float], None],
         out: LinkOutbox,
     ) -> None:
+        """`hand_over` is given each connection that has shown the mesh's secret."""
         self._settings = settings
         self._limits = limits
-        self._registry = registry
+        self._vetting = vetting
         self._exchange = exchange
         self._feed = exchange.feed
-        self._missing_majority = missing_majority
+        self._hand_over = hand_over
         self._out = out
         self.balancer = Balancer()
-        self._hashing = HashQueue(out)
         self._clients: dict[Link, _Client] = {}
         self._present: set[Link] = set()
         self._sessions: dict[Link, _Client] = {}
         self._strangers = FailureDetector[Link](settings.login_timeout)
         self._just_registered = FailureDetector[Link](LOGIN_EXPECTED_WITHIN)
-        self._registering = FailureDetector[Link](REQUEST_PATIENCE)
-        self._overdue: dict[Link, None] = {}
-        self._progress_due = self._overdue_check = math.inf
+        self._progress_due = math.inf
         self.servers: tuple[Located, ...] = ()
         self._refusals = RefusalLog(out)
         self.is_open = False
@@ -124,27 +108,21 @@ class Desk:
         return min(
             self._strangers.deadline,
             self._just_registered.deadline,
-            self._registering.deadline,
+            self._vetting.deadline,
             self._progress_due,
-            self._overdue_check,
             self._feed.deadline,
         )
 
     def open(self, now: float) -> None:
         self.is_open = True
         for client in list(self._clients.values()):
-            if client.request:
+            if isinstance(client.request, Register | Login):
                 self._decide(client, client.request, now)
+        self._act_on_outcomes(now)
 
     def close_all(self) -> None:
         for link in list(self._clients):
             self._close(link)
-
-    def release(self, link: Link) -> None:
-        """The connection turns out to be a server's."""
-        if self._clients[link].username is not None:
-            raise ProtocolError("AUTHENTICATE must be a connection's first message")
-        self._forget(link)
 
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
         match state:
@@ -156,8 +134,8 @@ class Desk:
                 info = f"this server is at its limit of {limit} connections"
                 self._out.send(link, Invalid(info, retry=True))
                 self._out.disconnect(link)
-            case Accepted():
-                self._clients[link] = _Client(link)
+            case Accepted(host):
+                self._clients[link] = _Client(link, party_of(host))
                 self._strangers.heard(link, now)
             case Rejected(reason, passing):
                 self._close(link, Invalid(reason, retry=passing))
@@ -176,38 +154,26 @@ class Desk:
                 raise ProtocolError("REGISTER is not allowed after a login on this connection")
             case Login() if link in self._sessions or (message.resume and client.logged_in):
                 raise ProtocolError("a session has one LOGIN, which is its connection's first")
-            case Register() | Login():
+            case Authenticate() if client.username is not None:
+                raise ProtocolError("AUTHENTICATE must be a connection's first message")
+            case Register() | Login() | Authenticate():
                 client.request = message
                 self._out.pause(link)
-                if self.is_open:
+                if self.is_open or isinstance(message, Authenticate):
                     self._decide(client, message, now)
+                    self._act_on_outcomes(now)
             case Logout() | Invalid():
                 self._close(link)
             case _:
                 raise ProtocolError("that command is not one that a client sends")
 
     def handle_hashed(self, link: Link, result: str | None, now: float) -> None:
-        """`result` is the new hash, or the stored one if the secret matched it."""
-        self._hashing.finish(link)
-        match client := self._clients.get(link):
-            case _Client(request=Register(username)) if result:
-                self._registry.register(link, LockRequest(username, result), now)
-            case _Client(request=Login() as login) if result:
-                self._admit(client, login, now)
-            case _Client():
-                self._close(link, LoginFailed(_BAD_LOGIN))
+        self._vetting.handle_hashed(link, result, now)
+        self._act_on_outcomes(now)
 
     def handle_registry(self, event: LookedUp | Verdict, now: float) -> None:
-        match event, client := self._clients.get(event.link):
-            case LookedUp(), _Client(request=Login() as login) if client:
-                if stored := self._registry.hash_of(login.username):
-                    self._hashing.submit(client.link, login.secret, stored)
-                else:
-                    self._close(client.link, LoginFailed(_BAD_LOGIN))
-            case Verdict(_, None), _Client(request=Register() as register) if client:
-                self._welcome(client, register, now)
-            case Verdict(link, RegisterFailed() as failure), _Client():
-                self._refuse(link, failure)
+        self._vetting.handle_registry(event, now)
+        self._act_on_outcomes(now)
 
     def handle_deadline(self, now: float) -> None:
         for link in self._strangers.take_silent(now):
@@ -218,7 +184,8 @@ class Desk:
                 self._just_registered.heard(link, now)
             else:
                 self._seat(link)
-        self._fail_overdue_registrations(now)
+        self._vetting.handle_deadline(now)
+        self._act_on_outcomes(now)
         if now >= self._progress_due:
             self._progress_due = now + PROGRESS_INTERVAL if self._sessions else math.inf
             for client in self._sessions.values():
@@ -235,58 +202,40 @@ class Desk:
 
     # Registering and logging in.
 
-    def _decide(self, client: _Client, request: Register | Login, now: float) -> None:
-        link, username = client.link, request.username
-        stored = self._registry.hash_of(username)
-        if isinstance(request, Register):
-            if complaint := self._complaint(request) or (stored and name_taken(username)):
-                self._close(link, RegisterFailed(complaint))
-            else:
-                self._registering.heard(link, now)
-                self._hashing.submit(link, request.secret, None)
-        elif username == ANONYMOUS or self._is_own(client, username, request.secret):
+    def _decide(self, client: _Client, request: Request, now: float) -> None:
+        if isinstance(request, Login) and (
+            request.username == ANONYMOUS or self._is_own(client, request.username, request.secret)
+        ):
             self._admit(client, request, now)
-        elif not stored and (complaint := self._complaint(request)):
-            self._close(link, LoginFailed(complaint))
-        elif stored:
-            self._hashing.submit(link, request.secret, stored)
         else:
-            self._registry.look_up(link, now)
+            self._vetting.begin(client.link, client.host, request, now)
 
-    def _complaint(self, request: Register | Login) -> str | None:
-        limit = self._limits.name_bytes
-        if request.username in ("", ANONYMOUS):
-            return f"a username cannot be empty or {ANONYMOUS}"
-        if len(_encoded(request.username)) > limit:
-            return f"the username is past the limit of {limit} bytes"
-        if len(_encoded(request.secret)) > SECRET_BYTES:
-            return f"the secret is past the limit of {SECRET_BYTES} bytes"
-        return None
-
-    def _fail_overdue_registrations(self, now: float) -> None:
-        # With a majority in reach a long wait is only the queue for hashing, and is worth it.
-        self._overdue.update(dict.fromkeys(self._registering.take_silent(now)))
-        if self._overdue and self._missing_majority():
-            for link in list(self._overdue):
-                self._refuse(link, self._registry.give_up(link))
-        self._overdue_check = now + RETRY_INTERVAL if self._overdue else math.inf
-
-    def _refuse(self, link: Link, failure: RegisterFailed) -> None:
-        if failure.info.startswith(NO_MAJORITY) and (silent := self._missing_majority()):
-            info = failure.info.replace(NO_MAJORITY, f"{NO_MAJORITY} (it misses {silent})")
-            failure = attrs.evolve(failure, info=info)
-        self._close(link, failure)
+    def _act_on_outcomes(self, now: float) -> None:
+        while self._vetting.outcomes:
+            link, refusal = self._vetting.outcomes.popleft()
+            client = self._clients[link]
+            match client.request:
+                case _ if refusal:
+                    if isinstance(refusal, AuthenticationFail):
+                        self._refusals.warn(f"turned a caller away: {refusal.info}")
+                    self._close(link, refusal)
+                case Register() as register:
+                    self._welcome(client, register, now)
+                case Login() as login:
+                    self._admit(client, login, now)
+                case Authenticate() as request:
+                    self._forget(link)
+                    self._out.resume(link)
+                    self._hand_over(link, request, now)
 
     @staticmethod
     def _is_own(client: _Client, username: str, secret: str) -> bool:
-        return username == client.username and hmac.compare_digest(client.secret, _encoded(secret))
+        return username == client.username and hmac.compare_digest(client.secret, encoded(secret))
 
     def _identify(self, client: _Client, request: Register | Login) -> None:
         client.request = None
-        client.username, client.secret = request.username, _encoded(request.secret)
+        client.username, client.secret = request.username, encoded(request.secret)
         self._strangers.forget(client.link)
-        self._registering.forget(client.link)
-        self._overdue.pop(client.link, None)
         self._out.resume(client.link)
 
     def _welcome(self, client: _Client, register: Register, now: float) -> None:
@@ -395,13 +344,12 @@ class Desk:
         self._out.disconnect(link)
 
     def _forget(self, link: Link, *, last_batch: bool = False) -> None:
-        for table in (self._clients, self._sessions, self._overdue):
+        for table in (self._clients, self._sessions):
             table.pop(link, None)
-        for detector in (self._strangers, self._just_registered, self._registering):
+        for detector in (self._strangers, self._just_registered):
             detector.forget(link)
         self._present.discard(link)
-        self._hashing.cancel(link)
-        self._registry.give_up(link)
+        self._vetting.forget(link)
         self._exchange.forget(link, last_batch=last_batch)
 
     def check_invariants(self) -> None:

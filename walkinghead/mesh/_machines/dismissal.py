@@ -9,6 +9,7 @@ from ..._core.outbox import Link, LinkOutbox
 from ..._replication.raft.log import ReplicatedLog
 from .messages import Eliminate, EliminateFailed, EliminateSuccess, Recover
 from .overlay import Overlay
+from .topology import expect_servers
 
 PATIENCE = 8.0
 RETRY_INTERVAL = 0.5
@@ -33,6 +34,7 @@ class Dismissals:
     def handle_order(self, link: Link, order: Eliminate, now: float) -> None:
         if link in self._orders or not order.servers:
             raise ProtocolError("ELIMINATE names at least one server, and waits for its answer")
+        expect_servers(order.servers)
         found = {server: self._members_called(server) for server in order.servers}
         members = [m for called in found.values() for m in called if not self._overlay.hears(m)]
         if complaint := self._complaint(found, members, force=order.force):
@@ -43,6 +45,10 @@ class Dismissals:
         self.deadline = now
 
     def handle_recover(self, recover: Recover, now: float) -> None:
+        expect_servers(recover.survivors)
+        self._recover(recover, now)
+
+    def _recover(self, recover: Recover, now: float) -> None:
         if recover.era == self._log.era:
             self._log.recover(recover.survivors, now + RECOVERY_WINDOW, now)
 
@@ -88,7 +94,7 @@ class Dismissals:
                 own = self._overlay.topology.own.sender_id
                 recover = Recover(order.recover_from_era, (own, *self._overlay.topology.next_hops))
                 self._overlay.send_to_all(recover)
-                self.handle_recover(recover, now)
+                self._recover(recover, now)
             for member in order.members:
                 self._overlay.dismiss(member)
             if answer := self._answer(order, now):

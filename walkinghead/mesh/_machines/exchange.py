@@ -29,7 +29,7 @@ from .authors import Authors, count_old
 from .config import MeshSettings
 from .events import ActivitiesLost
 from .feed import Feed
-from .messages import MOST_HOLDERS, Mark, Post, Progress, Resume
+from .messages import MOST_HOLDERS, Mark, Post, Progress, Resume, encoded
 
 SAVE_INTERVAL = 5.0
 _SPACE = "mesh.baseline"
@@ -83,7 +83,7 @@ class Exchange:
         """Posts that a session made elsewhere, and that it may not know to be safe."""
         self.newly_confirmed: dict[Link, None] = {}
         stored = recovered.get(_SPACE, {}).get(0)
-        self._baseline = unpack_record(stored, _Baseline).position if stored else {}
+        self._baseline = {} if stored is None else unpack_record(stored, _Baseline).position
         self._open = False
         self._save_due = math.inf
         self.delivered = self.lost = self.repeats = 0
@@ -116,7 +116,7 @@ class Exchange:
     def begin_session(self, link: Link, username: str, resume: Resume) -> tuple[Author, Position]:
         """Returns the session, and where a client that has no position starts."""
         # Other clients see the author, so it must not be enough to post as that session.
-        secret = f"{username}\0{resume.token}".encode(errors="surrogatepass")
+        secret = encoded(f"{username}\0{resume.token}")
         name = hashlib.sha256(secret).hexdigest()[:24]
         history = self.log.history
         mark, claimed = self._delivered.mark_of(name), resume.confirmed

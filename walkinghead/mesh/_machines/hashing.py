@@ -1,9 +1,8 @@
 """The queue for hashing, which takes 19 MiB a job and so runs two jobs at a time."""
 
-from collections import OrderedDict
-
 from ..._core.outbox import Link, LinkOutbox
 from .events import HashWanted
+from .turns import Turns
 
 AT_ONCE = 2
 
@@ -13,15 +12,18 @@ class HashQueue:
 
     def __init__(self, out: LinkOutbox) -> None:
         self._out = out
-        self._waiting: OrderedDict[Link, HashWanted] = OrderedDict()
+        self._waiting: dict[Link, HashWanted] = {}
+        self._turns = Turns()
         self._running: set[Link] = set()
 
-    def submit(self, link: Link, secret: str, expected: str | None) -> None:
+    def submit(self, link: Link, host: str, secret: str, expected: str | None) -> None:
         self._waiting[link] = HashWanted(link, secret, expected)
+        self._turns.add(link, host)
         self._start()
 
     def cancel(self, link: Link) -> None:
         self._waiting.pop(link, None)
+        self._turns.discard(link)
 
     def finish(self, link: Link) -> None:
         self._running.remove(link)
@@ -29,6 +31,5 @@ class HashQueue:
 
     def _start(self) -> None:
         while self._waiting and len(self._running) < AT_ONCE:
-            link, job = self._waiting.popitem(last=False)
-            self._running.add(link)
-            self._out.emit(job)
+            self._running.add(link := self._turns.take())
+            self._out.emit(self._waiting.pop(link))

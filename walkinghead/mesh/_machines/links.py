@@ -4,7 +4,6 @@ Two servers that dial each other at once end up with two links. Both are kept, a
 carries the traffic: that costs a few heartbeats, where choosing one would have races.
 """
 
-import hmac
 import math
 from collections.abc import Iterable
 from random import Random
@@ -15,7 +14,7 @@ from ..._core.address import Address
 from ..._core.alarms import next_tick
 from ..._core.dialler import Dialler
 from ..._core.errors import ProtocolError
-from ..._core.events import HUNG_UP
+from ..._core.events import HUNG_UP, Failure
 from ..._core.identity import name_of
 from ..._core.machine import Closed, Connected, Finished, LinkState, Receiving, Rejected
 from ..._core.outbox import Link, LinkOutbox
@@ -45,7 +44,6 @@ REFUSALS = {
     "full": "is at its limit of links",
 }
 _REASONS = {refusal: f"this server {text}" for refusal, text in REFUSALS.items()} | {
-    "secret": "the secret is wrong",
     "mesh": "the two servers are in different meshes",
     "twin": "the two servers run on copies of one data folder",
 }
@@ -68,9 +66,8 @@ class Unlinked:
 @attrs.frozen
 class DialFailed:
     address: Address
-    complaint: str
-    refusal: str = ""
-    """A key of `REFUSALS`, if a server answered."""
+    why: Failure
+    """Its `refusal` is a key of `REFUSALS`, if a server answered."""
 
 
 @attrs.define
@@ -88,6 +85,7 @@ class Links:
         mesh_id: str,
         secret: str,
         settings: MeshSettings,
+        handshake_seconds: float,
         rng: Random,
         out: LinkOutbox,
     ) -> None:
@@ -102,7 +100,7 @@ class Links:
         self.neighbours: dict[str, Neighbour] = {}
         self.guests = FailureDetector[Link](settings.login_timeout)
         self._silence = FailureDetector[Link](settings.link_timeout)
-        self._handshakes = FailureDetector[Link](2 * settings.link_timeout)
+        self._handshakes = FailureDetector[Link](handshake_seconds)
         self._heartbeat_interval = settings.link_timeout / HEARTBEATS_PER_TIMEOUT
         self._heartbeat_due = math.inf
         self.events: list[Linked | Unlinked | DialFailed] = []
@@ -137,6 +135,7 @@ class Links:
             self.drop(link, "it was cut on request", now)
 
     def accept(self, link: Link, request: Authenticate, now: float) -> None:
+        """The caller has shown the mesh's secret."""
         if refusal := self._refusal_of(request):
             info = _REASONS[refusal]
             if refusal not in ("self", "starting"):
@@ -155,11 +154,6 @@ class Links:
             self.events.append(Linked(link, None, None))
 
     def _refusal_of(self, request: Authenticate) -> str:
-        offered, expected = (
-            s.encode(errors="surrogatepass") for s in (request.secret, self._secret)
-        )
-        if not hmac.compare_digest(offered, expected):
-            return "secret"
         if len(self._members) + len(self.guests) >= MOST_LINKS:
             return "full"
         if not request.incarnation:
@@ -193,11 +187,11 @@ class Links:
             complaint = (
                 "wants the mesh's secret, and none was given" if unasked else REFUSALS[refusal]
             )
-            self.events.append(DialFailed(self._end_attempt(link, now), complaint, refusal))
+            self.events.append(
+                DialFailed(self._end_attempt(link, now), Failure(complaint, refusal))
+            )
             return
-        if not isinstance(answer, AuthenticationSuccess) or not (
-            answer.sender_id and answer.incarnation and answer.mesh_id
-        ):
+        if not isinstance(answer, AuthenticationSuccess) or not self._is_a_peers(answer):
             raise ProtocolError("that is no walkinghead server's answer to AUTHENTICATE")
         # A joiner dials all its seeds at once, and belongs to the mesh that answers first.
         self.mesh_id = self.mesh_id or answer.mesh_id
@@ -206,7 +200,11 @@ class Links:
             self._establish(link, answer.sender_id, answer.incarnation, address, now)
         else:
             self._out.disconnect(link)
-            self.events.append(DialFailed(address, REFUSALS["mesh"], "mesh"))
+            self.events.append(DialFailed(address, Failure(REFUSALS["mesh"], "mesh")))
+
+    def _is_a_peers(self, answer: AuthenticationSuccess) -> bool:
+        is_another = answer.sender_id not in ("", self._member) and "." not in answer.sender_id
+        return is_another and bool(answer.incarnation and answer.mesh_id)
 
     def _end_attempt(self, link: Link, now: float) -> Address:
         self._handshakes.forget(link)
@@ -270,8 +268,8 @@ class Links:
         self._silence.forget(link)
         self.guests.forget(link)
         if link in self._dialler.attempts:
-            complaint = f"cannot be reached: {reason}"
-            self.events.append(DialFailed(self._end_attempt(link, now), complaint))
+            why = Failure(f"cannot be reached: {reason}")
+            self.events.append(DialFailed(self._end_attempt(link, now), why))
         elif member := self._members.pop(link, None):
             self._out.explain(f"closed link {link} to the server {member}", reason)
             links = self.neighbours[member].links

@@ -11,44 +11,72 @@ from ..._replication.broadcast.messages import Position
 ANONYMOUS: Final = "anonymous"
 PROTOCOL_VERSION: Final = 1
 MOST_HOLDERS: Final = 32
+LONGEST_ID: Final = 255
+LONGEST_ORIGIN: Final = 2 * LONGEST_ID + 1
+LONGEST_NAME: Final = 4096
+"""No setting allows a longer username."""
 
 SEPARATOR: Final = b",\t"
 """Joins a run's activities, which hold no raw tab. The result is the inside of a JSON array."""
 
-_ID = re.compile(r"[0-9a-f]{12,32}")
-_ORIGIN = re.compile(r"[0-9a-f]{12,32}\.[0-9a-f]{8,32}")
-
 # The bounds on memory and passes keep a peer from making our logins as costly as it likes.
-_HASH = re.compile(
-    r"\$argon2id\$v=19\$m=[0-9]{1,5},t=[0-9],p=[1-8]\$[\w+/]{1,90}\$[\w+/]{1,90}", re.A
-)
+HASH_PATTERN: Final = r"\$argon2id\$v=19\$m=[0-9]{1,5},t=[0-9],p=[1-8]\$[\w+/]{1,90}\$[\w+/]{1,90}"
+
+# What an honest server calls itself.
+SERVER_ID: Final = re.compile(r"[0-9a-f]{12,32}")
+ORIGIN: Final = re.compile(r"[0-9a-f]{12,32}\.[0-9a-f]{8,32}")
+
+
+def encoded(text: str) -> bytes:
+    """JSON's text may hold lone surrogates."""
+    return text.encode(errors="surrogatepass")
 
 
 def _is_hash(_: object, __: object, value: str) -> None:
-    if not _HASH.fullmatch(value):
+    if not re.fullmatch(HASH_PATTERN, value, re.ASCII):
         raise ValueError("must be an argon2id hash")
 
 
+def _is_username(_: object, __: object, value: str) -> None:
+    if not 0 < len(value) <= LONGEST_NAME:
+        raise ValueError(f"must have 1 to {LONGEST_NAME} characters")
+
+
+def is_short(_: object, __: object, value: str) -> None:
+    if len(value) > LONGEST_ID:
+        raise ValueError(f"must have at most {LONGEST_ID} characters")
+
+
 def _is_id(_: object, __: object, value: str) -> None:
-    if not 0 < len(value) <= 255:
-        raise ValueError("must have 1 to 255 characters")
+    if not 0 < len(value) <= LONGEST_ID:
+        raise ValueError(f"must have 1 to {LONGEST_ID} characters")
+
+
+def is_member_id(_: object, __: object, value: str) -> None:
+    _is_id(_, __, value)
+    if "." in value:  # It would end the id within the server's name.
+        raise ValueError("must have no dot in a server's id")
 
 
 # What a client says of its session is passed on to other servers, and they must never refuse it.
 
 
 def _is_count(_: object, __: object, value: int) -> None:
-    if value > 2**53:
+    if value > 2**53:  # That leaves room to count on.
         raise ValueError("must be at most 2**53")
 
 
+def _is_claim(_: object, __: object, value: "Mark | None") -> None:
+    _is_count(_, __, value.posted if value else 0)
+
+
 def _is_position(_: object, __: object, value: Position | None) -> None:
-    if value and not all(map(_ORIGIN.fullmatch, value)):
+    if value and not all(map(ORIGIN.fullmatch, value)):
         raise ValueError("must name origins")
 
 
 def _is_holding(_: object, __: object, value: dict[str, int] | None) -> None:
-    if value and (len(value) > MOST_HOLDERS or not all(map(_ID.fullmatch, value))):
+    if value and (len(value) > MOST_HOLDERS or not all(map(SERVER_ID.fullmatch, value))):
         raise ValueError(f"must name at most {MOST_HOLDERS} servers")
 
 
@@ -81,7 +109,7 @@ class Register:
 class Mark:
     """A session's post number `posted` is, or lies before, the activity `last` of `origin`."""
 
-    posted: int = attrs.field(validator=_is_count)
+    posted: int
     origin: str
     last: int
 
@@ -92,7 +120,7 @@ class Resume:
 
     token: str = attrs.field(repr=False, validator=_is_id)
     position: Position | None = attrs.field(default=None, validator=_is_position)
-    confirmed: Mark | None = None
+    confirmed: Mark | None = attrs.field(default=None, validator=_is_claim)
     receive: bool = True
     stay: bool = False
     """Do not redirect."""
@@ -198,17 +226,21 @@ class Authenticate:
 
     secret: str = attrs.field(repr=False)
     sender_id: str = attrs.field(default="guest", validator=_is_id)
-    incarnation: str = ""
+    incarnation: str = attrs.field(default="", validator=is_short)
     mesh_id: str = ""
     version: int = 0
+
+    def __attrs_post_init__(self) -> None:
+        if self.incarnation:
+            is_member_id(self, None, self.sender_id)
 
 
 @attrs.frozen
 class AuthenticationSuccess:
     info: str = ""
-    sender_id: str = ""
-    incarnation: str = ""
-    mesh_id: str = ""
+    sender_id: str = attrs.field(default="", validator=is_short)
+    incarnation: str = attrs.field(default="", validator=is_short)
+    mesh_id: str = attrs.field(default="", validator=is_short)
 
 
 @attrs.frozen
@@ -227,7 +259,7 @@ class Announce(Located):
     sender_id: str = attrs.field(validator=_is_id)
     sequence_number: int
     load: int
-    incarnation: str = ""
+    incarnation: str = attrs.field(default="", validator=is_short)
     links: tuple[str, ...] = ()
     """The names of the servers that it is linked to."""
     arrivals: int = 0
@@ -240,7 +272,7 @@ class Announce(Located):
 
 @attrs.frozen
 class AddServer(Located):
-    id: str = attrs.field(validator=_is_id)
+    id: str = attrs.field(validator=is_member_id)
 
 
 @attrs.frozen
@@ -271,7 +303,7 @@ class Relayed:
 
 @attrs.frozen
 class LockRequest:
-    username: str
+    username: str = attrs.field(validator=_is_username)
     hash: str = attrs.field(repr=False, validator=_is_hash)
 
 

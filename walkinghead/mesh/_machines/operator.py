@@ -72,19 +72,27 @@ class OperatorMachine:
 
     def handle_message(self, link: Link, message: object, now: float) -> None:
         match message:
-            case AuthenticationSuccess():
+            case AuthenticationSuccess() if not self._ordered:
                 self._out.send(link, self._config.order)
                 self._ordered, self._give_up_at = True, now + 2 * PATIENCE
             case AuthenticationFail(info):
                 info = info if self._config.secret else "no secret was given"
                 complaint = f"the server at {self._config.server} refused us: {info}"
                 self._end(Failed(AuthenticationError(complaint)), now)
-            case EliminateSuccess() | StatusReport():
+            case EliminateSuccess() | StatusReport() if self._is_the_answer(message):
                 self._end(message, now)
             case EliminateFailed(info, uncertain=True):
                 self._end(Failed(OutcomeUnknownError(info)), now)
+            case Invalid(info, retry=True) if not self._ordered:
+                self._lose(link, info, now)
             case EliminateFailed(info) | Invalid(info):
                 self._end(Failed(RefusedError(info)), now)
+
+    def _is_the_answer(self, message: EliminateSuccess | StatusReport) -> bool:
+        is_asked = isinstance(message, StatusReport) == isinstance(
+            self._config.order, StatusRequest
+        )
+        return self._ordered and is_asked
 
     def _lose(self, link: Link, reason: str, now: float) -> None:
         news, self._trouble = reason != self._trouble, reason

@@ -10,7 +10,7 @@ import attrs
 
 from ..._core.address import Address
 from ..._core.errors import ProtocolError
-from ..._core.events import Notice
+from ..._core.events import Failure, Notice
 from ..._core.identity import id_of
 from ..._core.outbox import Link, LinkOutbox, Outbox
 from ..._core.records import Recovered
@@ -47,6 +47,7 @@ class Overlay:
         secret: str,
         seeds: Sequence[Address],
         settings: MeshSettings,
+        handshake_seconds: float,
         rng: Random,
         out: LinkOutbox,
         recovered: Recovered,
@@ -60,6 +61,7 @@ class Overlay:
             mesh_id=mesh_id,
             secret=secret,
             settings=settings,
+            handshake_seconds=handshake_seconds,
             rng=rng,
             out=out,
         )
@@ -74,7 +76,7 @@ class Overlay:
         )
         self.seeds = list(dict.fromkeys(seeds))
         """The addresses to join through that have not answered yet."""
-        self.failures: dict[Address, DialFailed] = {}
+        self.failures: dict[Address, Failure] = {}
         """Why the last dial of each wanted address failed."""
         self._voters: tuple[str, ...] = ()
         self._stale = True
@@ -127,6 +129,8 @@ class Overlay:
                 return None
             if id_of(message.sender) == message.receiver:
                 raise ProtocolError("a relayed message claims to come from its receiver")
+            if id_of(message.sender) not in self.topology.announcements:
+                return None  # Nothing is kept for a server that could not be answered.
             sender, message = message.sender, message.message
         match message:
             case Announce():
@@ -219,6 +223,6 @@ class Overlay:
                 self._out.emit(Notice(f"lost the link to {self.describe(member)}: {reason}"))
                 for neighbour in self.links.neighbours:
                     self.links.send(neighbour, ConnectLoss(member))
-            case DialFailed(address) if self.failures.get(address) != event:
-                self.failures[address] = event
+            case DialFailed(address, why) if self.failures.get(address) != why:
+                self.failures[address] = why
                 self._out.emit(event)

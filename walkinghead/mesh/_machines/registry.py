@@ -8,22 +8,38 @@ So most requests on a side with no majority fail for certain, and one can be wit
 """
 
 import math
+import re
+from collections.abc import Iterable
 from random import Random
+from typing import TypeAlias
 
 import attrs
 
+from ..._core.errors import ProtocolError, StorageError
 from ..._core.outbox import Link, Outbox
 from ..._core.records import AfterStore, Recovered
 from ..._replication.raft.config import LogConfig
 from ..._replication.raft.log import ReplicatedLog
 from ..._replication.raft.messages import (
+    Append,
     CaughtUp,
     Committed,
     LeaderChanged,
+    LogMessage,
     Restored,
+    SnapshotChunk,
     SnapshotWanted,
 )
-from .messages import CancelLock, LockAllowed, LockDenied, LockRequest, RegisterFailed
+from .messages import (
+    HASH_PATTERN,
+    LONGEST_NAME,
+    CancelLock,
+    LockAllowed,
+    LockDenied,
+    LockRequest,
+    RegisterFailed,
+    encoded,
+)
 
 LOOKUP_PATIENCE = 0.95
 REQUEST_PATIENCE = 4.0
@@ -31,6 +47,9 @@ RETRY_INTERVAL = 0.25
 MOST_QUEUED = 4096
 
 NO_MAJORITY = "this server cannot reach a majority of the mesh's voters"
+_USER = re.compile(HASH_PATTERN.encode() + rb" .{1,%d}" % (4 * LONGEST_NAME), re.DOTALL)
+
+RegistryMessage: TypeAlias = LogMessage | LockRequest | CancelLock | LockAllowed | LockDenied
 
 
 @attrs.frozen
@@ -64,8 +83,9 @@ def name_taken(username: str) -> str:
     return f"{username} is already registered with the system"
 
 
-def _key(username: str) -> bytes:
-    return username.encode(errors="surrogatepass")
+def _are_users(records: Iterable[bytes | None]) -> bool:
+    """A hash names its own cost, so none may be taken on trust. `None` is an entry with no user."""
+    return all(record is None or _USER.fullmatch(record) for record in records)
 
 
 class Registry:
@@ -94,6 +114,7 @@ class Registry:
         self._requests: dict[Link, _Request] = {}
         self._links_by_name: dict[bytes, list[Link]] = {}
         self._successes = AfterStore[Link](out.journal)
+        self._storing: set[Link] = set()
         self._retry_due = math.inf
         self._queued: dict[LockRequest, _Queued] = {}
         self._proposed: dict[bytes, tuple[LockRequest, str]] = {}
@@ -109,7 +130,7 @@ class Registry:
         return min(self.log.deadline, self._retry_due, lookup_due)
 
     def hash_of(self, username: str) -> str | None:
-        record = self._users.get(_key(username))
+        record = self._users.get(encoded(username))
         return record.partition(b" ")[0].decode("latin-1") if record else None
 
     def look_up(self, link: Link, now: float) -> None:
@@ -119,9 +140,9 @@ class Registry:
     def register(self, link: Link, lock: LockRequest, now: float) -> None:
         """A `Verdict` follows."""
         self._requests[link] = request = _Request(lock, now + REQUEST_PATIENCE)
-        self._links_by_name.setdefault(_key(lock.username), []).append(link)
+        self._links_by_name.setdefault(encoded(lock.username), []).append(link)
         self._retry_due = min(self._retry_due, now + RETRY_INTERVAL)
-        self._judge(_key(lock.username))
+        self._judge(encoded(lock.username))
         if link in self._requests:
             self._ask(request, now)
 
@@ -136,27 +157,31 @@ class Registry:
                 self._out.send(
                     self.log.leader, CancelLock(request.lock.username, request.lock.hash)
                 )
-        if request and request.may_be_logged:
+        if link in self._storing or (request and request.may_be_logged):
             advice = "the registration may yet commit, so try a LOGIN later"
             return RegisterFailed(f"{NO_MAJORITY}; {advice}", uncertain=True)
         return RegisterFailed(f"{NO_MAJORITY}, so nothing was registered")
 
-    def handle_message(
-        self, peer: str, message: LockRequest | CancelLock | LockAllowed | LockDenied, now: float
-    ) -> None:
+    def handle_message(self, peer: str, message: RegistryMessage, now: float) -> None:
         match message:
+            case Append() if not _are_users(entry.command for entry in message.entries):
+                raise ProtocolError("an entry of the log is not a user")
+            case SnapshotChunk() if not _are_users(message.parts):
+                raise ProtocolError("a part of the snapshot is not a user")
             case LockRequest():
                 self._enqueue(peer, message, now)
             case CancelLock():
                 self._queued = {k: v for k, v in self._queued.items() if k.hash != message.hash}
             case LockAllowed() | LockDenied():
-                for link in list(self._links_by_name.get(_key(message.username), ())):
+                for link in list(self._links_by_name.get(encoded(message.username), ())):
                     if self._requests[link].lock.hash != message.hash:
                         continue
                     if isinstance(message, LockDenied):
                         self._conclude(link, RegisterFailed(message.info))
                     else:
                         self._requests[link].allowed = True
+            case _:
+                self.log.handle_message(peer, message, now)
 
     def handle_deadline(self, now: float) -> None:
         self.log.handle_deadline(now)
@@ -183,10 +208,16 @@ class Registry:
             self._out.sends += self._log_out.take_sends()
         if self._successes:
             for link in self._successes.release():
+                self._storing.discard(link)
                 self._out.emit(Verdict(link, None))
 
     def _handle_log_event(self, event: object, now: float) -> None:
         match event:
+            # What comes from a peer has been checked, so these came from the disk.
+            case Committed(_, entry) if not _are_users([entry.command]):
+                raise StorageError("an entry of the log is not a user")
+            case Restored(_, parts) if not _are_users(parts):
+                raise StorageError("a part of the snapshot is not a user")
             case Committed(_, entry) if entry.command:
                 self._apply(entry.command)
             case Restored(_, parts):
@@ -244,9 +275,10 @@ class Registry:
         else:
             # Once our disk knows of the commit, the user can log in here even after a lone restart.
             self._successes.hold(link)
+            self._storing.add(link)
 
     def _remove(self, link: Link) -> None:
-        key = _key(self._requests.pop(link).lock.username)
+        key = encoded(self._requests.pop(link).lock.username)
         self._links_by_name[key].remove(link)
         if not self._links_by_name[key]:
             del self._links_by_name[key]
@@ -266,7 +298,7 @@ class Registry:
     def _propose_next(self, now: float) -> None:
         lock = next(iter(self._queued))
         requester = self._queued.pop(lock).requester
-        key = _key(lock.username)
+        key = encoded(lock.username)
         record = lock.hash.encode() + b" " + key
         if record in self._proposed:
             return

@@ -31,7 +31,7 @@ class Roster:
         self._me = me
         self._journal = journal
         stored = recovered.get(_SPACE, {}).get(0)
-        book = unpack_record(stored, _Book).servers if stored else ()
+        book = () if stored is None else unpack_record(stored, _Book).servers
         self.addresses: dict[str, Address] = {server.id: server.address for server in book}
         self._saved = dict(self.addresses)
         self._silent = FailureDetector[str](grace_period)

@@ -2,7 +2,7 @@
 
     Desk ──── Exchange ─── BroadcastLog ──┐
       │          └──────── Feed           ├── Overlay ── Links, Topology, Roster
-      └────── Registry ─── ReplicatedLog ─┘
+    Vetting ─ Registry ─── ReplicatedLog ─┘
 
 The two halves need different things. Activities need no agreement, so they flow on every side of
 a partition and never touch the disk. Names need a majority.
@@ -16,48 +16,44 @@ from random import Random
 import attrs
 
 from ..._core.address import Address
-from ..._core.convert import pack_record, unpack_record
-from ..._core.errors import AuthenticationError, ProtocolError, RefusedError, UnreachableError
+from ..._core.errors import ProtocolError, StorageError
 from ..._core.events import Notice
 from ..._core.identity import id_of, name_of, random_token
 from ..._core.limits import Limits
 from ..._core.machine import Accepted, LinkState, Rejected
 from ..._core.outbox import Link, LinkOutbox, Outbox
-from ..._core.records import Put, Recovered
+from ..._core.records import Recovered
 from ..._core.status import Status, write_status
 from ..._replication.broadcast.messages import BroadcastMessage, Run
 from ..._replication.raft.config import LogConfig
-from ..._replication.raft.messages import LeaderChanged, LogMessage
+from ..._replication.raft.messages import LeaderChanged
 from ..._replication.raft.voters import Membership
 from .config import MeshSettings
 from .desk import Desk
 from .dismissal import Dismissals
 from .events import Failed, Left, Ready, ServersChanged
 from .exchange import Exchange
+from .identity import Identity, stored_identity
+from .joining import refusal_to_join, timed_out
 from .messages import (
     Announce,
-    Authenticate,
-    CancelLock,
     Cut,
     Eliminate,
     Located,
-    LockAllowed,
-    LockDenied,
-    LockRequest,
     Recover,
     StatusReport,
     StatusRequest,
 )
 from .overlay import Overlay
-from .registry import LookedUp, Registry, Verdict
+from .registry import LookedUp, Registry, RegistryMessage, Verdict
 from .statistics import MeshServerStatistics, mesh_status
 from .topology import name_in
+from .vetting import Vetting
 
 RESTART_PATIENCE = 1.0
 """How long a server that has data waits for news from its peers before it serves."""
 LEAVE_PATIENCE = 3.0
 CATCH_UP_INTERVAL = 0.25
-_SPACE = "mesh.identity"
 
 
 class Phase(enum.Enum):
@@ -78,17 +74,6 @@ class ServerConfig:
     log: LogConfig = attrs.Factory(LogConfig)
 
 
-@attrs.frozen
-class _Identity:
-    member: str
-    mesh_id: str
-
-
-def is_member(recovered: Recovered) -> bool:
-    """Whether this is the data of a server that has founded or joined a mesh."""
-    return _SPACE in recovered
-
-
 class ServerMachine:
     def __init__(
         self,
@@ -101,10 +86,7 @@ class ServerMachine:
     ) -> None:
         self._config = config
         self._out = out
-        stored = recovered.get(_SPACE, {}).get(0)
-        self._identity = (
-            unpack_record(stored, _Identity) if stored else _Identity(random_token(rng), "")
-        )
+        self._identity = stored_identity(recovered) or Identity(random_token(rng), "")
         self._me, incarnation = self._identity.member, random_token(rng, 8)
         founding = not self._identity.mesh_id and not config.join
         settings, address = config.settings, config.address
@@ -115,6 +97,7 @@ class ServerMachine:
             secret=config.secret,
             seeds=config.join,
             settings=settings,
+            handshake_seconds=config.limits.handshake_seconds,
             rng=rng,
             out=out,
             recovered=recovered,
@@ -141,14 +124,23 @@ class ServerMachine:
             recovered=recovered,
         )
         self._dismissals = Dismissals(overlay=self._overlay, log=self._log, out=out)
-        self._desk = Desk(
-            settings=settings,
+        vetting = Vetting(
+            mesh_secret=config.secret,
             limits=config.limits,
             registry=self._registry,
-            exchange=self._exchange,
             missing_majority=self._overlay.missing_majority,
             out=out,
         )
+        self._desk = Desk(
+            settings=settings,
+            limits=config.limits,
+            vetting=vetting,
+            exchange=self._exchange,
+            hand_over=self._overlay.links.accept,
+            out=out,
+        )
+        if not self._identity.mesh_id and self._log.statistics().last_index:
+            raise StorageError("it has a log, and belongs to no mesh")
         if founding:
             self._log.found(now)
         self._is_new = self._log.progress == (0, 0)
@@ -192,9 +184,6 @@ class ServerMachine:
             elif link not in self._desk:
                 if delivery := self._overlay.handle_message(link, message, now):
                     self._handle_peer_message(link, delivery.sender, delivery.message, now)
-            elif isinstance(message, Authenticate):
-                self._desk.release(link)
-                self._overlay.links.accept(link, message, now)
             else:
                 self._desk.handle_message(link, message, now)
         except ProtocolError as fault:
@@ -212,15 +201,13 @@ class ServerMachine:
     ) -> None:
         if isinstance(message, Run) or (sender and isinstance(message, BroadcastMessage)):
             self._exchange.log.handle_message(sender or "", message, now)
-        elif sender and isinstance(message, LogMessage):
-            self._log.handle_message(id_of(sender), message, now)
-        elif sender and isinstance(message, LockRequest | CancelLock | LockAllowed | LockDenied):
+        elif sender and isinstance(message, RegistryMessage):
             self._registry.handle_message(id_of(sender), message, now)
         elif sender and isinstance(message, Recover):
             self._dismissals.handle_recover(message, now)
-        elif isinstance(message, Eliminate):
+        elif not sender and isinstance(message, Eliminate):
             self._dismissals.handle_order(link, message, now)
-        elif isinstance(message, StatusRequest):
+        elif not sender and isinstance(message, StatusRequest):
             self._out.send(link, StatusReport(write_status(self.status())))
         elif not isinstance(message, Announce):
             raise ProtocolError("that command is not expected on this link")
@@ -311,8 +298,8 @@ class ServerMachine:
         topology, roster = self._overlay.topology, self._overlay.roster
         heard = topology.heard()
         if (mesh_id := self._overlay.links.mesh_id) != self._identity.mesh_id:
-            self._identity = _Identity(self._me, mesh_id)
-            self._out.persist(Put(_SPACE, 0, pack_record(self._identity)))
+            self._identity = Identity(self._me, mesh_id)
+            self._out.persist(self._identity.record())
         leaving = roster.departed | ({self._me} if self.phase is Phase.LEAVING else set())
         self._log.set_membership(
             Membership(
@@ -346,11 +333,11 @@ class ServerMachine:
     # Starting and leaving.
 
     def _try_to_start(self, now: float) -> None:
-        overlay = self._overlay
+        overlay, config = self._overlay, self._config
         informed = self._exchange.log.has_holdings() and self._log.progress > (0, 0)
         informed = informed and self._log.progress >= self._furthest()[0]
         alone = not (self._is_new or overlay.seeds or overlay.roster.addresses)
-        if error := self._refusal_to_join():
+        if error := refusal_to_join(overlay, config.join, is_new=self._is_new):
             self._end(Failed(error), now)
         elif informed or alone or (now >= self._phase_ends and self._log.progress > (0, 0)):
             self.phase, self._phase_ends = Phase.SERVING, math.inf
@@ -359,31 +346,7 @@ class ServerMachine:
             self._out.emit(Ready())
             self._advance(now)
         elif now >= self._phase_ends:
-            self._end(Failed(self._timed_out()), now)
-
-    def _refusal_to_join(self) -> RefusedError | None:
-        seeds, failures = self._overlay.seeds, self._overlay.failures
-        refusals = [failures[seed] for seed in seeds if seed in failures]
-        # One refusal may be a stranger's, on an old peer's port. If all refuse, the fault is ours.
-        known = [failures.get(address) for address in self._overlay.roster.addresses.values()]
-        if all(failure and failure.refusal == "secret" for failure in known):
-            refusals += filter(None, known)
-        # Servers that share one list of seeds find themselves in it, which is no fault.
-        only_self = self._is_new and [each.refusal for each in refusals] == ["self"] * len(
-            self._config.join
-        )
-        for failure in refusals:
-            if only_self or failure.refusal in ("secret", "version", "mesh", "twin"):
-                kind = AuthenticationError if failure.refusal == "secret" else RefusedError
-                return kind(f"cannot join: the server at {failure.address} {failure.complaint}")
-        return None
-
-    def _timed_out(self) -> UnreachableError:
-        overlay = self._overlay
-        causes = [f"the server at {at} {why.complaint}" for at, why in overlay.failures.items()]
-        asked = ", ".join(map(str, self._config.join or overlay.roster.addresses.values()))
-        cause = "; ".join(causes) or f"no answer from {asked}"
-        return UnreachableError(f"cannot join within {self._config.connect_timeout:g} s: {cause}")
+            self._end(Failed(timed_out(overlay, config.join, config.connect_timeout)), now)
 
     def _try_to_leave(self, now: float) -> None:
         staying = any(not each.leaving for each in self._overlay.topology.heard())

@@ -8,13 +8,14 @@ the server then counts on from there.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import attrs
 
+from ..._core.errors import ProtocolError
 from ..._core.identity import id_of, name_of
 from ..._core.outbox import Outbox
-from .messages import Announce
+from .messages import LONGEST_ORIGIN, Announce
 
 ANNOUNCE_DELAY = 0.02
 MOST_ANNOUNCEMENTS = 512
@@ -22,6 +23,11 @@ MOST_ANNOUNCEMENTS = 512
 
 def name_in(announce: Announce) -> str:
     return name_of(announce.sender_id, announce.incarnation)
+
+
+def expect_servers(names: Sequence[str]) -> None:
+    if len(names) > MOST_ANNOUNCEMENTS or any(len(name) > LONGEST_ORIGIN for name in names):
+        raise ProtocolError(f"a list of servers has at most {MOST_ANNOUNCEMENTS} short names")
 
 
 def _rank(announce: Announce) -> tuple[int, str]:
@@ -63,7 +69,10 @@ class Topology:
 
     def handle_announce(self, via: str, announce: Announce, now: float) -> bool:
         """Returns whether it was news."""
+        expect_servers(announce.links)
         member = announce.sender_id
+        if id_of(member) != member:
+            raise ProtocolError("a server's id has no dot")
         if member == self.own.sender_id:
             if announce.incarnation != self.own.incarnation and _rank(announce) > _rank(self.own):
                 self.own = attrs.evolve(self.own, sequence_number=announce.sequence_number)
@@ -74,6 +83,8 @@ class Topology:
             if known.incarnation != announce.incarnation:
                 self._out.send(via, known)
             return False
+        if not (known or self._make_room()):
+            return False
         self.announcements[member] = announce
         for neighbour, name in self._neighbours.items():
             needs_it = name not in announce.links and name != name_in(announce)
@@ -81,10 +92,13 @@ class Topology:
                 self._out.send(neighbour, announce)
         if not known or (known.incarnation, known.links) != (announce.incarnation, announce.links):
             self._route()
-        if len(self.announcements) > MOST_ANNOUNCEMENTS:
+        return True
+
+    def _make_room(self) -> bool:
+        if len(self.announcements) >= MOST_ANNOUNCEMENTS:
             unheard = (other for other in self.announcements if other not in self.next_hops)
             self.announcements.pop(next(unheard, ""), None)
-        return True
+        return len(self.announcements) < MOST_ANNOUNCEMENTS
 
     def _route(self) -> None:
         self.next_hops = {

@@ -9,7 +9,7 @@ remembered, and while that repeats, only activities are scanned and they are gat
 import codecs
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -23,6 +23,7 @@ from ..._core.machine import BUSY
 from ..._replication.broadcast.messages import Run
 from .._machines.messages import (
     ANONYMOUS,
+    LONGEST_ORIGIN,
     SEPARATOR,
     Authenticate,
     AuthenticationSuccess,
@@ -267,10 +268,25 @@ def _split_run(line: str, marker: int) -> Steps[tuple[Any, list[str]] | None]:
     return fields, texts
 
 
+def _has_long(names: Iterable[str]) -> bool:
+    return max(map(len, names)) > LONGEST_ORIGIN
+
+
 def _build_run(fields: dict[str, Any], texts: list[str] | None) -> Run:
     if not texts or not all(text[0] == "{" for text in texts):
         raise ProtocolError("the field activity must be an object")
     header = structure(CONVERTER, fields, RunHeader)
+    # The log weighs a run as if its names were short.
+    byline, after = header.byline, header.after
+    if (
+        len(header.sender_id) > LONGEST_ORIGIN
+        or (after and _has_long(after))
+        or (
+            byline
+            and (len(byline.author) > LONGEST_ORIGIN or (byline.held and _has_long(byline.held)))
+        )
+    ):
+        raise ProtocolError(f"a name in a run is past the limit of {LONGEST_ORIGIN} characters")
     payload = activities.join(texts)
     return Run(
         sys.intern(header.sender_id),

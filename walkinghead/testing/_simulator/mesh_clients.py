@@ -24,17 +24,19 @@ def _ignore(*_: object) -> None:
 
 
 class PlainClient:
-    """Connects once, from its server's own host, so that no partition comes between the two."""
+    """Connects once. By default it shares its server's host, so that no partition parts them."""
 
     deadline = math.inf
 
-    def __init__(self, streams: Streams, server: SimulatedServer, *opening: object) -> None:
+    def __init__(
+        self, streams: Streams, server: SimulatedServer, *opening: object, host: Host | None = None
+    ) -> None:
         self.server = server
         self._opening = opening
         self._out = LinkOutbox()
         self._link = self._out.dial(server.address)
         codec = MeshCodec(Limits(), dials_servers_only=True)
-        self.process = LinkProcess(server.host, streams, self, self._out, codec, _ignore)
+        self.process = LinkProcess(host or server.host, streams, self, self._out, codec, _ignore)
         self.process.lane = f"{server.lane}'s clients"
         self.answers: list[object] = []
         self.activities: list[dict[str, Any]] = []

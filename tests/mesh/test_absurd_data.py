@@ -1,0 +1,47 @@
+"""Stored records whose checksums are right, and whose values cannot be."""
+
+
+import msgpack
+import pytest
+
+from tests.support import open_server
+from walkinghead import StorageError
+from walkinghead._core.records import Delete, Put
+from walkinghead._runtime.database import Database
+from walkinghead._runtime.store import open_store
+from walkinghead._runtime.system import this_system
+
+COSTLY_USER = b"$argon2id$v=19$m=4000000,t=1,p=1$c2FsdA$c2FsdA ada"
+
+
+def packed(**fields):
+    return msgpack.packb(fields)
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        Put("mesh.secret", 0, b""),
+        Put("mesh.secret", 0, b"\xff"),
+        Delete("mesh.identity"),
+        Put("mesh.identity", 0, b""),
+        Put("mesh.identity", 0, packed(member="", mesh_id="m")),
+        Put("mesh.identity", 0, packed(member="a.b", mesh_id="m")),
+        Put("mesh.identity", 0, packed(member="a", mesh_id="")),
+        Put("mesh.roster", 0, b""),
+        Put("mesh.roster", 0, packed(servers=[{"id": "a", "hostname": "h", "port": 2**16}])),
+        Put("mesh.baseline", 0, packed(position={"a.b": -1})),
+        Put("mesh.baseline", 0, packed(position=[])),
+        Put("log.entries", 2, packed(term=2, command=COSTLY_USER)),
+        Put("log.entries", 2, packed(term=2, command=b"ada")),
+    ],
+    ids=lambda record: record.space,
+)
+async def test_an_impossible_record_is_refused_and_its_folder_named(record, tmp_path):
+    async with open_server(data=tmp_path, secret=None):
+        pass
+    async with open_store(Database(tmp_path / "mesh.sqlite3"), this_system()) as store:
+        await store.write([record])
+    with pytest.raises(StorageError, match=f"{tmp_path.name} is damaged"):
+        async with open_server(data=tmp_path, secret=None):
+            pass

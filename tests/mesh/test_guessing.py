@@ -1,0 +1,155 @@
+"""Guesses at secrets are slowed, and those who know theirs still get in. In simulated time."""
+
+import pytest
+
+from tests.mesh.scripted import ANONYMOUS, Mesh
+from walkinghead.mesh._machines.guesses import FREE_TRIES, MOST_WAITING, TRY_INTERVAL
+from walkinghead.mesh._machines.messages import (
+    Authenticate,
+    AuthenticationFail,
+    AuthenticationSuccess,
+    Invalid,
+    Login,
+    LoginFailed,
+    LoginSuccess,
+    Post,
+    Register,
+    RegisterSuccess,
+)
+from walkinghead.mesh._machines.turns import party_of
+from walkinghead.testing._simulator.host import Host
+from walkinghead.testing._simulator.mesh_clients import PlainClient
+from walkinghead.testing._simulator.mesh_cluster import SECRET
+
+ADA, BO = Login("ada", "hers"), Login("bo", "his")
+AT_ADA, AT_MESH = Login("ada", "guess"), Authenticate("guess")
+
+
+@pytest.fixture
+def mesh(chance):
+    mesh = Mesh(chance, 1)
+    mesh.network.longest_delay = 0.002
+    mesh.server, mesh.den = mesh.all[0], Host(mesh.world, "den")
+    mesh.server.host.clock_rate = 1
+    mesh.server.host.longest_write = 0.002
+    for user in (ADA, BO):
+        assert isinstance(
+            mesh.ask(mesh.server, Register(user.username, user.secret)), RegisterSuccess
+        )
+    return mesh
+
+
+def call(mesh, host, *requests):
+    return PlainClient(mesh.streams, mesh.server, *requests, host=host)
+
+
+def keep_guessing(mesh, host, connections, *requests):
+    """Each connection is replaced once it is refused. Returns the list that the refusals go to."""
+    refusals = []
+
+    def on_answer(answer):
+        if isinstance(answer, LoginFailed | AuthenticationFail):
+            refusals.append(answer)
+            guess()
+
+    def guess():
+        call(mesh, host, *requests).on_answer = on_answer
+
+    for _ in range(connections):
+        guess()
+    return refusals
+
+
+def answer_within(mesh, seconds, host, request):
+    client = call(mesh, host, request)
+    assert mesh.run(seconds, until=lambda: client.answers)
+    return client.answers[0]
+
+
+@pytest.mark.parametrize(
+    "requests",
+    [[AT_ADA], [AT_MESH], [ANONYMOUS, AT_ADA], [BO, AT_ADA]],
+    ids=["a user", "the mesh", "once logged in", "as another user"],
+)
+def test_many_connections_and_hosts_earn_no_more_guesses(mesh, requests):
+    hosts = [Host(mesh.world, f"den{n}") for n in range(5)]
+    refusals = [keep_guessing(mesh, host, 10, *requests) for host in hosts]
+    mesh.run(20)
+    assert 20 / TRY_INTERVAL <= sum(map(len, refusals)) <= FREE_TRIES + 20 / TRY_INTERVAL
+
+
+@pytest.mark.parametrize(("wrong", "right"), [(AT_ADA, ADA), (AT_MESH, Authenticate(SECRET))])
+def test_hanging_up_saves_nothing_and_a_right_guess_is_no_quicker(mesh, wrong, right):
+    hasty = [call(mesh, mesh.den, wrong) for _ in range(3 * FREE_TRIES)]
+    mesh.run(0.02)
+    for client in hasty:
+        client.close()
+    lucky = call(mesh, mesh.den, right)
+    assert not mesh.run(0.9 * TRY_INTERVAL, until=lambda: lucky.answers)
+    assert mesh.run(TRY_INTERVAL, until=lambda: lucky.answers)
+    assert isinstance(lucky.answers[0], LoginSuccess | AuthenticationSuccess)
+
+
+@pytest.mark.parametrize("is_neighbour", [False, True])
+def test_the_true_user_and_all_others_get_past_a_guesser(mesh, is_neighbour):
+    home = mesh.den if is_neighbour else Host(mesh.world, "home")
+    keep_guessing(mesh, mesh.den, 100, AT_ADA)
+    mesh.run(3.2)
+    assert isinstance(answer_within(mesh, 2 * TRY_INTERVAL, home, ADA), LoginSuccess)
+    assert isinstance(answer_within(mesh, 0.2, home, BO), LoginSuccess)
+    assert isinstance(answer_within(mesh, 0.2, home, Register("cy", "s")), RegisterSuccess)
+
+
+def test_a_server_joins_past_a_guesser(mesh):
+    keep_guessing(mesh, mesh.den, 100, AT_MESH)
+    mesh.run(3)
+    joiner = mesh.start(join=[mesh.server.address])
+    assert mesh.run(3, until=lambda: joiner.is_ready)
+
+
+def test_a_host_that_floods_the_hashers_waits_alone(mesh):
+    for number in range(200):
+        call(mesh, mesh.den, Register(f"u{number}", "s"))
+    mesh.run(0.05)
+    keep_guessing(mesh, mesh.den, 2 * FREE_TRIES, AT_ADA)
+    mesh.run(0.05)
+    home = Host(mesh.world, "home")
+    assert isinstance(answer_within(mesh, 0.2, home, BO), LoginSuccess)
+    assert isinstance(answer_within(mesh, 2.5 * TRY_INTERVAL, home, ADA), LoginSuccess)
+
+
+def test_right_secrets_are_not_slowed(mesh):
+    clients = [call(mesh, mesh.den, each) for each in [ADA, Authenticate(SECRET)] * 60]
+    assert mesh.run(2.5, until=lambda: all(client.answers for client in clients))
+    assert {type(client.answers[0]) for client in clients} == {LoginSuccess, AuthenticationSuccess}
+
+
+def test_waiting_guesses_are_bounded_and_leave_nothing_behind(mesh):
+    clients = [call(mesh, mesh.den, AT_MESH) for _ in range(FREE_TRIES + MOST_WAITING + 5)]
+    mesh.run(0.2)
+    turned_away = [
+        each for client in clients for each in client.answers if isinstance(each, Invalid)
+    ]
+    assert [each.retry for each in turned_away] == [True] * 5
+    mesh.run(130)
+    assert mesh.server.machine.statistics().connections == 0
+    guesses = mesh.server.machine._desk._vetting._guesses
+    assert guesses._accounts == guesses._owners == {}
+
+
+def test_no_other_command_tells_a_right_secret_from_a_wrong_one(mesh):
+    def answers(secret):
+        post = Post("ada", secret, b"{}", 1)
+        clients = [
+            call(mesh, mesh.den, *each) for each in ([post], [BO, post], [Register("ada", secret)])
+        ]
+        assert mesh.run(1, until=lambda: all(client.is_closed for client in clients))
+        return [client.answers for client in clients]
+
+    assert answers(ADA.secret) == answers("guess")
+
+
+def test_one_ipv6_network_is_one_host():
+    assert party_of("2001:db8::1") == party_of("2001:db8::ffff:2") != party_of("2001:db8:0:1::1")
+    assert party_of("::ffff:192.0.2.1") == party_of("192.0.2.1") != party_of("::ffff:192.0.2.2")
+    assert party_of("fe80::1%eth0") == party_of("fe80::2")

@@ -1,0 +1,195 @@
+"""Well-formed messages that are absurd or untimely: from clients, servers and operators."""
+
+import json
+from random import Random
+
+import attrs
+import pytest
+
+from tests.lying import survive_lies
+from tests.mesh.scripted import Mesh, ids, numbers, post
+from walkinghead import Address, Limits
+from walkinghead._core.errors import ProtocolError
+from walkinghead._core.machine import Connected, Finished
+from walkinghead._core.outbox import LinkOutbox
+from walkinghead._replication.broadcast.messages import Byline, Run
+from walkinghead._replication.raft.messages import Append, Entry, SnapshotChunk, VoteRequest
+from walkinghead.mesh._machines.client import ClientConfig, ClientMachine
+from walkinghead.mesh._machines.messages import (
+    PROTOCOL_VERSION,
+    Announce,
+    Authenticate,
+    AuthenticationSuccess,
+    Eliminate,
+    EliminateSuccess,
+    Invalid,
+    Login,
+    LoginSuccess,
+    Mark,
+    Progress,
+    Recover,
+    Relayed,
+    Resume,
+    Session,
+    StatusReport,
+    StatusRequest,
+)
+from walkinghead.mesh._machines.operator import OperatorConfig, OperatorMachine
+from walkinghead.mesh._machines.topology import MOST_ANNOUNCEMENTS, name_in
+from walkinghead.mesh._wire.codec import MeshCodec
+from walkinghead.testing._simulator.mesh_clients import PlainClient
+from walkinghead.testing._simulator.mesh_cluster import SECRET, quick_hash
+from walkinghead.testing._simulator.mesh_simulation import MeshSimulation
+
+SERVER = Address("s1", 3780)
+AS_MEMBER = Authenticate(SECRET, "liar", "1", version=PROTOCOL_VERSION)
+COSTLY_USER = b"$argon2id$v=19$m=4000000,t=1,p=1$c2FsdA$c2FsdA ada"
+LONG = "x" * 5000
+
+
+def simulate_briefly(seed):
+    """Under the liar's watch on memory a whole run is slow, and its calm adds little."""
+    simulation = MeshSimulation(seed, size=2 + seed % 2)
+    simulation._begin()
+    simulation._storm(8)
+
+
+@pytest.mark.soak
+def test_the_mesh_survives_lies(seed):
+    assert survive_lies(simulate_briefly, seed)
+
+
+def line(command, **fields):
+    return json.dumps({"command": command, **fields}).encode() + b"\n"
+
+
+def test_a_session_that_claims_the_highest_number_harms_nobody():
+    mesh = Mesh(0, 2)
+    witness = mesh.plain(mesh.all[1])
+    resume = Resume("token", forgotten=2**53, insist=True, receive=False)
+    liar = PlainClient(mesh.streams, mesh.all[0], Login("anonymous", "", resume))
+    mesh.run(1)
+    post(liar, range(2))
+    mesh.run(1)
+    assert numbers(witness) == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("lie", "complaint"),
+    [
+        (Append(1, 0, 0, (Entry(1, COSTLY_USER),), 0, 0, 1), "not a user"),
+        (Append(1, 0, 0, (Entry(1, b""),), 0, 0, 1), "not a user"),
+        (SnapshotChunk(1, 9, 1, ("liar",), 0, 1, (COSTLY_USER,)), "not a user"),
+        (line("LOCK_REQUEST", username=LONG, hash=quick_hash("s", "salt")), "4096 characters"),
+        (line("ADD_SERVER", id="a.b", hostname="h", port=1), "no dot"),
+        (Announce("h", 1, "a.b", 1, 0), "no dot"),
+        (Announce("h", 1, "a", 1, 0, links=("b",) * 1000), "list of servers"),
+        (Recover(0, (LONG,)), "list of servers"),
+        (Run(LONG, 1, 1, b"{}"), "a name in a run"),
+        (Run("a.b", 1, 1, b"{}", after={LONG: 0}), "a name in a run"),
+        (Run("a.b", 1, 1, b"{}", byline=Byline(LONG, 1)), "a name in a run"),
+        (Run("a.b", 1, 1, b"{}", byline=Byline("c", 1, {LONG: 1})), "a name in a run"),
+        (Eliminate(("a",)), "not expected"),
+        (StatusRequest(), "not expected"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
+)
+def test_a_servers_absurd_message_costs_it_its_link(lie, complaint):
+    mesh = Mesh(0, 1)
+    liar = PlainClient(mesh.streams, mesh.all[0], AS_MEMBER, lie)
+    assert mesh.run(1, until=lambda: liar.is_closed)
+    assert complaint in liar.answers[-1].info
+
+
+def test_an_operators_order_is_bounded():
+    mesh = Mesh(0, 1)
+    order = Eliminate(tuple(map(str, range(1000))))
+    assert "list of servers" in mesh.ask(mesh.all[0], Authenticate(SECRET), order).info
+
+
+def test_nobody_speaks_in_the_servers_own_name():
+    mesh = Mesh(0, 1)
+    [own] = ids(mesh.all)
+    vote = VoteRequest(9, 9, 9, trial=False)
+    opening = line("AUTHENTICATE", secret=SECRET, senderId=f"{own}.x", incarnation="1", version=1)
+    for lies in ([opening, vote], [AS_MEMBER, Relayed(f"{own}.x", own, 1, vote)]):
+        liar = PlainClient(mesh.streams, mesh.all[0], *lies)
+        assert mesh.run(1, until=lambda liar=liar: liar.is_closed)
+        assert isinstance(liar.answers[-1], Invalid)
+
+
+def test_a_server_that_answers_in_our_own_name_is_no_neighbour():
+    mesh = Mesh(0, 1)
+    joiner = mesh.start(join=[mesh.all[0].address])
+    links = joiner.machine._overlay.links
+    [own] = ids([joiner])
+    mesh.run(1, until=lambda: links._dialler.attempts)
+    [link] = links._dialler.attempts
+    with pytest.raises(ProtocolError, match="no walkinghead server's"):
+        links.handle_message(link, AuthenticationSuccess("", own, "1", "mesh"), 0)
+
+
+def test_a_chain_of_made_up_servers_is_bounded():
+    mesh = Mesh(0, 1)
+    topology = mesh.all[0].machine._overlay.topology
+    topology.set_neighbours({"0": "0.1"}, 0)
+    for n in range(MOST_ANNOUNCEMENTS + 5):
+        links = (f"{n - 1}.1" if n else name_in(topology.own), f"{n + 1}.1")
+        topology.handle_announce("0", Announce("h", 1, str(n), 1, 0, "1", links), 0)
+    assert len(topology.next_hops) == len(topology.announcements) == MOST_ANNOUNCEMENTS
+
+
+def dialled(kind, config):
+    out = LinkOutbox()
+    machine = kind(config=config, rng=Random(0), out=out, now=0)
+    machine.handle_deadline(0)
+    [(link, _)] = out.dials
+    machine.handle_link(link, Connected(), 0)
+    return machine, out, link
+
+
+@pytest.mark.parametrize(
+    "lie",
+    [
+        Run("no origin", 1, 1, b"{}"),
+        Run("a.b", 1, 1, b"{}", byline=Byline("c", 2**62)),
+        Progress(Mark(2**62, "a.b", 1)),
+        Progress(Mark(0, "a.b", 1), holders=("no id",)),
+    ],
+)
+def test_our_client_can_log_in_again_after_a_servers_lie(lie):
+    client, out, link = dialled(ClientMachine, ClientConfig(servers=[SERVER]))
+    session = Session("author", 0, {"strange": 1}, (), "id")
+    for message in (LoginSuccess(session=session), lie):
+        client.handle_message(link, message, 0)
+    client.handle_link(link, Finished(), 0)
+    client.handle_deadline(1)
+    client.handle_link(out.dials[-1][0], Connected(), 1)
+    codec, login = MeshCodec(Limits()), out.sends[-1][1]
+    (decoder := codec.decoder()).feed(b"".join(codec.encode(login)))
+    assert decoder.next_message() == attrs.evolve(login, secret="")
+
+
+def test_a_client_that_only_sends_keeps_no_activities():
+    client, _, link = dialled(ClientMachine, ClientConfig(servers=[SERVER], receive=False))
+    client.handle_message(link, LoginSuccess(session=Session("author", 0, {}, (), "id")), 0)
+    client.handle_message(link, Run("a.b", 1, 1, b"{}"), 0)
+    assert client.statistics().unread == 0
+
+
+@pytest.mark.parametrize(
+    ("order", "wrong", "right"),
+    [
+        (StatusRequest(), EliminateSuccess(""), StatusReport("{}")),
+        (Eliminate(("a",)), StatusReport("{}"), EliminateSuccess("")),
+    ],
+)
+def test_an_operator_orders_once_and_takes_only_that_orders_answer(order, wrong, right):
+    config = OperatorConfig(server=SERVER, secret="s", order=order)
+    operator, out, link = dialled(OperatorMachine, config)
+    for message in (right, AuthenticationSuccess(), AuthenticationSuccess(), wrong):
+        operator.handle_message(link, message, 0)
+    assert out.events == []
+    operator.handle_message(link, right, 0)
+    assert out.events == [right]
+    assert [message for _, message in out.sends] == [Authenticate("s"), order]

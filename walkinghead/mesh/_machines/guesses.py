@@ -1,0 +1,87 @@
+"""Slows the guessing of secrets, and locks nobody out.
+
+Each secret has one allowance of tries, whatever connections they come on. A try is paid for before
+it is checked, so hanging up saves nothing, and a right one is paid back. With the allowance spent,
+tries wait, the right ones too: a quick yes would make a slow answer as good as a no.
+
+Waiting hosts take turns. A turn that comes with time goes to a host's newest try, so that a user
+gets past a guesser's crowd on the same host. A turn that is paid back goes to its oldest.
+"""
+
+from collections import deque
+from typing import TypeAlias
+
+import attrs
+
+from ..._core.alarms import Alarms
+from ..._core.outbox import Link
+from .turns import Turns
+
+FREE_TRIES = 10
+TRY_INTERVAL = 0.5
+MOST_WAITING = 256
+"""For one secret that is being guessed at, from one host. Their senders may be long gone."""
+
+Owner: TypeAlias = str | None
+"""A registered name, or `None` for the mesh."""
+
+
+@attrs.define
+class _Account:
+    clear_at: float
+    """When its allowance is whole again."""
+    waiting: Turns = attrs.Factory(Turns)
+    wrong: int = 0
+
+    @property
+    def next_turn(self) -> float:
+        return self.clear_at - (FREE_TRIES - 1) * TRY_INTERVAL
+
+
+class Guesses:
+    def __init__(self) -> None:
+        self._accounts: dict[Owner, _Account] = {}
+        self._owners: dict[Link, Owner] = {}
+        self._alarms = Alarms[Owner]()
+        self.called: deque[Link] = deque()
+        """Their tries may be checked now. The owner empties this, and calls `judge` for each."""
+
+    @property
+    def deadline(self) -> float:
+        return self._alarms.deadline
+
+    def add(self, link: Link, host: str, owner: Owner, now: float) -> list[Link]:
+        """Returns the links to turn away."""
+        self._owners[link] = owner
+        account = self._accounts.setdefault(owner, _Account(now))
+        account.waiting.add(link, host)
+        self._call(owner, now, newest=True)
+        is_guessed_at = account.wrong >= FREE_TRIES
+        return account.waiting.take_excess(host, MOST_WAITING) if is_guessed_at else []
+
+    def judge(self, link: Link, now: float, *, right: bool) -> None:
+        owner = self._owners.pop(link)
+        if (account := self._accounts.get(owner)) and right:
+            account.clear_at -= TRY_INTERVAL
+            self._call(owner, now, newest=False)
+        elif account:
+            account.wrong += 1
+
+    def forget(self, link: Link) -> None:
+        if link in self._owners and (account := self._accounts.get(self._owners.pop(link))):
+            account.waiting.discard(link)
+
+    def handle_deadline(self, now: float) -> None:
+        for owner in self._alarms.take_due(now):
+            self._call(owner, now, newest=True)
+
+    def _call(self, owner: Owner, now: float, *, newest: bool) -> None:
+        account = self._accounts[owner]
+        while account.waiting and account.next_turn <= now:
+            account.clear_at = max(account.clear_at, now) + TRY_INTERVAL
+            self.called.append(account.waiting.take(newest=newest))
+        if account.waiting or account.clear_at > now:
+            self._alarms.set(owner, account.next_turn if account.waiting else account.clear_at)
+        else:
+            self._alarms.clear(owner)
+            del self._accounts[owner]

@@ -1,0 +1,48 @@
+"""A queue of links in which hosts take turns, so that many connections earn a host nothing."""
+
+import ipaddress
+from collections import OrderedDict
+
+from ..._core.outbox import Link
+
+
+def party_of(host: str) -> str:
+    """Those who count as one host. An IPv6 host commonly has a whole /64 to choose from."""
+    if ":" not in host:
+        return host
+    address = ipaddress.IPv6Address(host)
+    return str(address.ipv4_mapped or address.packed[:8].hex())
+
+
+class Turns:
+    def __init__(self) -> None:
+        self._lines: OrderedDict[str, OrderedDict[Link, None]] = OrderedDict()
+        self._hosts: dict[Link, str] = {}
+
+    def __len__(self) -> int:
+        return len(self._hosts)
+
+    def add(self, link: Link, host: str) -> None:
+        self._hosts[link] = host
+        self._lines.setdefault(host, OrderedDict())[link] = None
+
+    def discard(self, link: Link) -> None:
+        if (host := self._hosts.pop(link, None)) is not None:
+            del self._lines[host][link]
+            if not self._lines[host]:
+                del self._lines[host]
+
+    def take(self, *, newest: bool = False) -> Link:
+        """One link of the host whose turn it is."""
+        host, line = next(iter(self._lines.items()))
+        self._lines.move_to_end(host)
+        self.discard(link := next(reversed(line) if newest else iter(line)))
+        return link
+
+    def take_excess(self, host: str, most: int) -> list[Link]:
+        """The host's oldest links, all but `most`."""
+        line, excess = self._lines.get(host, ()), []
+        while len(line) > most:
+            excess.append(next(iter(line)))
+            self.discard(excess[-1])
+        return excess
