@@ -1,3 +1,6 @@
+import itertools
+import sys
+
 import attrs
 import msgpack
 import pytest
@@ -32,14 +35,21 @@ def test_short_and_long_arrays_come_back(value):
 def test_what_is_only_announced_takes_no_memory(prefix, tag, announced):
     packed = (prefix + (tag + announced.to_bytes(4)) * 1000).ljust(MIB, b"\xc1")
     with within_proportion(2 * MIB), pytest.raises(ValueError, match="not valid msgpack"):
-        unpack_value(packed, has_tuple_keys=True)
-
-
-def test_only_a_payload_has_tuples_as_keys():
-    packed = msgpack.packb({(1, (2, 3)): 4})
-    assert Payloads(Limits()).unpack(packed) == {(1, (2, 3)): 4}
-    with pytest.raises(ValueError, match="not valid msgpack"):
         unpack_value(packed)
+
+
+def test_any_key_comes_back():
+    value = {(1, (2, 3)): 4, msgpack.Timestamp(5, 6): [msgpack.Timestamp(7)], None: {1.5: b""}}
+    assert unpack_value(pack_value(value)) == value
+
+
+def test_keys_that_were_chosen_to_collide_are_refused():
+    twins = itertools.product((0, sys.hash_info.modulus), repeat=9)
+    with pytest.raises(ValueError, match="not valid msgpack"):
+        unpack_value(pack_value(dict.fromkeys(twins)))
+    packer = msgpack.Packer()
+    with pytest.raises(ValueError, match="not valid msgpack"):
+        unpack_value(packer.pack_map_pairs([(msgpack.Timestamp(1), None)] * 300))
 
 
 @attrs.frozen
@@ -71,7 +81,7 @@ def test_a_misfit_is_explained(kind, payload, complaint):
 
 
 def test_past_the_bound_the_stillest_large_holder_goes():
-    holdings = Holdings(Limits())
+    holdings = Holdings.of_input(Limits())
     for holder, size in [
         ("small", 1),
         ("busy", 30 * MIB),

@@ -122,9 +122,30 @@ def test_unfinished_messages_share_one_bound_and_a_finished_one_frees_its_share(
 
     feed(range(100), is_finished=True)
     feed(range(80), is_finished=False)
-    assert (b.node.peers.holdings.total, list(b.node.peers.by_link)) == (80 * MIB, [link])
+    assert (b.node.peers.unfinished.total, list(b.node.peers.by_link)) == (80 * MIB, [link])
     b.node.handle_message(link, Piece(1, 80, b"!", True, False), 0)
-    assert (b.node.peers.holdings.total, list(b.node.peers.by_link)) == (0, [])
+    assert (b.node.peers.unfinished.total, list(b.node.peers.by_link)) == (0, [])
+
+
+def test_guests_that_do_not_read_share_one_bound(chance):
+    streams, home = Streams(Network(world := World(chance))), Address("host", 1)
+    host, message = start_node(streams, "host", home), bytes(MIB)
+    reader, *stalled = [start_node(streams, f"g{n}", None, home).node.name for n in range(4)]
+    world.run(3)
+
+    def send(name, count):
+        for _ in range(count):
+            host.node.send(name, 1, 0, message)
+        host.node.handle_deadline(host.host.clock())
+
+    send(reader, 17)
+    assert world.run(600, until=host.node.is_idle)
+    assert host.node.peers.unsent.total == 0
+    for name in stalled:
+        send(name, 100)
+    assert len(host.node.peers.by_name) == 4
+    send(stalled[-1], 5)
+    assert sorted(host.node.peers.by_name) == sorted([reader, *stalled[:-1]])
 
 
 def block_again_and_again(chance, seconds, *, is_cut):

@@ -9,6 +9,9 @@ import attrs
 
 from .errors import LimitError
 
+LARGEST_SETTING = 2**60
+"""Sums of a few must still fit the wire."""
+
 
 def expect(name: str, value: object, kind: type | UnionType) -> None:
     if isinstance(value, kind) and type(value) is not bool:
@@ -27,7 +30,8 @@ def expect_plain_function(name: str, value: object) -> None:
 def expect_positive(name: str, value: float, at_most: float = math.inf) -> None:
     expect(name, value, int | float)
     if not 0 < value <= at_most:
-        bound = "" if at_most == math.inf else f", and at most {at_most}"
+        is_plain = at_most == math.inf or (at_most == LARGEST_SETTING and not value > 0)
+        bound = "" if is_plain else f", and at most {at_most}"
         raise ValueError(f"{name} must be above 0{bound}")
 
 
@@ -38,6 +42,9 @@ def expect_count(name: str, value: int) -> None:
 
 def positive(default: float, at_most: float = math.inf) -> Any:
     """A setting that must be above zero, and whole if its default is."""
+
+    if isinstance(default, int):
+        at_most = min(at_most, LARGEST_SETTING)
 
     def check(_: object, field: "attrs.Attribute[Any]", value: float) -> None:
         expect(field.name, value, int if isinstance(default, int) else int | float)

@@ -32,6 +32,7 @@ class Failure:
         complaint = {
             "secret": "has another secret, or none" if has_secret else "wants a secret",
             "version": f"speaks protocol version {detail:.20}, and we {our_version}",
+            "slow": f"gave the handshake up at its limit of {detail:.20} s",
             "full": f"is at its limit of {detail:.20} connections",
         }.get(reason, f"refused us: {reason:.80}")
         return cls(complaint, reason)

@@ -1,27 +1,39 @@
-"""Unfinished messages on links that are never paused, and so can be bounded only by dropping one.
+"""What links hold that are never paused, and so can be bounded only by dropping one.
 
-Senders keep far below the bound, by credit of their own. It is for those that stall or misbehave.
+Credit keeps them far below the bound. It is for peers that stall or misbehave.
 """
 
 from collections import OrderedDict
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 from .limits import MIB, Limits
 
 MESSAGES_HELD = 80
+UNSENT_BYTES, OWN_UNSENT_BYTES = 256 * MIB, 16 * MIB
 
 Holder = TypeVar("Holder")
 
 
 class Holdings(Generic[Holder]):
-    def __init__(self, limits: Limits) -> None:
-        self._capacity = MESSAGES_HELD * max(limits.message_bytes, MIB)
+    def __init__(self, capacity: int, allowance: int = 0) -> None:
+        self._capacity, self._allowance = capacity, allowance
         self._held: OrderedDict[Holder, int] = OrderedDict()
         """The one that has been still for longest comes first."""
         self.total = 0
 
+    @classmethod
+    def of_input(cls, limits: Limits) -> Self:
+        """Messages that have partly arrived."""
+        return cls(MESSAGES_HELD * max(limits.message_bytes, MIB))
+
+    @classmethod
+    def of_output(cls) -> Self:
+        """Many links may share one message, so only what is past an allowance counts."""
+        return cls(UNSENT_BYTES, OWN_UNSENT_BYTES)
+
     def note(self, holder: Holder, size: int) -> None:
         """What it holds now, which is 0 once it has gone."""
+        size = max(0, size - self._allowance)
         if size != (former := self._held.get(holder, 0)):
             self.total += size - former
             self._held.pop(holder, None)

@@ -29,6 +29,8 @@ class Interleaver(Generic[Lane]):
 
     def __init__(self) -> None:
         self.waiting: OrderedDict[Lane, _Queue] = OrderedDict()
+        self.size = 0
+        """Of all the messages that have not wholly left."""
 
     def add(self, lane: Lane, message: bytes) -> bool:
         """Returns false if the lane is full."""
@@ -36,6 +38,7 @@ class Interleaver(Generic[Lane]):
             queue = self.waiting[lane] = _Queue()
         queue.messages.append(message)
         queue.size += len(message)
+        self.size += len(message)
         return queue.size <= LANE_BYTES
 
     def take(self, room: int) -> tuple[Lane, memoryview, bool, bool]:
@@ -46,6 +49,7 @@ class Interleaver(Generic[Lane]):
         queue.offset = 0 if is_last else start + room
         if is_last:
             queue.size -= len(queue.messages.popleft())
+            self.size -= len(message)
         if queue.messages:
             self.waiting[lane] = queue
         # Not a copy: many links may share the message.
@@ -64,7 +68,7 @@ class Interleaver(Generic[Lane]):
 
     def discard(self, is_unwanted: Callable[[Lane], bool]) -> None:
         for lane in list(filter(is_unwanted, self.waiting)):
-            del self.waiting[lane]
+            self.size -= self.waiting.pop(lane).size
 
 
 class Reassembler(Generic[Lane]):

@@ -4,6 +4,7 @@ msgpack makes room for as many items as an array announces, before it has seen o
 kilobytes of such headers would take gigabytes. So only short arrays are taken on trust.
 """
 
+from collections import Counter
 from typing import Any
 
 import msgpack
@@ -11,6 +12,7 @@ import msgpack
 from .limits import KIB
 
 _TRUSTED_ITEMS = 64
+_MOST_COLLISIONS = 256
 _PACKERS_BUFFER = 256 * KIB
 _idle_packers: list[msgpack.Packer] = []
 """Taken out for each use, so that threads never share one. None whose buffer has grown is kept."""
@@ -27,39 +29,42 @@ def pack_value(value: object) -> bytes:
     return packed
 
 
-def unpack_value(packed: bytes, *, has_tuple_keys: bool = False) -> Any:
-    """Raises `ValueError`. Tuples can be made to collide, so only a payload may have such keys."""
+def unpack_value(packed: bytes) -> Any:
+    """Raises `ValueError`."""
     try:
         return msgpack.unpackb(
             packed,
             strict_map_key=False,
             unicode_errors="surrogatepass",
             max_array_len=_TRUSTED_ITEMS,
+            max_ext_len=0,
         )
     except (ValueError, TypeError):
         pass
     try:
-        return _unpack_long(packed, has_tuple_keys)
+        return _unpack_warily(packed)
     except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
         raise ValueError("it is not valid msgpack") from None
 
 
-def _unpack_long(packed: bytes, has_tuple_keys: bool) -> Any:
+def _unpack_warily(packed: bytes) -> Any:
     walker = msgpack.Unpacker(read_size=len(packed), max_buffer_size=len(packed))
     walker.feed(packed)
     walker.skip()  # This allocates nothing, and fails unless all that is announced is there.
     del walker
     options = {"strict_map_key": False, "unicode_errors": "surrogatepass"}
     try:
-        return msgpack.unpackb(packed, **options)
-    except TypeError:  # A tuple as a key has become a list.
-        if not has_tuple_keys:
-            raise
-        return msgpack.unpackb(packed, object_pairs_hook=_with_hashable_keys, **options)
+        return msgpack.unpackb(packed, max_ext_len=0, **options)
+    except (ValueError, TypeError):  # It has a timestamp, or a tuple as a key.
+        return msgpack.unpackb(packed, object_pairs_hook=_with_any_keys, **options)
 
 
-def _with_hashable_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+def _with_any_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
     def frozen(key: Any) -> Any:
         return tuple(map(frozen, key)) if isinstance(key, list) else key
 
-    return {frozen(key): value for key, value in pairs}
+    keys = [frozen(key) for key, _ in pairs]
+    # Such keys can be chosen to collide, and a dict of them would take quadratic time.
+    if max(Counter(map(hash, keys)).values(), default=0) > _MOST_COLLISIONS:
+        raise ValueError
+    return {key: value for key, (_, value) in zip(keys, pairs, strict=True)}

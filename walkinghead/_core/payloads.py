@@ -70,7 +70,8 @@ class Payloads:
         self._limits = limits
         self._type = payload_type
         # A header's few bytes do not count, so that bytes or text of exactly the limit can pass.
-        self._most_bytes = limits.message_bytes + 5
+        size = limits.message_bytes
+        self._most_bytes = size + (2 if size < 2**8 else 3 if size < 2**16 else 5)
         packer = msgpack.Packer(unicode_errors="surrogatepass")
         self.pack_flat: Callable[[object], bytes] = packer.pack
         """With no checks. Of bytes and text, only the size can be amiss."""
@@ -131,7 +132,7 @@ class Payloads:
 
     def unpack(self, packed: bytes) -> Any:
         try:
-            value = unpack_value(packed, has_tuple_keys=True)
+            value = unpack_value(packed)
         except ValueError:
             raise PayloadError("the payload is not valid msgpack") from None
         if self._type is None:

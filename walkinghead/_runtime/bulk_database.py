@@ -98,7 +98,9 @@ class BulkDatabase(Database):
     def _check(self, db: sqlite3.Connection) -> None:
         super()._check(db)
         self._carry_out(db, count := Fetch(_COMMITS, 0, 0, 1))
-        self._commits = int(count.values.get(0, b"0"))
+        if not (digits := count.values.get(0, b"0")).isdigit() or len(digits) > 18:
+            raise self.damaged("its count of commits is unreadable")
+        self._commits = int(digits)
         tally = self._tally_path.read_bytes() if self._tally_path.exists() else b""
         claimed = int.from_bytes(tally[:8])
         if tally and tally != _tally(claimed):

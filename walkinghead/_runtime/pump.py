@@ -64,9 +64,13 @@ class Pump:
         try:
             if not self.is_clear(now) or self._do_round(now):
                 self.wake()
-        except Exception as bug:  # It must stop the component, so the caller may not catch it.
-            self._bug, self._has_stopped = bug, True
-            self.wake()
+        except Exception as bug:
+            self.stop_for(bug)
+
+    def stop_for(self, bug: Exception) -> None:
+        """A machine's bug under an application's call must stop the component, uncaught."""
+        self._bug, self._has_stopped = self._bug or bug, True
+        self.wake()
 
     def _do_round(self, now: float) -> bool:
         """Returns whether another is due at once."""

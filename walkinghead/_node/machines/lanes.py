@@ -20,9 +20,13 @@ class Lanes:
         self._ahead = 0
 
     @property
-    def buffered(self) -> int:
+    def unfinished(self) -> int:
         """Of messages that have partly arrived."""
         return self._incoming.buffered
+
+    @property
+    def unsent(self) -> int:
+        return self._outgoing.size
 
     def is_idle(self) -> bool:
         return not self._outgoing.waiting

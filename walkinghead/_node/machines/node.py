@@ -16,6 +16,7 @@ import attrs
 from ..._core.address import Address
 from ..._core.errors import ProtocolError
 from ..._core.events import Notice
+from ..._core.holdings import Holdings
 from ..._core.machine import LinkState, Sent
 from ..._core.outbox import Link, LinkOutbox
 from .frames import Piece, Reset, Vacant, Wanted
@@ -95,6 +96,8 @@ class NodeMachine:
             return
         if not peer.lanes.send(channel, lane, data):
             self._reset(peer, channel, "its backlog is past the limit")
+        elif not peer.address and (unsent := peer.lanes.unsent):
+            self._count(self.peers.unsent, peer, unsent)
 
     def is_idle(self) -> bool:
         return all(peer.lanes.is_idle() for peer in self.peers.by_name.values())
@@ -124,8 +127,8 @@ class NodeMachine:
             self.peers.quiet.note_piece(peer.lanes.link, piece.lane, now)
         try:
             data = peer.lanes.receive(piece)
-            if data is None or self.peers.holdings.total:
-                self._count_unfinished(peer)
+            if data is None or self.peers.unfinished.total:
+                self._count(self.peers.unfinished, peer, peer.lanes.unfinished)
             if data is None:
                 return
             if component := self.channels.get(piece.channel):
@@ -135,15 +138,15 @@ class NodeMachine:
         except ProtocolError as fault:
             self._reset(peer, piece.channel, str(fault))
 
-    def _count_unfinished(self, peer: Peer) -> None:
-        self.peers.holdings.note(peer.lanes.link, peer.lanes.buffered)
-        if (link := self.peers.holdings.take_excess()) is not None:
-            reason = "it held too much while unfinished input was at its limit"
-            self._doom(self.peers.by_link[link], reason)
+    def _count(self, holdings: Holdings[Link], peer: Peer, size: int) -> None:
+        holdings.note(peer.lanes.link, size)
+        if (link := holdings.take_excess()) is not None:
+            what = "unsent output" if holdings is self.peers.unsent else "unfinished input"
+            self._doom(self.peers.by_link[link], f"it held too much while {what} was at its limit")
 
     def _reset(self, peer: Peer, channel: int, reason: str) -> None:
         peer.lanes.reset(channel)
-        self.peers.holdings.note(peer.lanes.link, peer.lanes.buffered)
+        self.peers.unfinished.note(peer.lanes.link, peer.lanes.unfinished)
         self._reset_count += 1
         if peer.address and self.config.address:
             self.out.send(peer.lanes.link, Reset(channel))
@@ -160,6 +163,8 @@ class NodeMachine:
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
         if type(state) is Sent and (peer := self.peers.by_link.get(link)):
             peer.lanes.handle_sent(state.size, idle=state.idle)
+            if self.peers.unsent.total and not peer.address:
+                self.peers.unsent.note(link, peer.lanes.unsent)
         else:
             self.peers.handle_link(link, state, now)
             self._spread_news(now)

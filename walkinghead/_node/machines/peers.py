@@ -88,7 +88,8 @@ class Peers:
         self.changes: list[str] = []
         """Peers whose link came or went, so that messages may be lost. Empty for other news."""
         self._refusals = RefusalLog(out)
-        self.holdings = Holdings[Link](config.limits)
+        self.unfinished = Holdings[Link].of_input(config.limits)
+        self.unsent = Holdings[Link].of_output()
         self.quiet = QuietLinks(config.link_timeout, out)
         self._calls: dict[Link, Address] = {}
         self._call_timer = FailureDetector[Link](TIMEOUTS_FOR_A_CALL * config.link_timeout)
@@ -308,7 +309,8 @@ class Peers:
         self._silence.forget(link)
         self._guests_silence.forget(link)
         self.quiet.forget(link)
-        self.holdings.note(link, 0)
+        self.unfinished.note(link, 0)
+        self.unsent.note(link, 0)
         self._end_call(link, why or Failure("was given up"))
         if (dialled := self._end_handshake(link, now)) and why:
             self.failures[dialled] = why
@@ -334,7 +336,10 @@ class Peers:
             self._excuse_hosts(now)
         for link in self._handshake_timer.take_silent(now):
             limit = self._config.limits.handshake_seconds
-            self.drop(link, Failure(f"did not finish the handshake within {limit:g} s"), now)
+            if is_caller := not self._dialled(link):
+                self._out.send(link, Refusal("slow", f"{limit:g}"))
+            why = Failure(f"did not finish the handshake within {limit:g} s")
+            self.drop(link, why, now, flush=is_caller)
         for link in self._call_timer.take_silent(now):
             self.drop(link, Failure("has not answered"), now)
         for detector in (self._silence, self._guests_silence, self.quiet.awaited):
