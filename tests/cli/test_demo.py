@@ -5,8 +5,9 @@ from walkinghead._cli.demo_mesh import EACH_SENDS, judge
 def test_the_demo_kills_a_server_and_loses_nothing(start, tmp_path):
     demo = start("demo")
     assert demo.wait() == 0
-    *results, one, other, queue, selective, go_back_n = demo.all("result")[:-3]
-    for row in demo.all("result")[-3:]:
+    rows = [{"act": result["act"], **result["row"]} for result in demo.all("result")]
+    *results, one, other, queue, selective, go_back_n = rows[:-3]
+    for row in rows[-3:]:
         assert (row["act"], row["received"], row["complete"]) == ("ring", demo_ring.MESSAGES, True)
     assert (queue["lost"], queue["unmarked_repeats"]) == (0, 0)
     for row in (selective, go_back_n):

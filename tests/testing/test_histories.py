@@ -72,7 +72,7 @@ async def test_fifo_is_found_not_to_be_total(network):
 
 
 @pytest.mark.parametrize(
-    ("number", "complaint"), [(1, "a.*lacks"), (5, "order"), (11, "nothing lost")]
+    ("number", "complaint"), [(1, r"a:7000/\d lacks"), (5, "order"), (11, "nothing lost")]
 )
 async def test_a_message_that_a_member_misses_is_found(network, number, complaint):
     def is_noted(host, event):
@@ -136,7 +136,7 @@ def test_a_queue_loses_nothing(faults):
 
 async def test_a_job_that_is_never_done_is_found(network):
     history = await work_through(network, [], acks=lambda job: job != 19)
-    with pytest.raises(Violation, match=r"19 was stored, and never acknowledged$"):
+    with pytest.raises(Violation, match=r"^nothing lost: 19 was stored, and never acknowledged"):
         history.check_complete()
     history.check_complete(dead=[19])
 

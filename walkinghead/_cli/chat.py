@@ -12,9 +12,15 @@ from .extras import need_extra
 
 
 @click.command()
-@click.option("--nick", help="Your name in the groups.  [default: your login name and a number]")
-@options.address("--listen", default="127.0.0.1:0", help="Where to listen.  [default: 127.0.0.1:0]")
-@options.address("--join", "seeds", multiple=True, help="A node that knows groups. May repeat.")
+@click.option(
+    "--nick",
+    metavar="NICK",
+    help="Your name in the groups.  [default: your login name and a number]",
+)
+@options.listen()
+@options.address(
+    "--join", "seeds", multiple=True, help="A node to find groups through. May repeat."
+)
 @options.listening
 def chat(
     *,

@@ -12,7 +12,7 @@ from .running import Stop, run
 PATIENCE = 90.0
 
 
-@click.command()
+@click.command(short_help="Watch each protocol come through crashes and losses.")
 @options.json
 def demo(*, as_json: bool) -> None:
     """Kill processes and drop datagrams in mid-stream, and see that nothing is lost."""
@@ -35,8 +35,5 @@ def demo(*, as_json: bool) -> None:
                     await play_ring(stage)
         except trio.TooSlowError:
             raise ValueError(f"the demo did not finish within {PATIENCE:g} s") from None
-        finally:
-            if stop.requested:
-                raise ValueError("the demo was interrupted")
 
-    run(work, log_level=logging.ERROR)
+    run(work, log_level=logging.ERROR, if_stopped="the demo was interrupted")

@@ -89,7 +89,7 @@ class Stage:
     async def show(self, act: str, rows: Sequence[dict[str, object]]) -> None:
         if self._output.as_json:
             for row in rows:
-                await self._output.event("result", "", act=act, **row)
+                await self._output.event("result", "", act=act, row=row)
             return
         table = Table(*(column.replace("_", " ") for column in rows[0]))
         for row in rows:

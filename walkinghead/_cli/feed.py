@@ -6,7 +6,6 @@ from typing import Any
 import trio
 
 from .. import broker, scribe
-from .._core.limits import counted
 from .output import Output, text_of
 from .stdio import write_output
 
@@ -16,21 +15,16 @@ BATCH = 100
 
 class FeedPrinter:
     def __init__(
-        self,
-        output: Output,
-        write: Callable[[bytes], Awaitable[None]] = write_output,
-        **gap_fields: str,
+        self, output: Output, write: Callable[[bytes], Awaitable[None]] = write_output
     ) -> None:
         self._output, self._write = output, write
-        self._gap_fields = gap_fields
         self._lines: list[bytes] = []
         self._receiving = trio.CancelScope()
 
-    def note_gap(self, missed: int | None) -> None:
-        count = "an unknown number of messages" if missed is None else counted(missed, "message")
-        sentence = " on ".join((f"missed {count}", *self._gap_fields.values()))
-        self._lines.append(self._output.line("gap", sentence, **self._gap_fields, missed=missed))
-        self._receiving.cancel()  # It is printed now, even if no message follows.
+    def interject(self, line: bytes) -> None:
+        """For `on_gap` to call. The line is printed at once, even if no message follows."""
+        self._lines.append(line)
+        self._receiving.cancel()
 
     async def run(
         self, subscription: broker.Subscription[Any] | scribe.Subscription[Any], left: float

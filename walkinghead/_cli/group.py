@@ -11,24 +11,37 @@ from ..group import list_groups, open_group
 from ..group._machines.config import Multicast, OnSplit, Order
 from . import options
 from .group_console import run_console
+from .input import Input
 from .output import Output
-from .running import Stop, run
+from .running import NO_ANSWER, Stop, run
 
 
 @click.group()
 def group() -> None:
-    """Groups with agreed membership and ordered messages."""
+    """Join and list groups: agreed members, ordered messages."""
 
 
-@group.command()
+@group.command(short_help="Send lines to a group, and print what happens in it.")
 @click.argument("name")
-@click.option("--nick", help="This member's name.  [default: its address]")
-@options.address("--listen", default="127.0.0.1:0", help="Where to listen.  [default: 127.0.0.1:0]")
-@options.address("--join", "seeds", multiple=True, help="A node to find it through. May repeat.")
-@click.option("--create", is_flag=True, help="Found it if the --join nodes do not know it.")
-@click.option("--order", type=click.Choice(get_args(Order)), help="[a founder's default: total]")
-@click.option("--multicast", type=click.Choice(get_args(Multicast)), help="[default: reliable]")
-@click.option("--on-split", type=click.Choice(get_args(OnSplit)), help="[default: stop]")
+@click.option("--nick", metavar="NICK", help="This member's name.  [default: its address]")
+@options.listen()
+@options.address("--join", "seeds", multiple=True, help="A node to join through. May repeat.")
+@click.option("--create", is_flag=True, help="Start the group if the --join nodes do not know it.")
+@click.option(
+    "--order",
+    type=click.Choice(get_args(Order)),
+    help="The order that messages arrive in.  [default: total]",
+)
+@click.option(
+    "--multicast",
+    type=click.Choice(get_args(Multicast)),
+    help="If basic, a crashed sender's last messages may reach only some.  [default: reliable]",
+)
+@click.option(
+    "--on-split",
+    type=click.Choice(get_args(OnSplit)),
+    help="What members do when cut off from the majority.  [default: stop]",
+)
 @options.metrics
 @options.listening
 @options.connect_timeout
@@ -52,8 +65,11 @@ def join(
 ) -> None:
     """Send each line of the input to a group, and print all that happens in it.
 
-    With no --join it founds the group. The lines /freeze, /leave, /disband and /reform are
-    commands, and // stands for a leading slash. At the end of the input the member leaves.
+    With no --join it starts a new group. A joiner inherits --order, --multicast and --on-split, and
+    fails if it names others.
+
+    The lines /freeze, /leave, /disband and /reform are commands, and // stands for a leading slash.
+    At the end of the input the member leaves.
     """
 
     async def work(stop: Stop) -> None:
@@ -71,13 +87,15 @@ def join(
                 connect_timeout=connect_timeout,
             ) as member,
         ):
-            await run_console(member, node.address, encoding, Output(as_json=as_json), stop)
+            output = Output(as_json=as_json)
+            await output.event("ready", f"in {name}, at {node.address}", address=str(node.address))
+            await run_console(member, Input(encoding), output, stop, connect_timeout)
 
     run(work)
 
 
 @group.command("list")
-@options.address("--at", multiple=True, required=True, help="Any node. May repeat.")
+@options.address("--at", multiple=True, required=True, help="A node to ask. May repeat.")
 @options.dialling
 @options.connect_timeout
 @options.output
@@ -91,22 +109,22 @@ def list_(
     """List the groups that a node knows of."""
 
     async def work(stop: Stop) -> None:
-        given = access.shared_secret()
-        tls = access.tls()
-        async with open_node(None, secret=given, tls=tls) as node:
+        async with open_node(None, secret=access.shared_secret(), tls=access.tls()) as node:
             listings = await list_groups(node, at, connect_timeout=connect_timeout)
         output = Output(as_json=as_json)
         for each in listings:
             kind = each.order + ", frozen" * each.is_frozen
+            addresses = list(map(str, each.addresses))
+            place = f", at {addresses[0]}" if addresses else ""
             await output.event(
                 "group",
-                f"{each.name} ({kind}), at {each.addresses[0]}: {', '.join(each.members)}",
+                f"{each.name} ({kind}){place}: {', '.join(each.members)}",
                 name=each.name,
                 order=each.order,
                 members=each.members,
                 id=each.id,
                 frozen=each.is_frozen,
-                addresses=list(map(str, each.addresses)),
+                addresses=addresses,
             )
 
-    run(work, log_level=logging.WARNING)
+    run(work, log_level=logging.WARNING, if_stopped=NO_ANSWER)

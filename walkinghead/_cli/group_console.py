@@ -2,40 +2,34 @@
 
 import logging
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import trio
 
-from .._core.address import Address
-from .._core.errors import LimitError, OutcomeUnknownError, UnreachableError
-from .._core.limits import Limits
+from .._core.errors import OutcomeUnknownError, UnreachableError
+from .._core.limits import counted
 from .._runtime.lifetime import open_tasks
 from ..group import DisbandedError, Event, Frozen, Group, Message, Rejoined, Stalled, View
-from .lines import LineReader
+from .input import Input
 from .output import Output, text_of
-from .running import Stop
-from .stdio import read_input, write_output
+from .running import LAST_FLUSH_PATIENCE, Stop
+from .stdio import write_output
 
-LAST_FLUSH_PATIENCE = 2.0
 COMMAND_PATIENCE = 5.0
 
 logger = logging.getLogger("walkinghead.group")
 
 
 async def run_console(
-    group: Group[Any], address: Address, encoding: str | None, output: Output, stop: Stop
+    group: Group[Any], lines: Input, output: Output, stop: Stop, patience: float
 ) -> None:
-    await output.event("ready", f"in {group.name}, at {address}", address=str(address))
-    faults: list[ValueError] = []
     printer = _Printer(group, output)
 
     async def send_input() -> None:
         with suppress(DisbandedError):
-            try:
-                await _obey_lines(group, LineReader(encoding, Limits().message_bytes))
-            except ValueError as fault:
-                faults.append(fault)
-            await _flush(group, group._config.connect_timeout)
+            await lines.send_lines(partial(_obey, group, lines))
+            await _flush(group, patience)
             printer.finish()
 
     with stop.interruptible():
@@ -45,8 +39,9 @@ async def run_console(
             nursery.cancel_scope.cancel()
     if stop.requested:
         await _flush(group, LAST_FLUSH_PATIENCE)
-    if faults:
-        raise faults[0]
+        if shortfall := lines.shortfall():  # No failure, since a member is a node too.
+            logger.warning("%s", shortfall)
+    lines.raise_fault()
 
 
 async def _flush(group: Group[Any], patience: float) -> None:
@@ -54,25 +49,15 @@ async def _flush(group: Group[Any], patience: float) -> None:
         await group.flush()
     statistics = group.statistics()
     if unconfirmed := statistics.sent - statistics.confirmed:
-        raise OutcomeUnknownError(f"left {group.name} with messages unconfirmed: {unconfirmed}")
+        raise OutcomeUnknownError(f"left {group.name}; {counted(unconfirmed, 'line')} may be lost")
 
 
-async def _obey_lines(group: Group[Any], lines: LineReader) -> None:
-    data = None
-    while data != b"":
-        for number, line in lines.feed(data := await read_input()):
-            if line == "/leave":
-                return
-            try:
-                await _obey(group, line)
-            except LimitError as error:
-                raise ValueError(f"line {number} of the input was not sent: {error}") from error
-
-
-async def _obey(group: Group[Any], line: str) -> None:
+async def _obey(group: Group[Any], lines: Input, line: str) -> None:
     commands = {"/freeze": group.freeze, "/disband": group.disband, "/reform": group.reform}
     if not line.startswith("/") or line.startswith("//"):
         await group.send(line.removeprefix("/"))
+    elif line == "/leave":
+        lines.end()
     elif line in commands:
         with trio.move_on_after(COMMAND_PATIENCE), suppress(UnreachableError):
             await commands[line]()

@@ -1,48 +1,57 @@
 """`walkinghead mesh`."""
 
 import logging
-from contextlib import suppress
+from collections.abc import Callable
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from .._core.address import Address
-from .._core.errors import OutcomeUnknownError
+from .._core.errors import OutcomeUnknownError, ProtocolError
 from ..mesh._client import make_up_secret
 from ..mesh._machines.client import ClientConfig
 from ..mesh._machines.config import MeshSettings
-from ..mesh._machines.messages import ANONYMOUS, Eliminate
+from ..mesh._machines.messages import ANONYMOUS, Eliminate, EliminateSuccess
 from ..mesh._machines.operator import OperatorConfig
 from ..mesh._operator import give_order
 from ..mesh._reporting import logger
 from ..mesh._server import MeshServer, open_server
 from . import options
+from .input import Input
 from .mesh_console import run_console
 from .metrics import serving_metrics
 from .options import FILE, PORT, POSITIVE
 from .output import Output
-from .running import Stop, allow_many_connections, run
+from .running import NOTHING_SENT, ORDER_STANDS, Stop, allow_many_connections, run
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 3780)
 
 
 @click.group()
 def mesh() -> None:
-    """ActivityStreamer servers and clients."""
+    """Run servers and clients of an ActivityStreamer mesh."""
 
 
 @mesh.command()
-@options.address("--listen", help=f"Where to listen.  [default: {DEFAULT_ADDRESS}]")
-@options.address("--join", multiple=True, help="A member to join through. May repeat.")
-@click.option("--data", type=FILE, help="The data folder.  [default: walkinghead-mesh-PORT]")
-@click.option("--memory", is_flag=True, help="Keep nothing on disk.")
+@options.listen(DEFAULT_ADDRESS)
+@options.address("--join", multiple=True, help="A server to join through. May repeat.")
+@options.storage("mesh")
 @options.metrics
 @options.listening
 @options.connect_timeout
-@click.option("--no-redirect", is_flag=True, help="Keep every client that logs in here.")
-@click.option("--allow-cut", is_flag=True, help="Obey CUT from anybody, to try out repair.")
+@click.option("--no-redirect", is_flag=True, help="Never send a client on to a less busy server.")
 @click.option(
-    "-a", "announce", type=POSITIVE, default=5000, metavar="MS", help="Announce this often."
+    "--allow-cut", is_flag=True, help="Let any client cut a link with CUT, to try out repair."
+)
+@click.option(
+    "-a",
+    "announce",
+    type=POSITIVE,
+    default=5000,
+    metavar="MS",
+    show_default=True,
+    help="Announce the load this often.",
 )
 @click.option("-lh", metavar="HOST", help="The host of --listen.")
 @click.option("-lp", type=PORT, metavar="PORT", help="The port of --listen.")
@@ -51,11 +60,10 @@ def mesh() -> None:
 @options.output
 def serve(
     *,
-    listen: Address | None,
+    listen: Address,
     advertise: Address | None,
     join: tuple[Address, ...],
-    data: Path | None,
-    memory: bool,
+    folder_for: Callable[[int], Path | None],
     access: options.Access,
     connect_timeout: float,
     no_redirect: bool,
@@ -69,24 +77,21 @@ def serve(
 ) -> None:
     """Run a server, until SIGINT or SIGTERM.
 
-    With no --join and no data it founds a mesh, and makes up a secret if it was given none.
+    With no --join and no data it starts a new mesh, and makes up a secret if it was given none.
     """
     local = options.classic_address(lh, lp, DEFAULT_ADDRESS)
     remote = options.classic_address(rh, rp, DEFAULT_ADDRESS)
-    if listen and local:
+    source = click.get_current_context().get_parameter_source("listen")
+    if local and source is not ParameterSource.DEFAULT:
         raise click.UsageError("give --listen, or -lh and -lp, not both")
-    if data and memory:
-        raise click.UsageError("give --data or --memory, not both")
 
     async def work(stop: Stop) -> None:
         given = access.shared_secret()
         try:
             async with (
                 open_server(
-                    listen or local or DEFAULT_ADDRESS,
-                    folder_for=lambda port: (
-                        None if memory else data or Path(f"walkinghead-mesh-{port}")
-                    ),
+                    local or listen,
+                    folder_for=folder_for,
                     secret=given,
                     join=(*join, remote) if remote else join,
                     advertise=advertise,
@@ -111,34 +116,35 @@ def serve(
 
 
 async def _report(server: MeshServer, output: Output, *, tell_secret: bool) -> None:
-    async def tell(event: str, sentence: str, **fields: object) -> None:
-        with suppress(ValueError):  # A server serves on when nobody reads its output any more.
-            await output.event(event, sentence, **fields)
-
     address = str(server.address)
     if tell_secret and server.secret:
-        sentence = f"serving on {address}; others join with the secret {server.secret}"
-        await tell("ready", sentence, address=address, secret=server.secret)
+        sentence = f"serving at {address}; others join with the secret {server.secret}"
+        await output.announce("ready", sentence, address=address, secret=server.secret)
     else:
-        await tell("ready", f"serving on {address}", address=address)
+        await output.announce("ready", f"serving at {address}", address=address)
     servers: tuple[Address, ...] = ()
     while True:
         servers = await server.wait_servers(servers.__ne__)
         names = list(map(str, servers))
-        await tell("servers", ", ".join(names), servers=names)
+        await output.announce("servers", ", ".join(names), servers=names)
 
 
-@mesh.command()
+@mesh.command(short_help="Send lines as activities, and print all that arrive.")
 @options.address(
     "--server",
     "servers",
     multiple=True,
     help=f"Where to log in. May repeat.  [default: {DEFAULT_ADDRESS}]",
 )
-@click.option("-u", "--username", help="With no secret, this name is registered.")
-@click.option("-s", "--secret", help="The user's secret, not the mesh's.")
-@click.option("--secret-file", type=FILE, help="A file that holds the user's secret.")
-@click.option("--register", is_flag=True, help="Register the name with the secret given.")
+@click.option(
+    "-u",
+    "--username",
+    metavar="NAME",
+    help="Log in as this user. With no secret, make one up and register.  [default: anonymous]",
+)
+@click.option("-s", "--secret", metavar="SECRET", help="The user's secret, not the mesh's.")
+@click.option("--secret-file", type=FILE, help="Read the user's secret from this file.")
+@click.option("--register", is_flag=True, help="Register the name first, with the secret given.")
 @options.tls
 @options.connect_timeout
 @options.encoding
@@ -178,15 +184,15 @@ def client(
         )
         tls = access.tls()
         output = Output(as_json=as_json)
-        await run_console(config, tls, encoding, output, stop, secret_is_made_up=is_new)
+        await run_console(config, tls, Input(encoding), output, stop, secret_is_made_up=is_new)
 
-    run(work)
+    run(work, if_stopped=NOTHING_SENT)
 
 
 @mesh.command()
-@click.argument("gone", metavar="ADDRESS...", nargs=-1, required=True)
+@click.argument("gone", metavar="HOST:PORT...", nargs=-1, required=True)
 @options.address(
-    "--server", default=DEFAULT_ADDRESS, help=f"A live server to ask.  [default: {DEFAULT_ADDRESS}]"
+    "--server", default=str(DEFAULT_ADDRESS), show_default=True, help="A live server to ask."
 )
 @click.option("--force", is_flag=True, help="Go on without a majority. Users may be lost.")
 @options.dialling
@@ -201,7 +207,7 @@ def eliminate(
     connect_timeout: float,
     as_json: bool,
 ) -> None:
-    """Take the votes of servers that are gone for good.
+    """Take away the votes of servers that are gone for good.
 
     Name each by the address that it advertised. If they were a majority, this takes --force.
     """
@@ -214,11 +220,8 @@ def eliminate(
             order=Eliminate(gone, force),
             connect_timeout=connect_timeout,
         )
-        try:
-            await give_order(config, access.tls())
-        finally:
-            if stop.requested:
-                raise OutcomeUnknownError("interrupted; an order that had been sent still stands")
+        if not isinstance(await give_order(config, access.tls()), EliminateSuccess):
+            raise ProtocolError(f"the server at {server} answered another question")
         await Output(as_json=as_json).event("eliminated", ", ".join(gone), servers=gone)
 
-    run(work, log_level=logging.WARNING)
+    run(work, log_level=logging.WARNING, if_stopped=ORDER_STANDS)

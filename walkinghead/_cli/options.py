@@ -12,7 +12,7 @@ import click
 
 from .._core.address import Address
 from .._core.arguments import expect_positive
-from .._core.limits import Limits
+from .._core.limits import KIB, Limits
 from .._node.component import Node, open_node
 from .._runtime.tls import Tls
 from .lines import check_encoding
@@ -27,6 +27,7 @@ class Decorator(Protocol):
 
 
 SECRET_VARIABLE = "WALKINGHEAD_SECRET"
+_LONGEST_SECRET_FILE = 64 * KIB
 
 
 def _path(text: str) -> Path:
@@ -36,15 +37,35 @@ def _path(text: str) -> Path:
 
 
 def _positive(text: str) -> float:
-    expect_positive("it", number := float(text))
+    try:
+        number = float(text)
+    except ValueError:
+        raise ValueError(f"{text!r:.40} is not a number") from None
+    expect_positive("it", number)
     return number
 
 
-PORT = click.IntRange(0, 65535)
-COUNT = click.IntRange(1, 2**60)
+def whole(least: int, most: int = 2**60) -> "click.ParamType[int]":
+    """Unlike click's own range, it keeps its bounds out of the help."""
+
+    def convert(text: str) -> int:
+        try:
+            number = int(text)
+        except ValueError:
+            raise ValueError(f"{text!r:.40} is not a whole number") from None
+        if not least <= number <= most:
+            bound = f"at least {least}" if number < least else f"at most {most}"
+            raise ValueError(f"it must be {bound}")
+        return number
+
+    return click.types.FuncParamType(convert)
+
+
+PORT = whole(0, 65535)
+COUNT = whole(1)
 POSITIVE = click.types.FuncParamType(_positive)
 FILE = click.types.FuncParamType(_path)
-FILE.name = "PATH"
+FILE.name = "FILE"
 
 
 def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -58,6 +79,53 @@ def together(*options: Callable[[Command], Command]) -> Callable[[Command], Comm
 
 def address(*names: str, **settings: Any) -> Callable[[Command], Command]:
     return click.option(*names, type=Address.parse, metavar="HOST:PORT", **settings)
+
+
+def listen(default: Address | None = None) -> Callable[[Command], Command]:
+    return address(
+        "--listen",
+        default=str(default or "127.0.0.1:0"),
+        show_default=True,
+        help="Where to listen. Port 0 is any free one.",
+    )
+
+
+def storage(owner: str) -> Callable[[Command], Command]:
+    """The command gets `folder_for`, which names the data folder for a port, or none."""
+
+    def gather(command: Command) -> Command:
+        @functools.wraps(command)
+        def gathered(*, data: Path | None, memory: bool, **given: Any) -> Any:
+            if data and memory:
+                raise click.UsageError("give --data or --memory, not both")
+
+            def folder_for(port: int) -> Path | None:
+                return None if memory else data or Path(f"walkinghead-{owner}-{port}")
+
+            return command(folder_for=folder_for, **given)
+
+        return cast(Command, gathered)
+
+    meaning = f"Keep the data in this folder.  [default: walkinghead-{owner}-PORT]"
+    return together(
+        click.option("--data", type=FILE, metavar="DIR", help=meaning),
+        click.option("--memory", is_flag=True, help="Keep nothing on disk."),
+        gather,
+    )
+
+
+def gathered_as(argument: str, record: type[attrs.AttrsInstance]) -> Callable[[Command], Command]:
+    """The command gets the flags that are fields of the record as one argument."""
+
+    def gather(command: Command) -> Command:
+        @functools.wraps(command)
+        def gathered(**given: Any) -> Any:
+            flags = {name: given.pop(name) for name in attrs.fields_dict(record) if name in given}
+            return command(**given, **{argument: record(**flags)})
+
+        return cast(Command, gathered)
+
+    return gather
 
 
 json = click.option("--json", "as_json", is_flag=True, help="Print events as JSON Lines.")
@@ -74,14 +142,14 @@ encoding = click.option(
     "--encoding",
     type=check_encoding,
     metavar="NAME",
-    help="Of standard input, if not UTF-8 or marked UTF-16.",
+    help="The input's encoding, unless it is UTF-8, or UTF-16 with a byte order mark.",
 )
 connect_timeout = click.option(
     "--connect-timeout",
     type=POSITIVE,
     default=30.0,
     metavar="SECONDS",
-    help="How long to retry an unreachable server.  [default: 30]",
+    help="Give up after trying to connect for this long.  [default: 30]",
 )
 
 
@@ -140,37 +208,35 @@ class Access:
 
 def _read_secret(file: Path) -> str:
     try:
-        content = file.read_bytes()
+        with file.open("rb") as opened:
+            content = opened.read(_LONGEST_SECRET_FILE)
+        if len(content) == _LONGEST_SECRET_FILE:
+            raise ValueError(f"the secret file {file} is far too long to be a secret")
         encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
         secret = content.decode(encoding).strip()
     except OSError as error:
         raise ValueError(f"cannot read the secret file {file}: {error.strerror}") from error
     except UnicodeDecodeError:
         raise ValueError(f"the secret file {file} is not UTF-8 text") from None
-    if not secret or "\n" in secret or "\0" in secret:
+    if not secret or any(character in secret for character in "\n\r\0"):
         raise ValueError(f"the secret file {file} must hold one line of text, which is not empty")
     return secret
 
 
-def _as_access(command: Command) -> Command:
-    """The command gets those flags as one argument, `access`."""
-
-    @functools.wraps(command)
-    def gathered(**given: Any) -> Any:
-        flags = {name: given.pop(name) for name in attrs.fields_dict(Access) if name in given}
-        return command(access=Access(**flags), **given)
-
-    return cast(Command, gathered)
-
-
+_as_access: Decorator = gathered_as("access", Access)
 _secret = together(
-    click.option("-s", "--secret", help=f"The cluster's shared secret. Or set {SECRET_VARIABLE}."),
-    click.option("--secret-file", type=FILE, help="A file that holds the secret."),
+    click.option(
+        "-s",
+        "--secret",
+        metavar="SECRET",
+        help=f"The cluster's shared secret.  [default: ${SECRET_VARIABLE}]",
+    ),
+    click.option("--secret-file", type=FILE, help="Read the secret from this file."),
 )
 tls = together(
     click.option("--tls", "use_tls", is_flag=True, help="Use TLS. Any other TLS flag implies it."),
-    click.option("--tls-cert", type=FILE, help="Our certificate, as PEM."),
-    click.option("--tls-key", type=FILE, help="Its key, if not in the same file."),
+    click.option("--tls-cert", type=FILE, help="This process's certificate, as PEM."),
+    click.option("--tls-key", type=FILE, help="The certificate's key, if it is in another file."),
     click.option("--tls-ca", type=FILE, help="The authority to trust, in place of the system's."),
     _as_access,
 )
@@ -179,13 +245,13 @@ _insecure = click.option(
 )
 in_the_clear = together(_secret, _insecure, _as_access)
 dialling = together(_secret, tls)
-metrics = address("--metrics", help="Serve the status's numbers to Prometheus, here.")
+metrics = address("--metrics", help="Serve Prometheus metrics here. It needs the metrics extra.")
 listening = together(
-    address("--advertise", help="Where others reach this process, if elsewhere."),
+    address("--advertise", help="Where others reach this process, if not at --listen."),
     _secret,
     _insecure,
-    click.option("--tls-mutual", is_flag=True, help="Whoever connects must show a certificate."),
     tls,
+    click.option("--tls-mutual", is_flag=True, help="Whoever connects must show a certificate."),
 )
 
 

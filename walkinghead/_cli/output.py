@@ -4,10 +4,12 @@ import json
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 
 import click
 
 from .._core.errors import PayloadError
+from .._core.limits import counted
 from .stdio import STDOUT, harmless, write_output
 
 
@@ -19,10 +21,19 @@ def text_of(read_payload: Callable[[], object]) -> str:
         return f"({error})"
     if isinstance(payload, bytes):
         return payload.decode(errors="backslashreplace")
+    if isinstance(payload, str):
+        return payload
     try:
-        return payload if isinstance(payload, str) else json.dumps(payload, ensure_ascii=False)
-    except (TypeError, RecursionError):
+        with suppress(TypeError):
+            return json.dumps(payload, ensure_ascii=False)
         return repr(payload)
+    except RecursionError:
+        return "(the payload is nested too deeply to show)"
+
+
+def describe_gap(missed: int | None) -> str:
+    count = "an unknown number of messages" if missed is None else counted(missed, "message")
+    return f"missed {count}"
 
 
 class Output:
@@ -31,10 +42,15 @@ class Output:
         self.coloured = not as_json and os.isatty(STDOUT) and not os.environ.get("NO_COLOR")
         self._encoding = getattr(sys.stdout, "encoding", "utf-8")
 
-    async def event(self, event: str, sentence: str, **fields: object) -> None:
+    async def event(self, event: str, sentence: str, /, **fields: object) -> None:
         await write_output(self.line(event, sentence, **fields))
 
-    def line(self, event: str, sentence: str, **fields: object) -> bytes:
+    async def announce(self, event: str, sentence: str, /, **fields: object) -> None:
+        """For a server, which serves on when nobody reads its output any more."""
+        with suppress(ValueError):
+            await self.event(event, sentence, **fields)
+
+    def line(self, event: str, sentence: str, /, **fields: object) -> bytes:
         if self.as_json:
             return json.dumps({"event": event, **fields}).encode() + b"\n"
         return self.labelled(event, sentence, "green")

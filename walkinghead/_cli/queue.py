@@ -2,28 +2,28 @@
 
 import logging
 import sys
-from collections.abc import Awaitable, Callable
 
 import attrs
 import click
 
-from .._core.errors import OutcomeUnknownError
-from ..broker import Client
+from .._core.limits import counted
+from ..broker import QueueListing
 from . import options
+from .input import Input
 from .options import COUNT, POSITIVE
 from .output import Output
 from .queue_receiver import Receiver
 from .queue_sender import Sender
-from .reaching import Reach, reaching
-from .running import Stop, run
+from .reaching import Reach, reaching, replicas
+from .running import NO_ANSWER, NOTHING_SENT, ORDER_STANDS, Stop, run
 
 
 @click.group()
 def queue() -> None:
-    """Send to a broker's queues, receive from them, and look after them."""
+    """Send to a broker's queues, receive from them, and manage them."""
 
 
-@queue.command()
+@queue.command(short_help="Send lines to a queue.")
 @click.argument("name")
 @click.option(
     "--wait",
@@ -34,6 +34,7 @@ def queue() -> None:
 )
 @click.option("--sync", is_flag=True, help="Send each message only when the last was processed.")
 @options.encoding
+@replicas
 @reaching
 def send(
     *,
@@ -47,33 +48,28 @@ def send(
     """Send each line of the input to a queue, and print how far each has got."""
 
     async def work(stop: Stop) -> None:
-        sender = None
-        try:
-            async with (
-                reach.connect() as client,
-                client.open_producer(name) as producer,
-            ):
-                output = Output(as_json=as_json)
-                sender = Sender(producer, output, sync=sync, until_processed=wait == "processed")
-                await sender.run(encoding, stop)
-        finally:
-            if stop.requested and not sender:
-                raise ValueError("interrupted before the broker answered, so nothing was sent")
+        async with reach.connect() as client, client.open_producer(name) as producer:
+            output = Output(as_json=as_json)
+            sender = Sender(producer, output, sync=sync, until_processed=wait == "processed")
+            await sender.run(Input(encoding), stop)
 
-    run(work)
+    run(work, if_stopped=NOTHING_SENT)
 
 
-@queue.command()
+@queue.command(short_help="Print or run a queue's messages, and acknowledge them.")
 @click.argument("name")
 @click.option("--count", type=COUNT, metavar="N", help="Exit after this many acknowledgements.")
 @click.option(
-    "--prefetch", type=COUNT, metavar="N", help="Hold at most this many.  [default: by its pace]"
+    "--prefetch",
+    type=COUNT,
+    metavar="N",
+    help="Hold at most this many messages.  [default: as many as its pace needs]",
 )
 @click.option(
     "--exec",
     "command",
     metavar="COMMAND",
-    help="Run this shell command on each payload, and acknowledge only if it succeeds.",
+    help="Pipe each message to this shell command, and acknowledge only if it succeeds.",
 )
 @click.option(
     "--ack-deadline",
@@ -82,6 +78,7 @@ def send(
     metavar="SECONDS",
     help="If this process freezes for so long, others get its messages.  [default: 30]",
 )
+@replicas
 @reaching
 def receive(
     *,
@@ -120,30 +117,50 @@ def list_(*, reach: Reach, as_json: bool) -> None:
             listings = await client.list_queues()
         output = Output(as_json=as_json)
         for each in listings:
-            fields = attrs.asdict(each)
-            counts = ", ".join(f"{name} {n}" for name, n in fields.items() if name != "name")
-            await output.event("queue", f"{each.name} ({counts})", **fields)
+            await output.event(
+                "queue",
+                f"{each.name} ({_counts_of(each)})",
+                name=each.name,
+                messages=each.messages,
+                bytes=each.bytes,
+                unacknowledged=each.unacknowledged,
+                exhausted=each.exhausted,
+                producers=each.producers,
+                consumers=each.consumers,
+            )
 
-    run(work, log_level=logging.WARNING)
-
-
-def _removal(verb: str, remove: Callable[[Client, str], Awaitable[int]], meaning: str) -> None:
-    @queue.command(verb, help=meaning)
-    @click.argument("name")
-    @reaching
-    def command(*, name: str, reach: Reach, as_json: bool) -> None:
-        async def work(stop: Stop) -> None:
-            try:
-                async with reach.connect() as client:
-                    count = await remove(client, name)
-            finally:
-                if stop.requested:
-                    raise OutcomeUnknownError("interrupted; an order that was sent still stands")
-            sentence = f"{name}; messages removed: {count}"
-            await Output(as_json=as_json).event(f"{verb}d", sentence, name=name, messages=count)
-
-        run(work, log_level=logging.WARNING)
+    run(work, log_level=logging.WARNING, if_stopped=NO_ANSWER)
 
 
-_removal("purge", Client.purge_queue, "Remove a queue's messages, but for those being worked on.")
-_removal("delete", Client.delete_queue, "Remove a queue, with all its messages.")
+def _counts_of(listing: QueueListing) -> str:
+    return ", ".join(f"{name} {n}" for name, n in attrs.asdict(listing).items() if name != "name")
+
+
+@queue.command()
+@click.argument("name")
+@reaching
+def purge(*, name: str, reach: Reach, as_json: bool) -> None:
+    """Remove a queue's messages, except those being worked on."""
+
+    async def work(stop: Stop) -> None:
+        async with reach.connect() as client:
+            count = await client.purge_queue(name)
+        sentence = f"{name}, of {counted(count, 'message')}"
+        await Output(as_json=as_json).event("purged", sentence, name=name, messages=count)
+
+    run(work, log_level=logging.WARNING, if_stopped=ORDER_STANDS)
+
+
+@queue.command()
+@click.argument("name")
+@reaching
+def delete(*, name: str, reach: Reach, as_json: bool) -> None:
+    """Remove a queue, with all its messages."""
+
+    async def work(stop: Stop) -> None:
+        async with reach.connect() as client:
+            count = await client.delete_queue(name)
+        sentence = f"{name}, with {counted(count, 'message')}"
+        await Output(as_json=as_json).event("deleted", sentence, name=name, messages=count)
+
+    run(work, log_level=logging.WARNING, if_stopped=ORDER_STANDS)

@@ -14,10 +14,9 @@ from .._core.errors import OutcomeUnknownError, PayloadError
 from .._runtime.lifetime import open_background
 from ..broker import Consumer, Delivery
 from .output import Output, text_of
-from .running import Stop
+from .running import LAST_FLUSH_PATIENCE, Stop
 from .stdio import STDERR, write_output
 
-LAST_FLUSH_PATIENCE = 2.0
 KILL_AFTER = 1.0
 BATCH = 1000
 

@@ -1,9 +1,8 @@
 """The flags with which a command reaches a broker."""
 
-import functools
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Literal
 
 import attrs
 import click
@@ -12,7 +11,6 @@ from .._datagrams.settings import ARQS
 from ..broker import Client, NatsSettings, UdpSettings, connect
 from ..broker._url import DEFAULT_PORT, parse_url
 from . import options
-from .options import Command
 
 
 @attrs.frozen
@@ -21,9 +19,9 @@ class Reach:
     arq: Literal["selective", "go-back-n"]
     nats_user: str | None
     nats_credentials: Path | None
-    nats_replicas: int | None
     access: options.Access
     connect_timeout: float
+    nats_replicas: int | None = None
 
     def connect(self) -> AbstractAsyncContextManager[Client]:
         return connect(
@@ -44,17 +42,6 @@ def _url(text: str) -> str:
     return text
 
 
-def _as_reach(command: Command) -> Command:
-    """The command gets those flags as one argument, `reach`."""
-
-    @functools.wraps(command)
-    def gathered(**given: Any) -> Any:
-        reach = Reach(**{name: given.pop(name) for name in attrs.fields_dict(Reach)})
-        return command(reach=reach, **given)
-
-    return cast(Command, gathered)
-
-
 reaching = options.together(
     click.option(
         "--broker",
@@ -70,18 +57,22 @@ reaching = options.together(
         type=click.Choice(ARQS),
         default=ARQS[0],
         show_default=True,
-        help="How lost datagrams are sent again, on udp://.",
+        help="On udp://, how lost datagrams are sent again.",
     ),
-    click.option("--nats-user", metavar="NAME", help="On nats://; the secret is its password."),
-    click.option("--nats-credentials", type=options.FILE, help="On nats://: a .creds file."),
     click.option(
-        "--nats-replicas",
-        type=click.IntRange(1, 5),
-        metavar="N",
-        help="Of a queue that is made on nats://.  [default: 3 in a cluster]",
+        "--nats-user", metavar="NAME", help="On nats://, the user. The secret is its password."
+    ),
+    click.option(
+        "--nats-credentials", type=options.FILE, help="On nats://, the .creds file to log in with."
     ),
     options.dialling,
     options.connect_timeout,
     options.output,
-    _as_reach,
+    options.gathered_as("reach", Reach),
+)
+replicas = click.option(
+    "--nats-replicas",
+    type=options.whole(1, 5),
+    metavar="N",
+    help="On nats://, the copies to keep if the queue is new.  [default: 3 in a cluster]",
 )

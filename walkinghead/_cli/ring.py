@@ -8,18 +8,21 @@ from .._overlay.ring.ids import WIDEST
 from ..chord import RingSettings, open_ring
 from ..scribe import open_scribe
 from . import options
-from .lines import LineReader
+from .input import Input
 from .output import Output
 from .ring_console import Console
 from .running import Stop, allow_many_connections, run
 
+_LONGEST_LINE = Limits().message_bytes + 1024
+"""With room for `publish` and a topic."""
 
-@click.command()
-@options.address("--listen", default="127.0.0.1:0", help="Where to listen.  [default: 127.0.0.1:0]")
-@options.address("--join", "seeds", multiple=True, help="A node of the ring. May repeat.")
+
+@click.command(short_help="Run a node of a Chord ring, with a console.")
+@options.listen()
+@options.address("--join", "seeds", multiple=True, help="A node to join through. May repeat.")
 @click.option(
     "--bits",
-    type=click.IntRange(1, WIDEST),
+    type=options.whole(1, WIDEST),
     default=WIDEST,
     metavar="N",
     show_default=True,
@@ -43,8 +46,8 @@ def ring(
 ) -> None:
     """Run a node of a Chord ring, with a console for lookups and Scribe's topics.
 
-    With no --join it founds the ring. Type help for the commands. At the end of the input it
-    goes on serving, until SIGINT or SIGTERM.
+    With no --join it starts a new ring. Type help for the commands. At the end of the input it
+    goes on serving, until exit, SIGINT or SIGTERM.
     """
 
     async def work(stop: Stop) -> None:
@@ -59,7 +62,7 @@ def ring(
             open_scribe(place) as scribe,
         ):
             console = Console(place, scribe, Output(as_json=as_json))
-            await console.run(LineReader(encoding, Limits().message_bytes + 1024), stop)
+            await console.run(Input(encoding, _LONGEST_LINE), stop)
 
     allow_many_connections()
     run(work)

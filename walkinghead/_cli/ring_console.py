@@ -7,19 +7,20 @@ from typing import Any
 
 import trio
 
-from .._core.errors import LimitError, OutcomeUnknownError
+from .._core.errors import OutcomeUnknownError, WalkingheadError
 from .._core.limits import counted
 from .._runtime.lifetime import open_background
 from ..chord import Message, Peer, Ring
 from ..scribe import Scribe
 from .feed import FeedPrinter
-from .lines import LineReader
-from .output import Output, text_of
+from .input import Input
+from .output import Output, describe_gap, text_of
 from .ring_trial import STAGES, Trial, is_stage_request, run_experiment
 from .running import Stop
-from .stdio import read_input, write_output
+from .stdio import write_output
 
 LAST_FLUSH_PATIENCE = 1.5
+"""Less than a client has, since the node must then leave the ring."""
 COMMANDS = {
     "create TOPIC": "make a topic at its root",
     "subscribe TOPIC": "print its messages from now on",
@@ -46,31 +47,38 @@ class Console:
         self._unanswered: list[str] = []
         """The topics of `publish` lines. They are answered together, so that a burst is quick."""
 
-    async def run(self, lines: LineReader, stop: Stop) -> None:
+    async def run(self, lines: Input, stop: Stop) -> None:
         ring = self._ring
         with stop.interruptible():
             async with open_background() as self._nursery:
                 self._trial = Trial(ring, self._scribe, self._nursery)
                 self._nursery.start_soon(self._serve_routed)
-                own = {"address": str(ring.address), "id": self._hex(ring.id)}
-                await self._say("ready", "at {address}, with the id {id}".format(**own), **own)
+                address, id_ = str(ring.address), self._hex(ring.id)
+                await self._say(
+                    "ready", f"at {address}, with the id {id_}", address=address, id=id_
+                )
                 await self._obey_lines(lines)
         with trio.move_on_after(LAST_FLUSH_PATIENCE):
             await self._scribe.flush()
         if unconfirmed := self._scribe.statistics().unconfirmed:
             raise OutcomeUnknownError(f"interrupted; {counted(unconfirmed, 'line')} may be lost")
 
-    async def _obey_lines(self, lines: LineReader) -> None:
+    async def _obey_lines(self, lines: Input) -> None:
         """Returns at `exit`."""
-        data = None
-        while data != b"":
-            for _, line in lines.feed(data := await read_input()):
-                if line.split() == ["exit"]:
-                    await self._answer_publishing()
-                    return
+        serving = trio.CancelScope()
+
+        async def obey(line: str) -> None:
+            if line.split() == ["exit"]:
+                lines.end()
+                serving.cancel()
+            else:
                 await self._obey(line)
-            await self._answer_publishing()
-        await trio.sleep_forever()
+
+        await lines.send_lines(obey, self._answer_publishing)
+        await self._answer_publishing()
+        lines.raise_fault()
+        with serving:
+            await trio.sleep_forever()
 
     async def _obey(self, line: str) -> None:
         try:
@@ -81,7 +89,7 @@ class Console:
             command = self._parse(line)
             await self._answer_publishing()
             await command()
-        except (ValueError, LimitError) as error:
+        except (ValueError, WalkingheadError) as error:
             await self._answer_publishing()
             await self._say("error", str(error), reason=str(error))
 
@@ -129,8 +137,13 @@ class Console:
             await self._nursery.start(self._show_topic, topic)
 
     async def _show_topic(self, topic: str, task_status: trio.TaskStatus[None]) -> None:
-        printer = FeedPrinter(self._output, self._write, topic=topic)
-        async with self._scribe.subscribe(topic, on_gap=printer.note_gap) as subscription:
+        printer = FeedPrinter(self._output, self._write)
+
+        def on_gap(missed: int | None) -> None:
+            sentence = f"{describe_gap(missed)} on {topic}"
+            printer.interject(self._output.line("gap", sentence, topic=topic, missed=missed))
+
+        async with self._scribe.subscribe(topic, on_gap=on_gap) as subscription:
             await self._say("subscribed", topic, topic=topic)
             with trio.CancelScope() as self._subscriptions[topic]:
                 task_status.started()
@@ -200,17 +213,24 @@ class Console:
 
     async def _test(self, stage: str | None) -> None:
         tally = await (self._trial.conduct(stage) if stage else run_experiment())
-        nodes = counted(tally.nodes, "node") + f" ({tally.skipped} did not reply)" * bool(
-            tally.skipped
-        )
+        nodes, skipped, expected, delivered = tally
+        where = f"on {counted(nodes, 'node')}" + f" ({skipped} did not reply)" * bool(skipped)
         if stage not in (None, "print"):
-            counts = {"nodes": tally.nodes, "skipped": tally.skipped}
-            await self._say("test", f"{stage} is done on {nodes}", stage=stage, **counts)
+            sentence = f"{stage} is done {where}"
+            await self._say("test", sentence, stage=stage, nodes=nodes, skipped=skipped)
             return
-        share = tally.delivered / tally.expected if tally.expected else None
-        sentence = f"on {nodes}, expected {tally.expected}, delivered {tally.delivered}"
-        sentence += "" if share is None else f": {100 * share:.4g}%"
-        await self._say("test", sentence, stage=stage, share=share, **tally._asdict())
+        share = delivered / expected if expected else None
+        sentence = f"{where}, expected {expected}, delivered {delivered}"
+        await self._say(
+            "test",
+            sentence if share is None else f"{sentence}: {100 * share:.4g}%",
+            stage=stage,
+            nodes=nodes,
+            skipped=skipped,
+            expected=expected,
+            delivered=delivered,
+            share=share,
+        )
 
     async def _serve_routed(self) -> None:
         async for message in self._ring:

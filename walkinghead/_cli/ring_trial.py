@@ -9,7 +9,7 @@ import random
 import secrets
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import attrs
@@ -90,12 +90,12 @@ class Trial:
                 self._delivered += 1
 
     async def _go_round(self, stage: str) -> Tally:
-        """A node that is no console does not reply, and is left out."""
+        """A node that is no console gives no report, and is left out."""
         ring, reports, seen = self._ring, list[_Report](), set[int]()
         id_ = ring.id
         while id_ not in seen:
             seen.add(id_)
-            with trio.move_on_after(STAGE_PATIENCE):
+            with trio.move_on_after(STAGE_PATIENCE), suppress(PayloadError):
                 reply = await ring.request(id_, [_MARK, stage], reply_type=_Report)
                 reports.append(reply.payload)
             id_ = (await ring.lookup((id_ + 1) % 2**ring.range.bits)).id

@@ -15,6 +15,11 @@ from .._runtime.taps import EVERY_MESSAGE
 from .stdio import LogWriter, harmless
 
 STOP_PATIENCE = 4.0
+LAST_FLUSH_PATIENCE = 2.0
+"""The part of that which a sender gives to its last messages."""
+NOTHING_SENT = "interrupted before the server answered, so nothing was sent"
+NO_ANSWER = "interrupted before the answer came"
+ORDER_STANDS = "interrupted; an order that was sent still stands"
 _VERBOSITY = "walkinghead.verbosity"
 _FAILURES = (WalkingheadError, ValueError)
 
@@ -44,12 +49,16 @@ class Stop:
             await trio.sleep(STOP_PATIENCE)
         self._everything.cancel()
 
-    async def run(self, work: Callable[["Stop"], Awaitable[None]]) -> None:
+    async def run(self, work: Callable[["Stop"], Awaitable[None]], if_stopped: str | None) -> None:
         with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
             async with open_background() as nursery:
                 nursery.start_soon(self._watch, signals)
                 with self._everything:
-                    await work(self)
+                    try:
+                        await work(self)
+                    finally:
+                        if if_stopped and self.requested and not self._interruptible:
+                            raise ValueError(if_stopped)
         # The command has done its work, and another signal must not spoil its exit.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
@@ -60,7 +69,13 @@ def note_verbosity(context: click.Context, _: object, count: int) -> None:
     context.meta[_VERBOSITY] = context.meta.get(_VERBOSITY, 0) + count
 
 
-def run(work: Callable[[Stop], Awaitable[None]], *, log_level: int = logging.INFO) -> None:
+def run(
+    work: Callable[[Stop], Awaitable[None]],
+    *,
+    log_level: int = logging.INFO,
+    if_stopped: str | None = None,
+) -> None:
+    """With `if_stopped`, a signal that comes before any interruptible block is that failure."""
     _fill_closed_streams()
     log = LogWriter()
     log.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
@@ -70,7 +85,16 @@ def run(work: Callable[[Stop], Awaitable[None]], *, log_level: int = logging.INF
             logging.DEBUG if verbosity == 1 else EVERY_MESSAGE
         )
     try:
-        trio.run(Stop().run, work)
+        with failure_as_sentence():
+            trio.run(Stop().run, work, if_stopped)
+    finally:
+        log.finish()
+
+
+@contextmanager
+def failure_as_sentence() -> Iterator[None]:
+    try:
+        yield
     except _FAILURES as error:
         raise click.ClickException(harmless(str(error))) from error
     except ExceptionGroup as group:  # Several tasks met the trouble at once.
@@ -80,8 +104,6 @@ def run(work: Callable[[Stop], Awaitable[None]], *, log_level: int = logging.INF
         while isinstance(first, ExceptionGroup):
             first = first.exceptions[0]
         raise click.ClickException(harmless(str(first))) from group
-    finally:
-        log.finish()
 
 
 def _fill_closed_streams() -> None:

@@ -6,46 +6,56 @@ import sys
 from collections import Counter
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from .._core.limits import counted
 from . import options
 from .output import Output
-from .stdio import harmless
 
-PROTOCOLS = "mesh", "group", "queue", "topic", "chord", "scribe"
+if TYPE_CHECKING:
+    from ..testing._simulator.catalogue import Outcome
+
+PROTOCOLS = "mesh", "group", "queue", "topic", "ring", "scribe"
 MOST_NODES = 32
 LARGEST_SEED = 2**63
 
 
-@click.command()
-@click.argument("protocol", type=click.Choice(PROTOCOLS))
+class _Protocol(click.Choice[str]):
+    """`chord`, which is the name of the ring's package, means `ring`."""
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        return super().convert("ring" if value == "chord" else value, param, ctx)
+
+
+@click.command(short_help="Simulate a protocol in a storm of faults.")
+@click.argument("protocol", type=_Protocol(PROTOCOLS))
 @click.option(
     "--seed",
     "first",
-    type=click.IntRange(0, LARGEST_SEED),
+    type=options.whole(0, LARGEST_SEED),
     metavar="N",
-    help="Of the first run.  [default: any]",
+    help="The first run's seed.  [default: a random one]",
 )
 @click.option(
     "--runs",
     type=options.COUNT,
     default=1,
     metavar="N",
-    help="Each has the next seed.  [default: 1]",
+    help="How many runs, each with the next seed.  [default: 1]",
 )
 @click.option(
     "--nodes",
-    type=click.IntRange(1, MOST_NODES),
+    type=options.whole(1, MOST_NODES),
     metavar="N",
-    help="Servers, members or clients at the start.  [default: the seed's choice]",
+    help=f"How many nodes, or clients of a broker: up to {MOST_NODES}.  [default: by the seed]",
 )
 @click.option(
     "--trace",
     type=options.FILE,
     metavar="FILE.html",
-    help="Draw the run that fails, or else the last, as a page.",
+    help="Draw the run that fails, or else the last, as a web page.",
 )
 @options.json
 def sim(
@@ -74,7 +84,7 @@ def sim(
         outcome = run_once(
             protocol, seed, nodes, records=bool(trace) and runs == 1, on_second=progress
         )
-        report.add(seed, outcome.seconds, outcome.faults, outcome.rare_paths, outcome.failure)
+        report.add(seed, outcome)
         if outcome.failure:
             break
     command = f"walkinghead sim {protocol} --seed {seed}" + (f" --nodes {nodes}" if nodes else "")
@@ -109,14 +119,8 @@ class _Report:
             bar = f"[{'#' * filled:.<20}] {self._done}/{self._runs}"
             click.echo(f"\r{bar} {run}, at {seconds:.0f} s\x1b[K", nl=False, err=True)
 
-    def add(
-        self,
-        seed: int,
-        seconds: float,
-        faults: Counter[str],
-        paths: Counter[str],
-        failure: str | None,
-    ) -> None:
+    def add(self, seed: int, outcome: "Outcome") -> None:
+        seconds, faults, paths, failure, _ = outcome
         self._done += 1
         self._seconds += seconds
         self._faults += faults
@@ -128,16 +132,16 @@ class _Report:
 
     def sum_up(self, all_paths: list[str]) -> None:
         self.say("faults", _listed(self._faults), faults=dict(self._faults.most_common()))
-        missed = [path for path in all_paths if path not in self._paths]
+        unreached = [path for path in all_paths if path not in self._paths]
         sentence = f"{len(self._paths)} of {len(all_paths)} rare ones reached"
         sentence += f": {_listed(self._paths)}" if self._paths else ""
-        self.say("paths", sentence, reached=dict(self._paths.most_common()), missed=missed)
+        self.say("paths", sentence, reached=dict(self._paths.most_common()), unreached=unreached)
 
     def give_verdict(self, seeds: range, failure: str | None, command: str) -> None:
         which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
         held = f"every promise held on {which}, through {self._seconds:,.0f} s of simulated time"
         if failure and not self._output.as_json:
-            self._write(self._output.labelled("verdict", harmless(failure), "red"))
+            self._write(self._output.labelled("verdict", failure, "red"))
         else:
             self.say("verdict", held, passed=not failure, failure=failure, command=command)
 

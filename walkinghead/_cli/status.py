@@ -7,8 +7,8 @@ from typing import Literal
 import click
 import trio
 
-from .._core.address import Address
-from .._core.errors import UnreachableError
+from .._core.address import Address, is_loopback
+from .._core.errors import ProtocolError, UnreachableError
 from .._core.status import Status, read_status
 from .._node.component import open_node
 from .._node.machines.status import NotANodeError, StatusInquiry
@@ -17,7 +17,7 @@ from ..mesh._machines.operator import OperatorConfig
 from ..mesh._operator import give_order
 from . import options
 from .output import Output
-from .running import Stop, run
+from .running import NO_ANSWER, Stop, run
 from .stdio import write_output
 from .tables import lay_out
 
@@ -26,7 +26,7 @@ _CLEAR_SCREEN = b"\x1b[H\x1b[2J"
 WATCHERS_PATIENCE = 3.0
 
 
-@click.command()
+@click.command(short_help="Show what a running node or mesh server is doing.")
 @click.argument("address", type=Address.parse, metavar="HOST:PORT")
 @click.option("--watch", is_flag=True, help="Ask again and again, until SIGINT or SIGTERM.")
 @click.option(
@@ -34,10 +34,13 @@ WATCHERS_PATIENCE = 3.0
     type=options.POSITIVE,
     default=1.0,
     metavar="SECONDS",
-    help="Between two questions of --watch.  [default: 1]",
+    help="How often --watch asks.  [default: 1]",
 )
 @click.option(
-    "--kind", type=click.Choice(["node", "mesh"]), help="What is there.  [default: find out]"
+    "--kind",
+    type=click.Choice(["node", "mesh"]),
+    help="What is there. A mesh server is sent the secret itself, so with no TLS and beyond "
+    "loopback, only mesh allows that.  [default: find out]",
 )
 @options.dialling
 @options.connect_timeout
@@ -65,7 +68,7 @@ def status(
                 except UnreachableError as error:
                     await output.event("unreachable", str(error), reason=str(error))
 
-    run(work, log_level=logging.WARNING)
+    run(work, log_level=logging.WARNING, if_stopped=None if watch else NO_ANSWER)
 
 
 class _Asker:
@@ -81,6 +84,7 @@ class _Asker:
             except NotANodeError:
                 if self._kind:
                     raise
+                self._expect_secret_safe()
                 self._kind = "mesh"
             else:
                 self._kind = "node"
@@ -92,8 +96,17 @@ class _Asker:
             connect_timeout=patience,
         )
         report = await give_order(config, self._tls)
-        assert isinstance(report, StatusReport)
+        if not isinstance(report, StatusReport):
+            raise ProtocolError(f"the server at {self._address} answered another question")
         return read_status(report.json)
+
+    def _expect_secret_safe(self) -> None:
+        """Anybody on a node's port could claim to be a mesh server, to learn the node's secret."""
+        if self._secret and not (self._tls or is_loopback(self._address.host)):
+            raise ValueError(
+                f"{self._address} says that it is a mesh server, which would be sent the secret "
+                "in the clear: if that is what you expect there, add --kind mesh"
+            )
 
     async def _ask_node(self, patience: float) -> Status:
         async with open_node(None, secret=self._secret, tls=self._tls) as node:

@@ -49,7 +49,10 @@ def _read_some() -> bytes:
 
 
 def has_input_waiting() -> bool:
-    return bool(select.select([STDIN], [], [], 0)[0])
+    try:
+        return bool(select.select([STDIN], [], [], 0)[0])
+    except OSError:  # Windows can ask that only of a socket.
+        return False
 
 
 async def read_input() -> bytes:

@@ -36,14 +36,13 @@ def _pairs(row: Row, width: int) -> list[str]:
 def _table(rows: list[Row], width: int) -> list[str]:
     """One that is too wide for the terminal becomes a paragraph for each row."""
     names = list(dict.fromkeys(name for row in rows for name in row))
-    cells = [list(map(_label, names))] + [[_cell(n, row.get(n)) for n in names] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    if sum(widths) + 2 * len(widths) > width:
-        paragraphs = (_pairs(row, width - 2) for row in rows)
-        return [
-            f"{'  ' if at else '- '}{line}" for each in paragraphs for at, line in enumerate(each)
-        ]
-    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+    if 2 * len(names) <= width:  # Or a peer's rows, each with fields of its own, make a vast grid.
+        cells = [list(map(_label, names))] + [[_cell(n, row.get(n)) for n in names] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        if sum(widths) + 2 * len(widths) <= width:
+            return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+    paragraphs = (_pairs(row, width - 2) for row in rows)
+    return [f"{'  ' if at else '- '}{line}" for each in paragraphs for at, line in enumerate(each)]
 
 
 def _label(name: str) -> str:

@@ -24,7 +24,13 @@ def _udp_url(text: str) -> str:
 
 
 @click.command()
-@click.option("--broker", "url", type=_udp_url, metavar="URL", help=f"[default: udp://{_ADDRESS}]")
+@click.option(
+    "--broker",
+    "url",
+    type=_udp_url,
+    metavar="URL",
+    help=f"Where the broker is.  [default: udp://{_ADDRESS}]",
+)
 @click.option(
     "--arq",
     type=click.Choice(ARQS),
@@ -33,7 +39,9 @@ def _udp_url(text: str) -> str:
     help="How lost datagrams are sent again.",
 )
 @click.option("--serve", is_flag=True, help="Be the broker, in memory.")
-@options.address("--listen", help=f"With --serve, on UDP and TCP.  [default: {_ADDRESS}]")
+@options.address(
+    "--listen", help=f"With --serve, where to listen, on UDP and TCP.  [default: {_ADDRESS}]"
+)
 @options.in_the_clear
 @options.connect_timeout
 def console(

@@ -1,10 +1,11 @@
 """What a running process tells of itself, for `walkinghead status` and for metrics."""
 
-import json
+import math
 from typing import Any, TypeAlias
 
 import attrs
 
+from . import jsontext
 from .address import Address
 from .errors import ProtocolError
 
@@ -44,18 +45,24 @@ def merge(parts: list[Status]) -> Status:
 
 
 def write_status(status: Status) -> str:
-    return json.dumps(status, separators=(",", ":"))
+    return jsontext.to_json(status).decode()
 
 
 def read_status(text: str) -> Status:
     """Raises `ProtocolError`."""
-    try:
-        status = json.loads(text)
-    except (ValueError, RecursionError):
-        status = None
+    status = jsontext.parse(text)
     sections = status.values() if isinstance(status, dict) else [None]
     rows = (row for each in sections for row in (each if isinstance(each, list) else [each]))
-    if not all(isinstance(row, dict) for row in rows):
+    if not all(map(_is_row, rows)) or "event" in status:  # The command has a field of that name.
         raise ProtocolError("a status is not made of rows and tables")
     checked: Status = status
     return checked
+
+
+def _is_row(row: object) -> bool:
+    cells = row.values() if isinstance(row, dict) else [{}]
+    values = (value for each in cells for value in (each if isinstance(each, list) else [each]))
+    return all(
+        math.isfinite(value) if isinstance(value, float) else isinstance(value, str | int | None)
+        for value in values
+    )

@@ -5,20 +5,20 @@ Each `check` raises `Violation`, and so may a method that records.
 
 import math
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any, get_args
 
+import attrs
 import trio
 
 from .._core.arguments import expect
 from ..broker import BrokerSettings, Delivery, Receipt
 from ..broker._machines.queues.fates import Fate
 from ..chord import Ring
-from ..group import Frozen, Group, Message, Rejoined, View
+from ..group import Frozen, Group, Member, Message, Rejoined, View
 from ..group._machines.config import Order
 from ._checkers.group import GroupChecker, History, Read, Restored
-from ._checkers.queue import QueueChecker
+from ._checkers.queue import Id, QueueChecker
 from ._checkers.ring import expect_one_ring
 from ._checkers.topic import Reading, TopicChecker
 from ._checkers.violation import Violation
@@ -31,6 +31,7 @@ class GroupHistory:
         self._histories: dict[Group[Any], History] = {}
         self._read_so_far: dict[Group[Any], dict[str, int]] = {}
         self._causes: dict[tuple[str, int], dict[str, int]] = {}
+        self._names: dict[str, str] = {}
 
     def sent(self, member: Group[Any]) -> None:
         """Call it straight after each `send`."""
@@ -43,11 +44,15 @@ class GroupHistory:
         history = self._history_of(member)
         match event:
             case Message():
-                id_ = event.sender.id, event.sequence
+                sender, number = id_ = self._name_of(event.sender), event.sequence
                 history.events.append(Read(id_, self._causes.get(id_, {})))
-                self._read_so_far[member][event.sender.id] = event.sequence
+                self._read_so_far[member][sender] = number
             case View():
-                history.events.append(event)
+                leader, *members = (
+                    attrs.evolve(each, id=self._name_of(each))
+                    for each in (event.leader, *event.members)
+                )
+                history.events.append(attrs.evolve(event, members=tuple(members), leader=leader))
             case Frozen():
                 history.frozen_at = min(history.frozen_at, trio.current_time())
             case Rejoined(missed):
@@ -59,10 +64,9 @@ class GroupHistory:
     def check(self, order: Order | None = None, *, was_reformed: bool = False) -> None:
         """The views, view synchrony, that no message came twice, and the group's order or this."""
         checker = self._checker(order, was_reformed)
-        with self._with_nicks():
-            # A group keeps no disk, so once all its members have restarted it is another.
-            for group in dict.fromkeys(history.group for history in self._histories.values()):
-                checker.check([each for each in self._histories.values() if each.group == group])
+        # A group keeps no disk, so once all its members have restarted it is another.
+        for group in dict.fromkeys(history.group for history in self._histories.values()):
+            checker.check([each for each in self._histories.values() if each.group == group])
 
     def check_complete(self, members: Iterable[Group[Any]]) -> None:
         """That these are in one view, have read the same in it, and the last message of each."""
@@ -70,20 +74,12 @@ class GroupHistory:
         for member in members:
             histories.append(history := self._history_of(member))
             history.sent = member._outgoing.window.sent
-        with self._with_nicks():
-            checker.expect_whole(histories, share_state=False)
-            checker.expect_same_last_view(histories)
+        checker.expect_whole(histories, share_state=False)
+        checker.expect_same_last_view(histories)
 
-    @contextmanager
-    def _with_nicks(self) -> Iterator[None]:
-        try:
-            yield
-        except Violation as violation:
-            text = str(violation)
-            for member in self._histories:
-                text = text.replace(member.me.id, f"{member.me.nick}/{member.me.id:.4}")
-            violation.args = (text,)
-            raise
+    def _name_of(self, member: Member) -> str:
+        """The checker gets this for an id, so that people can read its complaints."""
+        return self._names.setdefault(member.id, f"{member.nick}/{len(self._names) + 1}")
 
     def _history_of(self, member: Group[Any]) -> History:
         if member not in self._histories:
@@ -92,7 +88,7 @@ class GroupHistory:
                 raise ValueError(f"a history is of one group, and {member.name} is another")
             # When it was admitted is not known, so it is never blamed for joining a frozen group.
             self._histories[member] = History(
-                member.me.id, group=member._machine.group, started_at=-math.inf
+                self._name_of(member.me), group=member._machine.group, started_at=-math.inf
             )
             self._read_so_far[member] = {}
         return self._histories[member]
@@ -174,12 +170,21 @@ class TopicHistory:
         return self._names.setdefault(publisher, name)
 
 
+class _KeyedId(tuple[int, int]):
+    """A message's id, which the checker's complaints show as its key."""
+
+    key: Hashable
+
+    def __repr__(self) -> str:
+        return repr(self.key)
+
+
 class QueueHistory:
     """Of queues on our broker. A *key* is as for a `TopicHistory`."""
 
     def __init__(self) -> None:
         self._checker = QueueChecker(BrokerSettings(), may_forget=True)
-        self._receipts: dict[Hashable, tuple[tuple[int, int], Receipt]] = {}
+        self._receipts: dict[Hashable, tuple[Id, Receipt]] = {}
         self._producers: dict[object, int] = {}
         self._in_hand: dict[Hashable, list[Delivery[Any]]] = {}
 
@@ -188,8 +193,9 @@ class QueueHistory:
         if key in self._receipts:
             raise ValueError(f"the key {key!r} has been used for another message")
         producer = self._producers.setdefault(receipt._producer, len(self._producers) + 1)
-        self._receipts[key] = (producer, receipt.sequence), receipt
-        self._checker.sent((producer, receipt.sequence), receipt._producer.queue)
+        id_ = _KeyedId((producer, receipt.sequence))
+        id_.key, self._receipts[key] = key, (id_, receipt)
+        self._checker.sent(id_, receipt._producer.queue)
 
     def taken(self, key: Hashable, delivery: Delivery[Any]) -> None:
         """Call it for each delivery. How that is settled is seen without being told."""
@@ -197,10 +203,9 @@ class QueueHistory:
             raise Violation("intact", f"{key!r} was taken, and never sent")
         self._note_verdicts(key)
         self._in_hand.setdefault(key, []).append(delivery)
-        with self._with_keys():
-            self._checker.taken(
-                self._receipts[key][0], delivery._consumer.queue, delivery.attempt, None
-            )
+        self._checker.taken(
+            self._receipts[key][0], delivery._consumer.queue, delivery.attempt, None
+        )
 
     def check_complete(self, *, dead: Collection[Hashable] = ()) -> None:
         """Once the queues are drained: that all that was stored was done, and receipts are true.
@@ -215,22 +220,7 @@ class QueueHistory:
                 self._checker.told(id_, Fate.PENDING)
                 if receipt._fate == Fate.PROCESSED:
                     self._checker.told(id_, Fate.PROCESSED)
-        with self._with_keys():
-            self._checker.expect_drained(set())
-
-    @contextmanager
-    def _with_keys(self) -> Iterator[None]:
-        try:
-            yield
-        except Violation as violation:
-            text = str(violation).partition(": Story(")[0]
-            named = (
-                text.replace(str(id_), repr(key))
-                for key, (id_, _) in self._receipts.items()
-                if str(id_) in text
-            )
-            violation.args = (next(named, text),)
-            raise
+        self._checker.expect_drained(set())
 
     def _note_verdicts(self, key: Hashable) -> None:
         id_, unsettled = self._receipts[key][0], []

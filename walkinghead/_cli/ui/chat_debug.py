@@ -13,6 +13,7 @@ from textual.widgets import Button, Checkbox, OptionList, Static
 
 from ... import aio
 from ...group._lens import Glimpse, Key, Lens, Waiting
+from ..output import text_of
 from ..stdio import harmless
 from .common import Toggle, inside
 
@@ -125,7 +126,7 @@ class DebugPane(Vertical):
 def _line_for(message: Waiting, note: str = "") -> Text:
     words = "(unreadable)"
     with suppress(ValueError, TypeError):
-        words = str(message.payload())
+        words = text_of(message.payload)
     label = harmless(f"{message.nick} #{message.key[1]} ")
     line = Text.assemble((label, "bold cyan"), harmless(words[: 12 if note else 40]))
     return line + Text(harmless(note), "yellow")

@@ -16,9 +16,9 @@ from textual.binding import Binding, BindingType
 from textual.events import Resize
 from textual.widgets import Checkbox, RichLog
 
-from ..._core.errors import WalkingheadError
 from ..._portal.faces import Face
 from ...aio._waiting import look
+from ..running import failure_as_sentence
 from ..stdio import harmless
 
 T = TypeVar("T")
@@ -80,7 +80,7 @@ class TerminalApp(App[None]):
 
     async def run_to_the_end(self) -> None:
         if not (sys.stdin and sys.stdin.isatty()):
-            raise ValueError("this needs a terminal, and its input is none")
+            raise ValueError("this needs a terminal, but its standard input is not one")
         loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             with suppress(NotImplementedError):
@@ -110,7 +110,5 @@ async def inside(face: Face[Any], function: Callable[[], T]) -> T:
 
 
 def run_app(main: Coroutine[Any, Any, None]) -> None:
-    try:
+    with failure_as_sentence():
         asyncio.run(main)
-    except (WalkingheadError, ValueError) as error:
-        raise click.ClickException(harmless(str(error))) from error

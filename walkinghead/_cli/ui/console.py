@@ -17,7 +17,7 @@ from ..._core.errors import WalkingheadError
 from ...broker import UdpSettings
 from ...broker._machines.status import broker_status
 from ...broker._machines.ways import DatagramWay
-from ..output import text_of
+from ..output import describe_gap, text_of
 from ..stdio import harmless
 from .common import Feed, TerminalApp, inside
 from .transcript import Transcript
@@ -90,7 +90,7 @@ class ClientConsole(_Console):
     @work
     async def _read(self) -> None:
         def note_gap(missed: int | None) -> None:
-            self._feed.say(f"missed {'some' if missed is None else missed} messages", "red")
+            self._feed.say(describe_gap(missed), "red")
 
         try:
             async with self._client.subscribe(on_gap=note_gap) as self._subscription:
