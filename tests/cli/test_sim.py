@@ -34,7 +34,7 @@ def test_a_trace_changes_nothing_and_has_the_nodes_that_were_asked_for(protocol)
 
 
 def test_it_tells_of_each_run_the_faults_the_paths_and_the_verdict():
-    result = sim("ring", "--seed", 3, "--runs", 2, "--json")
+    result = sim("chord", "--seed", 3, "--runs", 2, "--json")
     *runs, faults, paths, verdict = map(json.loads, result.stdout.splitlines())
     assert [(run["seed"], run["passed"]) for run in runs] == [(3, True), (4, True)]
     assert faults["faults"]["crash"]
@@ -42,9 +42,9 @@ def test_it_tells_of_each_run_the_faults_the_paths_and_the_verdict():
     assert (result.exit_code, verdict["passed"]) == (0, True)
 
 
-def test_chord_is_another_name_for_ring():
-    verdict = json.loads(sim("chord", "--seed", 3, "--nodes", 2, "--json").stdout.splitlines()[-1])
-    assert verdict["command"] == "walkinghead sim ring --seed 3 --nodes 2"
+def test_ring_is_another_name_for_chord():
+    verdict = json.loads(sim("ring", "--seed", 3, "--nodes", 2, "--json").stdout.splitlines()[-1])
+    assert verdict["command"] == "walkinghead sim chord --seed 3 --nodes 2"
 
 
 def test_a_failure_prints_the_command_that_repeats_it(monkeypatch, tmp_path):

@@ -180,7 +180,13 @@ def test_a_long_table_is_cut_and_says_so():
     assert (len(status["queues"]), status["omitted"]) == (MOST_ROWS, {"queues": 5})
 
 
-@pytest.mark.parametrize("text", ["", "[]", '{"a": 1}', '{"a": [1]}', "[" * 100_000])
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("", "[]", '{"a": 1}', '{"a": [1]}', pytest.param("[" * 100_000, id="deep")),
+        *(f'{{"a": {{"b": {cell}}}}}' for cell in ("[[]]", "{}", "NaN", "1e400")),
+    ],
+)
 def test_a_status_of_another_shape_is_refused(text):
     with pytest.raises(ProtocolError):
         read_status(text)

@@ -290,3 +290,12 @@ stack.enter_context(client.open_producer("q")).send_many(range(10))
         command = [sys.executable, "-c", program, broker.url]
         assert subprocess.check_output(command, stderr=subprocess.STDOUT, timeout=PATIENCE) == b""
         assert [each.messages for each in broker.list_queues()] == [10]
+
+
+@pytest.mark.parametrize(("module", "keyword"), [(blocking, "`with"), (aio, "`async with")])
+def test_what_is_used_without_its_block_says_so(module, keyword):
+    unentered = module.open_node()
+    with pytest.raises(AttributeError, match=f"has no 'address': write {keyword}"):
+        _ = unentered.address
+    with pytest.raises(TypeError, match=r"Needs\w*With"):
+        module.open_group(unentered, "g")

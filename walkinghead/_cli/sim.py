@@ -17,20 +17,13 @@ from .output import Output
 if TYPE_CHECKING:
     from ..testing._simulator.catalogue import Outcome
 
-PROTOCOLS = "mesh", "group", "queue", "topic", "ring", "scribe"
+PROTOCOLS = "mesh", "group", "queue", "topic", "chord", "scribe"
 MOST_NODES = 32
 LARGEST_SEED = 2**63
 
 
-class _Protocol(click.Choice[str]):
-    """`chord`, which is the name of the ring's package, means `ring`."""
-
-    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        return super().convert("ring" if value == "chord" else value, param, ctx)
-
-
 @click.command(short_help="Simulate a protocol in a storm of faults.")
-@click.argument("protocol", type=_Protocol(PROTOCOLS))
+@click.argument("protocol", type=click.Choice([*PROTOCOLS, "ring"]))
 @click.option(
     "--seed",
     "first",
@@ -69,10 +62,11 @@ def sim(
 ) -> None:
     """Put a protocol through a storm of faults in simulated time, and check its promises.
 
-    One seed always gives the same run. It stops at the first that fails.
+    One seed always gives the same run. It stops at the first that fails. ring is the same as chord.
     """
     from ..testing._simulator.catalogue import SIMULATIONS, run_once
 
+    protocol = "chord" if protocol == "ring" else protocol
     if trace and (trace.is_dir() or not os.access(trace.parent, os.W_OK | os.X_OK)):
         raise click.UsageError(
             f"the trace cannot go to {trace}: it needs a file in a writable folder"

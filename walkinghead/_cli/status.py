@@ -58,7 +58,7 @@ def status(
     """Show the links, groups, queues and ring of a running node, or a mesh server's roster."""
 
     async def work(stop: Stop) -> None:
-        asker, output = _Asker(address, kind, access), Output(as_json=as_json)
+        asker, output = Asker(address, kind, access), Output(as_json=as_json)
         await _show(output, address, await asker.ask(connect_timeout), clears=watch)
         with stop.interruptible():
             while watch:
@@ -71,7 +71,7 @@ def status(
     run(work, log_level=logging.WARNING, if_stopped=None if watch else NO_ANSWER)
 
 
-class _Asker:
+class Asker:
     def __init__(self, address: Address, kind: Kind | None, access: options.Access) -> None:
         self._address, self._kind = address, kind
         self._secret, self._tls = access.shared_secret(), access.tls()

@@ -1,7 +1,7 @@
 """The broker, its client and topics, for other threads."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from functools import partial
 from itertools import groupby
 from operator import itemgetter
@@ -74,10 +74,8 @@ class ClientFace(Face[broker.Client], Publishing):
     async def _open(cls, url: str, options: ClientOptions, stay: Stay[Any]) -> AsyncIterator[Self]:
         async with broker.connect(url, **options) as inner:
             face = cls(stay, inner)
-            try:
+            with closing(face._outlet):
                 yield face
-            finally:
-                face._outlet.close()
 
     @property
     def id(self) -> str:

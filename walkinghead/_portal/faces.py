@@ -33,6 +33,9 @@ class Face(Generic[Inner]):
     def __init__(self, stay: Stay[Any], inner: Inner) -> None:
         self._stay, self._portal, self._inner = stay, stay.portal, inner
 
+    def __repr__(self) -> str:
+        return repr(self._inner)
+
 
 def portal_of(name: str, face: Face[Any], kind: type) -> Portal:
     if not isinstance(face, Face):

@@ -1,7 +1,7 @@
 """Groups, for other threads."""
 
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from functools import partial
 from typing import Any, Self, TypedDict
 
@@ -53,11 +53,11 @@ class GroupFace(Face[group.Group[T]], Sending[T], Receiving[group.Event[T]]):
             node._inner, name, payload_type=payload_type, **options
         ) as inner:
             face, inlet = cls(stay, inner), Inlet[group.Event[T]](stay.portal)
-            with inlet.drawing_on(inner.receive_many, inner.receive_nowait) as face._inlet:
-                try:
-                    yield face
-                finally:
-                    face._outlet.close()
+            with (
+                inlet.drawing_on(inner.receive_many, inner.receive_nowait) as face._inlet,
+                closing(face._outlet),
+            ):
+                yield face
 
     @property
     def name(self) -> str:

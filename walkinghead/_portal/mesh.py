@@ -1,7 +1,7 @@
 """The mesh's client and server, for other threads."""
 
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from typing import Any, Self, TypedDict
 
 from .. import mesh
@@ -58,11 +58,11 @@ class MeshClientFace(Face[mesh.MeshClient], Sending[Mapping[str, Any]], Receivin
         options["on_gap"] = inlet.defer(options.get("on_gap") or warn_of_gap)
         async with mesh.open_mesh_client(server, **options) as inner:
             face = cls(stay, inner)
-            with inlet.drawing_on(inner.receive_many, inner.receive_nowait) as face._inlet:
-                try:
-                    yield face
-                finally:
-                    face._outlet.close()
+            with (
+                inlet.drawing_on(inner.receive_many, inner.receive_nowait) as face._inlet,
+                closing(face._outlet),
+            ):
+                yield face
 
     @property
     def server(self) -> Address:

@@ -1,7 +1,7 @@
 """Producers and consumers, for other threads."""
 
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from functools import partial
 from typing import Any, Generic, NoReturn, Self, TypeVar
 
@@ -82,10 +82,8 @@ class ProducerFace(Face[broker.Producer[T]], Generic[Receipt, T]):
     ) -> AsyncIterator[Self]:
         async with client._inner.open_producer(queue, payload_type=payload_type) as inner:
             face = cls(stay, inner)
-            try:
+            with closing(face._outlet):
                 yield face
-            finally:
-                face._outlet.close()
 
     @property
     def queue(self) -> str:

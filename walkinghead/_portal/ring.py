@@ -1,7 +1,7 @@
 """The ring and Scribe, for other threads."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from functools import partial
 from typing import Any, Generic, Self, TypedDict
 
@@ -128,10 +128,8 @@ class ScribeFace(Face[scribe.Scribe], Publishing):
     ) -> AsyncIterator[Self]:
         async with scribe.open_scribe(ring._inner, settings=settings) as inner:
             face = cls(stay, inner)
-            try:
+            with closing(face._outlet):
                 yield face
-            finally:
-                face._outlet.close()
 
     @property
     def id(self) -> str:

@@ -5,15 +5,24 @@ import math
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from time import perf_counter
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import trio
 
+from .._portal.blocks import NeedsAsyncWith
 from .._portal.portal import Job, Portal, as_work
 from .._portal.stay import Opener, Stay
 from .._runtime.pace import SECONDS_BETWEEN_YIELDS
 
 T = TypeVar("T")
+Arguments = ParamSpec("Arguments")
+
+
+def _as_block(
+    function: Callable[Arguments, AsyncIterator[T]],
+) -> Callable[Arguments, NeedsAsyncWith[T]]:
+    make = asynccontextmanager(function)
+    return lambda *arguments, **keywords: NeedsAsyncWith(make(*arguments, **keywords))
 
 
 class Pace:
@@ -85,7 +94,7 @@ async def _abort(stay: Stay[T]) -> None:
             await _see_through(lambda done: stay.portal.post(Job(stay.abort, done, math.inf)))
 
 
-@asynccontextmanager
+@_as_block
 async def hold(portal: Portal, opener: Opener[T]) -> AsyncIterator[T]:
     """As in trio, a component that fails cancels the block, which then raises that failure."""
     task, is_inside, has_cancelled = asyncio.current_task(), True, False
@@ -111,7 +120,7 @@ async def hold(portal: Portal, opener: Opener[T]) -> AsyncIterator[T]:
         await leave(stay)
 
 
-@asynccontextmanager
+@_as_block
 async def hold_on_new_portal(opener: Opener[T]) -> AsyncIterator[T]:
     portal = Portal()
     try:

@@ -4,15 +4,22 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import trio
 
 from .._core.arguments import expect
+from .._portal.blocks import NeedsWith
 from .._portal.portal import Portal
 from .._portal.stay import Opener, Stay
 
 T = TypeVar("T")
+Arguments = ParamSpec("Arguments")
+
+
+def _as_block(function: Callable[Arguments, Iterator[T]]) -> Callable[Arguments, NeedsWith[T]]:
+    make = contextmanager(function)
+    return lambda *arguments, **keywords: NeedsWith(make(*arguments, **keywords))
 
 
 def deadline_after(timeout: float | None) -> float:
@@ -50,7 +57,7 @@ def _abort(stay: Stay[T]) -> None:
             stay.portal.call(stay.abort)
 
 
-@contextmanager
+@_as_block
 def hold(portal: Portal, opener: Opener[T], timeout: float | None = None) -> Iterator[T]:
     """Nothing can interrupt the block, so a component's failure is raised when that ends."""
     stay = Stay(portal, opener)
@@ -65,7 +72,7 @@ def hold(portal: Portal, opener: Opener[T], timeout: float | None = None) -> Ite
         leave(stay)
 
 
-@contextmanager
+@_as_block
 def hold_on_new_portal(opener: Opener[T], timeout: float | None) -> Iterator[T]:
     portal = Portal()
     try:

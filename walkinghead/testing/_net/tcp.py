@@ -143,10 +143,11 @@ class StreamListener(Socket):
     def is_readable(self) -> bool:
         return bool(self._callers)
 
-    def accept(self) -> tuple[Stream, None]:
+    def accept(self) -> tuple[Stream, tuple[str, int]]:
         if self.is_closed or not self._callers:
             raise BlockingIOError
-        return self._callers.popleft(), None
+        stream = self._callers.popleft()
+        return stream, (stream.other.host, 0)
 
     def admit(self, site: Site) -> Stream:
         near, far = Stream(site), Stream(self.site)

@@ -89,7 +89,7 @@ SIMULATIONS = {
             "OutcomeUnknownError": "a request left in doubt",
         },
     ),
-    "ring": Entry(partial(RingSimulation, has_trees=False), _ON_A_RING),
+    "chord": Entry(partial(RingSimulation, has_trees=False), _ON_A_RING),
     "scribe": Entry(
         RingSimulation,
         {
