@@ -35,7 +35,7 @@ def place_of(listener):
 @pytest.mark.parametrize(
     ("arguments", "answer", "complaint"),
     [
-        (("status", "--kind", "mesh"), EliminateSuccess(), "another question"),
+        (("status", "--kind", "mesh"), EliminateSuccess(""), "another question"),
         (("status", "--kind", "mesh"), StatusReport('{"event": {}}'), "rows and tables"),
         (("mesh", "eliminate", "a:1", "--server"), StatusReport("{}"), "another question"),
     ],
