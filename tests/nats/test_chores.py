@@ -8,15 +8,18 @@ import pytest
 from walkinghead import Limits, RefusedError
 from walkinghead.broker import NatsSettings
 from walkinghead.broker._machines.messages import ListQueues
+from walkinghead.broker._machines.nats.client.answers import Answer
+from walkinghead.broker._machines.nats.client.custody import Held
 from walkinghead.broker._machines.nats.client.envelope import Sender
-from walkinghead.broker._machines.nats.client.exchange import Exchange
-from walkinghead.broker._machines.nats.client.jetstream import Answer, JetStream, Stream
+from walkinghead.broker._machines.nats.client.exchange import PATIENCE, Exchange
+from walkinghead.broker._machines.nats.client.jetstream import JetStream, Stream
 from walkinghead.broker._machines.nats.client.operator import list_queues
 from walkinghead.broker._machines.nats.client.puller import Puller
-from walkinghead.broker._machines.nats.client.verdicts import Held, Verdicts
+from walkinghead.broker._machines.nats.client.verdicts import Verdicts
 from walkinghead.broker._machines.nats.wire import FromClient, Parcel
 
 STREAM = {"config": {"name": "walkinghead_q"}}
+QUEUE = Stream("walkinghead_q", Answer(STREAM))
 
 
 class Script:
@@ -29,7 +32,7 @@ class Script:
             NatsSettings(),
             Limits(),
             Random(0),
-            self.troubles.append,
+            lambda *trouble: self.troubles.append(trouble),
             self.warnings.append,
         )
         self.exchange.handle_connected()
@@ -49,7 +52,7 @@ class Script:
         self.exchange.handle_parcel(Parcel(question.reply, b"1", b"", b"", data))
 
 
-def test_a_question_is_asked_until_it_is_answered_which_ends_the_trouble():
+def test_a_question_is_asked_until_it_is_answered_and_its_trouble_dates_from_the_first_try():
     script, answers = Script(), []
 
     def steps():
@@ -61,7 +64,7 @@ def test_a_question_is_asked_until_it_is_answered_which_ends_the_trouble():
     script.answer(second, {"error": {"err_code": 10008}})
     script.answer(script.next_question(), {"streams": 7})
     assert [each.value for each in answers] == [{"streams": 7}]
-    assert script.troubles == ["JetStream does not answer"] * 2 + [None]
+    assert script.troubles == [("JetStream does not answer", PATIENCE)] * 2
 
 
 class Pulling(Script):
@@ -69,7 +72,7 @@ class Pulling(Script):
         super().__init__()
         self.readies = []
         self.puller = Puller(
-            Stream(Answer(STREAM)),
+            QUEUE,
             1,
             self.jetstream,
             on_parcel=lambda parcel, is_wanted: None,
@@ -144,7 +147,7 @@ def test_a_stream_that_is_offline_is_named_and_no_other_is_listed_twice():
 @pytest.mark.parametrize(("delivered", "is_given_up"), [(6, True), (7, False)])
 def test_an_acknowledgement_ends_if_the_server_forgot_the_delivery(delivered, is_given_up):
     script, held = Script(), Held(7, 1, b"$JS.ACK.7", Sender(), 0, 0)
-    chore = script.start(Verdicts("q", Stream(Answer(STREAM)), script.jetstream).give_back([held]))
+    chore = script.start(Verdicts("q", QUEUE, script.jetstream).give_back([held]))
     assert script.next_question().subject == held.reply
     script.answer(script.next_question(), STREAM)
     script.answer(script.next_question(), {"delivered": {"stream_seq": delivered}})

@@ -7,11 +7,12 @@ from typing import Protocol
 from ....._core.address import Address
 from ....._core.dialler import Backoff
 from ....._core.events import Failure
+from ....._core.limits import KIB
 from ....._core.machine import Closed, Connected, Finished, LinkState, Receiving, Rejected, Sent
 from ....._core.outbox import Link, LinkOutbox
 from ....._replication.detector import FailureDetector
 from ..wire import PING, PONG, Err, Options, Parcel, Ping, Pong, encode_options
-from .jetstream import Answer
+from .answers import Answer
 from .settings import Login
 
 HEARTBEAT, SILENCE, LOGIN_PATIENCE = 3.0, 10.0, 5.0
@@ -133,8 +134,10 @@ class Connection:
     def _log_in(self, info: Answer, now: float) -> None:
         if info["tls_required"].value and not self._has_tls:
             self._fail(Failure("wants TLS", "version"), now)
-        elif not (info["headers"].value and info["max_payload"].number > 1024):
+        elif not info["headers"].value:
             self._fail(Failure("is too old: it takes no headers", "version"), now)
+        elif info["max_payload"].number <= KIB:
+            self._fail(Failure("needs a max_payload of more than 1 KiB", "version"), now)
         else:
             self._info = info
             fields = {"verbose": False, "pedantic": False, "tls_required": self._has_tls}

@@ -1,52 +1,29 @@
 """A consumer, on JetStream, for as long as one connection lasts.
 
-A message is *arrived*, then *untaken* in the client's buffer, then *taken* until its verdict. This
-machine keeps the application's deadline. JetStream's own is a little longer, and is put off for
-as long as we hold the message, so it passes only if this process has died or is frozen.
+A message is *arrived*, then *untaken* in the client's buffer, then *taken* until its verdict.
 
 A last attempt is marked before it begins, and begins only when no earlier repeat is unsettled. So
 a message that kills its consumers becomes a dead letter, and its neighbours do not.
 """
 
 import itertools
-import math
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 
-import attrs
-
-from ....._core.alarms import Alarms
 from ....._core.errors import WalkingheadError
-from ...messages import (
-    Attempt,
-    ConsumerOpened,
-    Deliver,
-    Noted,
-    OpenConsumer,
-    Report,
-    Rest,
-    Rested,
-)
+from ...messages import ConsumerOpened, Deliver, Noted, OpenConsumer, Report, Rest, Rested
 from ..wire import Parcel
+from .custody import LAPSED_BUFFERS, Custody, Held, Lapsed, place_of
+from .duties import Duties
 from .envelope import HEADER_BYTES, unseal
 from .exchange import ROUND_TRIP, Chore, Steps
 from .jetstream import JetStream
 from .puller import Puller
-from .verdicts import IN_PROGRESS, Held, Lapsed, Verdicts
+from .verdicts import Verdicts
 
-LEAST_MARGIN, MARGIN_SHARE = 0.25, 0.1
-"""By which JetStream's deadline is the longer."""
-TOUCHES = 4
-
-
-@attrs.define(eq=False)
-class _Duty:
-    """Something that JetStream is being told. Duties are confirmed to the client in order."""
-
-    count: int
-    confirmation: object = None
-    is_done: bool = False
+MOST_BUFFERS = LAPSED_BUFFERS + 3
+"""Late pulls and late acknowledgements fill fewer. Past this, messages come unasked."""
 
 
 class NatsConsumer:
@@ -60,28 +37,26 @@ class NatsConsumer:
     ) -> None:
         self._handle, self._prefetch = opening.handle, opening.prefetch
         self._deadline = opening.deadline_ms / 1000
-        self._margin = max(LEAST_MARGIN, MARGIN_SHARE * self._deadline)
-        self._jetstream, self._exchange, self._lapsed = jetstream, jetstream.exchange, lapsed
+        self._jetstream, self._exchange = jetstream, jetstream.exchange
         self._tell, self._fail = tell, partial(refuse, opening.handle)
-        self._key = self._epoch = self._delivered = self._taken = self._limit = 0
-        self._held: dict[int, Held] = {}
+        self._largest = jetstream.max_payload + 4 * HEADER_BYTES
+        self._epoch = self._delivered = self._taken = self._limit = 0
         self._arrived: deque[tuple[Held, bytes]] = deque()
         self._untaken: deque[tuple[Held, int]] = deque()
         self._buffered_bytes = 0
         self._strays: list[Held] = []
         """They came from a pull that was given up."""
-        self._deadlines = Alarms[Held]()
-        self._touch_due = math.inf
-        self._duties: deque[_Duty] = deque()
-        self._unconfirmed = 0
-        self._is_closed = False
+        self._duties = Duties(self._exchange, self._handle_confirmations, self._fail)
+        self._is_open = False
+        self._custody: Custody
         self._puller: Puller
         self._verdicts: Verdicts
-        self._chore: Chore | None = self._exchange.start(self._open(opening.queue), self._fail)
+        steps = self._open(opening.queue, lapsed)
+        self._chore: Chore | None = self._exchange.start(steps, self._fail)
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._duties)
+        return self._duties.is_busy
 
     def handle_message(self, message: object) -> None:
         if isinstance(message, Report):
@@ -89,94 +64,94 @@ class NatsConsumer:
         elif isinstance(message, Rest):
             self._begin_rest()
             self._epoch += 1
-            self._duties[-1].confirmation = Rested(self._handle, self._epoch)
+            self._duties.confirm(Rested(self._handle, self._epoch))
 
     def close(self, *, is_lost: bool) -> None:
         """After a loss, the application may yet acknowledge what it has taken."""
-        self._is_closed = True
         self._exchange.cancel(self._chore)
-        self._exchange.cancel_call(self._handle_deadline)
-        if not self._key:
+        if not self._is_open:
             return
+        self._is_open, custody = False, self._custody
         # The client may have taken more than it has told us, so these cannot be released.
-        given = [held for held, _ in self._untaken]
-        if not is_lost:
-            given += (held for held in self._held.values() if held.is_taken)
+        given = [held for held, _ in self._untaken] + ([] if is_lost else custody.taken)
         self._untaken.clear()
-        self._begin(self._verdicts.give_back(self._let_go(given)), len(given))
+        self._begin(self._verdicts.give_back, custody.let_go(given))
         self._begin_rest()
-        self._let_go(list(self._held.values()))
+        custody.close()
 
-    def _open(self, queue: str) -> Steps[None]:
+    def _open(self, queue: str, lapsed: Lapsed) -> Steps[None]:
         stream = yield from self._jetstream.open_queue(queue)
         self._verdicts = Verdicts(queue, stream, self._jetstream)
+        self._custody = Custody(
+            stream, self._deadline, self._exchange, lapsed, self._handle_overdue
+        )
         self._puller = Puller(
             stream,
-            self._deadline + self._margin,
+            self._custody.ack_wait,
             self._jetstream,
             on_parcel=self._handle_parcel,
             on_ready=self._pull,
             on_error=self._fail,
         )
         yield from self._puller.set_up()
-        self._key, self._chore = stream.key, None
-        self._tell(ConsumerOpened(self._handle, self._key))
+        self._is_open, self._chore = True, None
+        self._tell(ConsumerOpened(self._handle, stream.key))
+
+    def _go_on(self) -> None:
+        if self._is_open:
+            if self._arrived and (self._chore is None or self._chore.is_over):
+                self._chore = self._exchange.start(self._deliver_all(), self._fail)
+            self._pull()
+            self._custody.keep_watch()
 
     # From JetStream to the client.
 
     def _pull(self) -> None:
-        limits, jetstream = self._jetstream.limits, self._jetstream
+        limits, held = self._jetstream.limits, len(self._custody.held)
         count = min(
             self._limit - self._delivered - len(self._arrived),
-            self._prefetch - len(self._held),
-            limits.buffer_messages - len(self._held) - self._unconfirmed,
+            self._prefetch - held,
+            limits.buffer_messages - held - self._duties.messages,
         )
         if count > 0 and (room := limits.buffer_bytes - self._buffered_bytes) > 0:
-            largest = jetstream.server["max_payload"].number + 4 * HEADER_BYTES
-            self._puller.pull(count, room + largest)
+            self._puller.pull(count, room + self._largest)
 
     def _handle_parcel(self, parcel: Parcel, is_wanted: bool) -> None:
-        if (place := _place_of(parcel.reply)) is None:
+        if (place := place_of(parcel.reply)) is None:
             return
         (deliveries, sequence), now = place, self._exchange.now
-        if held := self._held.get(sequence):  # JetStream had lost patience, or its leader.
+        if held := self._custody.held.get(sequence):  # JetStream had lost patience, or its leader.
             held.deliveries, held.reply, held.touched_at = deliveries, parcel.reply, now
-        else:
+        elif not self._is_swamped():  # Or it comes again, after JetStream's deadline.
             sender, packed, _ = unseal(parcel)
-            held = Held(sequence, deliveries, parcel.reply, sender, now, now, parcel=parcel)
+            held = Held(sequence, deliveries, parcel.reply, sender, now, now)
             if not is_wanted:
                 self._strays.append(held)
                 return
-            self._held[sequence] = held
+            held.parcel, self._custody.held[sequence] = parcel, held
             self._arrived.append((held, packed))
             self._buffered_bytes += len(packed)
         self._go_on()
 
-    def _go_on(self) -> None:
-        if self._is_closed:
-            return
-        if self._arrived and (self._chore is None or self._chore.is_over):
-            self._chore = self._exchange.start(self._deliver_all(), self._fail)
-        self._pull()
-        if self._held and self._touch_due == math.inf:
-            self._touch_due = self._exchange.now + self._puller.ack_wait / TOUCHES
-        self._exchange.call_at(
-            min(self._touch_due, self._deadlines.deadline), self._handle_deadline
-        )
+    def _is_swamped(self) -> bool:
+        limits = self._jetstream.limits
+        count = len(self._custody.held) + len(self._strays) + self._duties.messages
+        has_too_many = count >= MOST_BUFFERS * limits.buffer_messages
+        most_bytes = MOST_BUFFERS * (limits.buffer_bytes + self._largest)
+        return has_too_many or self._buffered_bytes >= most_bytes
 
     def _deliver_all(self) -> Steps[None]:
         while self._arrived and (room := self._room()) > 0:
             some = [held for held, _ in itertools.islice(self._arrived, room)]
-            if repeats := [held for held in some if held.deliveries > 1 and not held.is_counted]:
+            if repeats := [held for held in some if held.needs_counting]:
                 spent = yield from self._verdicts.count_attempts(repeats)
-                self._withdraw(spent)
-                for held in spent:
-                    self._begin(self._verdicts.bury(held), 1)
+                for held in self._withdraw(spent):
+                    self._duties.begin(self._verdicts.bury(held), 1)
             elif ordinary := list(itertools.takewhile(self._is_ordinary, some)):
                 self._deliver(len(ordinary))
             elif self._untaken:
                 break
-            elif any(held.is_taken and held.attempt > 1 for held in self._held.values()):
+            elif any(held.attempt > 1 for held in self._custody.taken):
                 if not self._get_round(some[0]):
                     break
             else:
@@ -188,8 +163,7 @@ class NatsConsumer:
     def _get_round(self, blocked: Held) -> bool:
         """A last attempt must wait, so others pass it, or it goes back. Returns whether any do."""
         if self._exchange.now > blocked.arrived_at + self._deadline / 2:
-            self._withdraw([blocked])
-            self._begin(self._verdicts.release([blocked]), 1)
+            self._begin(self._verdicts.release, self._withdraw([blocked]))
             return True
         self._arrived = deque(sorted(self._arrived, key=lambda each: self._must_wait(each[0])))
         return not self._must_wait(self._arrived[0][0])
@@ -198,7 +172,7 @@ class NatsConsumer:
         return held.is_counted and not self._is_ordinary(held)
 
     def _room(self) -> int:
-        unsettled = len(self._held) - len(self._arrived)
+        unsettled = len(self._custody.held) - len(self._arrived)
         return min(self._limit - self._delivered, self._prefetch - unsettled)
 
     def _is_ordinary(self, held: Held) -> bool:
@@ -213,134 +187,64 @@ class NatsConsumer:
         columns = zip(*((held.sequence, held.attempt, data) for held, data in some), strict=True)
         self._tell(Deliver(self._handle, self._epoch, *columns))
 
-    def _withdraw(self, messages: list[Held]) -> None:
-        """From those that have arrived."""
-        if gone := set(self._let_go(messages)):
+    def _withdraw(self, messages: list[Held]) -> list[Held]:
+        """From those that have arrived. Returns those that were still held."""
+        if gone := set(own := self._custody.let_go(messages)):
             self._buffered_bytes -= sum(len(data) for held, data in self._arrived if held in gone)
             self._arrived = deque(each for each in self._arrived if each[0] not in gone)
+        return own
 
     # From the client to JetStream.
 
     def _handle_report(self, report: Report) -> None:
+        custody = self._custody
         self._limit = max(self._limit, report.limit)
         while self._taken < report.taken and self._untaken:
-            self._take(*self._untaken.popleft())
+            held, size = self._untaken.popleft()
+            self._taken += 1
+            self._buffered_bytes -= size
+            custody.take(held)
         for extension in report.extensions:
-            for held in self._find([extension.attempt]):
-                self._deadlines.clear(held)
-                self._deadlines.set(held, self._exchange.now + extension.ms / 1000)
-                self._touch(held)
-        if report.acks:
-            self._acknowledge(report.acks)
-        if failures := self._let_go(self._find(report.nacks)):
-            self._begin(self._verdicts.fail(failures), len(failures))
-        if releases := self._let_go(self._find(report.releases)):
-            self._begin(self._verdicts.release(releases), len(releases))
-        self._duties.append(_Duty(0, Noted(self._handle, report.serial), is_done=True))
-        self._confirm()
+            for held in custody.find([extension.attempt]):
+                custody.extend(held, extension.ms / 1000)
+        if own := list(filter(None, map(custody.held.get, report.acks))):
+            self._withdraw([held for held in own if not held.is_taken])
+            custody.let_go(own)
+        self._begin(self._acknowledge, custody.find_lapsed(report.acks))
+        self._begin(self._verdicts.fail, custody.let_go(custody.find(report.nacks)))
+        self._begin(self._verdicts.release, custody.let_go(custody.find(report.releases)))
+        self._duties.confirm(Noted(self._handle, report.serial))
 
-    def _take(self, held: Held, size: int) -> None:
-        self._taken += 1
-        self._buffered_bytes -= size
-        if self._held.get(held.sequence) is held:
-            held.is_taken = True
-            self._deadlines.set(held, self._exchange.now + self._deadline)
-            if self._exchange.now > held.touched_at + self._margin / 2:
-                self._touch(held)
+    def _acknowledge(self, acks: list[Held]) -> Steps[None]:
+        yield from self._verdicts.acknowledge(acks)
+        self._custody.forget(acks)
 
-    def _acknowledge(self, sequences: tuple[int, ...]) -> None:
-        own = [held for sequence in sequences if (held := self._held.get(sequence))]
-        self._withdraw([held for held in own if not held.is_taken])
-        self._let_go(own)
-        acks = [held for each in sequences if (held := self._lapsed.get(self._key, each))]
-
-        def steps() -> Steps[None]:
-            yield from self._verdicts.acknowledge(acks)
-            for held in acks:
-                self._lapsed.forget(self._key, held.sequence)
-
-        if acks:
-            self._begin(steps(), len(acks))
-
-    def _find(self, attempts: Iterable[Attempt]) -> list[Held]:
-        found = ((self._held.get(each.sequence), each.number) for each in attempts)
-        return [held for held, number in found if held and held.is_taken and held.attempt == number]
-
-    def _let_go(self, messages: list[Held]) -> list[Held]:
-        """Returns those that were still held."""
-        messages = [
-            each for each in dict.fromkeys(messages) if self._held.get(each.sequence) is each
-        ]
-        for held in messages:
-            del self._held[held.sequence]
-            self._deadlines.clear(held)
-            self._lapsed.add(self._key, held)
-        return messages
+    def _handle_overdue(self, overdue: list[Held]) -> None:
+        self._begin(self._verdicts.fail, overdue)
+        self._go_on()
 
     def _begin_rest(self) -> None:
         self._puller.stop()
         self._exchange.cancel(self._chore)
-        unseen = self._let_go([held for held, _ in (*self._untaken, *self._arrived)])
+        unseen = self._custody.let_go(held for held, _ in (*self._untaken, *self._arrived))
         self._untaken, self._arrived = deque(), deque()
         self._delivered = self._taken = self._limit = self._buffered_bytes = 0
 
         def steps() -> Steps[None]:
             yield ROUND_TRIP
             messages, self._strays = unseen + self._strays, []
-            repeats = [held for held in messages if held.deliveries > 1 and not held.is_counted]
-            spent = yield from self._verdicts.count_attempts(repeats)
+            repeats = [held for held in messages if held.needs_counting]
+            spent = set((yield from self._verdicts.count_attempts(repeats)))
             yield from self._verdicts.release([held for held in messages if held not in spent])
-            yield from self._verdicts.give_back(spent)
+            yield from self._verdicts.give_back([held for held in repeats if held in spent])
 
-        self._begin(steps(), len(unseen))
+        self._duties.begin(steps(), len(unseen))
 
-    def _begin(self, steps: Steps[None], count: int) -> None:
-        self._duties.append(duty := _Duty(count))
-        self._unconfirmed += count
+    def _begin(self, verdict: Callable[[list[Held]], Steps[None]], messages: list[Held]) -> None:
+        if messages:
+            self._duties.begin(verdict(messages), len(messages))
 
-        def finish() -> None:
-            duty.is_done = True
-            self._confirm()
-
-        def see_through() -> Steps[None]:
-            yield from steps
-            finish()
-
-        def give_up(error: WalkingheadError) -> None:
-            self._fail(error)
-            finish()
-
-        self._exchange.start(see_through(), give_up)
-
-    def _confirm(self) -> None:
-        while self._duties and self._duties[0].is_done:
-            self._unconfirmed -= (duty := self._duties.popleft()).count
-            if duty.confirmation and not self._is_closed:
-                self._tell(duty.confirmation)
+    def _handle_confirmations(self, confirmations: list[object]) -> None:
+        for confirmation in confirmations if self._is_open else ():
+            self._tell(confirmation)
         self._go_on()
-
-    def _handle_deadline(self) -> None:
-        now = self._exchange.now
-        if overdue := self._let_go(self._deadlines.take_due(now)):
-            self._begin(self._verdicts.fail(overdue), len(overdue))
-        if now >= self._touch_due:
-            self._touch_due = math.inf
-            for held in self._held.values():
-                if now >= held.touched_at + self._puller.ack_wait / TOUCHES:
-                    self._touch(held)
-        self._go_on()
-
-    def _touch(self, held: Held) -> None:
-        held.touched_at = self._exchange.now
-        self._exchange.publish(held.reply, IN_PROGRESS)
-
-
-def _place_of(reply: bytes) -> tuple[int, int] | None:
-    """The count of deliveries and the sequence. A longer form begins with a domain and a hash."""
-    parts = reply.split(b".")
-    numbers = parts[4:6] if len(parts) == 9 else parts[6:8]
-    if parts[:2] != [b"$JS", b"ACK"] or len(numbers) < 2:
-        return None
-    if not all(number.isdigit() and len(number) < 20 for number in numbers):
-        return None
-    return int(numbers[0]), int(numbers[1])

@@ -112,6 +112,10 @@ class Exchange:
         self._pongs.append(then)
         self.write(PING)
 
+    def send_heartbeat(self) -> None:
+        if not self._pongs:  # Or the server owes a sign of life already.
+            self.after_round_trip(lambda: None)
+
     def call_at(self, when: float, function: Callable[[], None]) -> None:
         self._timers.set(function, when)
 

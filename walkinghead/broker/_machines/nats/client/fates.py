@@ -14,22 +14,31 @@ from ....._core.errors import WalkingheadError
 from ...messages import Span
 from ...queues.fates import Fate, spans_of
 from ..wire import Parcel, parse_headers, parse_object
-from .exchange import Chore, Steps
-from .jetstream import ECHOES, Answer, JetStream, Stream
+from .answers import Answer
+from .exchange import Ask, Chore, Steps
+from .jetstream import ECHOES, JetStream, Stream, writing_of
 
 POLL = 1.0
 LATEST_NOTE = 15.0
 """A consumer writes its note as it acknowledges, so the note may be this much later."""
+SPAN_BYTES = 44
+"""In a note, at most."""
+MOST_REPEATS = 10_000
+"""In one note, of messages that have a fate already."""
 _NAMES = {Fate.PROCESSED: "processed", Fate.DEAD: "dead"}
 
 
-def note_of_fate(session: str, numbers: Iterable[int], fate: Fate) -> dict[str, object]:
+def notes_of_fate(session: str, numbers: Iterable[int], fate: Fate, most_bytes: int) -> list[Ask]:
     spans = [(span.first, span.last) for span in spans_of(sorted(numbers), fate)]
-    return {f"fates.{session}": {_NAMES[fate]: spans}}
+    step = most_bytes // SPAN_BYTES
+    return [
+        writing_of(f"fates.{session}", {_NAMES[fate]: spans[start : start + step]})
+        for start in range(0, len(spans), step)
+    ]
 
 
 def name_of_purge(stream: Stream) -> str:
-    return f"purge.{stream.name}.{stream.key}"
+    return f"purge.{stream.identity}"
 
 
 class FateWatch:
@@ -93,12 +102,11 @@ class FateWatch:
     def _take_note(self, note: Answer) -> None:
         buffer = self._jetstream.limits.buffer_messages
         for fate, name in _NAMES.items():
-            for span in note[name].items:
-                first, last = (each.number for each in (*span.items, note, note)[:2])
-                numbers: Iterable[int] = range(first, min(last, self._told + buffer) + 1)
-                if last - first > buffer + len(self._sequences):  # No consumer of ours wrote it.
-                    numbers = ()
-                self._settle(numbers, fate)
+            ends = [[each.number for each in span.items] for span in note[name].items]
+            spans = [range(e[0], min(e[-1], self._told + buffer) + 1) for e in ends if e]
+            # Anybody may write a note. No consumer of ours wrote one that covers more than this.
+            if sum(map(len, spans)) <= len(self._sequences) + buffer + MOST_REPEATS:
+                self._settle(itertools.chain(*spans), fate)
         self._on_news()
 
     def _settle(self, numbers: Iterable[int], fate: Fate) -> None:

@@ -9,19 +9,32 @@ import base64
 import hashlib
 import math
 import re
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container
 from random import Random
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 
 from ....._core.dialler import Backoff
-from ....._core.errors import LimitError, RefusedError
+from ....._core.errors import RefusedError
 from ....._core.jsontext import to_json
 from ....._core.limits import Limits
-from ..wire import Parcel, parse_object
+from ..wire import SERVERS_MESSAGE_BYTES, Parcel, parse_object
+from .answers import (
+    NAME_IN_USE,
+    NO_PEERS,
+    NO_RESOURCES,
+    NO_STREAM,
+    SUBJECT_IN_USE,
+    Answer,
+    answer_of,
+    check,
+    sequence_of,
+)
 from .exchange import OURS, Ask, Exchange, Steps
 from .settings import NatsSettings
+
+T = TypeVar("T")
 
 PREFIX = "walkinghead_"
 WORKERS = "workers"
@@ -33,49 +46,6 @@ LONGEST_TOKEN = 100
 LOOKUPS_AT_ONCE = 64
 CREATIONS = 8
 NANOSECONDS = 10**9
-
-# JetStream's error codes.
-UNAVAILABLE, NO_CONSUMER, NAME_IN_USE, NO_STREAM = 10008, 10014, 10058, 10059
-NO_PEERS, NO_RESOURCES, TOO_LARGE, SUBJECT_IN_USE, NOT_STORED = 10005, 10023, 10054, 10065, 10077
-_PASSING = (UNAVAILABLE, 10004, 10009, 10118, 10119, 10158, 10167)
-"""No leader, or not this one, or offline; the same id is being stored; too many requests."""
-
-
-@attrs.frozen
-class Answer:
-    """JSON from a server. What is missing or of another type reads as nothing."""
-
-    value: Any
-
-    def __getitem__(self, name: str) -> "Answer":
-        return Answer(self.value.get(name) if isinstance(self.value, dict) else None)
-
-    @property
-    def number(self) -> int:
-        return self.value if type(self.value) is int else 0
-
-    @property
-    def text(self) -> str:
-        return self.value if isinstance(self.value, str) else ""
-
-    @property
-    def items(self) -> "list[Answer]":
-        return list(map(Answer, self.value)) if isinstance(self.value, list) else []
-
-    @property
-    def error(self) -> int:
-        return self["error"]["err_code"].number or self["error"]["code"].number
-
-    @property
-    def complaint(self) -> str:
-        return self["error"]["description"].text[:200]
-
-
-def answer_of(reply: Parcel | None) -> Answer | None:
-    """`None` if nobody answered, or JetStream cannot yet."""
-    if reply is None or reply.status or (value := parse_object(reply.data)) is None:
-        return None
-    return None if (answer := Answer(value)).error in _PASSING else answer
 
 
 def token_of(queue: str) -> str:
@@ -90,11 +60,8 @@ def token_of(queue: str) -> str:
 class Stream:
     """A queue's, as it was at some moment."""
 
+    name: str
     info: Answer
-
-    @property
-    def name(self) -> str:
-        return self.info["config"]["name"].text
 
     @property
     def subject(self) -> bytes:
@@ -102,7 +69,8 @@ class Stream:
 
     @property
     def queue(self) -> str:
-        return self._description["queue"].text or self.name.removeprefix(PREFIX)
+        token, described = self.name.removeprefix(PREFIX), self._description["queue"].text
+        return described if described and token_of(described) == token else token
 
     @property
     def key(self) -> int:
@@ -110,8 +78,13 @@ class Stream:
         return self._description["key"].number or 1
 
     @property
+    def identity(self) -> str:
+        """The key alone would not do, since a stream that an operator made has none of its own."""
+        return f"{self.name}.{self.key}"
+
+    @property
     def _description(self) -> Answer:
-        return Answer(parse_object(self.info["config"]["description"].text.encode(errors="ignore")))
+        return Answer(parse_object(self.info["config"]["description"].text.encode()))
 
     def state(self, name: str) -> int:
         return self.info["state"][name].number
@@ -125,6 +98,25 @@ class Note(NamedTuple):
     fields: Answer
 
 
+class Struggle:
+    """One chore's tries at something that keeps failing."""
+
+    def __init__(self, jetstream: "JetStream") -> None:
+        self._jetstream, self._backoff = jetstream, jetstream.backoff()
+        self._since = math.inf
+
+    def pause(self, trouble: str = "") -> float:
+        """How long to wait for the next try. With no `trouble`, it is a wait that may last."""
+        self._since = min(self._since, self._jetstream.exchange.now) if trouble else math.inf
+        if trouble:
+            self._jetstream.on_trouble(trouble, self._since)
+        return self._backoff.next_delay()
+
+    def end(self) -> None:
+        self._since = math.inf
+        self._backoff.reset()
+
+
 class JetStream:
     def __init__(
         self,
@@ -132,10 +124,10 @@ class JetStream:
         settings: NatsSettings,
         limits: Limits,
         rng: Random,
-        on_trouble: Callable[[str | None], None],
+        on_trouble: Callable[[str, float], None],
         warn: Callable[[str], None],
     ) -> None:
-        """`on_trouble` is told what holds the chores up, and `None` once they go on."""
+        """`on_trouble` is told what holds a chore up, and since when."""
         self.exchange, self.settings, self.limits = exchange, settings, limits
         self._rng = rng
         self.on_trouble, self.warn = on_trouble, warn
@@ -143,63 +135,63 @@ class JetStream:
         """Its `INFO`."""
         self.message_bytes = 0
 
+    @property
+    def max_payload(self) -> int:
+        return min(self.server["max_payload"].number, SERVERS_MESSAGE_BYTES)
+
     def backoff(self) -> Backoff:
         return Backoff(self._rng)
 
     def call(self, operation: str, request: object = None) -> Steps[Answer]:
-        [answer] = yield from self.insist([_api(operation, request)])
+        [answer] = yield from self._call_all([_api(operation, request)])
         return answer
 
-    def insist(self, asks: list[Ask]) -> Steps[list[Answer]]:
-        """Ask until each has an answer. Doing any of them twice must be harmless."""
-        answers: dict[int, Answer] = {}
-        backoff, was_troubled = self.backoff(), False
-        while places := [place for place in range(len(asks)) if place not in answers]:
-            replies = yield [asks[place] for place in places]
-            for place, reply in zip(places, replies, strict=True):
-                if answer := answer_of(reply):
-                    answers[place] = answer
-                elif reply and reply.status and self.server["jetstream"].value is not True:
-                    raise RefusedError("the NATS server has no JetStream, which queues need")
-            if len(answers) < len(asks):
-                was_troubled = True
-                self.on_trouble("JetStream does not answer")
-                yield backoff.next_delay()
-            elif was_troubled:
-                self.on_trouble(None)
-        return [answers[place] for place in range(len(asks))]
+    def _call_all(self, asks: list[Ask]) -> Steps[list[Answer]]:
+        def read(reply: Parcel | None) -> Answer | None:
+            if reply and reply.status and self.server["jetstream"].value is not True:
+                raise RefusedError("the NATS server has no JetStream, which queues need")
+            return answer_of(reply)
 
-    def repeat(
+        answers = yield from self.insist(asks, read, "JetStream does not answer")
+        return [answers[ask] for ask in asks]
+
+    def insist(
         self,
         asks: list[Ask],
-        is_done: Callable[[Parcel | None], object],
+        read: Callable[[Parcel | None], T | None],
         trouble: str,
-        look_into_it: Callable[[], Steps[Container[Ask] | None]],
-    ) -> Steps[None]:
-        """Until each is done, or is found to be moot. It is for what is no call to the API."""
-        backoff = self.backoff()
+        look_into_it: Callable[[], Steps[Container[Ask] | None]] | None = None,
+    ) -> Steps[dict[Ask, T]]:
+        """Ask until each has a reply that reads as true, or is found to be moot.
+
+        Doing any of them twice must be harmless.
+        """
+        results, struggle = dict[Ask, T](), Struggle(self)
         while asks:
-            pairs = zip(asks, (yield asks), strict=True)
-            if asks := [ask for ask, reply in pairs if not is_done(reply)]:
-                self.on_trouble(trouble)
-                yield backoff.next_delay()
-                moot = (yield from look_into_it()) or ()
-                asks = [ask for ask in asks if ask not in moot]
-            if not asks:
-                self.on_trouble(None)
+            for ask, reply in zip(asks, (yield asks), strict=True):
+                if result := read(reply):
+                    results[ask] = result
+            if asks := [ask for ask in asks if ask not in results]:
+                yield struggle.pause(trouble)
+                if look_into_it and (moot := (yield from look_into_it())):
+                    asks = [ask for ask in asks if ask not in moot]
+        return results
 
     # Streams.
 
     def find(self, queue: str) -> Steps[Stream | None]:
-        answer = yield from self.call(f"STREAM.INFO.{PREFIX}{token_of(queue)}")
-        return None if answer.error == NO_STREAM else Stream(check(answer, queue))
+        name = f"{PREFIX}{token_of(queue)}"
+        answer = yield from self.call(f"STREAM.INFO.{name}")
+        return None if answer.error == NO_STREAM else Stream(name, check(answer, queue))
 
     def find_again(self, stream: Stream) -> Steps[Stream]:
         """Raises `RefusedError` if it has been deleted."""
         answer = yield from self.call(f"STREAM.INFO.{stream.name}")
-        if answer.error == NO_STREAM or Stream(check(answer, stream.queue)).key != stream.key:
-            raise RefusedError(f"the queue {stream.queue} has been deleted")
-        return Stream(answer)
+        if answer.error != NO_STREAM:
+            found = Stream(stream.name, check(answer, stream.queue))
+            if found.key == stream.key:
+                return found
+        raise RefusedError(f"the queue {stream.queue} has been deleted")
 
     def open_queue(self, queue: str) -> Steps[Stream]:
         settings, token = self.settings, token_of(queue)
@@ -216,7 +208,7 @@ class JetStream:
         if any(info["config"][name].text != config[name] for name in ("retention", "discard")):
             raise RefusedError(f"the stream {PREFIX}{token} is no work queue that discards new")
         yield from self.open_notes()
-        return Stream(info)
+        return Stream(f"{PREFIX}{token}", info)
 
     def open_notes(self) -> Steps[None]:
         config = {
@@ -243,50 +235,36 @@ class JetStream:
 
     # Notes.
 
-    def write_notes(self, notes: dict[str, object]) -> Steps[None]:
+    def write_notes(self, notes: list[Ask]) -> Steps[None]:
         trouble = f"the stream {NOTES_STREAM} takes no notes"
-        yield from self.repeat(list(note_asks(notes)), sequence_of, trouble, self.open_notes)
+        yield from self.insist(notes, sequence_of, trouble, self.open_notes)
 
     def read_notes(self, names: list[str]) -> Steps[list[Answer]]:
         """The latest of each name. One that is not there reads as empty."""
         fields: list[Answer] = []
         for start in range(0, len(names), LOOKUPS_AT_ONCE):
             some = names[start : start + LOOKUPS_AT_ONCE]
-            answers = yield from self.insist([_get({"last_by_subj": f"{NOTES}.{n}"}) for n in some])
+            asks = [_get({"last_by_subj": f"{NOTES}.{name}"}) for name in some]
+            answers = yield from self._call_all(asks)
             fields += (_note_of(answer).fields for answer in answers)
         return fields
 
     def read_note_after(self, name: str, sequence: int) -> Steps[Note | None]:
         request = {"seq": sequence + 1, "next_by_subj": f"{NOTES}.{name}"}
-        [answer] = yield from self.insist([_get(request)])
+        [answer] = yield from self._call_all([_get(request)])
         return note if (note := _note_of(answer)).sequence > sequence else None
 
 
-def note_asks(notes: dict[str, object]) -> Iterable[Ask]:
-    return (Ask(f"{NOTES}.{name}".encode(), to_json(fields)) for name, fields in notes.items())
-
-
-def sequence_of(reply: Parcel | None) -> int:
-    """Where a message has been stored, or 0 if that is not known."""
-    answer = answer_of(reply)
-    return answer["seq"].number if answer and not answer.error else 0
-
-
-def is_full(answer: Answer) -> bool:
-    return answer.error == NOT_STORED and "maximum" in answer.complaint
-
-
-def check(answer: Answer, what: str) -> Answer:
-    if answer.error:
-        is_limit = any(word in answer.complaint for word in ("insufficient", "maximum", "limit"))
-        raise (LimitError if is_limit else RefusedError)(
-            f"JetStream refused {what}: {answer.complaint}"
-        )
-    return answer
+def writing_of(name: str, fields: object) -> Ask:
+    """Of a note."""
+    return Ask(f"{NOTES}.{name}".encode(), to_json(fields))
 
 
 def _api(operation: str, request: object) -> Ask:
-    return Ask(f"$JS.API.{operation}".encode(), b"" if request is None else to_json(request))
+    try:
+        return Ask(f"$JS.API.{operation}".encode(), b"" if request is None else to_json(request))
+    except (ValueError, RecursionError):  # Such as NaN, in settings that we only hand back.
+        raise RefusedError(f"JetStream has settings that are not JSON, for {operation}") from None
 
 
 def _get(request: dict[str, object]) -> Ask:

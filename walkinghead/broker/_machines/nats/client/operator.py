@@ -1,30 +1,23 @@
 """Lists, purges and deletes queues on JetStream."""
 
+import re
 from collections.abc import Callable
 
 from ....._core.errors import RefusedError
 from ...messages import Done, Listed, ListQueues, Purge, QueueListing
+from .answers import NO_STREAM, check
 from .exchange import Steps
 from .fates import name_of_purge
-from .jetstream import NO_STREAM, QUEUES, WORKERS, JetStream, Stream, check
+from .jetstream import PREFIX, QUEUES, WORKERS, JetStream, Stream, writing_of
+
+_STREAM_NAME = re.compile(rf"{PREFIX}[A-Za-z0-9_-]{{1,255}}")
 
 
 def list_queues(
     request: ListQueues, jetstream: JetStream, tell: Callable[[object], None]
 ) -> Steps[None]:
-    streams: list[Stream] = []
-    offset = 0
-    while True:
-        query = {"subject": f"{QUEUES}.*", "offset": offset}
-        page = check((yield from jetstream.call("STREAM.LIST", query)), "the list of queues")
-        streams += map(Stream, page["streams"].items)
-        if missing := [name.text for name in page["missing"].items]:
-            jetstream.warn(f"these streams are offline, and not listed: {', '.join(missing):.200}")
-        offset += (count := len(page["streams"].items) + len(missing))
-        if not count or offset >= page["total"].number:
-            break
     listings = []
-    for stream in sorted(streams, key=lambda stream: stream.queue):
+    for stream in sorted((yield from _list_streams(jetstream)), key=lambda stream: stream.queue):
         workers = yield from jetstream.call(f"CONSUMER.INFO.{stream.name}.{WORKERS}")
         listing = QueueListing(
             name=stream.queue,
@@ -40,6 +33,22 @@ def list_queues(
     tell(Done(request.handle, len(listings)))
 
 
+def _list_streams(jetstream: JetStream) -> Steps[list[Stream]]:
+    """Only those that a queue's name can lead to. Pages overlap if a stream is made meanwhile."""
+    found: dict[str, Stream | None] = {}
+    offset = 0
+    while True:
+        query = {"subject": f"{QUEUES}.*", "offset": offset}
+        page = check((yield from jetstream.call("STREAM.LIST", query)), "the list of queues")
+        streams = [Stream(info["config"]["name"].text, info) for info in page["streams"].items]
+        if missing := [name.text for name in page["missing"].items]:
+            jetstream.warn(f"these streams are offline, and not listed: {', '.join(missing):.200}")
+        known, offset = len(found), offset + len(streams) + len(missing)
+        found |= dict.fromkeys(missing) | {stream.name: stream for stream in streams}
+        if len(found) == known or offset >= page["total"].number:
+            return [each for each in found.values() if each and _STREAM_NAME.fullmatch(each.name)]
+
+
 def purge(request: Purge, jetstream: JetStream, tell: Callable[[object], None]) -> Steps[None]:
     """The note comes first, so that no producer finds its messages gone and no reason."""
     if (stream := (yield from jetstream.find(request.queue))) is None:
@@ -50,7 +59,7 @@ def purge(request: Purge, jetstream: JetStream, tell: Callable[[object], None]) 
         if answer.error != NO_STREAM:  # Or it was our own first try that deleted it.
             check(answer, f"to delete {request.queue}")
     elif count:
-        yield from jetstream.write_notes({name_of_purge(stream): {"before": before}})
+        yield from jetstream.write_notes([writing_of(name_of_purge(stream), {"before": before})])
         answer = yield from jetstream.call(f"STREAM.PURGE.{stream.name}", {"seq": before})
         count = check(answer, f"to purge {request.queue}")["purged"].number
     tell(Done(request.handle, count))

@@ -14,10 +14,11 @@ from ....._core.errors import LimitError, WalkingheadError
 from ...config import PACKING_BYTES
 from ...messages import Detached, Full, Grant, ProducerOpened, Receipts, Returned, Run, Want
 from ..wire import Parcel
+from .answers import TOO_LARGE, answer_of, is_full, sequence_of
 from .envelope import HEADER_BYTES, Sender, seal
 from .exchange import Ask, Chore, Steps
 from .fates import FateWatch
-from .jetstream import TOO_LARGE, JetStream, Stream, answer_of, is_full, sequence_of
+from .jetstream import JetStream, Stream, Struggle
 
 SHARE = 4
 BURST_BYTES = 1024 * 1024
@@ -110,36 +111,41 @@ class NatsProducer:
         yield from self._send_all()
 
     def _send_all(self) -> Steps[None]:
-        backoff, poll = self._jetstream.backoff(), FIRST_POLL
+        struggle, poll = Struggle(self._jetstream), FIRST_POLL
         while self._waiting or self._need:
             if not self._waiting:
                 yield from self._look()
                 if not self._grant() and self._need:
-                    self._tell(Full(self.handle))
+                    self._say_full()
                     yield poll
                     poll = min(2 * poll, LAST_POLL)
                 continue
             if len(self._waiting) > 1 and self._is_short_of_room():
                 yield from self._look()
             trouble = yield from self._send_burst()
-            if trouble == "full" and not self._in_doubt:
-                # The credit was out of date. The client starts anew, and waits for more.
-                yield LAST_POLL / 4
-                self._tell(Detached(self.handle))
-                return
+            if trouble == "full":
+                self._say_full()
+                if not self._in_doubt:
+                    # The credit was out of date. The client starts anew, and waits for more.
+                    yield LAST_POLL / 4
+                    self._tell(Detached(self.handle))
+                    return
             if trouble:
-                if trouble != "full":
-                    self._jetstream.on_trouble(f"the queue {self._queue} {trouble}")
-                yield backoff.next_delay()
+                yield struggle.pause(
+                    "" if trouble == "full" else f"the queue {self._queue} {trouble}"
+                )
                 yield from self._look()
             else:
-                backoff.reset()
-                self._jetstream.on_trouble(None)
+                struggle.end()
                 self._grant()
             if not (self._waiting or self._need or self._room):
                 yield from self._look()
                 if not self._grant():
-                    self._tell(Full(self.handle))
+                    self._say_full()
+
+    def _say_full(self) -> None:
+        self._granted = 0, 0  # Only a grant takes this back, so the next must not be left out.
+        self._tell(Full(self.handle))
 
     def _is_short_of_room(self) -> bool:
         return self._exchange.now > self._seen_at + FRESH or self._room < len(self._waiting)

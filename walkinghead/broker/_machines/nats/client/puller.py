@@ -9,12 +9,13 @@ from collections.abc import Callable
 from ....._core.errors import RefusedError, WalkingheadError
 from ....._core.jsontext import to_json
 from ..wire import Parcel, parse_headers
+from .answers import NO_CONSUMER, Answer, check
 from .exchange import Chore, Steps
-from .jetstream import NANOSECONDS, NO_CONSUMER, WORKERS, Answer, JetStream, Stream, check
+from .jetstream import NANOSECONDS, WORKERS, JetStream, Stream
 
 EXPIRY, LATENESS = 2.0, 1.0
 PAUSE, CHECK_INTERVAL = 0.1, 10.0
-LONGEST_ACK_WAIT = 10.0**9
+MOST_UPDATES = 20
 MOST_WAITING = 10_000
 BAD_REQUEST, TIMED_OUT = 400, (404, 408)
 
@@ -32,7 +33,7 @@ class Puller:
     ) -> None:
         """`on_parcel` is also told whether the message is still wanted."""
         self._stream, self._jetstream, self._exchange = stream, jetstream, jetstream.exchange
-        self.ack_wait = min(ack_wait, LONGEST_ACK_WAIT)
+        self._ack_wait = math.ceil(ack_wait * NANOSECONDS)
         self._on_parcel, self._on_ready, self._on_error = on_parcel, on_ready, on_error
         self._sid = self._inbox = self._reply = b""
         self._config = Answer(None)
@@ -43,24 +44,33 @@ class Puller:
 
     def set_up(self) -> Steps[None]:
         """JetStream has one deadline for all of a queue's consumers, so it is only ever raised."""
-        stream, wanted = self._stream, math.ceil(self.ack_wait * NANOSECONDS)
-        while True:
+        stream = self._stream
+        for _ in range(MOST_UPDATES):
             info = yield from self._jetstream.call(f"CONSUMER.INFO.{stream.name}.{WORKERS}")
             if info.error:
                 yield from self._jetstream.find_again(stream)
             if info.error != NO_CONSUMER:
                 check(info, f"a consumer of {stream.queue}")
-            if info["config"]["ack_wait"].number >= wanted:
-                break
-            first = {"ack_policy": "explicit", "max_ack_pending": -1, "max_waiting": MOST_WAITING}
-            config = {**(info["config"].value or first), "durable_name": WORKERS}
-            info = yield from self._jetstream.call(
-                f"CONSUMER.DURABLE.CREATE.{stream.name}.{WORKERS}",
-                {"stream_name": stream.name, "config": config | {"ack_wait": wanted}},
-            )
-            check(info, f"a consumer of {stream.queue}")
+            if (config := info["config"])["deliver_subject"].text:
+                raise RefusedError(f"the consumer {WORKERS} of {stream.name} is no pull consumer")
+            if config["ack_wait"].number >= self._ack_wait:
+                self._config, self._check_due = config, self._exchange.now + CHECK_INTERVAL
+                return
+            yield from self._update(config.value)
             yield PAUSE  # Another may be setting a shorter one just now.
-        self._config, self._check_due = info["config"], self._exchange.now + CHECK_INTERVAL
+        raise RefusedError(f"JetStream does not keep the deadline for {stream.queue}")
+
+    def _update(self, config: object) -> Steps[None]:
+        """Or create it. What an operator has set stays."""
+        stream = self._stream
+        if not (config and isinstance(config, dict)):
+            config = {"ack_policy": "explicit", "max_ack_pending": -1, "max_waiting": MOST_WAITING}
+        ours = {"durable_name": WORKERS, "ack_wait": self._ack_wait}
+        info = yield from self._jetstream.call(
+            f"CONSUMER.DURABLE.CREATE.{stream.name}.{WORKERS}",
+            {"stream_name": stream.name, "config": config | ours},
+        )
+        check(info, f"a consumer of {stream.queue}")
 
     def pull(self, count: int, size: int) -> None:
         if self._left or self._checking or not self._exchange.is_connected:

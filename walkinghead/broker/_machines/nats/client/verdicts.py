@@ -4,66 +4,28 @@ JetStream counts deliveries, and we count attempts, which a release does not use
 first writes a note of both counts, and whoever gets the message again reads it.
 """
 
-from collections import OrderedDict, defaultdict
-
-import attrs
+from collections import defaultdict
 
 from ....._core.errors import LimitError, WalkingheadError
 from ....._core.jsontext import to_json
 from ...config import DEAD_SUFFIX
 from ...queues.fates import Fate
 from ..wire import Parcel
-from .envelope import Sender, headers_of_copy
+from .answers import NO_CONSUMER, sequence_of
+from .custody import Held
+from .envelope import headers_of_copy
 from .exchange import Ask, Steps
-from .fates import note_of_fate
-from .jetstream import NANOSECONDS, NO_CONSUMER, WORKERS, JetStream, Stream, note_asks, sequence_of
+from .fates import notes_of_fate
+from .jetstream import NANOSECONDS, WORKERS, JetStream, Stream, writing_of
 
-ACK, IN_PROGRESS = b"+ACK", b"+WPI"
-LAPSED_BUFFERS = 4
+ACK = b"+ACK"
 DEAD_LETTERS_POLL = 1.0
-
-
-@attrs.define(eq=False)
-class Held:
-    """A message that JetStream has given to this client."""
-
-    sequence: int
-    deliveries: int
-    reply: bytes
-    sender: Sender
-    arrived_at: float
-    touched_at: float
-    """JetStream's own deadline runs from then."""
-    attempt: int = 1
-    parcel: Parcel | None = None
-    """Kept until it is known not to become a dead letter."""
-    is_counted: bool = False
-    is_taken: bool = False
-
-
-class Lapsed:
-    """Messages that are ours no more. An acknowledgement for one still counts."""
-
-    def __init__(self, buffer_messages: int) -> None:
-        self._most = LAPSED_BUFFERS * buffer_messages
-        self._held: OrderedDict[tuple[int, int], Held] = OrderedDict()
-
-    def add(self, key: int, held: Held) -> None:
-        self._held[key, held.sequence] = attrs.evolve(held, parcel=None) if held.parcel else held
-        if len(self._held) > self._most:
-            self._held.popitem(last=False)
-
-    def get(self, key: int, sequence: int) -> Held | None:
-        return self._held.get((key, sequence))
-
-    def forget(self, key: int, sequence: int) -> None:
-        self._held.pop((key, sequence), None)
 
 
 class Verdicts:
     def __init__(self, queue: str, stream: Stream, jetstream: JetStream) -> None:
         self._queue, self._stream, self._jetstream = queue, stream, jetstream
-        self._key = stream.key
+        self._key, self._identity = stream.key, stream.identity
 
     def is_last(self, held: Held) -> bool:
         is_dead = self._queue.endswith(DEAD_SUFFIX)
@@ -79,27 +41,19 @@ class Verdicts:
 
     def mark_as_last(self, held: Held) -> Steps[None]:
         """If this attempt kills its consumer, the next will know."""
-        yield from self._jetstream.write_notes(self._note(held, held.attempt, is_last=True))
+        yield from self._jetstream.write_notes([self._note(held, held.attempt, is_last=True)])
 
     def acknowledge(self, acks: list[Held]) -> Steps[None]:
-        numbers = defaultdict[str, list[int]](list)
-        for held in acks:
-            if held.sender.id:
-                numbers[held.sender.id].append(held.sender.number)
-        notes: dict[str, object] = {}
-        for session, each in numbers.items():
-            notes |= note_of_fate(session, each, Fate.PROCESSED)
+        notes = self._notes_of_fate(acks, Fate.PROCESSED)
         # Both at once, since the application may be about to block the event loop.
-        replies = yield [*note_asks(notes), *(Ask(held.reply, ACK) for held in acks)]
+        replies = yield [*notes, *(Ask(held.reply, ACK) for held in acks)]
         if not all(map(sequence_of, replies[: len(notes)])):
             yield from self._jetstream.write_notes(notes)
         pairs = zip(acks, replies[len(notes) :], strict=True)
         yield from self._say({held: ACK for held, reply in pairs if not _is_done(reply)})
 
     def release(self, releases: list[Held]) -> Steps[None]:
-        notes: dict[str, object] = {}
-        for held in releases:
-            notes |= self._note(held, held.attempt - 1)
+        notes = [self._note(held, held.attempt - 1) for held in releases]
         yield from self._jetstream.write_notes(notes)
         yield from self.give_back(releases)
 
@@ -124,9 +78,7 @@ class Verdicts:
             self._jetstream.warn(f"a dead letter stays in {self._queue}: {error}")
         else:
             if sequence_of(reply):
-                if session := held.sender.id:
-                    note = note_of_fate(session, [held.sender.number], Fate.DEAD)
-                    yield from self._jetstream.write_notes(note)
+                yield from self._jetstream.write_notes(self._notes_of_fate([held], Fate.DEAD))
                 yield from self._say({held: ACK})
                 return
         yield from self.mark_as_last(held)
@@ -149,11 +101,11 @@ class Verdicts:
             return moot
 
         trouble = f"the queue {self._queue} takes no acknowledgements"
-        yield from jetstream.repeat(list(asks), _is_done, trouble, find_moot)
+        yield from jetstream.insist(list(asks), _is_done, trouble, find_moot)
 
     def _copy_of(self, parcel: Parcel, sequence: int, dead: Stream) -> Ask:
         """A stock client's message may leave no room for an id."""
-        room = self._jetstream.server["max_payload"].number - len(parcel.data)
+        room = self._jetstream.max_payload - len(parcel.data)
         for message_id in (f"{self._key}-{sequence}", ""):
             if len(headers := headers_of_copy(parcel, message_id)) <= room:
                 return Ask(dead.subject, parcel.data, headers)
@@ -164,11 +116,22 @@ class Verdicts:
         return min(settings.retry_delay * 2.0 ** min(attempt - 1, 60), settings.max_retry_delay)
 
     def _name_of(self, held: Held) -> str:
-        return f"tries.{self._stream.name}.{self._key}.{held.sequence}"
+        return f"tries.{self._identity}.{held.sequence}"
 
-    def _note(self, held: Held, attempts: int, *, is_last: bool = False) -> dict[str, object]:
+    def _note(self, held: Held, attempts: int, *, is_last: bool = False) -> Ask:
         fields = {"deliveries": held.deliveries, "attempts": attempts, "last": is_last}
-        return {self._name_of(held): fields}
+        return writing_of(self._name_of(held), fields)
+
+    def _notes_of_fate(self, messages: list[Held], fate: Fate) -> list[Ask]:
+        numbers, most_bytes = defaultdict[str, list[int]](list), self._jetstream.max_payload
+        for held in messages:
+            if held.sender.id:
+                numbers[held.sender.id].append(held.sender.number)
+        return [
+            note
+            for session, each in numbers.items()
+            for note in notes_of_fate(session, each, fate, most_bytes)
+        ]
 
 
 def _is_done(reply: Parcel | None) -> bool:

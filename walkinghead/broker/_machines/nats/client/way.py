@@ -27,15 +27,16 @@ from ...topics.messages import FOR_BROKER
 from ...ways import ClientConfig, Way
 from ..wire import Err, Parcel, Pong
 from . import operator
+from .answers import Answer
 from .connection import Connection
 from .consumer import NatsConsumer
+from .custody import Lapsed
 from .envelope import HEADER_BYTES
 from .exchange import Chore, Exchange, Steps
-from .jetstream import Answer, JetStream
+from .jetstream import JetStream
 from .producer import NatsProducer
 from .settings import Login, NatsSettings
 from .topics import NatsTopics, Ordinals
-from .verdicts import Lapsed
 
 LONGEST_NAME = 1024
 """Two must fit in a server's line."""
@@ -75,7 +76,8 @@ class NatsWay(Way):
         self._leaving: list[NatsConsumer] = []
         self._orders: list[Chore] = []
         self._lapsed = Lapsed(limits.buffer_messages)
-        self._troubled_since, self._last_warning = math.inf, ""
+        self._logged_in_at = self._troubled_at = -math.inf
+        self._last_warning = ""
 
     @property
     def deadline(self) -> float:
@@ -121,6 +123,7 @@ class NatsWay(Way):
         size = min(limits.message_bytes, info["max_payload"].number - HEADER_BYTES)
         jetstream.server, jetstream.message_bytes = info, size
         self._logins += 1
+        self._logged_in_at, self._last_warning = now, ""
         self._topics = NatsTopics(
             key=self._logins,
             message_bytes=size,
@@ -150,7 +153,7 @@ class NatsWay(Way):
 
     def handle_lost(self, now: float) -> None:
         self._note_loss(now)
-        self._topics, self._troubled_since = None, math.inf
+        self._topics = None
         if self._exchange.is_connected:
             ends, self._ends = self._ends, {}
             orders, self._orders = self._orders, []
@@ -165,7 +168,7 @@ class NatsWay(Way):
         self._heed_refusal(now)
 
     def send_heartbeat(self) -> None:
-        self._exchange.after_round_trip(lambda: None)
+        self._exchange.send_heartbeat()
 
     # From the client.
 
@@ -216,17 +219,17 @@ class NatsWay(Way):
         )
         self._connection.set_paused(is_full and not is_needed, now)
 
-    def _note_trouble(self, trouble: str | None) -> None:
+    def _note_trouble(self, trouble: str, since: float) -> None:
         """A cluster with no majority is away, though one of its servers answers."""
-        now = self._exchange.now
-        if trouble is None or not self._exchange.is_connected:
-            self._troubled_since, self._last_warning = math.inf, ""
+        if not self._exchange.is_connected:
             return
-        self._troubled_since = min(self._troubled_since, now)
-        if now > self._troubled_since + (patience := self._config.reconnect_timeout):
+        now, since = self._exchange.now, max(since, self._logged_in_at)
+        if now > since + (patience := self._config.reconnect_timeout):
             self._give_up(UnreachableError(f"gave up after {patience:g} s: {trouble}"), now)
-        elif now > self._troubled_since + TROUBLE_NOTED_AFTER and not self._last_warning:
-            self._warn(f"{trouble}; trying again")
+        elif now > since + TROUBLE_NOTED_AFTER:
+            if since > self._troubled_at:  # Troubles that overlap are one outage.
+                self._client.emit(Notice(f"{trouble}; trying again", warning=True))
+            self._troubled_at = now
 
     def _warn(self, text: str) -> None:
         if text != self._last_warning:
