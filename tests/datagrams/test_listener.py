@@ -5,7 +5,8 @@ import zlib
 import pytest
 
 from walkinghead import Limits
-from walkinghead._datagrams import layout, listener
+from walkinghead._core import holdings
+from walkinghead._datagrams import layout
 from walkinghead._datagrams.layout import HELLO_PADDING, Kind, Seal, pack_connect
 from walkinghead._datagrams.settings import ARQS
 from walkinghead.broker import UdpSettings
@@ -118,6 +119,19 @@ def test_a_quiet_link_lasts_and_learns_of_a_restart():
     assert (caller.losses, count(links)) == (1, 1)
 
 
+def test_a_restart_shows_sooner_after_a_message_and_an_idle_link_costs_little():
+    links, caller = linked()
+    links.world.run(10)
+    links.recording.clear()
+    links.world.run(20)
+    assert len(links.recording) <= 2 * 11
+    say(links.listener, 10)
+    links.world.run(1, until=lambda: not links.undelivered())
+    links.listener.crash()
+    links.listener = type(links.listener)(links)
+    assert links.world.run(0.6, until=lambda: caller.losses)
+
+
 def test_a_caller_that_was_held_up_suspects_nobody():
     links, caller = linked()
     caller.pause(40)
@@ -136,7 +150,7 @@ def test_a_peer_that_has_vanished_is_sent_little_and_then_forgotten():
 
 
 def test_unfinished_input_shares_one_budget(monkeypatch):
-    monkeypatch.setattr(listener, "MOST_BUFFERED_BYTES", 100_000)
+    monkeypatch.setattr(holdings, "MESSAGES_HELD", 0.1)
     links, hoarder = linked()
     honest, notices = links.call(UdpSettings()), []
     monkeypatch.setattr(links.listener._out, "emit", notices.append)

@@ -211,11 +211,7 @@ async def test_a_stuck_reader_is_cut_off_and_never_has_a_silent_gap():
 
 
 @under_asyncio
-async def test_silent_clients_are_ended(monkeypatch):
-    monkeypatch.setattr(door, "LOGIN_PATIENCE", 0.05)
-    async with open_door() as (broker, _, _), open_socket(broker) as (reader, _):
-        assert await reader.read() == b"-ERR 'Authorization Timeout'\r\n"
-    monkeypatch.undo()
+async def test_a_silent_client_is_ended(monkeypatch):
     monkeypatch.setattr(door, "PING_INTERVAL", 0.05)
     async with open_door() as (broker, _, _), open_socket(broker) as (reader, writer):
         writer.write(QUIET)

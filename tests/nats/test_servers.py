@@ -48,7 +48,7 @@ async def test_a_token_or_a_password(tmp_path, config, user):
     with run_server(tmp_path, f"authorization {{{config}}}") as server:
         url = f"nats://127.0.0.1:{free_port()},127.0.0.1:{server.port}"
         assert await echo(url, secret="s3cret", nats=NatsSettings(user=user)) == "hello"
-        with pytest.raises(AuthenticationError):
+        with pytest.raises(AuthenticationError, match="refused our secret"):
             await echo(url, secret="wrong", nats=NatsSettings(user=user))
 
 
@@ -123,7 +123,7 @@ async def test_mutual_tls(tmp_path, tls_files):
     config = "tls {cert_file: cert, key_file: key, ca_file: ca, verify: true}"
     with run_server(tmp_path, config) as server:
         assert await echo(server.url, tls=Tls.from_files(**tls_files)) == "hello"
-        with pytest.raises(UnreachableError):
+        with pytest.raises(UnreachableError, match="certificate"):
             await echo(server.url, tls=Tls.from_files(ca=tls_files["ca"]), connect_timeout=0.5)
 
 

@@ -2,7 +2,8 @@
 
 Each attempt has a new socket and a new nonce. A link that has been quiet is asked for an answer,
 again and again. It is the unanswered questions that are counted, and not the time, so a process
-that was itself held up suspects nobody.
+that was itself held up suspects nobody. Nothing else tells of a listener that was killed, so the
+first question comes soon after a message, when a loss is likeliest to matter.
 """
 
 import math
@@ -31,7 +32,7 @@ from .link import DatagramLink, LinkStatistics
 from .listener import RESET_COPIES
 from .settings import UdpSettings
 
-QUIET = 2.0
+SHORTEST_QUIET, LONGEST_QUIET = 0.25, 2.0
 ASKING_INTERVAL = 0.2
 MOST_QUESTIONS = 50
 
@@ -49,6 +50,7 @@ class _Attempt:
     socket: Link
     nonce: int
     ask_at: float
+    quiet: float = SHORTEST_QUIET
     questions: int = 0
     cookie: int | None = None
     link: DatagramLink | None = None
@@ -133,6 +135,7 @@ class Caller:
         if attempt.questions > MOST_QUESTIONS:
             self._hang_up(now, Failure("went silent" if attempt.link else "has not answered"))
         elif attempt.link:
+            attempt.quiet = min(2 * attempt.quiet, LONGEST_QUIET)
             attempt.link.ask_for_an_answer()
         elif attempt.cookie is None:
             self._send(attempt, Kind.HELLO, HELLO_PADDING)
@@ -159,12 +162,13 @@ class Caller:
             self._dialler.hurry(self._address, now)
         try:
             for _, message in attempt.link.handle_packet(packet.kind, packet.body, now):
+                attempt.quiet = SHORTEST_QUIET
                 self._owner.handle_data(message, now)
         except ProtocolError as fault:
             self._out.emit(Notice(f"dropped {self._address}: {fault}", warning=True))
             self._hang_up(now, Failure("broke the protocol"))
         if attempt.link.heard_at == now:
-            attempt.questions, attempt.ask_at = 0, now + QUIET
+            attempt.questions, attempt.ask_at = 0, now + attempt.quiet
 
     def _send(self, attempt: _Attempt, kind: int, body: bytes = b"") -> None:
         id_ = attempt.nonce if attempt.cookie is None else attempt.cookie

@@ -156,7 +156,7 @@ def unpack_connect(body: bytes) -> tuple[int, UdpSettings]:
     nonce, arq, congestion_control, window, timeout_ms = fields_of(_CONNECT, body)
     try:
         return nonce, UdpSettings(
-            arq="go-back-n" if ARQS[arq] == "go-back-n" else "selective",
+            arq=ARQS[arq],
             window=window,
             resend_timeout=timeout_ms / 1000 or None,
             congestion_control=bool(congestion_control),

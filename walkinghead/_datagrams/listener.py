@@ -18,10 +18,11 @@ import attrs
 
 from .._core.alarms import Alarms
 from .._core.errors import ProtocolError
-from .._core.events import Notice
+from .._core.holdings import Holdings
 from .._core.limits import MIB, Limits
 from .._core.machine import Datagram, Datagrams, LinkState
 from .._core.outbox import Link, LinkOutbox
+from .._core.refusal_log import RefusalLog
 from .._replication.detector import FailureDetector
 from .cookies import Cookies
 from .layout import REFUSAL, VERSION, Kind, Packet, Reason, Seal, unpack_connect
@@ -29,7 +30,7 @@ from .link import DatagramLink
 
 IDLE_TIMEOUT = 60.0
 RESET_COPIES = 3
-CRAMPED_BYTES, MOST_BUFFERED_BYTES = 32 * MIB, 80 * MIB
+CRAMPED_BYTES = 32 * MIB
 """Of input that is early or unfinished, over all links."""
 
 
@@ -50,7 +51,6 @@ class _Peer:
     socket: Link
     remote: Hashable
     link: DatagramLink
-    buffered: int = 0
 
 
 @attrs.frozen(kw_only=True)
@@ -77,8 +77,9 @@ class Listener:
         self._doomed: dict[_Peer, str] = {}
         self._alarms = Alarms[_Peer]()
         self._silence = FailureDetector[_Peer](IDLE_TIMEOUT)
-        self._buffered = self._ignored = self._past_resends = self._past_timeouts = 0
-        self._last_refusal: Reason | None = None
+        self._holdings = Holdings[_Peer](limits)
+        self._ignored = self._past_resends = self._past_timeouts = 0
+        self._refusals = RefusalLog(out)
         self._is_closed = False
 
     @property
@@ -137,7 +138,7 @@ class Listener:
         while self._doomed:
             peer, reason = self._doomed.popitem()
             if reason:
-                self._out.emit(Notice(f"dropped a client on UDP: {reason}", warning=True))
+                self._refusals.warn(f"dropped a client on UDP: {reason}")
             self._reset(peer, now)
         due, self._awake = self._awake | dict.fromkeys(self._alarms.take_due(now)), {}
         for peer in due:
@@ -166,10 +167,10 @@ class Listener:
         return (Reason.FULL, self._limits.connections) if is_full else None
 
     def _refuse(self, nonce: int, reason: Reason, detail: int) -> bytes:
-        if reason != Reason.FULL and self._last_refusal is None:  # Anybody could flood the log.
-            self._last_refusal = reason
-            notice = f"turned a caller on UDP away for its {reason.name.lower()}"
-            self._out.emit(Notice(notice, warning=True))
+        cause = f"for its {reason.name.lower()}"
+        if reason == Reason.FULL:
+            cause = f"at the limit of {detail} connections"
+        self._refusals.warn(f"turned a caller on UDP away {cause}")
         return self._seal.wrap(Kind.REFUSAL, nonce, REFUSAL.pack(reason, detail))
 
     def _open(self, socket: Link, remote: Hashable, connect: Packet, now: float) -> bool:
@@ -194,7 +195,7 @@ class Listener:
         if packet.kind == Kind.CONNECT and link.heard_at == -math.inf:
             link.answer()
         self._awake[peer] = None
-        link.receiver.is_cramped = self._buffered > CRAMPED_BYTES
+        link.receiver.is_cramped = self._holdings.total > CRAMPED_BYTES
         try:
             for _, message in link.handle_packet(packet.kind, packet.body, now):
                 self._owner.handle_data(peer.id, message, now)
@@ -202,19 +203,9 @@ class Listener:
             self.drop(peer.id, str(fault))
         if link.heard_at == now:
             self._silence.heard(peer, now)
-        self._count_buffered(peer, link.receiver.buffered)
-        if self._buffered > MOST_BUFFERED_BYTES:
-            self._drop_stalest_holder()
-
-    def _count_buffered(self, peer: _Peer, size: int) -> None:
-        self._buffered += size - peer.buffered
-        peer.buffered = size
-
-    def _drop_stalest_holder(self) -> None:
-        share = self._buffered / len(self.peers)
-        holder = next(peer for peer in self._silence if peer.buffered >= share)
-        self._count_buffered(holder, 0)
-        self.drop(holder.id, "it held too much while unfinished input was at its limit")
+        self._holdings.note(peer, link.receiver.buffered)
+        if self._holdings.total and (holder := self._holdings.take_excess()):
+            self.drop(holder.id, "it held too much while unfinished input was at its limit")
 
     def _reset(self, peer: _Peer, now: float) -> None:
         reset = self._seal.wrap(Kind.RESET, peer.id)
@@ -229,7 +220,7 @@ class Listener:
         self._doomed.pop(peer, None)
         self._alarms.clear(peer)
         self._silence.forget(peer)
-        self._count_buffered(peer, 0)
+        self._holdings.note(peer, 0)
         self._owner.handle_lost(peer.id, now)
 
     def statistics(self) -> ListenerStatistics:
@@ -237,13 +228,13 @@ class Listener:
         return ListenerStatistics(
             links=len(links),
             ignored=self._ignored,
-            buffered_bytes=self._buffered,
+            buffered_bytes=self._holdings.total,
             resends=self._past_resends + sum(link.resends for link in links),
             timeouts=self._past_timeouts + sum(link.timeouts for link in links),
         )
 
     def check_invariants(self) -> None:
         assert len(self.peers) == len(self._silence)
-        assert self._buffered == sum(peer.buffered for peer in self.peers.values())
+        assert self._holdings.total <= sum(p.link.receiver.buffered for p in self.peers.values())
         for peer in self.peers.values():
             peer.link.check_invariants()

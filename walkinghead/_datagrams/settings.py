@@ -1,12 +1,12 @@
 """How a link resends. The caller chooses, for both directions."""
 
-from typing import Literal
+from typing import Final, Literal
 
 import attrs
 
 from .._core.arguments import expect, like, positive
 
-ARQS = ("selective", "go-back-n")
+ARQS: Final = ("selective", "go-back-n")
 LARGEST_WINDOW = 1024
 SHORTEST_FIXED_TIMEOUT, LONGEST_FIXED_TIMEOUT = 0.01, 10.0
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from ._machines.nats.client.settings import Login
 
-_SEED = re.compile(r"^\s*(SU[A-Z2-7]{56})\s*$", re.MULTILINE)
-_JWT = re.compile(r"^\s*(eyJ[\w-]+\.[\w-]+\.[\w-]+)\s*$", re.MULTILINE)
+_SEED = re.compile(r"^[ \t]*(SU[A-Z2-7]{56})[ \t]*$", re.MULTILINE)
+_JWT = re.compile(r"^[ \t]*(eyJ[\w-]+\.[\w-]+\.[\w-]+)[ \t]*$", re.MULTILINE)
 _USER = 20 << 3
 """The first byte of a user's public key, which reads as U in base 32."""
 _LONGEST_FILE = 1024 * 1024

@@ -23,7 +23,6 @@ from .readings import Readings
 from .visitor import SlowConsumerError, Visitor
 from .wire import PING, Options, encode_error, encode_options
 
-LOGIN_PATIENCE = 10.0
 PING_INTERVAL = 120.0
 PROTOCOL_LEVEL = "2.2.0"
 """Clients choose features by the server's version, and this is the first with headers."""
@@ -56,7 +55,7 @@ class NatsDoor:
         self._hall = hall
         self._secret, self._limits, self._info = secret, limits, info
         self._rng, self._out = rng, out
-        self._strangers = FailureDetector[Link](LOGIN_PATIENCE)
+        self._strangers = FailureDetector[Link](limits.handshake_seconds)
         self._visitors: dict[Link, Visitor] = {}
         self._quiet = FailureDetector[Link](PING_INTERVAL)
         self._pinged = FailureDetector[Link](PING_INTERVAL)

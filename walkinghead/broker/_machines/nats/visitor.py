@@ -88,7 +88,7 @@ class Visitor:
         self._heard: deque[Encoded | None] = deque()
         """From the broker, and not yet written. `None` is the place of a `PONG`."""
         self._next = 0
-        self._said = self._sent = self._owed = 0
+        self._said = self._sent = self._owed = self._pongs_owed = 0
         self._intakes: deque[tuple[int, Intake]] = deque()
         """Each is told once the socket has taken so many bytes."""
         self._is_finished = False
@@ -103,7 +103,7 @@ class Visitor:
 
     @property
     def is_done(self) -> bool:
-        return self._is_finished and not self._pings and None not in self._heard
+        return self._is_finished and not self._pongs_owed
 
     def open(self, session: str, now: float) -> None:
         buffer = self._limits.buffer_messages, self._limits.buffer_bytes
@@ -127,6 +127,7 @@ class Visitor:
                 self._pass_on(now)
             case Ping():
                 self._owed += 1
+                self._pongs_owed += 1
                 self._pings.append((self._publisher.last, next(self._serials)))
                 self._publisher.hasten()
             case Sub():
@@ -211,13 +212,14 @@ class Visitor:
 
     def advance(self, now: float) -> None:
         """Raises `SlowConsumerError`."""
-        if max(self._owed, len(self._changes), len(self._pings)) > MOST_OWED:
+        if max(self._owed, len(self._changes), self._pongs_owed) > MOST_OWED:
             raise SlowConsumerError("it does not read the answers to what it sends")
         self._pass_on(now)
         self._report_intake(now)
         self._queue_pongs()
         while self._heard and self._said - self._sent < WRITE_AHEAD:
             if (message := self._heard.popleft()) is None:
+                self._pongs_owed -= 1
                 self.say(PONG)
             else:
                 self._handle_heard(self._readings.read(message), now)

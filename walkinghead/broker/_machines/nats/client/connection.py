@@ -6,7 +6,7 @@ from typing import Protocol
 
 from ....._core.address import Address
 from ....._core.dialler import Backoff
-from ....._core.events import Failure
+from ....._core.events import HUNG_UP, Failure
 from ....._core.limits import KIB
 from ....._core.machine import Closed, Connected, Finished, LinkState, Receiving, Rejected, Sent
 from ....._core.outbox import Link, LinkOutbox
@@ -112,6 +112,10 @@ class Connection:
                 self._due = now + LOGIN_PATIENCE
             case Rejected():
                 self._fail(Failure("does not speak NATS"), now)
+            case Finished() | Closed(is_tls=False) if (
+                self._has_tls and self._info and not self.is_logged_in
+            ):
+                self._fail(Failure(f"is out of reach: {HUNG_UP}"), now)
             case Finished():
                 self._fail(Failure("hung up"), now)
             case Closed(reason):
@@ -149,8 +153,8 @@ class Connection:
     def _refusal(self, text: str) -> Failure:
         lower = text.lower()
         if "authorization violation" in lower or "expired" in lower or "revoked" in lower:
-            has_login = self._login.secret or self._login.sign
-            return Failure("refused our credentials" if has_login else "wants a secret", "secret")
+            ours = "credentials" if self._login.sign else "secret" if self._login.secret else ""
+            return Failure(f"refused our {ours}" if ours else "wants a secret", "secret")
         return Failure(f"refused us: {text:.80}")
 
     def _note_alive(self, now: float) -> None:

@@ -1,0 +1,84 @@
+"""Datagrams that are rightly sealed, and absurd or untimely."""
+
+import struct
+from random import Random
+
+import pytest
+
+from tests.lying import within_proportion
+from walkinghead._datagrams.layout import DATA, FEEDBACK, REFUSAL, Kind, Seal
+from walkinghead.broker import UdpSettings
+from walkinghead.testing._simulator import link_simulation
+from walkinghead.testing._simulator.link_simulation import ADDRESS, Links, draw_settings
+from walkinghead.testing._simulator.world import World
+
+FIELDS = {
+    Kind.COOKIE: ">Q",
+    Kind.CONNECT: ">QBBHI",
+    Kind.DATA: DATA.format + "H",  # And its first chunk's header.
+    Kind.ACK: FEEDBACK.format,
+    Kind.NAK: FEEDBACK.format,
+    Kind.REFUSAL: REFUSAL.format,
+}
+
+
+def garble(kind, body, rng):
+    form = FIELDS.get(kind, ">")
+    size = struct.calcsize(form)
+    fields, rest = list(struct.unpack_from(form, body.ljust(size, b"\0"))), body[size:]
+    for at in rng.sample(range(len(fields)), min(len(fields), rng.randrange(3))):
+        end = 256 ** struct.calcsize(f">{form[at + 1]}")
+        near = fields[at] + rng.choice((-2, -1, 1, 2, 100))
+        fields[at] = rng.choice((0, 1, end // 2, end - 1, rng.randrange(end), near, near)) % end
+    if rng.random() < 0.3:
+        rest = rng.choice((b"", rest[:-1], bytes(1100), b"\xff" * 1100, rng.randbytes(3)))
+    body = struct.pack(form, *fields) + rest
+    return body[: rng.randrange(size + 1)] if rng.random() < 0.05 else body[:1168]
+
+
+@pytest.mark.soak
+def test_lies_on_one_link_harm_neither_end_nor_any_other_link(seed, monkeypatch):
+    world, rng = World(seed), Random(seed)
+    links = Links(world, rng.choice(("", "s")), loss=rng.choice((0, 0.1)))
+    target, bystander = links.call(draw_settings(world)), links.call(UdpSettings())
+    seals = [Seal(links.secret, is_listener=each) for each in (False, True)]
+    carry, check, rate, lies = (
+        links.ether.inject,
+        links.checker.received,
+        world.spread(0.02, 0.5),
+        [],
+    )
+
+    def lie(source, receiver, data):
+        upward = receiver == ADDRESS
+        is_target = (source if upward else receiver)[0] == target.host.name
+        if is_target and world.now < 10 and rng.random() < rate:
+            packet = seals[upward].unwrap(data)
+            kind = packet.kind if rng.random() < 0.8 else rng.randrange(10)
+            lies.append(seals[not upward].wrap(kind, packet.id, garble(kind, packet.body, rng)))
+            carry(source, receiver, lies[-1])
+        carry(source, receiver, data)
+
+    def check_bystanders(end, message):
+        """What comes on the link with the lies may be anything."""
+        if end == bystander.end or message.endswith(b"bystander"):
+            check(end, message)
+            arrivals.append(message)
+
+    def talk():
+        padding = bytes(int(world.spread(1, 10_000)))
+        for side, last in ((target, b""), (links.listener, b""), (bystander, b"bystander")):
+            side.step(lambda now, side=side, last=last: side.say(0, padding + last, now))
+
+    arrivals = []
+    monkeypatch.setattr(links.ether, "inject", lie)
+    monkeypatch.setattr(links.checker, "received", check_bystanders)
+    monkeypatch.setattr(link_simulation._Side, "_carry_out", lambda side: side.port.carry_out())
+    assert world.run(30, until=lambda: bystander.machine.link)
+    world.repeat(0.4, 10, talk)
+    with within_proportion(16 * 2**20):
+        world.run(25)
+    assert lies
+    assert arrivals
+    assert (bystander.losses, links.checker.undelivered({bystander.end})) == (0, 0)
+    assert world.run(30, until=lambda: target.machine.link)
