@@ -161,3 +161,20 @@ def test_unfinished_input_shares_one_budget(monkeypatch):
     say(honest, 60_000)
     links.world.run(9)
     assert (count(links), honest.losses, links.undelivered(), len(notices)) == (1, 0, 0, 1)
+
+
+def test_unsent_output_shares_one_budget(monkeypatch):
+    monkeypatch.setattr(holdings, "UNSENT_BYTES", 2**20)
+    links, deaf = linked()
+    [link], notices = links.listener.ends, []
+    honest = links.call(UdpSettings())
+    assert links.world.run(1, until=lambda: honest.machine.link)
+    monkeypatch.setattr(links.listener._out, "emit", notices.append)
+    deaf.crash()
+    message = bytes(2**20)
+    for size, left in ((holdings.OWN_UNSENT_BYTES, 2), (2 * 2**20, 1)):
+        for _ in range(size // len(message)):
+            links.listener.step(lambda now: links.listener.machine.send(link, 0, message))
+        links.world.run(0.1)
+        assert count(links) == left
+    assert (honest.losses, ["unsent output" in each.text for each in notices]) == (0, [True])

@@ -18,7 +18,7 @@ import attrs
 
 from .._core.alarms import Alarms
 from .._core.errors import ProtocolError
-from .._core.holdings import Holdings
+from .._core.holdings import OWN_UNSENT_BYTES, Holdings
 from .._core.limits import MIB, Limits
 from .._core.machine import Datagram, Datagrams, LinkState
 from .._core.outbox import Link, LinkOutbox
@@ -77,7 +77,8 @@ class Listener:
         self._doomed: dict[_Peer, str] = {}
         self._alarms = Alarms[_Peer]()
         self._silence = FailureDetector[_Peer](IDLE_TIMEOUT)
-        self._holdings = Holdings[_Peer](limits)
+        self._unfinished = Holdings[_Peer].of_input(limits)
+        self._unsent = Holdings[_Peer].of_output()
         self._ignored = self._past_resends = self._past_timeouts = 0
         self._refusals = RefusalLog(out)
         self._is_closed = False
@@ -145,6 +146,8 @@ class Listener:
             if datagrams := self._seal.wrap_all(peer.id, peer.link.transmit(now)):
                 self._out.send(peer.socket, Datagrams(datagrams, peer.remote))
             self._alarms.set(peer, peer.link.deadline)
+            if (size := peer.link.sender.messages.size) > OWN_UNSENT_BYTES or self._unsent.total:
+                self._count(self._unsent, peer, size)
 
     def _answer_stranger(self, socket: Link, remote: Hashable, packet: Packet, now: float) -> bytes:
         if packet.kind == Kind.HELLO:
@@ -195,7 +198,7 @@ class Listener:
         if packet.kind == Kind.CONNECT and link.heard_at == -math.inf:
             link.answer()
         self._awake[peer] = None
-        link.receiver.is_cramped = self._holdings.total > CRAMPED_BYTES
+        link.receiver.is_cramped = self._unfinished.total > CRAMPED_BYTES
         try:
             for _, message in link.handle_packet(packet.kind, packet.body, now):
                 self._owner.handle_data(peer.id, message, now)
@@ -203,9 +206,14 @@ class Listener:
             self.drop(peer.id, str(fault))
         if link.heard_at == now:
             self._silence.heard(peer, now)
-        self._holdings.note(peer, link.receiver.buffered)
-        if self._holdings.total and (holder := self._holdings.take_excess()):
-            self.drop(holder.id, "it held too much while unfinished input was at its limit")
+        if (size := link.receiver.buffered) or self._unfinished.total:
+            self._count(self._unfinished, peer, size)
+
+    def _count(self, holdings: Holdings[_Peer], peer: _Peer, size: int) -> None:
+        holdings.note(peer, size)
+        if holder := holdings.take_excess():
+            what = "unsent output" if holdings is self._unsent else "unfinished input"
+            self.drop(holder.id, f"it held too much while {what} was at its limit")
 
     def _reset(self, peer: _Peer, now: float) -> None:
         reset = self._seal.wrap(Kind.RESET, peer.id)
@@ -220,7 +228,8 @@ class Listener:
         self._doomed.pop(peer, None)
         self._alarms.clear(peer)
         self._silence.forget(peer)
-        self._holdings.note(peer, 0)
+        self._unfinished.note(peer, 0)
+        self._unsent.note(peer, 0)
         self._owner.handle_lost(peer.id, now)
 
     def statistics(self) -> ListenerStatistics:
@@ -228,13 +237,13 @@ class Listener:
         return ListenerStatistics(
             links=len(links),
             ignored=self._ignored,
-            buffered_bytes=self._holdings.total,
+            buffered_bytes=self._unfinished.total,
             resends=self._past_resends + sum(link.resends for link in links),
             timeouts=self._past_timeouts + sum(link.timeouts for link in links),
         )
 
     def check_invariants(self) -> None:
         assert len(self.peers) == len(self._silence)
-        assert self._holdings.total <= sum(p.link.receiver.buffered for p in self.peers.values())
+        assert self._unfinished.total <= sum(p.link.receiver.buffered for p in self.peers.values())
         for peer in self.peers.values():
             peer.link.check_invariants()
