@@ -1,9 +1,11 @@
 import re
+import tempfile
+import tomllib
 from pathlib import Path
 
 import nox
 
-nox.options.sessions = ["lint", "tests"]
+nox.options.sessions = ["lint", "tests", "install"]
 nox.options.reuse_venv = "yes"
 
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "noxfile.py"]
@@ -34,6 +36,38 @@ def lint(session):
 def tests(session):
     """All the tests, with a few seeds for each simulation."""
     session.install("-q", "--no-compile", "-e", ".[test]")
+    session.run("pytest", "-q", "--numprocesses=auto", *session.posargs)
+
+
+@nox.session(reuse_venv=False)
+@nox.parametrize("source", ["wheel", "git"])
+def install(session, source):
+    """The demo runs outside the checkout, from a built wheel or from the last commit's git URL."""
+    with tempfile.TemporaryDirectory() as folder:
+        wanted = f"git+{Path.cwd().as_uri()}"
+        if source == "wheel":
+            session.run("pip", "wheel", "-q", "--no-deps", "--wheel-dir", folder, ".")
+            [wanted] = Path(folder).glob("*.whl")
+        session.install("-q", wanted)
+        with session.chdir(folder):
+            session.run("walkinghead", "demo", silent=True)
+            session.run("walkinghead", "sim", "topic", "--seed=0", "--trace=t.html", silent=True)
+
+
+@nox.session(python=["3.11", "3.12", "3.13"])
+def pythons(session):
+    """The tests on each Python, which must be on the `PATH`."""
+    tests(session)
+
+
+@nox.session(python="3.11")
+def lowest(session):
+    """The tests with the lowest version of each dependency that we declare."""
+    project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+    extras = [each for name, each in project["optional-dependencies"].items() if name != "lint"]
+    declared = [each for needs in (project["dependencies"], *extras) for each in needs]
+    pins = [each.replace(">=", "==") for each in declared if ">=" in each]
+    session.install("-q", "--no-compile", "-e", ".", *pins)
     session.run("pytest", "-q", "--numprocesses=auto", *session.posargs)
 
 
