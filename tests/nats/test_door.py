@@ -69,6 +69,19 @@ async def test_payloads_and_headers_cross_both_ways():
 
 
 @under_asyncio
+async def test_malformed_headers_do_not_stop_another_client():
+    malformed = b"x", b"NATS/1.0", b"NATS/1.0 \xff\r\n\r\n", b"\r\nA: b\r\nC: d\ne"
+    async with open_door() as (broker, _, stock), open_socket(broker) as (_, writer):
+        messages = await (theirs := await stock()).subscribe("t")
+        await flush(theirs)
+        for headers in malformed:
+            writer.writelines(wire.encode_parcel(b"t", b"", b"", headers, b"hello"))
+        got = [await messages.next_msg(PATIENCE) for _ in malformed]
+    assert [each.data for each in got] == [b"hello"] * 4
+    assert [each.headers or {} for each in got] == [{}, {}, {}, {"A": "b"}]
+
+
+@under_asyncio
 async def test_requests_cross_both_ways_and_nobody_is_said_at_once():
     async with open_door() as (_, ours, stock), ours.subscribe("ours") as requests:
         theirs = await stock()
@@ -167,6 +180,11 @@ QUIET = b'CONNECT {"verbose":false}\r\n'
         (QUIET + b"PUB a 1048577\r\n", b"-ERR 'Maximum Payload Violation'\r\n"),
         (QUIET + b"PUB a 1\r\nlong\r\n", b"-ERR 'Parser Error'\r\n"),
         (QUIET + b"x" * 5000, b"-ERR 'Maximum Control Line Exceeded'\r\n"),
+        (
+            QUIET + b"SUB a %b 1\r\n" % (b"g" * 256),
+            b'-ERR \'Permissions Violation for Subscription to "a": '
+            b"the group's name is past the limit of 255 bytes'\r\nPONG\r\n",
+        ),
         (b"GET / HTTP/1.1\r\n", b"-ERR 'Unknown Protocol Operation'\r\n"),
         (
             QUIET + b"PUB a..b 0\r\n\r\n",
@@ -174,7 +192,7 @@ QUIET = b'CONNECT {"verbose":false}\r\n'
             b"the topic 'a..b' has an empty part'\r\nPONG\r\n",
         ),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 @under_asyncio
 async def test_a_transcript(said, heard):

@@ -4,7 +4,6 @@ import json
 from collections import defaultdict
 from random import Random
 
-import msgpack
 import pytest
 from hypothesis import given
 from hypothesis.strategies import builds, just, lists, one_of, sampled_from, tuples
@@ -171,10 +170,9 @@ def test_a_client_that_reads_a_little_cannot_run_up_pongs_without_end(monkeypatc
         b"\xdc\x03\x00" * 1000 + bytes(800),
         b"\x91" * 1000 + b"\xc4\0",
         b"\xdd\xff\xff\xff\xff",
-        msgpack.packb({(1, 2): 3}),
         b"",
     ],
-    ids=["announced", "deep", "long", "tuple key", "empty"],
+    ids=["announced", "deep", "long", "empty"],
 )
 def test_a_payload_that_has_no_json_goes_as_it_is(packed):
     with within_proportion(2**21):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..messages import MESSAGES, Encoded
 from ..topics.messages import NO_LISTENER, RUN_BYTES, Batch, size_of
 from .values import to_bytes
-from .wire import NO_RESPONDERS
+from .wire import NO_RESPONDERS, well_formed
 
 REMEMBERED = 8
 
@@ -46,8 +46,8 @@ def _read_batch(batch: Batch) -> Reading:
     payloads: list[bytes | memoryview]
     if data == NO_LISTENER:
         headers, payloads = NO_RESPONDERS, [b""]
-    elif batch.header_bytes:
-        headers, payloads = data[: batch.header_bytes], [to_bytes(data[batch.header_bytes :])]
+    elif cut := batch.header_bytes:
+        headers, payloads = well_formed(data[:cut]), [to_bytes(data[cut:])]
     else:
         headers, payloads = b"", list(map(to_bytes, batch.payloads))
     return Reading(subjects, payloads, batch.reply_to.encode(), headers, size_of(batch))

@@ -17,7 +17,7 @@ _UNREADABLE = (ValueError, TypeError, OverflowError, RecursionError)
 
 
 def to_bytes(packed: bytes) -> bytes:
-    """For a stock client. Bytes and text go as they are, and what can as JSON."""
+    """For a stock client. Bytes and text go as they are, and all else as JSON."""
     try:
         value = unpack_value(packed)
         if isinstance(value, bytes):
@@ -29,7 +29,7 @@ def to_bytes(packed: bytes) -> bytes:
         except (TypeError, ValueError):
             return to_json(_nearest_json(value))
     except _UNREADABLE:
-        return packed  # It has tuples as keys, or no client of ours sent it.
+        return packed  # No client of ours sent it.
 
 
 def to_typed(packed: bytes, most_bytes: int) -> tuple[str, bytes]:

@@ -174,8 +174,8 @@ class Visitor:
 
     def _subscribe(self, sub: Sub, now: float) -> None:
         pattern = _text(sub.subject)
-        if len(sub.sid) > LONGEST_SID or len(sub.group) > self._limits.name_bytes:
-            self._deny("Subscription", pattern, "its sid or its queue group's name is too long")
+        if len(sub.sid) > LONGEST_SID:
+            self._deny("Subscription", pattern, f"its sid is past the limit of {LONGEST_SID} bytes")
         elif sub.sid not in self._by_sid:
             each = _Subscription(next(self._serials), sub.sid, pattern)
             self._by_sid[each.sid] = self._by_id[each.id] = each

@@ -5,6 +5,7 @@ stay bytes here: only the machines know what makes a good one.
 """
 
 import json
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,6 +26,7 @@ SERVERS_MESSAGE_BYTES = 65 * MIB
 """No server may be set to take more than 64 MiB."""
 RUN_BYTES, RUN_MESSAGES = 48 * KIB, 500
 COPIED_BYTES = 4 * KIB
+_HEADERS = re.compile(rb"NATS/1\.0(?: [0-9]{3}[ -~]*+)?\r\n(?:[^\r\n]++\r\n)*+\r\n")
 
 # The words of `-ERR` are fixed, since clients act on them.
 UNKNOWN_OPERATION = "Unknown Protocol Operation"
@@ -263,6 +265,14 @@ def encode_error(text: str) -> bytes:
 def encode_headers(fields: dict[str, str]) -> bytes:
     lines = "".join(f"{name}: {value}\r\n" for name, value in fields.items())
     return b"%b\r\n%b\r\n" % (VERSION_LINE, lines.encode())
+
+
+def well_formed(headers: bytes) -> bytes:
+    """A client stops reading at some headers that are not, and anybody may have written these."""
+    if _HEADERS.fullmatch(headers):
+        return headers
+    fields = parse_headers(headers).items()
+    return encode_headers({name: text for name, text in fields if (name + text).isprintable()})
 
 
 def parse_headers(headers: bytes) -> dict[str, str]:

@@ -8,7 +8,7 @@ from collections import defaultdict
 
 from ....._core.errors import LimitError, WalkingheadError
 from ....._core.jsontext import to_json
-from ...config import DEAD_SUFFIX
+from ...config import DEAD_SUFFIX, delay_after
 from ...queues.fates import Fate
 from ..wire import Parcel
 from .answers import NO_CONSUMER, sequence_of
@@ -64,7 +64,8 @@ class Verdicts:
 
     def fail(self, failures: list[Held]) -> Steps[None]:
         retries = [held for held in failures if not self.is_last(held)]
-        yield from self._say({held: _nak(self._delay_after(held.attempt)) for held in retries})
+        delays = self._jetstream.settings.retry_delay, self._jetstream.settings.max_retry_delay
+        yield from self._say({held: _nak(delay_after(held.attempt, *delays)) for held in retries})
         for held in filter(self.is_last, failures):
             yield from self.bury(held)
 
@@ -110,10 +111,6 @@ class Verdicts:
             if len(headers := headers_of_copy(parcel, message_id)) <= room:
                 return Ask(dead.subject, parcel.data, headers)
         raise LimitError("it is past the server's size limit")
-
-    def _delay_after(self, attempt: int) -> float:
-        settings = self._jetstream.settings
-        return min(settings.retry_delay * 2.0 ** min(attempt - 1, 60), settings.max_retry_delay)
 
     def _name_of(self, held: Held) -> str:
         return f"tries.{self._identity}.{held.sequence}"
