@@ -23,6 +23,15 @@ pytest.register_assert_rewrite(
 
 def pytest_addoption(parser):
     parser.addoption("--seeds", default="0:8", help="the simulations' seeds, as FIRST:END")
+    parser.addoption("--endurance-seconds", type=float, default=600, help="of each long run")
+    parser.addoption("--endurance-rate", type=float, default=500, help="its messages a second")
+    parser.addoption("--endurance-seed", type=int, help="of its faults; by default a fresh one")
+
+
+def pytest_terminal_summary(terminalreporter):
+    for report in terminalreporter.getreports("passed") + terminalreporter.getreports("failed"):
+        if figures := dict(getattr(report, "user_properties", ())).get("figures"):
+            terminalreporter.write_line(figures)
 
 
 def pytest_generate_tests(metafunc):

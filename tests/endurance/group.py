@@ -1,0 +1,85 @@
+"""Five replicas with one list of addresses, each in a group of each of three orders."""
+
+import attrs
+
+from walkinghead import open_node
+from walkinghead.group import Member, Message, Rejoined, View, open_group
+from walkinghead.testing._checkers.group import GroupChecker, History, Read
+
+from .judge import Judge
+from .worker import ACCESS, FOR_EVER, identify
+
+ORDERS = ["total", "causal", "fifo"]
+MEMBERS = 5
+
+
+def cast(run):
+    addresses = run.addresses(MEMBERS)
+    for address in addresses:
+        rate = run.rate / MEMBERS / len(ORDERS)
+        run.add("member", take_part, rate, address=address, join=addresses)
+
+
+async def take_part(life, address, join):
+    node = await life.enter(open_node(address, **ACCESS))
+    for order in ORDERS:
+        group = await life.enter(
+            open_group(node, order, join=join, order=order, connect_timeout=FOR_EVER)
+        )
+        life.note(order, "reading", group.me.id)
+        life.start_soon(_read, life, order, group)
+        life.start_soon(life.send, order, group.send, group.flush)
+
+
+async def _read(life, lane, group):
+    async for event in group:
+        match event:
+            case Message():
+                life.note(lane, "got", *identify(event.payload))
+            case View():
+                life.note(lane, "view", *attrs.astuple(event))
+            case Rejoined():
+                life.note(lane, "rejoined", *attrs.astuple(event))
+
+
+class GroupJudge(Judge):
+    def __init__(self, order):
+        super().__init__()
+        self._checker = GroupChecker(order=order, is_reliable=True, has_one_lineage=True)
+        self._histories, self._read_so_far, self._messages = {}, {}, {}
+
+    def on_reading(self, who, member):
+        self._histories[who], self._read_so_far[who] = History(member), {}
+
+    def on_sent(self, who, number):
+        history = self._histories[who]
+        history.sent = number
+        self._messages[who, number] = Read((history.member, number), dict(self._read_so_far[who]))
+
+    def on_got(self, who, sender, number):
+        self._histories[who].events.append(self._messages[sender, number])
+        self._read_so_far[who][self._histories[sender].member] = number
+
+    def on_view(self, who, number, members, leader, token):
+        view = View(number, tuple(Member(*each) for each in members), Member(*leader), token)
+        self._histories[who].events.append(view)
+        # Causes are judged within a view, and these would pile up with each kill.
+        self._read_so_far[who] = {}
+
+    def on_rejoined(self, who, *fields):
+        history = self._histories[who]
+        history.events.append(event := Rejoined(*fields))
+        if event.missed:
+            history.sent_before_rejoining = history.sent
+
+    def expect_complete(self):
+        living = [self._histories[who] for who in self.heard]
+        self._checker.expect_whole(living, share_state=False)
+        self._checker.expect_same_last_view(living)
+
+    def check(self):
+        self._checker.check(self._histories.values())
+
+
+def judges():
+    return {order: GroupJudge(order) for order in ORDERS}

@@ -1,0 +1,82 @@
+"""Three servers with data folders, and clients that all send and all read."""
+
+import itertools
+from collections import Counter
+
+from walkinghead.mesh import MeshSettings, open_mesh_client, open_mesh_server
+from walkinghead.testing._checkers.mesh import DeliveryChecker
+
+from .judge import Judge
+from .worker import ACCESS, FOR_EVER, identify
+
+LANE = "mesh"
+CLIENTS = 3
+
+
+def cast(run):
+    addresses = run.addresses(3)
+    # About five seconds' worth, so that the longer stops end in gaps and the shorter do not.
+    log_bytes = max(2**20, int(run.rate * 5 * 500))
+    for place, address in enumerate(addresses):
+        data, join = str(run.folder / f"data{place}"), addresses[:place] or None
+        run.add("server", serve, address=address, data=data, join=join, log_bytes=log_bytes)
+    for place in range(CLIENTS):
+        run.add("client", chat, run.rate / CLIENTS, servers=addresses[place:] + addresses[:place])
+
+
+async def serve(life, address, data, join, log_bytes):
+    settings = MeshSettings(log_bytes=log_bytes, grace_period=6)
+    await life.enter(
+        open_mesh_server(
+            address, data=data, join=join, connect_timeout=FOR_EVER, settings=settings, **ACCESS
+        )
+    )
+
+
+async def chat(life, servers):
+    client = await life.enter(
+        open_mesh_client(
+            servers, on_gap=life.on_gap(LANE), connect_timeout=FOR_EVER, limits=ACCESS["limits"]
+        )
+    )
+    life.note(LANE, "reading")
+
+    async def read():
+        async for activity in client:
+            life.note(LANE, "got", *identify(activity))
+
+    life.start_soon(read)
+    life.start_soon(life.send, LANE, client.send, client.flush)
+
+
+class MeshJudge(Judge):
+    def __init__(self):
+        super().__init__()
+        self._checker = DeliveryChecker()
+        self._clock = itertools.count()
+        self._lost = Counter()
+
+    def on_reading(self, who):
+        self._checker.logged_in(who, next(self._clock))
+
+    def on_sent(self, who, number):
+        self._checker.sent(who, next(self._clock))
+
+    def on_got(self, who, sender, number):
+        self._checker.received(who, sender, number)
+
+    def on_gap(self, who, missed):
+        self._lost[who] += missed
+
+    def on_killed(self, who):
+        if who in self.heard:
+            self._checker.expect_all(who, self.heard[who], self._lost[who])
+
+    def expect_complete(self):
+        # A dead client's last activities may have died with its server.
+        for who, heard in self.heard.items():
+            self._checker.expect_all(who, heard | self.sent, self._lost[who])
+
+
+def judges():
+    return {LANE: MeshJudge()}

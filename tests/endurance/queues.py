@@ -1,0 +1,98 @@
+"""Producers that wait for every receipt, and consumers that fail some first attempts."""
+
+import trio
+
+from walkinghead.broker._machines.queues.fates import Fate
+from walkinghead.testing._checkers.queue import QueueChecker
+
+from .brokers import LANES, SETTINGS, add_brokers, open_client
+from .judge import SharedWorkJudge
+from .worker import FOR_EVER, identify
+
+QUEUE = "jobs"
+PRODUCERS = CONSUMERS = 2
+
+
+def cast(run):
+    brokers = add_brokers(run)
+    for _ in range(PRODUCERS):
+        run.add("producer", produce, run.rate / PRODUCERS / len(LANES), brokers=brokers)
+    for _ in range(CONSUMERS):
+        run.add("consumer", consume, brokers=brokers)
+
+
+async def produce(life, brokers):
+    for lane, address in brokers.items():
+        client = await life.enter(open_client("tcp", address))
+        life.start_soon(_produce, life, lane, await life.enter(client.open_producer(QUEUE)))
+
+
+async def _produce(life, lane, producer):
+    to_store, unstored = trio.open_memory_channel(1000)
+    to_process, unprocessed = trio.open_memory_channel(1000)
+
+    async def send(payload):
+        await to_store.send((payload["number"], await producer.send(payload)))
+
+    async def note_stored():
+        async for number, receipt in unstored:
+            await receipt.wait_stored()
+            life.note(lane, "stored", number)
+            await to_process.send((number, receipt))
+
+    life.start_soon(life.send, lane, send, producer.flush)
+    life.start_soon(note_stored)
+    async for number, receipt in unprocessed:
+        await receipt.wait_processed()
+        life.note(lane, "processed", number)
+
+
+async def consume(life, brokers):
+    for lane, address in brokers.items():
+        client = await life.enter(open_client("tcp", address))
+        # With no deadline nothing is released, so each consumer's first attempts are in order.
+        consumer = await life.enter(client.open_consumer(QUEUE, ack_deadline=FOR_EVER))
+        life.note(lane, "reading")
+        life.start_soon(_consume, life, lane, consumer)
+
+
+async def _consume(life, lane, consumer):
+    async for delivery in consumer:
+        sender, number = identify(delivery.payload)
+        is_first = delivery.attempt == 1
+        life.note(lane, "got" if is_first else "got_again", sender, number, delivery.attempt)
+        if is_first and number % 50 == 0:
+            await delivery.nack()
+        else:
+            life.note(lane, "acked", sender, number)
+            await delivery.ack()
+
+
+class QueueJudge(SharedWorkJudge):
+    def __init__(self):
+        super().__init__()
+        self._checker = QueueChecker(SETTINGS, may_forget=False)
+
+    def on_sent(self, who, number):
+        self._checker.sent((who, number), QUEUE)
+
+    def on_stored(self, who, number):
+        self._checker.told((who, number), Fate.PENDING)
+
+    def on_processed(self, who, number):
+        self._checker.told((who, number), Fate.PROCESSED)
+
+    def on_got(self, who, sender, number, attempt):
+        self._checker.taken((sender, number), QUEUE, attempt, who)
+
+    on_got_again = on_got
+
+    def on_acked(self, who, sender, number):
+        self._checker.acked((sender, number), QUEUE)
+
+    def expect_complete(self):
+        self._checker.expect_drained(set(self.sent))
+
+
+def judges():
+    return {lane: QueueJudge() for lane in LANES}

@@ -1,0 +1,110 @@
+"""Nodes that make requests of the owners of ever new keys, one after another."""
+
+from types import SimpleNamespace
+
+import trio
+
+from walkinghead import open_node
+from walkinghead.chord import Peer, RingSettings, open_ring
+from walkinghead.testing import Violation
+from walkinghead.testing._checkers.mesh import DeliveryChecker
+from walkinghead.testing._checkers.ring import expect_one_ring, expect_owner
+
+from .judge import SharedWorkJudge
+from .worker import ACCESS, FOR_EVER, identify
+
+LANE = "ring"
+NODES = 6
+SETTINGS = RingSettings(successors=3)
+"""A list that does not cover the ring, so that messages take hops."""
+
+
+def cast(run):
+    addresses = run.addresses(NODES)
+    for address in addresses:
+        run.add("node", take_part, run.rate / NODES, address=address, join=addresses)
+
+
+async def enter_ring(life, address, join):
+    node = await life.enter(open_node(address, **ACCESS))
+    return await life.enter(open_ring(node, join=join, connect_timeout=FOR_EVER, settings=SETTINGS))
+
+
+async def take_part(life, address, join):
+    ring = await enter_ring(life, address, join)
+    life.note(LANE, "reading")
+
+    async def ask(payload):
+        reply = await ring.request(str(identify(payload)), payload)
+        assert reply.payload == payload
+
+    async def answer():
+        async for message in ring:
+            life.note(LANE, "got", *identify(message.payload))
+            await message.reply(message.payload)
+
+    life.start_soon(answer)
+    life.start_soon(life.send, LANE, ask)
+    life.start_soon(_keep_looking, life, ring)
+
+
+async def _keep_looking(life, ring):
+    def plain(peer):
+        return peer and (peer.id, str(peer.address))
+
+    while True:
+        owners = [await ring.lookup(key) for key in "abcdefgh"]
+        seen = ring.statistics()
+        life.note(
+            LANE,
+            "sees",
+            [plain(peer) for peer in (seen.me, seen.predecessor, *seen.successors)],
+            [(owner.key_id, plain(owner)) for owner in owners],
+        )
+        await trio.sleep(0.5)
+
+
+class RingJudge(SharedWorkJudge):
+    """Each node gets a message at most once, and in order. Some node gets each."""
+
+    def __init__(self):
+        super().__init__()
+        self._checker = DeliveryChecker()
+        self._checker.logged_in("the ring", 0)
+        self._latest, self._sights = {}, {}
+
+    def on_reading(self, who):
+        self._checker.logged_in(who, 0)
+
+    def on_sent(self, who, number):
+        self._checker.sent(who, 1)
+
+    def on_got(self, who, sender, number):
+        self._checker.received(who, sender, number)
+        if number > self._latest.get(sender, 0):  # The next owner may get it too.
+            self._latest[sender] = number
+            self._checker.received("the ring", sender, number)
+
+    def on_calm(self, who):
+        self._sights.clear()
+
+    def on_sees(self, who, peers, owners):
+        me, predecessor, *successors = (peer and Peer(*peer) for peer in peers)
+        self._sights[who] = SimpleNamespace(
+            me=me, predecessor=predecessor, successors=tuple(successors), owners=owners
+        )
+
+    def expect_complete(self):
+        self._checker.expect_all("the ring", {**self._latest, **self.sent}, 0)
+        if silent := self.heard.keys() - self._sights.keys():
+            raise Violation("progress", f"the lookups of {sorted(silent)} do not end")
+        sights = [self._sights[who] for who in self.heard]
+        expect_one_ring(sights, SETTINGS.successors)
+        peers = sorted((sight.me for sight in sights), key=lambda peer: peer.id)
+        for sight in sights:
+            for key, owner in sight.owners:
+                expect_owner(key, Peer(*owner), peers)
+
+
+def judges():
+    return {LANE: RingJudge()}
