@@ -73,10 +73,12 @@ def lowest(session):
 
 @nox.session
 def soak(session):
-    """Each simulation over 2,000 seeds, and each property over 2,000 fresh examples."""
+    """Each simulation over 2,000 seeds, and each property over 2,000 examples, and the long runs."""
     session.install("-q", "--no-compile", "-e", ".[test]")
     deep = ["-m", "soak or soak_only or hypothesis", "--seeds=0:2000", "--hypothesis-profile=deep"]
-    session.run("pytest", "-q", "--numprocesses=auto", *deep, *session.posargs)
+    # Otherwise one worker could be left with all the long runs while the others idle.
+    spread = ["--numprocesses=auto", "--dist=worksteal"]
+    session.run("pytest", "-q", *spread, *deep, *session.posargs)
 
 
 @nox.session

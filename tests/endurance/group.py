@@ -1,9 +1,10 @@
 """Five replicas with one list of addresses, each in a group of each of three orders."""
 
 import attrs
+import trio
 
 from walkinghead import open_node
-from walkinghead.group import Member, Message, Rejoined, View, open_group
+from walkinghead.group import Member, Message, Rejoined, Stalled, View, open_group
 from walkinghead.testing._checkers.group import GroupChecker, History, Read
 
 from .judge import Judge
@@ -22,13 +23,18 @@ def cast(run):
 
 async def take_part(life, address, join):
     node = await life.enter(open_node(address, **ACCESS))
+    groups = []
     for order in ORDERS:
         group = await life.enter(
             open_group(node, order, join=join, order=order, connect_timeout=FOR_EVER)
         )
+        groups.append(group)
         life.note(order, "reading", group.me.id)
         life.start_soon(_read, life, order, group)
         life.start_soon(life.send, order, group.send, group.flush)
+    # Votes follow admission, and until there are three a kill could take the majority.
+    while min(group.statistics().voters for group in groups) < 3:  # noqa: ASYNC110 - no event
+        await trio.sleep(0.05)
 
 
 async def _read(life, lane, group):
@@ -38,6 +44,8 @@ async def _read(life, lane, group):
                 life.note(lane, "got", *identify(event.payload))
             case View():
                 life.note(lane, "view", *attrs.astuple(event))
+            case Stalled():
+                life.note(lane, "stalled")
             case Rejoined():
                 life.note(lane, "rejoined", *attrs.astuple(event))
 

@@ -43,10 +43,13 @@ class Slot:
     def start(self):
         self.who = f"{self.name}.{next(self._lives)}"
         plan = json.dumps({"who": self.who, **self._plan})
+        # Where no bytecode is kept, compiling would be most of each start.
+        cache = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": f"{self._folder.parent}/pyc"}
         with (self._folder / f"{self.who}.log").open("wb") as log:
             self.process = subprocess.Popen(
                 [sys.executable, "-m", "tests.endurance.worker", plan],
                 cwd=Path(__file__).parents[2],
+                env=os.environ | cache,
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

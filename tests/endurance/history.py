@@ -6,6 +6,7 @@ process means to do is noted before it is done, and what it has seen afterwards.
 
 import json
 import os
+import time
 from typing import NamedTuple
 
 
@@ -16,6 +17,8 @@ class Record(NamedTuple):
     """One life of a process, such as `client1.3`."""
     kind: str
     fields: list
+    at: float
+    """For whoever compares a failed history with the logs. No judge looks at it."""
 
 
 class Writer:
@@ -23,8 +26,9 @@ class Writer:
         self._file = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 
     def append(self, lane, who, kind, *fields):
+        record = lane, who, kind, fields, round(time.time(), 3)
         # The line end comes first, so that a write that a kill tears spoils no other.
-        data = b"\n" + json.dumps([lane, who, kind, fields], separators=",:").encode() + b";"
+        data = b"\n" + json.dumps(record, separators=",:").encode() + b";"
         assert os.write(self._file, data) == len(data)
 
     def close(self):

@@ -98,7 +98,7 @@ def test_a_torn_record_is_skipped_and_an_unfinished_one_is_awaited(tmp_path):
         file.write(whole[:9])
         assert [record.who for record in reader.read_new()] == ["ada", "bo"]
         file.write(whole[9:])
-        assert reader.read_new() == [("lane", "ada", "sent", [1])]
+        assert [record[:4] for record in reader.read_new()] == [("lane", "ada", "sent", [1])]
     writer.close()
 
 

@@ -101,5 +101,5 @@ async def _live(plan):
 if __name__ == "__main__":
     # Even a stopped child then goes with a harness that is itself killed.
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(name)s %(message)s")
+    logging.basicConfig(level=logging.INFO, format="%(created).3f %(name)s %(message)s")
     trio.run(_live, json.loads(sys.argv[1]))
