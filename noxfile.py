@@ -73,7 +73,7 @@ def lowest(session):
 
 @nox.session
 def soak(session):
-    """Each simulation over 2,000 seeds, and each property over 2,000 examples, and the long runs."""
+    """Each simulation over 2,000 seeds, each property over 2,000 examples, and the long runs."""
     session.install("-q", "--no-compile", "-e", ".[test]")
     deep = ["-m", "soak or soak_only or hypothesis", "--seeds=0:2000", "--hypothesis-profile=deep"]
     # Otherwise one worker could be left with all the long runs while the others idle.
