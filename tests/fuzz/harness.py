@@ -1,0 +1,103 @@
+"""What a fuzz target is, and what is asked of each."""
+
+import gc
+import signal
+import tracemalloc
+from collections.abc import Callable
+from random import Random
+from typing import NamedTuple
+
+from walkinghead._core.errors import ProtocolError
+from walkinghead._core.machine import BUSY
+
+SPARE_BYTES = 1280 * 1024
+"""The largest fixed buffer is the MiB into which credentials are read."""
+BYTES_FOR_EACH = 250
+"""One byte can stand for a dict, and a target holds several readings of its input to compare."""
+HANG_SECONDS = 20
+"""Of CPU, so that a busy machine fails no test."""
+REFUSED = "refused"
+
+
+class Target(NamedTuple):
+    run: Callable[[bytes], object]
+    """Catches its parser's refusal, and nothing else. Returns whether all the input was taken."""
+    seeds: Callable[[], list[bytes]]
+    """Valid inputs."""
+
+
+TARGETS: dict[str, Target] = {}
+
+
+def target(seeds):
+    def register(run):
+        TARGETS[run.__name__] = Target(run, seeds)
+        return run
+
+    return register
+
+
+class Hang(BaseException):
+    """No `Exception`, which a parser might take for bad input."""
+
+
+def _hang(*_):
+    raise Hang
+
+
+def _peak_of(run, data):
+    tracemalloc.start()
+    try:
+        run(data)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def check(run, data, seconds=HANG_SECONDS):
+    """No crash, no hang, and no allocation out of proportion."""
+    bound = SPARE_BYTES + BYTES_FOR_EACH * len(data)
+    handler = signal.signal(signal.SIGPROF, _hang)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        if _peak_of(run, data) > bound:  # A first use may have compiled something.
+            gc.collect()
+            peak = _peak_of(run, data)
+            assert peak <= bound, f"{len(data)} bytes of input took {peak} bytes of memory"
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, handler)
+
+
+def split(data):
+    """In pieces. The input itself draws the cuts, so that it alone reproduces a failure."""
+    chance, start = Random(data), 0
+    longest = chance.choice((1, 3, 20, 200)) * (1 + len(data) // 500)
+    while start < len(data):
+        yield data[start : (start := start + chance.randint(1, longest))]
+
+
+def decode(decoder, pieces):
+    """Yields the messages, and last `REFUSED` if the input was."""
+    try:
+        for piece in (*filter(None, pieces), b""):
+            decoder.feed(piece)
+            while (message := decoder.next_message()) is not None:
+                if message is not BUSY:
+                    yield message
+    except ProtocolError:
+        yield REFUSED
+
+
+def decode_both_ways(codec, data, ungather=lambda message: [message]):
+    """Any splitting gives the same messages, once those that came together are taken apart."""
+    whole, pieced = (
+        [each for message in decode(codec.decoder(), pieces) for each in ungather(message)]
+        for pieces in ([data], split(data))
+    )
+    assert whole == pieced or repr(whole) == repr(pieced)  # NaN is not equal to itself.
+    return whole
+
+
+def encode(codec, *messages):
+    return b"".join(piece for message in messages for piece in codec.encode(message))

@@ -1,0 +1,111 @@
+"""Targets: the NATS wire both ways, its headers and values, JetStream's answers, credentials."""
+
+import base64
+import binascii
+import tempfile
+
+from tests.fuzz.harness import REFUSED, decode, decode_both_ways, target
+from tests.fuzz.native import packed_values
+from walkinghead._core.jsontext import to_json
+from walkinghead.broker._credentials import read_credentials
+from walkinghead.broker._machines.nats import values, wire
+from walkinghead.broker._machines.nats.client import envelope, jetstream
+from walkinghead.broker._machines.nats.client.answers import answer_of, is_full, sequence_of
+from walkinghead.broker._machines.nats.wire import NatsCodec, Parcel
+
+FROM_CLIENT, FROM_SERVER = NatsCodec(wire.FromClient, 1 << 20), NatsCodec(wire.FromServer)
+
+
+def parcels(sid):
+    sender = envelope.Sender("a1", 2, 3)
+    sealed = [envelope.seal(b"a.b", packed, sender, 1000, "id") for packed in packed_values()]
+    contents = [(b"", b"a\r\nb"), (wire.NO_RESPONDERS, b""), *sealed]
+    return [b"".join(wire.encode_parcel(b"a.b", sid, b"to", *each)) for each in contents]
+
+
+def read_wire(codec, data):
+    messages = decode_both_ways(codec, data, lambda run: run if type(run) is list else [run])
+    for parcel in messages:
+        if isinstance(parcel, Parcel):
+            assert 0 <= parcel.status < 1000
+            assert envelope.unseal(parcel)[1]
+            envelope.headers_of_copy(parcel, "id")
+            assert wire._HEADERS.fullmatch(wire.well_formed(parcel.headers))
+            [again] = decode(codec.decoder(), wire.encode_parcel(*parcel))
+            assert again in (parcel, [parcel])
+    return bool(messages) and REFUSED not in messages
+
+
+def clients_words():
+    connect = wire.encode_options(b"CONNECT", {"verbose": False, "auth_token": "é"})
+    subscribing = b"SUB a.* 1\r\nsub a.> group 2\r\nUNSUB 1 5\r\nUNSUB 2\r\n"
+    return [connect + wire.PING + subscribing, b"".join(parcels(b"")[:3]), *parcels(b"")]
+
+
+@target(clients_words)
+def nats_from_a_client(data):
+    return read_wire(FROM_CLIENT, data)
+
+
+def servers_words():
+    info = wire.encode_options(b"INFO", {"max_payload": 1, "connect_urls": ["a:1"]})
+    return [info + wire.OK + wire.PONG + wire.encode_error("No"), *parcels(b"1")]
+
+
+@target(servers_words)
+def nats_from_a_server(data):
+    return read_wire(FROM_SERVER, data)
+
+
+@target(lambda: [*packed_values(), *map(values.to_bytes, packed_values())])
+def nats_values(data):
+    """Whatever a native client has published, for a stock one, and the other way round."""
+    assert isinstance(values.to_bytes(data), bytes)
+    assert values.to_bytes(values.from_typed("", data)) == data
+    assert values.to_bytes(values.from_typed(values.TEXT, data)) == data
+    values.to_bytes(values.from_typed(values.JSON, data))
+    return True
+
+
+def answers():
+    description = to_json({"queue": "é", "key": 2}).decode()
+    config = {"name": "walkinghead__c3_a9", "description": description, "max_msgs": 5}
+    return [
+        to_json({"config": config, "state": {"messages": 1}}),
+        to_json({"error": {"code": 503, "err_code": 10077, "description": "maximum messages"}}),
+        to_json({"seq": 1, "message": {"seq": 2, "data": base64.b64encode(b'{"a":1}').decode()}}),
+    ]
+
+
+@target(answers)
+def jetstream_answers(data):
+    reply = Parcel(b"inbox", b"1", b"", b"", data)
+    assert isinstance(sequence_of(reply), int)
+    if (answer := answer_of(reply)) is None:
+        return False
+    stream = jetstream.Stream("walkinghead__c3_a9", answer)
+    assert min(stream.key, stream.limit("max_msgs")) > 0
+    assert stream.queue in ("é", "_c3_a9")
+    assert isinstance(stream.state("messages") + jetstream._note_of(answer).sequence, int)
+    assert answer.error or not is_full(answer)
+    return True
+
+
+def credential_files():
+    seed = b"\x95\0" + bytes(range(32))
+    line = base64.b32encode(seed + binascii.crc_hqx(seed, 0).to_bytes(2, "little")).rstrip(b"=")
+    return [line, b"-----BEGIN NATS USER JWT-----\r\neyJa.b-c.d_e\r\n\r\n  %b\r\n---\r\n" % line]
+
+
+@target(credential_files)
+def nats_credentials(data):
+    with tempfile.NamedTemporaryFile(buffering=0) as file:
+        file.write(data)
+        try:
+            login = read_credentials(file.name)
+        except ValueError as error:
+            if not str(error).startswith("the NATS credentials"):
+                raise
+            return False
+    assert login.nkey.startswith("U")
+    return to_json(login.fields("nonce"))
