@@ -7,12 +7,14 @@ from ..._core.arguments import positive
 from ..._core.limits import Limits
 from .ids import WIDEST
 
+MOST_SUCCESSORS = 256
+
 
 @attrs.frozen(kw_only=True)
 class RingSettings:
     bits: int = positive(WIDEST, WIDEST)
     """The width of ids. All the nodes of a ring must have the same."""
-    successors: int = positive(20, 256)
+    successors: int = positive(20, MOST_SUCCESSORS)
     """The length of the successor list."""
     calm_interval: float = positive(5.0)
     """The longest time, in seconds, between checks on the successor."""

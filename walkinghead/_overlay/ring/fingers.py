@@ -81,6 +81,7 @@ class Fingers:
         self._errands[power] = self._router.start(self._target(power), Service.LOOKUP, b"", found)
 
     def _handle_found(self, power: int, answer: Answer, now: float) -> None:
+        self._table.circle.expect_on(answer.node)
         table, old = self._table, self._table.fingers.pop(power, None)
         if answer.node.id != table.me.id and answer.node not in table.suspects:
             table.fingers[power] = answer.node

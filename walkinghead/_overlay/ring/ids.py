@@ -8,6 +8,7 @@ import attrs
 
 from ..._core.address import Address
 from ..._core.arguments import expect
+from ..._core.errors import ProtocolError
 
 WIDEST = 160
 ID_BYTES = WIDEST // 8
@@ -54,6 +55,11 @@ class Circle:
 
     def covers(self, after: int, point: int, through: int) -> bool:
         return point == through or self.is_between(after, point, through)
+
+    def expect_on(self, *contacts: Contact | None) -> None:
+        """An id beyond the circle is at no distance from another, and would confuse routing."""
+        if any(contact and contact.id >= self.size for contact in contacts):
+            raise ProtocolError(f"an id has more than {self.bits} bits")
 
     def id_of(self, key: Key) -> int:
         """The top bits of its SHA-1. An integer is an id already."""

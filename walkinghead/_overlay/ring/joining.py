@@ -45,13 +45,17 @@ class Joining:
         table: Table,
         router: Router,
         seeds: Sequence[Address],
-        timeout: float,
+        timeout: float | None,
         on_place: Callable[[Contact | None, Sequence[Contact], float], None],
         rng: Random,
         out: Outbox[Contact],
         now: float,
     ) -> None:
-        """A node that is one of its own `seeds` founds a ring if none of the others is in one."""
+        """A node that is one of its own `seeds` founds a ring if none of the others is in one.
+
+        With no `timeout` it never has an `error`. That is for a member that must take another id,
+        since nobody awaits the outcome.
+        """
         self._table = table
         self._router = router
         self._seeds = list(dict.fromkeys(map(whoever_is_at, seeds)))
@@ -64,7 +68,8 @@ class Joining:
         self._errand: Errand | None = None
         self._awaited: Contact | None = None
         self.clashes = 0
-        self._due, self._note_at, self._give_up_at = now, now + NOTE_AFTER, now + timeout
+        self._due, self._note_at = now, now + NOTE_AFTER
+        self._give_up_at = now + (timeout or math.inf)
         self.error: WalkingheadError | None = None
 
     @property
@@ -89,12 +94,12 @@ class Joining:
         self._due = now + self._backoff.next_delay()
 
     def handle_welcome(self, sender: Contact, welcome: Welcome, now: float) -> None:
-        table = self._table
+        table, seed = self._table, Contact(0, "", sender.address)
         if welcome.bits != table.circle.bits:
             widths = f"has ids of {welcome.bits} bits, and we of {table.circle.bits}"
-            self.error = RefusedError(f"the ring at {sender.address} {widths}")
+            self._note_failure(seed, Failure(widths, "width"), now)
         elif not welcome.is_member:
-            self._note_failure(Contact(0, "", sender.address), _NO_MEMBER, now)
+            self._note_failure(seed, _NO_MEMBER, now)
         elif not (self._awaited or table.is_member):
             self._failures.clear()
             table.me = table.me._replace(id=self._rng.getrandbits(table.circle.bits))
@@ -125,7 +130,7 @@ class Joining:
         self._failures[seed] = failure
         if self._awaited or self._table.is_member:
             return
-        if failure.refusal in ("secret", "version"):
+        if self._timeout and failure.refusal in ("secret", "version", "width"):
             kind = AuthenticationError if failure.refusal == "secret" else RefusedError
             self.error = kind(f"the node at {seed.address} {failure.complaint}")
         elif len(self._failures) >= len(self._seeds) and any(

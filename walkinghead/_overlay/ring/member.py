@@ -6,10 +6,10 @@ from functools import partial
 from random import Random
 
 from ..._core.address import Address
-from ..._core.errors import WalkingheadError
+from ..._core.errors import ProtocolError, WalkingheadError
 from ..._core.events import Notice, Stirred
 from ..._core.outbox import Outbox
-from .config import RingConfig
+from .config import MOST_SUCCESSORS, RingConfig
 from .fingers import Fingers
 from .ids import ID_BYTES, Circle, Contact, KeyRange
 from .joining import Joining, name_predecessor
@@ -96,8 +96,10 @@ class Member:
         self.review(now)
 
     def admits(self, sender: Contact, message: object, now: float) -> bool:
-        """Call it first, for any message to this node's id."""
+        """Call it first, for any message to this node's id. Raises `ProtocolError`."""
         table = self.table
+        if sender.id >= table.circle.size and not isinstance(message, Welcome):
+            table.circle.expect_on(sender)
         if not table.is_member:
             return isinstance(message, _FOR_JOINERS)
         if sender.id == table.me.id and not _may_be_a_joiners(message):
@@ -109,6 +111,7 @@ class Member:
     def handle_message(self, sender: Contact, message: object, now: float) -> None:
         """Of those that are not the router's."""
         neighbours, joining = self._neighbours, self._joining
+        self._check(message)
         match message:
             case Ask():
                 neighbours.handle_ask(sender, message, now)
@@ -182,6 +185,14 @@ class Member:
             self._out.explain(f"this node owns {self.range.share:.1%} of the ring", reason)
             self._out.emit(Stirred(self))
 
+    def _check(self, message: object) -> None:
+        if isinstance(message, Seek):
+            self.table.circle.expect_on(message.contact)
+        elif isinstance(message, State):
+            if len(message.successors) > MOST_SUCCESSORS:
+                raise ProtocolError(f"a list has more than {MOST_SUCCESSORS} successors")
+            self.table.circle.expect_on(message.predecessor, *message.successors)
+
     def _note_lost(self, contact: Contact, fate: Fate, now: float) -> None:
         if contact in (self.table.successor, self.table.predecessor):
             how = "has left" if fate is Fate.GONE else "cannot be reached"
@@ -189,7 +200,7 @@ class Member:
         if contact not in self.reunion.lost or fate is Fate.GONE:
             self.reunion.note_lost(contact, fate, now)
 
-    def _join(self, seeds: tuple[Address, ...], timeout: float, now: float) -> None:
+    def _join(self, seeds: tuple[Address, ...], timeout: float | None, now: float) -> None:
         self._joining = Joining(
             table=self.table,
             router=self.router,
@@ -222,7 +233,7 @@ class Member:
             self._joining.handle_clash(now)
         else:
             self._out.emit(Notice(f"{twin.address} has our id, so we take another", warning=True))
-            self._join((*seeds, *self._config.join, self._config.address), math.inf, now)
+            self._join((*seeds, *self._config.join, self._config.address), None, now)
 
     def _unseat(self) -> None:
         self.table.clear()

@@ -107,6 +107,7 @@ class Router:
         via: Contact | None = None,
     ) -> Errand:
         """Nothing happens before the next deadline. `via` is the first attempt's first hop."""
+        key %= self._table.circle.size  # It may be an id that a peer has named.
         errand = Errand(key, service, body, on_answer, via, Backoff(self._rng))
         self._due.set(errand, -math.inf)
         return errand

@@ -9,7 +9,6 @@ outrun their replay buffers before the orphans are back.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import attrs
@@ -17,7 +16,7 @@ import attrs
 from ..._core.outbox import Outbox
 from ..._replication.window import SendWindow
 from ..ring.ids import Contact
-from .messages import Down, Head, Item
+from .messages import MOST_PUBLISHERS, Down, Head, Item
 
 HOLD, LONGEST_HOLD = 1.0, 3.0
 _MESSAGE_OVERHEAD, _ITEM_OVERHEAD = 48, 300
@@ -100,5 +99,10 @@ class Flow:
         self._start = before
         return taken
 
-    def heads(self) -> Iterator[Head]:
-        return (head for entry in self._entries for head in entry.item.heads)
+    def heads(self) -> tuple[Head, ...]:
+        """The furthest of each of the latest streams."""
+        furthest: dict[str, Head] = {}
+        for head in (head for entry in self._entries for head in entry.item.heads):
+            known = furthest.pop(head.publisher, head)
+            furthest[head.publisher] = known if known.last > head.last else head
+        return tuple(furthest.values())[-MOST_PUBLISHERS:]

@@ -5,17 +5,17 @@ import math
 from ..._core.alarms import Alarms
 from ..._core.errors import ProtocolError
 from ..._core.events import Notice
-from ..._core.limits import describe_size
+from ..._core.limits import KIB, describe_size
 from ..ring.ids import Contact
 from ..ring.messages import Fate, Service
 from ..ring.router import Call, Handlers
 from .mailbox import Mailbox
 from .messages import (
+    MOST_RENEWALS,
     Adopted,
     Dismiss,
     Down,
     Graft,
-    Item,
     Offer,
     Prune,
     Renew,
@@ -29,6 +29,8 @@ from .tree import Tree, remoteness
 
 MOST_TREES = 100_000
 """That a node is in for others' sake. Past it, they must wait or go by another node."""
+LONGEST_TOPIC = 4 * KIB
+"""No node's `Limits` allow more."""
 
 
 class Forest:
@@ -85,7 +87,6 @@ class Forest:
         elif isinstance(message, Down):
             tree.flow.append(message.item, message.edge)
         elif isinstance(message, Synced):
-            _check_heads(message)
             tree.handle_synced(message)
         elif isinstance(message, Dismiss):
             tree.stem.let_go(message.toward)
@@ -150,7 +151,8 @@ class Forest:
             if tree.stem.parent:
                 edges.setdefault(tree.stem.parent, []).append(edge)
         for parent, numbers in edges.items():
-            self.shared.out.send(parent, Renew(tuple(numbers)))
+            for start in range(0, len(numbers), MOST_RENEWALS):
+                self.shared.out.send(parent, Renew(tuple(numbers[start : start + MOST_RENEWALS])))
         self._renewal_due = now + RENEWAL_INTERVAL if edges else math.inf
 
     def _tree(self, topic: str) -> Tree:
@@ -160,8 +162,8 @@ class Forest:
         return tree
 
     def _can_host(self, topic: str, call: Call) -> bool:
-        if self.shared.table.circle.id_of(topic) != call.key:
-            raise ProtocolError("a topic was routed to another key")
+        if len(topic) > LONGEST_TOPIC or self.shared.table.circle.id_of(topic) != call.key:
+            raise ProtocolError("a topic is too long, or was routed to another key")
         was_full, self._is_full = self._is_full, len(self.trees) >= MOST_TREES
         if self._is_full and not was_full:
             notice = f"new topics must wait: this node is at its limit of {MOST_TREES} trees"
@@ -195,10 +197,3 @@ class Forest:
         assert len(self.shared.by_edge) == sum(bool(tree.stem.edge) for tree in trees)
         for tree in trees:
             tree.check_invariants()
-
-
-def _check_heads(synced: Synced) -> None:
-    try:
-        Item(synced.heads)
-    except ValueError:
-        raise ProtocolError("a stream ends before it begins") from None

@@ -10,13 +10,19 @@ from itertools import accumulate
 from typing import TypeVar
 
 import attrs
+from attrs.validators import max_len
 
 from ..._core.errors import ProtocolError
 from ..._node.machines.vocabulary import Vocabulary
 from ..ring.ids import Contact
 from ..ring.messages import CONVERTER
+from .config import MOST_RUN_MESSAGES
 
 HEAD_BYTES = 128
+LONGEST_PUBLISHER = 32
+MOST_PUBLISHERS = 10_000
+"""Of one topic, that a message names or a node remembers."""
+MOST_RENEWALS = 1000
 MENDING = b"mending"
 """A root's answer while its tree has just changed, so that subscribers may yet have to fetch."""
 
@@ -32,6 +38,10 @@ class Head:
     base: int
     last: int
 
+    def __attrs_post_init__(self) -> None:
+        if not 0 < self.base <= self.last + 1 or len(self.publisher) > LONGEST_PUBLISHER:
+            raise ValueError("must have a short id, and not end before it begins")
+
 
 @attrs.frozen
 class Item:
@@ -41,10 +51,10 @@ class Item:
     payloads: tuple[bytes, ...] = ()
 
     def __attrs_post_init__(self) -> None:
-        least = len(self.payloads) - 1
-        if (self.payloads and len(self.heads) != 1) or any(
-            not 0 < head.base <= head.last - least for head in self.heads
-        ):
+        heads, count = self.heads, len(self.payloads)
+        if len(heads) > MOST_PUBLISHERS or count > MOST_RUN_MESSAGES:
+            raise ValueError("must have fewer heads or payloads")
+        if count and (len(heads) != 1 or heads[0].last - count + 1 < heads[0].base):
             raise ValueError("must be numbered within its stream")
 
     @property
@@ -122,7 +132,7 @@ class Synced:
 
     edge: int
     serial: int
-    heads: tuple[Head, ...]
+    heads: tuple[Head, ...] = attrs.field(validator=max_len(MOST_PUBLISHERS))
 
 
 @attrs.frozen
@@ -155,7 +165,7 @@ class Prune:
 
 @attrs.frozen
 class Renew:
-    edges: tuple[int, ...]
+    edges: tuple[int, ...] = attrs.field(validator=max_len(MOST_RENEWALS))
 
 
 DOWNWARD = (Adopted, Down, Synced, Dismiss)

@@ -22,8 +22,7 @@ from ..ring.ids import Contact
 from ..ring.messages import Answer, Fate, Ping, Service
 from ..ring.router import Errand
 from .mailbox import Mailbox
-from .messages import Fetch, Head, Item, from_body, to_body
-from .root import MOST_PUBLISHERS
+from .messages import MOST_PUBLISHERS, Fetch, Head, Item, from_body, to_body
 from .shared import Shared
 
 FETCHES_AT_ONCE = 4
@@ -181,7 +180,7 @@ class Reader:
 
     def _fetch(self, cursor: _Cursor, repair: _Repair, now: float) -> None:
         body = to_body(Fetch(self._topic, cursor.head.publisher, cursor.next))
-        answered = partial(self._handle_fetched, cursor, repair)
+        answered = partial(self._handle_fetched, cursor, repair, cursor.next)
         repair.errand = self._shared.router.start(
             cursor.head.home.id, Service.FETCH, body, answered
         )
@@ -189,13 +188,15 @@ class Reader:
         self._repairs[cursor] = self._repairs.pop(cursor)  # The others have the next turn.
         self._shared.fetches += 1
 
-    def _handle_fetched(self, cursor: _Cursor, repair: _Repair, answer: Answer, now: float) -> None:
+    def _handle_fetched(
+        self, cursor: _Cursor, repair: _Repair, first: int, answer: Answer, now: float
+    ) -> None:
         item = from_body(answer.body, Item) if answer.body else None
         if item and [head.publisher for head in item.heads] != [cursor.head.publisher]:
             raise ProtocolError("a fetch was answered with another stream")
         repair.errand = None
         self._wake()
-        if item:
+        if item and item.heads[0].last >= first:  # Or asking again at once would never end.
             repair.failing_since = repair.give_up_at = math.inf
             if item.payloads:  # Or the head may be that of a run that has yet to reach the root.
                 self._note_head(item.heads[0], now)

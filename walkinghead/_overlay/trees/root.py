@@ -11,11 +11,11 @@ import attrs
 from ..ring.router import Call, Router
 from .config import ScribeSettings
 from .flow import HOLD, Flow, Usage, footprint
-from .messages import MENDING, Head, Item, Offer
+from .messages import MENDING, MOST_PUBLISHERS, Head, Item, Offer
 
-MOST_PUBLISHERS = 10_000
 MOST_HEADS = 100_000
-"""Over all of a node's roots. Past either bound, the head that was renewed longest ago goes."""
+"""Over all of a node's roots. Past it, or `MOST_PUBLISHERS`, the longest unrenewed goes."""
+LONGEST_LIFE = 7 * 24 * 3600
 TIDY_INTERVAL = 60.0
 
 
@@ -96,7 +96,7 @@ class Root:
         for head in offer.item.heads:
             latest = head if self._is_news(head) else heads[head.publisher][0]
             usage.heads += heads.pop(head.publisher, None) is None
-            heads[head.publisher] = latest, now + offer.life
+            heads[head.publisher] = latest, now + min(offer.life, LONGEST_LIFE)
         while len(heads) > (MOST_PUBLISHERS if usage.heads <= MOST_HEADS else 1):
             heads.popitem(last=False)
             usage.heads -= 1

@@ -11,6 +11,7 @@ shows every subscriber below the break what it has missed.
 import math
 from functools import partial
 
+from ..._core.errors import ProtocolError
 from ..._core.events import Stirred
 from ..._replication.window import SendWindow
 from ..ring.ids import Contact
@@ -102,6 +103,8 @@ class Tree:
         if child == shared.table.me or (known and graft.edge <= known.edge):
             shared.router.answer(call)
             return
+        if (child, graft.edge) in shared.by_branch:
+            raise ProtocolError("an edge is in another tree already")
         if known:
             self.drop(known)
         if len(self.branches) >= shared.settings.max_children:
@@ -142,11 +145,11 @@ class Tree:
 
     def shed(self) -> None:
         """Memory is short. What waits here gives way to its heads, and subscribers fetch it."""
-        heads = sorted(self.flow.heads(), key=lambda head: head.last)
+        heads = self.flow.heads()
         for each in filter(None, (*self.branches.values(), self.reader)):
             each.place = self.flow.end
         self.stem.give_credit(self.flow.release(self.flow.end, self.stem.edge))
-        self.flow.append(Item(tuple({head.publisher: head for head in heads}.values())))
+        self.flow.append(Item(heads))
         self.wake()
 
     def advance(self, now: float) -> float:

@@ -4,7 +4,8 @@ from collections import Counter, deque
 
 from ..._core.events import Notice
 from ..._core.gaps import Gap
-from ..._core.packing import pack_value, unpack_value
+from ..._core.packing import pack_value
+from ..._core.payloads import Payloads
 from ..._overlay.machine import OverlayMachine
 from ..._overlay.statistics import Peer, peer_of
 from ..._overlay.trees.config import ScribeSettings
@@ -21,6 +22,7 @@ class RingApp:
         self.publisher = machine.start_publishing(settings)
         self._checker = checker
         self._world = world
+        self._unpack = Payloads(machine.forest.shared.limits).unpack
         self.unsent: deque[tuple[str, int]] = deque()
         """Of each message its topic and its padding."""
         self.readings: dict[Mailbox, Reading] = {}
@@ -75,4 +77,4 @@ class RingApp:
             else:
                 lane = self.me.address.host
                 self._world.mark(lane, "delivery", f"{reading.topic}: {item[0]:.4} #{item[1]}")
-                self._checker.received(reading, item[0], unpack_value(item[2])[0])
+                self._checker.received(reading, item[0], self._unpack(item[2])[0])
