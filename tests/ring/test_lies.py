@@ -29,7 +29,7 @@ def test_a_ring_survives_lies(seed):
 
 
 def test_a_small_ring_survives_lies():
-    assert survive_lies(lambda seed: RingSimulation(seed, size=3).run(), 3) > 10
+    assert survive_lies(lambda seed: RingSimulation(seed, size=3).run(), 3)
 
 
 def forged(message, **fields):

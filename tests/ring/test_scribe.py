@@ -1,13 +1,24 @@
 """`open_scribe` on loopback."""
 
+import itertools
+from contextlib import AsyncExitStack
+
 import attrs
 import pytest
 import trio
 
 from tests.ring.components import enter, open_rings, open_scribes
 from tests.support import PATIENCE, until
-from walkinghead import LimitError, Limits, OutcomeUnknownError, PayloadError, RefusedError
+from walkinghead import (
+    LimitError,
+    Limits,
+    OutcomeUnknownError,
+    PayloadError,
+    RefusedError,
+    open_node,
+)
 from walkinghead._core.limits import MIB
+from walkinghead.chord import open_ring
 from walkinghead.scribe import ScribeSettings, open_scribe
 
 
@@ -175,6 +186,39 @@ async def test_leaving_owns_up_to_what_no_root_has_taken(caplog):
         ring._machine.router.services.clear()
         with pytest.raises(OutcomeUnknownError, match="1000 published messages may be lost"):
             await fill(ring, then_fail=False)
+
+
+@pytest.mark.parametrize("is_root", [False, True])
+async def test_what_a_failing_program_abandons_is_a_gap(is_root, monkeypatch):
+    async def fail(join):
+        async with (
+            open_node() as node,
+            open_ring(node, join=join) as own,
+            open_scribe(own) as scribe,
+        ):
+            await until(lambda: ring.range.after == own.id)
+            topic = next(
+                each for each in map(str, itertools.count()) if (each in own.range) == is_root
+            )
+            messages = await stack.enter_async_context(other.subscribe(topic, on_gap=gaps.append))
+            nursery.start_soon(messages.receive)
+            for number in range(3):
+                scribe.publish_nowait(topic, number)
+            raise KeyError
+
+    monkeypatch.setattr("walkinghead._overlay.trees.reader.DEATH_PATIENCE", 0)
+    gaps = []
+    async with (
+        open_rings(1) as [ring],
+        open_scribe(ring) as other,
+        AsyncExitStack() as stack,
+        trio.open_nursery() as nursery,
+    ):
+        with pytest.raises(KeyError):
+            await fail(ring.address)
+        await until(lambda: gaps)
+        nursery.cancel_scope.cancel()
+    assert gaps == [3]
 
 
 async def test_a_lone_node_that_talks_to_itself_lets_other_tasks_run(nursery):

@@ -223,6 +223,32 @@ def test_what_a_closed_scribe_held_is_a_gap_at_once(chance):
     assert (reading.received, reading.gaps) == (0, [5])
 
 
+@pytest.mark.parametrize("is_root", [False, True])
+@pytest.mark.parametrize("leaves", [False, True])
+def test_what_a_publisher_abandons_is_a_gap(chance, leaves, is_root):
+    world, _, root, publisher, others = staged(chance, 4)
+    readings, publisher = subscribe(*others), root if is_root else publisher
+    publisher.publish("t", 2)
+    all_get(world, readings, 2, within=1)
+
+    def abandon(now):
+        publisher.app.unsent += [("t", 0)] * 3
+        publisher.app.carry_on()
+        publisher.leave(now) if leaves else publisher.app.machine.stop_publishing()
+
+    publisher.step(abandon)
+    world.run(DEATH_PATIENCE + 10)
+    assert [(each.received, each.gaps) for each in readings] == [(2, [3])] * 2
+
+
+def test_a_root_that_leaves_tells_the_next_of_publishers_that_have_ended(chance):
+    world, cluster, publisher, reading = cut_off(chance, 5)
+    publisher.act(publisher.app.machine.stop_publishing)
+    (root := cluster.owner("t")).step(root.leave)
+    world.run(60)
+    assert (reading.received, reading.gaps) == (0, [5])
+
+
 def test_a_forgotten_topic_goes_on_with_no_repeat_and_no_gap(chance):
     world, _, _, publisher, others = staged(chance, 3, max_topics=2)
     readings = subscribe(*others)

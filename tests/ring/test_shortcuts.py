@@ -1,10 +1,14 @@
 """A lookup goes straight to an owner that has answered before, and ends right if that is stale."""
 
+import itertools
+
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.ring.scripted import grown, table
+from walkinghead._node.machines.quiet import SWEEP_INTERVAL
 from walkinghead._overlay.ring.ids import Circle, Contact
+from walkinghead._overlay.ring.messages import Ping
 from walkinghead._overlay.ring.router import FIRST_PATIENCE
 from walkinghead._overlay.ring.shortcuts import LIFETIME, MOST_SHORTCUTS, Shortcuts
 
@@ -79,6 +83,23 @@ def test_no_link_is_opened_for_a_shortcut(chance):
                 assert via.name in node.node.peers.by_name
     unlinked = [n for n in nodes[1:] if table(n).me.name not in nodes[0].node.peers.by_name]
     assert look_up(world, nodes[0], table(unlinked[0]).me.id).hops > 1
+
+
+def test_a_link_that_only_a_shortcut_uses_closes_once_the_lookups_end(chance):
+    world, cluster, _ = grown(chance, 12, successors=1)
+    world.run(60)
+    asker, owner = next(
+        (one, other)
+        for one, other in itertools.permutations(cluster.nodes[1:], 2)
+        if other.node.name not in one.node.peers.by_name
+    )
+    asker.act(lambda: asker.app.machine.out.send(table(owner).me, Ping()))
+    for _ in range(10):
+        world.run(SWEEP_INTERVAL / 2)
+        hops = look_up(world, asker, table(owner).me.id).hops
+    assert (hops, owner.node.name in asker.node.peers.by_name) == (1, True)
+    world.run(2 * SWEEP_INTERVAL + 1)
+    assert owner.node.name not in asker.node.peers.by_name
 
 
 @given(st.sets(st.integers(0, 1023), min_size=2, max_size=400), st.integers(0, 1023))

@@ -60,7 +60,7 @@ class Courier:
 
     def close(self, now: float) -> None:
         """Last words go only over links that are open."""
-        self._machine.leave()
+        self._machine.leave(now)
         for contact, message in self._machine.out.take_sends():
             if peer := self._peers.by_name.get(contact.name):
                 self._hand_over(

@@ -18,7 +18,7 @@ from .ring.post import Post
 from .ring.router import SMALL_BODY, Call, Handlers
 from .trees.config import ScribeSettings
 from .trees.forest import Forest
-from .trees.messages import DOWNWARD, UPWARD, Fetch, from_body
+from .trees.messages import DOWNWARD, UPWARD, Fetch, from_body, to_body
 from .trees.publisher import Publisher
 from .trees.shared import Shared
 
@@ -67,9 +67,15 @@ class OverlayMachine:
             self.publisher.close()
         self.publisher = None
 
-    def leave(self) -> None:
+    def leave(self, now: float) -> None:
         """Its last words. It takes no input after this."""
+        if self.publisher:
+            self.publisher.close()
+        self.router.launch_due(now)
+        bequests = self.forest.abdicate(now)
         self.member.say_goodbye(self.forest.neighbours())
+        for key, offer in bequests:  # After the goodbye, or they would be sent back.
+            self.router.bequeath(key, ring.Service.OFFER, to_body(offer))
 
     def handle_message(self, sender: Contact, to: int, message: object, now: float) -> None:
         """`to` is the id that the sender takes this node to have. Raises `ProtocolError`."""

@@ -168,6 +168,7 @@ class Scribe:
         for subscription in self._subscriptions:
             subscription._close()
         self._ring._machine.stop_publishing()
+        self._ring._settle()
         self._ring._node._sleepers.stir_all()
 
 

@@ -112,6 +112,14 @@ class Router:
         self._due.set(errand, -math.inf)
         return errand
 
+    def bequeath(self, key: int, service: int, body: bytes) -> None:
+        """From a node that leaves to the heir of its keys. It is sent once, and not kept."""
+        if heir := self._table.successor:
+            ticket = next(self._tickets)
+            self._out.send(
+                heir, Routed(ticket, key.to_bytes(ID_BYTES), int(service), 1, True, body)
+            )
+
     def cancel(self, errand: Errand | None) -> None:
         if errand:
             errand.is_over = True

@@ -61,6 +61,12 @@ class Forest:
         self.shared.is_leaving = True
         self.wake_all()
 
+    def abdicate(self, now: float) -> list[tuple[int, Offer]]:
+        """What the next roots should know, by key. Publishers that have ended cannot tell them."""
+        trees = self.trees.values()
+        offers = ((tree.key, tree.root.abdicate(tree.topic, now)) for tree in trees if tree.root)
+        return [(key, offer) for key, offer in offers if offer]
+
     def neighbours(self) -> list[Contact]:
         parents = (tree.stem.parent for tree in self.shared.by_edge.values())
         return [*filter(None, parents), *(child for child, _ in self.shared.by_branch)]

@@ -148,8 +148,13 @@ class Publisher:
         router.answer(call, to_body(self._item(stream, first + len(payloads) - 1, payloads)))
 
     def close(self) -> None:
+        """Where messages are unconfirmed it announces the last, so that their loss is a gap."""
+        router = self._shared.router
         for stream in self.streams.values():
-            self._shared.router.cancel(stream.errand)
+            router.cancel(stream.errand)
+        for stream in self.busy:
+            offer = Offer(stream.topic, self._item(stream, stream.last, ()), self._life)
+            router.start(stream.key, Service.OFFER, to_body(offer), lambda *_: None)
 
     def _item(self, stream: Stream, last: int, payloads: Sequence[bytes]) -> Item:
         return Item((Head(self.id, self._shared.table.me, stream.base, last),), tuple(payloads))
@@ -167,8 +172,7 @@ class Publisher:
             self.streams.move_to_end(stream.topic)
             self._keep(stream, payloads, size)
             self._shared.out.emit(Stirred(self))
-        life = math.ceil(FRESH_SPELL + 3 * self._stale_interval)
-        offer = Offer(stream.topic, self._item(stream, stream.sent, payloads), life)
+        offer = Offer(stream.topic, self._item(stream, stream.sent, payloads), self._life)
         router.cancel(stream.errand)
         self._announcements.clear(stream)
         answered = partial(self._handle_answer, stream, size)
@@ -208,6 +212,11 @@ class Publisher:
     @property
     def _stale_interval(self) -> float:
         return max(STALE_INTERVAL, len(self.streams) / STALE_RATE)
+
+    @property
+    def _life(self) -> int:
+        """Of a head at the root."""
+        return math.ceil(FRESH_SPELL + 3 * self._stale_interval)
 
     def _keep(self, stream: Stream, payloads: Sequence[bytes], size: int) -> None:
         """The oldest run goes only if the buffer is full without it."""
