@@ -1,6 +1,6 @@
 """`open_group`, on loopback."""
 
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 
 import attrs
@@ -18,6 +18,7 @@ from walkinghead import (
     open_node,
 )
 from walkinghead._core.limits import MIB
+from walkinghead._runtime.lifetime import open_tasks
 from walkinghead.group import DisbandedError, Message, Stalled, View, list_groups, open_group
 
 ORDERS = ["unordered", "fifo", "causal", "total", "causal-total"]
@@ -328,3 +329,45 @@ async def test_leaving_abruptly_logs_what_may_be_lost(caplog):
                 scope.cancel()
                 await trio.lowlevel.checkpoint()
     assert "left room abruptly, so 1 message may be lost" in caplog.text
+
+
+async def read_on(group):
+    async for _ in group:
+        pass
+
+
+async def send_on(group):
+    await until(lambda: group._is_closed)
+    await group.send("late")
+
+
+async def send_until_closed(group):
+    with suppress(trio.ClosedResourceError):
+        await send_on(group)
+
+
+@pytest.mark.parametrize(
+    ("body", "closer_is_inside"),
+    [(read_on, False), (read_on, True), (send_on, False), (send_until_closed, False)],
+)
+async def test_a_leader_that_another_task_closes_leaves_in_good_order(
+    nursery, body, closer_is_inside
+):
+    async def lead(task_status):
+        async with open_member() as leader:
+            task_status.started(leader)
+            await joined.wait()
+            await leader.send("last")
+            async with open_tasks() as inner:
+                (inner if closer_is_inside else nursery).start_soon(leader.aclose)
+                await body(leader)
+
+    async def lead_until_closed(task_status):
+        with suppress(trio.ClosedResourceError):
+            await lead(task_status)
+
+    joined = trio.Event()
+    async with open_member(await nursery.start(lead_until_closed)) as heir:
+        joined.set()
+        _, last, view = [await heir.receive() for _ in range(3)]
+        assert (last.payload, view.members) == ("last", (heir.me,))

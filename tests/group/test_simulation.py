@@ -4,6 +4,7 @@ import attrs
 import pytest
 
 from tests.support import expect_violation
+from walkinghead._core.errors import ProtocolError
 from walkinghead.group._machines import (
     coordinator,
     inbox,
@@ -141,14 +142,24 @@ def found_without_pledges(patch):
     patch.setattr(search.Search, "may_found", lambda self: True)
 
 
+def refuse_the_third_view(patch):
+    def check(self, view):
+        if view.id == 3 and not refused:
+            refused.append(view)
+            raise ProtocolError("planted")
+
+    refused = []
+    patch.setattr(sitting.GroupState, "check_view", check)
+
+
 def only_the_leader_disbands(patch):
     disband = participant.Participant._disband
 
     def if_leading(self, now):
         if self.is_leader:
             disband(self, now)
-        elif self.tenure:
-            self.tenure.ending, self.tenure._disband_due = None, math.inf
+        else:
+            self._disband_due = math.inf
 
     patch.setattr(participant.Participant, "_disband", if_leading)
 
@@ -173,6 +184,7 @@ def only_the_leader_disbands(patch):
         ),
         ("nothing lost", never_send_again, {"order": "total"}),
         ("progress", never_evict, {}),
+        ("no false refusal", refuse_the_third_view, {"shares_a_list": True, "size": 4}),
         ("frozen", admit_to_a_frozen_group, {"wishes": ["freeze"]}),
         ("one group", found_without_pledges, {"shares_a_list": True}),
         ("disbanded", only_the_leader_disbands, {"wishes": ["disband"]}),

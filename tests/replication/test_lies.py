@@ -9,12 +9,21 @@ import pytest
 from tests.lying import survive_lies
 from tests.replication.test_broadcast_log import CRAMPED, Group
 from tests.replication.test_early_commit import Council
-from walkinghead._core.errors import ProtocolError
+from walkinghead._core.errors import ProtocolError, StorageError
 from walkinghead._core.outbox import Outbox
+from walkinghead._core.records import Journal, apply_in_memory
 from walkinghead._node.machines.vocabulary import Vocabulary
 from walkinghead._replication.broadcast.log import BroadcastLog
-from walkinghead._replication.broadcast.messages import BroadcastMessage, Holdings, Run, Span, Want
+from walkinghead._replication.broadcast.messages import (
+    BroadcastMessage,
+    Holdings,
+    Run,
+    Span,
+    Taken,
+    Want,
+)
 from walkinghead._replication.raft.messages import Append, Entry, LogMessage, SnapshotChunk
+from walkinghead._replication.raft.storage import LogStorage, Snapshot
 from walkinghead.testing._simulator.log_simulation import STORM, LogCluster
 from walkinghead.testing._simulator.network import PeerProcess
 
@@ -86,6 +95,24 @@ def test_a_leader_that_takes_entries_back_cannot_commit_past_the_end():
     assert follower.statistics().commit == follower.statistics().last_index == start + 1
 
 
+@pytest.mark.parametrize(
+    ("term", "snapshot", "complaint"),
+    [
+        (1, Snapshot(1, 2, ("a",)), "later term"),
+        (2**62, Snapshot(1, 2, ("a",)), "too high"),
+        (2, Snapshot(2**62, 2, ("a",)), "too high"),
+        (2, Snapshot(1, 2, ()), "no voters"),
+    ],
+)
+def test_a_stored_log_that_no_member_would_write_is_refused(term, snapshot, complaint):
+    storage, disk = LogStorage(journal := Journal(), {}), {}
+    storage.set_vote(term, None)
+    storage.install(snapshot)
+    apply_in_memory(journal.waiting, disk)
+    with pytest.raises(StorageError, match=complaint):
+        LogStorage(Journal(), disk)
+
+
 @pytest.fixture
 def out():
     return Outbox()
@@ -116,3 +143,8 @@ def test_another_is_asked_when_the_source_holds_an_origin_no_more(log, out):
     for peer, spans in (("b", {"x": Span(0, 5)}), ("b", {}), ("c", {"x": Span(0, 5)})):
         log.handle_message(peer, Holdings(spans, {}), 0)
     assert [peer for peer, message in out.sends if isinstance(message, Want)] == ["b", "c"]
+
+
+def test_an_acknowledgement_of_what_we_never_had_is_not_kept(log):
+    log.handle_message("b", Taken({"x": 5}), 0)
+    assert log.known_position() == {}

@@ -1,6 +1,5 @@
 """A group's async face."""
 
-import inspect
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
@@ -10,8 +9,14 @@ from typing import Any, get_args
 import trio
 
 from .._core.address import Address, parse_addresses
-from .._core.arguments import check_name, expect, expect_count, expect_positive
-from .._core.errors import OutcomeUnknownError, UnreachableError
+from .._core.arguments import (
+    check_name,
+    expect,
+    expect_count,
+    expect_plain_function,
+    expect_positive,
+)
+from .._core.errors import OutcomeUnknownError, PayloadError, UnreachableError
 from .._core.packing import pack_value, unpack_value
 from .._core.payloads import Payloads, T, expect_several
 from .._node.component import Node
@@ -145,6 +150,9 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
                 return self.receive_nowait()
             except trio.WouldBlock:
                 await self._driver.wait_until(lambda: self._inbox.is_ready() or self._has_ended())
+            except trio.ClosedResourceError:
+                await self._let_leaving_finish()
+                raise
 
     def receive_nowait(self) -> Event[T]:
         """As `receive`, but raises `trio.WouldBlock` if there is none."""
@@ -202,14 +210,24 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         raise UnreachableError(f"the members in reach did not agree to re-form {self.name}")
 
     async def aclose(self) -> None:
-        """Flush and leave, as leaving the block does."""
+        """Flush and leave, as leaving the block does.
+
+        Other tasks that wait on this group get `ClosedResourceError` once it has left.
+        """
         try:
             await trio.lowlevel.checkpoint()
             if not self._is_closed:
                 self._is_closed = True
                 await self._leave()
+            else:
+                await self._let_leaving_finish()
         finally:
             self._abort()
+
+    async def _let_leaving_finish(self) -> None:
+        """Another task may be in `aclose`, which the end of the block would cut short."""
+        if self._is_closed:
+            await self._driver.wait_until(lambda: self._machine.has_ended)
 
     async def _leave(self) -> None:
         machine = self._machine
@@ -251,7 +269,11 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
 
     def _restore_from(self, state: TakeState) -> None:
         assert self._restore is not None
-        self._restore(unpack_value(state.data or b""))
+        try:
+            value = unpack_value(state.data or b"")
+        except ValueError:
+            raise PayloadError("the group's state is not valid msgpack") from None
+        self._restore(value)
 
     def _await_state(self, view: int) -> Callable[[bytes | None], None] | None:
         """Where to give our state, if it is still wanted."""
@@ -300,7 +322,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             raise trio.ClosedResourceError("this member has left the group")
 
     async def _wait_until(self, condition: Callable[[], bool]) -> None:
-        await self._driver.wait_until(lambda: condition() or self._has_ended())
+        await self._driver.wait_until(lambda: condition() or self._machine.has_ended)
         if not condition():
             self._check_open()
 
@@ -359,9 +381,9 @@ async def open_group(
     expect("node", node, Node)
     if (snapshot is None) != (restore is None) or (snapshot is not None and not receive):
         raise ValueError("snapshot and restore go together, and not with receive=False")
-    for function in () if snapshot is None else (snapshot, restore):
-        if not callable(function) or inspect.iscoroutinefunction(function):
-            raise TypeError("snapshot and restore must be functions, and not async ones")
+    if snapshot is not None:
+        expect_plain_function("snapshot", snapshot)
+        expect_plain_function("restore", restore)
     if (address := node._machine.config.address) is None:
         raise ValueError("a node must listen to be in a group")
     config = GroupConfig(
@@ -383,7 +405,11 @@ async def open_group(
     try:
         await group._wait_seated()
         with owning_up(logger, name, group._count_unconfirmed):
-            yield group
+            try:
+                yield group
+            except trio.ClosedResourceError:
+                await group._let_leaving_finish()
+                raise
             await group.aclose()
     finally:
         group._abort()

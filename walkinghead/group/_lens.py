@@ -58,21 +58,22 @@ class Lens:
     def set_gate(self, *, is_shut: bool) -> None:
         """Opening it lets in what waits, in its order."""
         self._machine.own.inbox.is_gated = is_shut
-        if not is_shut:
-            self.let_in(*self._keys())
+        if not is_shut and (stream := self._machine.stream):
+            stream.let_all_in()
+            self._tell_of_arrivals()
 
     def let_in(self, *keys: Key) -> None:
         if stream := self._machine.stream:
             for key in keys:
                 stream.let_in(*key)
-            self._machine.acknowledge(trio.current_time())
-            self._group._driver.settle()
+            self._tell_of_arrivals()
+
+    def _tell_of_arrivals(self) -> None:
+        self._machine.acknowledge(trio.current_time())
+        self._group._driver.settle()
 
     def move(self, key: Key, step: int) -> None:
-        if (stream := self._machine.stream) and key in (keys := self._keys()):
+        gated = self._machine.stream.gated if self._machine.stream else []
+        if key in (keys := [(each.sender, each.number) for each in gated]):
             place = keys.index(key)
-            stream.gated.insert(max(0, place + step), stream.gated.pop(place))
-
-    def _keys(self) -> list[Key]:
-        stream = self._machine.stream
-        return [(each.sender, each.number) for each in stream.gated] if stream else []
+            gated.insert(max(0, place + step), gated.pop(place))

@@ -264,7 +264,7 @@ class BroadcastLog:
 
     def _note_delivered(self, name: str, peer: _Peer, position: Position) -> None:
         for origin, number in position.items():
-            if number > peer.delivered.get(origin, 0):
+            if number > peer.delivered.get(origin, 0) and origin in self.history.origins:
                 peer.delivered[origin] = number
             if origin in peer.streams:
                 self._pump(name, peer, origin)

@@ -80,6 +80,12 @@ class LogStorage:
             self._remember(unpack_record(packed, Entry))
         if not header.index <= self.commit <= self.last_index:
             raise StorageError("committed entries are missing from the log")
+        if any(term > self.term for term in (header.term, *(e.term for e in self._entries))):
+            raise StorageError("the log is of a later term than its vote")
+        if max(self.term, self.last_index) > (HIGHEST + LARGEST_NUMBER) // 2:
+            raise StorageError("the log's term or index is too high to count on from")
+        if header.index and not all(voters for _, voters in self._voter_sets):
+            raise StorageError("the log has no voters")
         self._stored = self.last_index
         self._storing: deque[tuple[int, int]] = deque()  # (ticket, index)
         self.promise_ticket = 0

@@ -37,6 +37,7 @@ from .state import GroupState
 STABLE_DELAY = 0.001
 STABLE_INTERVAL = 0.5
 JOINER_PATIENCE = 2.0
+MOST_JOINERS = 256
 
 
 @attrs.define
@@ -101,8 +102,6 @@ class Coordinator:
         self._proposals.append(batch)
 
     def handle_report(self, seat: str, report: Report, now: float) -> None:
-        if seat not in self._state.seats:
-            return
         earlier = self._reports.get(seat)
         self._reports[seat], self._reported_at[seat] = report, now
         self.must_plan |= seat not in self._alive or not earlier or earlier.wishes != report.wishes
@@ -112,8 +111,9 @@ class Coordinator:
 
     def handle_join(self, join: Join, now: float) -> None:
         name = join.entrant.seat.name
-        if name in self._state.seats:
-            return
+        is_crowded = name not in self._joiners and len(self._joiners) >= MOST_JOINERS
+        if name in self._state.seats or is_crowded:
+            return  # A joiner asks again.
         joiner = self._joiners.setdefault(name, _Joiner(join, now))
         joiner.join = join
         self._joining.heard(name, now)
@@ -185,7 +185,8 @@ class Coordinator:
         disband = bool(self._wishing("disband"))
         changed = len(staying) < len(state.seats) or 0 < state.term != self._log.term
         self.must_plan = bool(changed or entrants or disband or state.is_flushing or self._joiners)
-        if self._awaited or any(map(self._log.has_a_say, sorted(lost | leaving))):
+        # A leader may have no vote, and must hand over all the same before it leaves.
+        if self._awaited or self._me in leaving or any(map(self._log.has_a_say, lost | leaving)):
             return
         if self._wishing("freeze") and not state.is_frozen:
             self._propose(Freeze())
@@ -202,6 +203,8 @@ class Coordinator:
         state = self._state
         if not self._reports.keys() >= set(staying):
             return  # The old leader may be dead, and we about to find out.
+        if not (state.seats or self._me in self._joiners):
+            return  # The founder's own join brings the rules.
         cut: Numbers | None = {}
         if state.seats and not state.rules.is_total:
             if not state.is_flushing:
@@ -253,7 +256,9 @@ class Coordinator:
         entrants: list[Entrant] = []
         for name, joiner in reversed(list(self._joiners.items())):
             join, seat = joiner.join, joiner.join.entrant.seat
-            holder = next((each for each in seats if each.nick == seat.nick), None)
+            holder = next(
+                (s for s in seats if s.nick == seat.nick or s.member == seat.member), None
+            )
             if reason := self._objection(joiner, holder, len(seats)):
                 self._out.send(name, Refused(reason))
                 self._out.explain(f"refused {seat.nick}", reason)

@@ -6,13 +6,17 @@ A request is repeated only when its link has failed: a timer would fill a slow l
 import attrs
 
 from ..._core.errors import ProtocolError
-from ..._core.limits import KIB
+from ..._core.limits import KIB, describe_size
 from ..._core.outbox import Outbox
 from .inbox import TakeState
 from .messages import StateChunk, StateGone, StateRequest
 
 CHUNK_BYTES = 512 * KIB
 MOST_EARLY_REQUESTS = 256
+
+
+def too_large(limit: int) -> str:
+    return f"its state is past the limit of {describe_size(limit)}"
 
 
 @attrs.define
@@ -72,7 +76,7 @@ class Donor:
         view, offset = request.view, request.offset
         if view > self._view and len(self._early) < MOST_EARLY_REQUESTS:
             self._early[taker] = request
-        elif (gift := self._gifts.get(view)) is None:
+        elif (gift := self._gifts.get(view)) is None or taker not in gift.takers:
             self._out.send(taker, StateGone(view))
         elif gift.refusal:
             self._out.send(taker, StateGone(view, gift.refusal))
@@ -82,15 +86,16 @@ class Donor:
             chunk = gift.data[offset : offset + CHUNK_BYTES]
             self._out.send(taker, StateChunk(view, offset, len(gift.data), chunk))
         else:
-            gift.takers.discard(taker)
+            gift.takers.remove(taker)
             if not gift.takers:
                 del self._gifts[view]
 
 
 class Download:
-    def __init__(self, donor: str, view: int, out: Outbox[str]) -> None:
+    def __init__(self, donor: str, view: int, most_bytes: int, out: Outbox[str]) -> None:
         self.donor = donor
         self._view = view
+        self._most_bytes = most_bytes
         self._out = out
         self.place = TakeState()
         self._data = bytearray()
@@ -104,6 +109,8 @@ class Download:
             return
         if isinstance(answer, StateGone):
             self.is_lost, self.refusal = True, answer.refusal
+        elif answer.total > self._most_bytes:
+            self.is_lost, self.refusal = True, too_large(self._most_bytes)
         elif answer.offset == len(self._data):
             if not 0 < len(answer.data) <= answer.total - answer.offset:
                 raise ProtocolError("a chunk does not fit its state")

@@ -74,7 +74,7 @@ class Inbox:
     def add(self, event: object) -> None:
         self._items.append(event)
         self._unread_events += 1
-        if self.has_too_many_events() and not self.is_read:
+        if self.has_too_many_events() and not self.is_read and self.is_ready():
             self.take()  # Nobody is reading. Should anybody start, the views' ids show the loss.
 
     def pass_over(self, member: str, number: int) -> None:

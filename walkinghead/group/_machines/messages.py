@@ -4,17 +4,22 @@ A *member* lasts as long as its `open_group`. Each time that it is admitted it g
 named `node.token`, and messages are addressed to seats. Numbers belong to the member.
 """
 
-from typing import TypeAlias
+from typing import TypeAlias, get_args
 
 import attrs
 
+from ..._core.address import Address
 from ..._core.errors import ProtocolError
+from ..._core.limits import KIB
 from ..._node.machines.vocabulary import Vocabulary, unpack
 from ..._replication.broadcast import messages as broadcast
 from ..._replication.raft import messages as raft
+from .config import Multicast, OnSplit, Order
 
 Numbers: TypeAlias = dict[str, int]
 """For each member, a number among its messages."""
+
+LONGEST_NAME = 4 * KIB
 
 
 @attrs.frozen
@@ -29,6 +34,10 @@ class Rules:
     def is_total(self) -> bool:
         return self.order.endswith("total")
 
+    def is_complete(self) -> bool:
+        choices = zip(attrs.astuple(self), (Order, Multicast, OnSplit), strict=True)
+        return all(choice in get_args(kind) for choice, kind in choices)
+
 
 @attrs.frozen
 class Seat:
@@ -37,6 +46,15 @@ class Seat:
     nick: str
     host: str
     port: int
+
+    def __attrs_post_init__(self) -> None:
+        Address(self.host, self.port)
+        if not all(0 < len(name) <= LONGEST_NAME for name in (self.name, self.member, self.nick)):
+            raise ValueError("must have names that are neither empty nor too long")
+
+    @property
+    def address(self) -> Address:
+        return Address(self.host, self.port)
 
 
 @attrs.frozen
@@ -166,7 +184,7 @@ class Dismissed:
 
 @attrs.frozen
 class Quit:
-    disbanded: bool = False
+    pass
 
 
 @attrs.frozen

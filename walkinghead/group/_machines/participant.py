@@ -16,21 +16,23 @@ from ..._core.alarms import next_tick
 from ..._core.errors import ProtocolError, RefusedError, UnreachableError, WalkingheadError
 from ..._core.events import Notice
 from ..._core.identity import id_of, name_of, random_token
-from ..._core.limits import describe_size
 from ..._node.machines.directory import Directory, Entry
 from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
 from .events import DisbandedError, EvictedError, Rejoined
+from .handover import too_large
 from .inbox import Inbox
-from .messages import LANE_OF, MESSAGES, Entrant, Join, Refused, Rules, Seat
+from .messages import LANE_OF, MESSAGES, Batch, Entrant, Join, Refused, Rules, Seat
 from .outgoing import Outgoing
 from .search import ASK_INTERVAL, Search
 from .sitting import Belongings, Sitting
 from .state import GroupState
 from .streams import Stream
-from .tenure import PARTING, Ending, Tenure
+from .tenure import Ending, Tenure
 
 JOIN_PATIENCE = 5.0
+PARTING = 1.0
+"""How long the leader's word of a disbanding may take, which comes with the last messages."""
 MOST_REMEMBERED_ADDRESSES = 32
 _DEFAULT_RULES = Rules("total", "reliable", "stop")
 
@@ -63,7 +65,7 @@ class Participant:
         self._last_seats: list[Address] = []
         self._seatless_since = self._chores_due = now
         self._give_up_at = now + config.connect_timeout
-        self._send_due = self._disband_at = math.inf
+        self._send_due = self._disband_due = math.inf
         self._last_note = ""
         self._reported_namesakes: set[int] = set()
         self._published: tuple[int, bool] | None = None
@@ -78,7 +80,7 @@ class Participant:
 
     @property
     def deadline(self) -> float:
-        own = min(self._chores_due, self._send_due)
+        own = min(self._chores_due, self._send_due, self._disband_due)
         return min(own, self.tenure.deadline) if self.tenure else own
 
     @property
@@ -114,7 +116,7 @@ class Participant:
         if not self.tenure:
             return
         if data is not None and len(data) > (limit := self._config.settings.state_bytes):
-            reason = f"its state is past the limit of {describe_size(limit)}"
+            reason = too_large(limit)
             self._note(f"a joiner is turned away: {reason}")
             self.tenure.sitting.donor.refuse(view, reason)
         else:
@@ -148,8 +150,10 @@ class Participant:
     def handle_message(self, peer: str, data: bytes, now: float) -> None:
         match MESSAGES.decode(data):
             case message, [str(sender), str(receiver), int(era), *_] if id_of(sender) == peer:
-                if isinstance(message, Join):
-                    _check_seat(message.entrant.seat, sender)
+                if (type(message) is Batch and message.seat != sender) or (
+                    type(message) is Join and message.entrant.seat.name != sender
+                ):
+                    raise ProtocolError("a seat speaks only for itself")
                 self._handle(sender, receiver, era, message, now)
                 self._advance(now)
             case _:
@@ -162,7 +166,7 @@ class Participant:
         if not isinstance(message, Refused):
             tenure.handle_message(sender, era, message, now)
         elif not tenure.sitting.is_seated:
-            self._end(RefusedError(f"cannot join {self._config.name}: {message.reason}"), now)
+            self._end(RefusedError(f"cannot join {self._config.name}: {message.reason:.200}"), now)
 
     def handle_peer(self, peer: str, now: float) -> None:
         self._chores_due = min(self._chores_due, now)
@@ -172,7 +176,9 @@ class Participant:
 
     def handle_deadline(self, now: float) -> None:
         self._send_due = math.inf
-        if now >= self._chores_due:
+        if now >= self._disband_due:
+            self._disband(now)
+        elif now >= self._chores_due:
             self._do_chores(now)
         if self.tenure:
             self.tenure.handle_deadline(now)
@@ -199,8 +205,9 @@ class Participant:
                 self._node.send(node, self.group, LANE_OF[type(message)], data)
         while tenure.out.decisions:
             self._node.out.explain(f"group {self._config.name}", tenure.out.decisions.popleft())
-        if tenure.out.take_events():
-            self._note("no member can give this one the state, so it goes on without")
+        for notice in tenure.out.take_events():
+            assert isinstance(notice, Notice)
+            self._note(notice.text)
         return to_self
 
     def _follow(self, tenure: Tenure, now: float) -> None:
@@ -213,14 +220,17 @@ class Participant:
             self.wish("leave", now)
         is_going = "leave" in self.own.wishes or sitting.is_slow
         is_stuck = self.own.is_stalled or not sitting.is_seated
-        if tenure.ending is Ending.DISBANDED:
-            self._disband(now)
+        if tenure.state.is_disbanded:
+            self._disband_by(now + PARTING if tenure.is_followed() else now)
         elif sitting.download and (reason := sitting.download.refusal):
             self._end(RefusedError(f"cannot join {self._config.name}: {reason:.200}"), now)
         elif is_going and (tenure.ending or tenure.is_alone() or is_stuck):
             self._end(self._too_slow() if sitting.is_slow else None, now)
         elif tenure.ending:
             self._lose_seat(tenure, now)
+
+    def _disband_by(self, due: float) -> None:
+        self._disband_due = min(self._disband_due, due)
 
     def _disband(self, now: float) -> None:
         self._directory.bury(self.group)
@@ -234,7 +244,7 @@ class Participant:
         state = tenure.state
         self._published = state.view, state.is_frozen
         self.rules, self._give_up_at = state.rules, math.inf
-        self._last_seats = [Address(seat.host, seat.port) for seat in state.seats.values()]
+        self._last_seats = [seat.address for seat in state.seats.values()]
         nicks = tuple(seat.nick for seat in state.seats.values())
         entry = Entry(
             self.group, self._config.name, state.rules.order, state.view, nicks, state.is_frozen
@@ -313,7 +323,7 @@ class Participant:
             self._vacate(now)
             if self._search:
                 self._search.close()
-            self._chores_due = self._send_due = math.inf
+            self._chores_due = self._send_due = self._disband_due = math.inf
             self._directory.claims.remove(self._config.name)
             self._node.detach(self, now)
 
@@ -326,11 +336,8 @@ class Participant:
         is_seated = bool(self.tenure and self.tenure.sitting.is_seated)
         self._chores_due = next_tick(now, 1.0) if is_seated else now + ASK_INTERVAL / 2
         if self._directory.is_buried(self.group):
-            # The leader's own word should come first, with the last messages.
-            self._disband_at = min(self._disband_at, now + PARTING)
-        if now >= self._disband_at:
-            self._disband(now)
-        elif self._search:
+            self._disband_by(now + PARTING)
+        if self._search:
             self._go_on_searching(self._search, now)
         elif not is_seated:
             self._go_on_joining(now)
@@ -390,13 +397,13 @@ class Participant:
         listed = self._directory.members_of(self.group)
         wanted = [*self._last_seats, *listed.values()]
         for address in self._last_seats:
-            evicted.pop((address.host, address.port), None)
+            evicted.pop(address, None)
         while len(evicted) > MOST_REMEMBERED_ADDRESSES:
             del evicted[next(iter(evicted))]
         is_seated = bool(tenure and tenure.sitting.is_seated)
         is_adrift = not is_seated or self.own.is_stalled
         if is_adrift or self.is_leader or self.rules.on_split == "continue":
-            wanted += (Address(*place) for place in evicted)
+            wanted += evicted
         if is_adrift:
             wanted += self._config.join
         if tenure:
@@ -428,12 +435,3 @@ class Participant:
         assert outgoing.confirmed <= outgoing.ever_handed_over <= outgoing.window.sent
         if self.tenure:
             self.tenure.check_invariants()
-
-
-def _check_seat(seat: Seat, sender: str) -> None:
-    try:
-        Address(seat.host, seat.port)
-    except ValueError as error:
-        raise ProtocolError(str(error)) from None
-    if seat.name != sender:
-        raise ProtocolError("a join is for its sender's own seat")

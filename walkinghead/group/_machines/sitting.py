@@ -4,6 +4,9 @@ import math
 
 import attrs
 
+from ..._core.address import Address
+from ..._core.errors import ProtocolError
+from ..._core.events import Notice
 from ..._core.identity import id_of
 from ..._core.outbox import Outbox
 from ..._replication.broadcast.messages import BroadcastMessage
@@ -31,6 +34,7 @@ from .streams import Direct, Sequenced
 
 BATCHES_UNCOMMITTED = 2
 BATCHES_UNCONFIRMED = 16
+_NO_STATE = Notice("no member can give this one the state, so it goes on without")
 
 
 @attrs.define
@@ -44,7 +48,7 @@ class Belongings:
     era: int = 0
     owed: Rejoined | None = None
     """What to say at the next admission, if the application has read from an earlier one."""
-    evicted: dict[tuple[str, int], None] = attrs.Factory(dict)
+    evicted: dict[Address, None] = attrs.Factory(dict)
     """Where members were that may have gone on without us."""
     is_stalled: bool = False
     is_frozen: bool = False
@@ -203,10 +207,11 @@ class Sitting:
 
     def change_view(self, view: NewView, era: int, now: float) -> None:
         state, name = self.state, self._me.name
+        state.check_view(view)
         if self.stream and name in view.staying:
             self.stream.close_view(view.cut)
         for seat in map(state.seats.__getitem__, view.evicted):
-            self.own.evicted[seat.host, seat.port] = None
+            self.own.evicted[seat.address] = None
         state.apply(view)
         if view.disband or name not in state.seats:
             return
@@ -218,7 +223,8 @@ class Sitting:
         self._inbox.keep_only(state.numbers)
         for seat in state.seats.values() if own_entry else (e.seat for e in view.entrants):
             self._inbox.pass_over(seat.member, state.numbers[seat.member])
-        if takers := {each.seat.name for each in view.entrants if each.donor == name}:
+        takers = {each.seat.name for each in view.entrants if each.donor == name}
+        if takers and self._config.transfers_state:
             self.donor.promise(view.id, takers)
             self._inbox.add(GiveState(view.id))
         self.donor.enter_view(view.id, set(state.seats))
@@ -231,19 +237,24 @@ class Sitting:
 
     def _take_seat(self, entrant: Entrant, era: int, now: float) -> None:
         state, own = self.state, self.own
+        number = state.numbers[self._me.member]
+        if not self._outgoing.confirmed <= number <= self._outgoing.ever_handed_over:
+            raise ProtocolError("the group has miscounted our messages")
+        if entrant.donor and not self._config.transfers_state:
+            raise ProtocolError("we are offered a state that we did not ask for")
         kind = Sequenced if state.rules.is_total else Direct
         self.stream = kind(self._me, state, self._inbox, self.out)
         self._first_view, self._progress = state.view, (self._inbox.taken, now)
-        self._outgoing.go_on_after(state.numbers[self._me.member])
+        self._outgoing.go_on_after(number)
         skipped = state.skipped.get(self._me.member, 0)
         unknown = max(0, skipped - max(entrant.confirmed, own.skipped))
         own.skipped = max(own.skipped, skipped)
         self._outgoing.unknown += unknown
         if entrant.donor:
-            self.download = Download(entrant.donor, state.view, self.out)
+            self.download = Download(entrant.donor, state.view, self.settings.state_bytes, self.out)
             self._inbox.await_state(self.download.place)
         elif self._config.transfers_state and (len(state.seats) > 1 or (own.view and not own.owed)):
-            self.out.emit(StateGone(state.view))
+            self.out.emit(_NO_STATE)
         own.is_stalled = False
         if own.owed:
             diverged = own.owed.diverged or era != own.era
@@ -259,7 +270,7 @@ class Sitting:
         if download.place.data is None and download.is_lost and len(self.state.seats) == 1:
             # Nobody is left to ask. With others there, we take a new seat and a new donor.
             self._inbox.abandon(download.place, and_the_rest=False)
-            self.out.emit(StateGone(self.state.view))
+            self.out.emit(_NO_STATE)
         elif download.place.data is None:
             return
         self._last_request = (download.donor, download.request)

@@ -5,6 +5,8 @@ Any command may come twice, or from a leader that was behind, so each is checked
 
 import attrs
 
+from ..._core.convert import unpack_record
+from ..._core.errors import ProtocolError, StorageError
 from .messages import Batch, Command, Flush, Forget, Freeze, NewView, Numbers, Rules, Seat
 
 MOST_DEPARTED = 1024
@@ -26,6 +28,41 @@ class GroupState:
     is_flushing: bool = False
     is_frozen: bool = False
     is_disbanded: bool = False
+
+    def restore(self, parts: tuple[bytes, ...]) -> None:
+        """Become the state in a snapshot. Raises `ProtocolError` if no group could be in it."""
+        try:
+            state = unpack_record(b"".join(parts), GroupState)
+        except StorageError as error:
+            raise ProtocolError(str(error)) from None
+        seats = state.seats.values()
+        if not (
+            list(state.seats) == [seat.name for seat in seats]
+            and sorted(state.numbers) == sorted(seat.member for seat in seats)
+            and (state.rules.is_complete() or not seats)
+        ):
+            raise ProtocolError("a snapshot holds an impossible state")
+        for field in attrs.fields(GroupState):
+            setattr(self, field.name, getattr(state, field.name))
+
+    def check_view(self, view: NewView) -> None:
+        """Raises `ProtocolError` unless it could follow this state."""
+        staying = [seat for seat in self.seats.values() if seat.name in view.staying]
+        entering = [entrant.seat for entrant in view.entrants]
+        seats = staying + entering
+        names = {seat.name for seat in seats}
+        needs_cut = bool(self.seats) and not self.rules.is_total
+        if not (
+            (view.rules == self.rules if self.seats else view.rules.is_complete())
+            and self.seats.keys() >= {*view.staying, *view.evicted}
+            and not any(seat.name in self.seats for seat in entering)
+            and len(seats) == len(names) == len({seat.member for seat in seats})
+            and view.leader in names
+            and all(entrant.donor in ("", *view.staying) for entrant in view.entrants)
+            and view.cut.keys() == (self.numbers.keys() if needs_cut else set())
+            and (self.is_flushing or not needs_cut)
+        ):
+            raise ProtocolError(f"view {view.id} cannot follow the one before it")
 
     def accepts(self, command: Command) -> bool:
         if self.is_disbanded:

@@ -17,7 +17,7 @@ from ..._core.outbox import Outbox
 from ..._core.packing import pack_value
 from ..._node.machines.vocabulary import unpack
 from ..._replication.broadcast.log import BroadcastConfig, BroadcastLog
-from ..._replication.broadcast.messages import BroadcastMessage, Holdings, Run
+from ..._replication.broadcast.messages import BroadcastMessage, Holdings, Run, Taken
 from ...ordering import (
     CausalOrder,
     CausalTotalOrder,
@@ -45,7 +45,7 @@ ORDERS: dict[str, type[HoldBack[list[bytes]]]] = {
 }
 SOURCE_PATIENCE = 2.0
 # The senders' windows are the bound, and nothing may be let go before all have it.
-_UNBOUNDED = 2**62
+_UNBOUNDED = 2**60
 
 
 class Stream:
@@ -61,7 +61,7 @@ class Stream:
 
     def _new_order(self, start: Numbers) -> HoldBack[list[bytes]]:
         kind = ORDERS[self._state.rules.order]
-        return kind(self._me.member, start=start, sequence=self._state.sequence)
+        return kind(self._me.member, start=start, sequence=self._state.sequence, limit=_UNBOUNDED)
 
     def close_view(self, cut: Numbers) -> None:
         """Deliver what remains of the old view. The state still describes that one."""
@@ -129,6 +129,8 @@ class Sequenced(Stream):
     def handle_committed(self, batch: Batch) -> None:
         self._arrive(self._held(batch, self._state.sequence))
         if batch.seat == self._me.name:
+            if not self._uncommitted:
+                raise ProtocolError("the log has a batch of ours that we never sent")
             self._uncommitted.popleft()
 
 
@@ -143,8 +145,9 @@ class Direct(Stream):
         """What has arrived during a flush, and from which seat. Some may be of the next view."""
 
     def send(self, own: OwnBatch, leader: str, now: float) -> None:
-        self.log.publish(pack_value((self._stamp(own).after, own.body)), own.count)
-        self._take_runs(now)
+        after = self._stamp(own).after
+        run = self.log.publish(pack_value((after, own.body)), own.count)
+        self._take(self._held(Batch(run.origin, run.first, run.count, after, own.body)), now)
 
     def received(self) -> Numbers:
         return {s.member: self.log.history.received(s.name) for s in self._state.seats.values()}
@@ -163,17 +166,28 @@ class Direct(Stream):
     def handle_message(self, sender: str, message: BroadcastMessage, now: float) -> None:
         if sender in self._origins:
             self._heard_at[sender] = now
-        if isinstance(message, Holdings):
-            spans = {name: span for name, span in message.spans.items() if name in self._origins}
-            message = Holdings(spans, message.streams)
-        if getattr(message, "origin", self._me.name) in self._origins:
+        if isinstance(message, Run):
+            if message.origin in self._origins:
+                held = self._held(_batch_in(message))  # Raises before the log could pass it on.
+                self.log.handle_message(sender, message, now)
+                self._take(held, now)
+        elif isinstance(message, Holdings):
+            self.log.handle_message(sender, self._of_use(message), now)
+        elif isinstance(message, Taken) or message.origin in self._origins:
             self.log.handle_message(sender, message, now)
-            self._take_runs(now)
 
-    def _take_runs(self, now: float) -> None:
-        while run := self.log.take(now):
-            assert isinstance(run, Run), "nothing is let go before every member has it"
-            message = self._held(_batch_in(run))
+    def _of_use(self, holdings: Holdings) -> Holdings:
+        """Nothing is let go before every member has it, so no gap is ever to be skipped."""
+        spans = {
+            origin: span
+            for origin, span in holdings.spans.items()
+            if origin in self._origins and span.floor <= self.log.history.received(origin)
+        }
+        return Holdings(spans, holdings.streams)
+
+    def _take(self, message: _Held, now: float) -> None:
+        """Runs wait for nothing in the log, so it has this one to give, or has turned it down."""
+        if run := self.log.take(now):
             if self._state.is_flushing:
                 self._set_aside.append((run.origin, message))
             else:
@@ -211,6 +225,8 @@ class Direct(Stream):
 
 
 def _batch_in(run: Run) -> Batch:
+    if run.after or run.byline:
+        raise ProtocolError("a group's run has nothing beside its batch")
     match unpack(run.payload):
         case [dict(after), bytes(body)] if all(type(n) is int and n >= 0 for n in after.values()):
             return Batch(run.origin, run.first, run.count, after, body)

@@ -9,6 +9,8 @@ the heartbeat, the acknowledgement, the senders' credit, and the word to forget 
 
 Messages carry the log's era, and those of another era are not heeded. A member follows a new one
 only by having voted for it.
+
+What is committed cannot be refused. So a member whose log makes no sense gives up its seat.
 """
 
 import enum
@@ -17,9 +19,10 @@ from random import Random
 
 import attrs
 
-from ..._core.address import Address
 from ..._core.alarms import next_tick
-from ..._core.convert import pack_record, unpack_record
+from ..._core.convert import pack_record
+from ..._core.errors import ProtocolError
+from ..._core.events import Notice
 from ..._core.identity import id_of
 from ..._core.limits import KIB
 from ..._core.outbox import Outbox
@@ -66,13 +69,11 @@ BUSY_TICK = 0.05
 REPORT_DELAY = 0.005
 STALL_AFTER = 2.0
 RECOVERY_WINDOW = 1.0
-PARTING = 1.0
 
 
 class Ending(enum.Enum):
     DISMISSED = enum.auto()
     DIVERGED = enum.auto()
-    DISBANDED = enum.auto()
 
 
 class Tenure:
@@ -116,7 +117,6 @@ class Tenure:
         self._leaderless_since = self.progressed_at = now
         self._reforming_until = -math.inf
         self._tick_due = self._report_due = now
-        self._disband_due = math.inf
         self._must_review = True
         self.group_nodes: list[str] = []
         """Those that the directory has in this group, whatever their lineage."""
@@ -124,7 +124,7 @@ class Tenure:
 
     @property
     def deadline(self) -> float:
-        own = min(self._tick_due, self._report_due, self._disband_due)
+        own = min(self._tick_due, self._report_due)
         leading = self._coordinator.deadline if self._coordinator else math.inf
         return min(own, leading, self.log.deadline, self.sitting.deadline)
 
@@ -132,6 +132,10 @@ class Tenure:
         return len(self.state.seats) == 1 and bool(
             self._coordinator and self._coordinator.is_idle()
         )
+
+    def is_followed(self) -> bool:
+        """Whether we lead, and another member is still in reach."""
+        return bool(self._coordinator and self._membership.present & self.state.seats.keys())
 
     def found(self, now: float, era: int, start: GroupState) -> None:
         self.log.found(now, era, [pack_record(start)])
@@ -148,7 +152,7 @@ class Tenure:
 
     def quit(self) -> None:
         for name in dict.fromkeys((*self.state.seats, self.log.leader or self.me.name)):
-            self.out.send(name, Quit(self.ending is Ending.DISBANDED))
+            self.out.send(name, Quit())
 
     # Inputs.
 
@@ -195,11 +199,9 @@ class Tenure:
                 self.ending = Ending.DISMISSED
             case Diverged() if same_era:
                 self.ending = Ending.DIVERGED
-            case Quit(disbanded) if is_seated:
+            case Quit() if is_seated:
                 self._quitters.add(sender)
                 self._must_review = True
-                if disbanded:  # The leader's own word should come first, with the last messages.
-                    self._disband_due = min(self._disband_due, now + PARTING)
             case Reform() if not is_seated and self.sitting.is_seated:
                 self.reform()
             case Reform() if same_era:
@@ -212,8 +214,6 @@ class Tenure:
                 self.sitting.handle_transfer(sender, message, now)
 
     def handle_deadline(self, now: float) -> None:
-        if now >= self._disband_due:
-            self.ending = Ending.DISBANDED
         for part in (self.log, self._coordinator):
             if part and now >= part.deadline:
                 part.handle_deadline(now)
@@ -252,8 +252,12 @@ class Tenure:
     def advance(self, now: float) -> None:
         while True:
             for event in self._log_out.take_events():
-                self._handle_log_event(event, now)
-            if self._coordinator and self.log.leader == self.me.name:
+                try:
+                    self._handle_log_event(event, now)
+                except ProtocolError as fault:
+                    self.out.emit(Notice(f"giving up our seat: {fault}"))
+                    self.ending = Ending.DISMISSED
+            if self._coordinator and self.log.leader == self.me.name and not self.ending:
                 self._must_review |= self._coordinator.must_plan
                 self._coordinator.must_plan = self._must_review
                 self._coordinator.advance(now)
@@ -278,12 +282,10 @@ class Tenure:
                 self.report_soon(now)
             case Restored(index, parts):
                 self._applied, self.progressed_at = index, now
-                restored = unpack_record(parts[0], GroupState)
-                if self.sitting.is_seated or self.me.name in restored.seats:
+                if not self.sitting.is_seated:
+                    self.state.restore(parts)
+                if self.sitting.is_seated or self.me.name in self.state.seats:
                     self.ending = Ending.DISMISSED  # We have missed part of our own stream.
-                else:
-                    for field in attrs.fields(GroupState):
-                        setattr(self.state, field.name, getattr(restored, field.name))
                 self._report_due = now
             case SnapshotWanted(index):
                 keep_after = self._keep_after if self.sitting.is_seated else index
@@ -298,9 +300,7 @@ class Tenure:
             self.sitting.change_view(command, self.log.era, now)
             self._quitters &= self.state.seats.keys()
             self._heard_at = {n: at for n, at in self._heard_at.items() if n in self.state.seats}
-            if self.sitting.is_seated and command.disband:
-                self._disband_due = now + (PARTING if self._coordinator else 0)
-            elif self.sitting.is_seated and self.me.name not in self.state.seats:
+            if self.sitting.is_seated and not (command.disband or self.me.name in self.state.seats):
                 self.ending = Ending.DISMISSED
         else:
             self.state.apply(command)
@@ -326,8 +326,7 @@ class Tenure:
         self.sitting.handle_leader(leader)
 
     def _is_gone(self, seat: Seat) -> bool:
-        address = Address(seat.host, seat.port)
-        return seat.name in self._quitters or self._peers.is_gone(id_of(seat.name), address)
+        return seat.name in self._quitters or self._peers.is_gone(id_of(seat.name), seat.address)
 
     def _review(self, now: float) -> None:
         """Tell the log and the stream who is in reach, and see whether that is enough."""
@@ -347,8 +346,6 @@ class Tenure:
             self._membership = membership
             self.log.set_membership(membership, now)
         self.sitting.set_reach([name for name in seats if name in present], now)
-        if self.state.is_disbanded and not present & seats.keys():
-            self._disband_due = now
         is_adrift = self.sitting.is_seated and not (self.log.leader or self.state.is_disbanded)
         if is_adrift and not self._log_out.events:  # An event may yet say since when.
             self._cope_without_leader(now)

@@ -48,6 +48,7 @@ class GroupSimulation:
             self._cluster.grow_to(self._size or self.world.rng.randint(1, 5))
         self._storm(self.world.rng.uniform(8, 30))
         self._calm()
+        _expect_no_refusals(self._cluster.members)
         checker = GroupChecker(
             order=self._order,
             is_reliable=self._multicast == "reliable",
@@ -190,6 +191,13 @@ class GroupSimulation:
         (member := self._any()).set_reading(reading=False)
         self.world.after(self.world.spread(0.5, 8), lambda: member.set_reading(reading=True))
         return True
+
+
+def _expect_no_refusals(members: list[SimulatedMember]) -> None:
+    """A member recovers from these, so no other check would see them."""
+    for note in (note for member in members for note in member.notes):
+        if "reset a channel" in note or "giving up our seat" in note:
+            raise Violation("no false refusal", note)
 
 
 def simulate_group(seed: int) -> Report:
