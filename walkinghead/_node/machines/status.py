@@ -65,7 +65,7 @@ class StatusDesk(_Idle):
             "channel_resets": node.statistics().channel_resets,
         }
         unreached = [
-            {"peer": str(address), "why": failure.complaint}
+            {"peer": str(address), "reason": failure.complaint}
             for address, failure in peers.failures.items()
             if not peers.name_at(address)
         ]
