@@ -111,6 +111,8 @@ class Server:
                 streams = list(map(self._describe, self.streams))
                 return {"total": len(streams), "streams": streams, "missing": []}
             case ["STREAM", "PURGE" | "DELETE", name]:
+                if "DELETE" in words:
+                    self.streams.pop(name, None)
                 return {"purged": len(self.messages.pop(name, ()))}
             case ["STREAM", "MSG", "GET", _]:
                 return self._find_note(request)

@@ -28,6 +28,7 @@ HEADERS = (
     b"Walkinghead-Type: json",
     b"Walkinghead-Type: msgpack",
     b"Walkinghead-Type: text",
+    b"Nats-Pending-Messages: 0",
     b"Nats-Pending-Messages: 999999999999",
     "Nats-Pending-Messages: ٣".encode(),
     b"Nats-Last-Sequence: 0\r\nNats-Sequence: " + b"9" * 5000,
@@ -51,6 +52,10 @@ def garble_json(value, rng):
     return rng.choice(NUMBERS if type(value) is int and rng.random() < 0.7 else NUMBERS + OTHERS)
 
 
+def draw_status(rng):
+    return b"NATS/1.0 %b\r\n%b\r\n\r\n" % (rng.choice(STATUSES), rng.choice(HEADERS))
+
+
 def garble(word, rng):
     if isinstance(word, Options):
         return Options(word.fields | {rng.choice(list(word.fields)): garble_json(1, rng)})
@@ -58,8 +63,7 @@ def garble(word, rng):
         return rng.choice((Ping(), Ok(), Options({}), Err("Stale Connection"), Err("")))
     match rng.randrange(10):
         case 0:
-            status = b"NATS/1.0 %b\r\n%b\r\n\r\n" % (rng.choice(STATUSES), rng.choice(HEADERS))
-            return word._replace(reply=b"", headers=status, data=b"")
+            return word._replace(reply=b"", headers=draw_status(rng), data=b"")
         case 1:
             data = rng.choice((word.data, b"", b"\xff", b"[" * 5000, b"1e999", b"9" * 30))
             return word._replace(headers=b"NATS/1.0\r\n%b\r\n\r\n" % rng.choice(HEADERS), data=data)
@@ -77,8 +81,8 @@ def garble(word, rng):
 
 
 class Application:
-    def __init__(self, pair):
-        self.pair, self.taken = pair, []
+    def __init__(self, pair, rng):
+        self.pair, self.rng, self.taken = pair, rng, []
         self.producer, self.consumer = pair.produce("q"), pair.consume("q")
         self.subscription = pair.topics.subscribe(slows=True)
         pair.topics.add(self.subscription, ["t", "*"])
@@ -111,6 +115,21 @@ class Application:
             self.subscription.take()
         topics.note_intake(self.subscription, self.pair.now)
 
+    def extend(self):
+        for received in self.taken:
+            self.consumer.extend(received, 3)
+
+    def flood(self):
+        for _ in range(12):
+            self.pair.server.route(b"t", b"news")
+
+    def hear_statuses(self):
+        """On each pull, and on each subject that it has subscribed to."""
+        server = self.pair.server
+        subjects = [each.replace("*", "1").encode() for each in server.subscriptions.values()]
+        for subject in subjects + [inbox for inbox, _ in server.pulls.values()]:
+            server.route(subject, b"", headers=draw_status(self.rng))
+
     def ask(self, question):
         self.pair.client.add(request := Request(self.pair.client, question), self.pair.now)
         return request
@@ -122,11 +141,15 @@ VERBS = {
     "ack": partial(Application.settle, verdict="ack"),
     "nack": partial(Application.settle, verdict="give_back", failed=True),
     "release": partial(Application.settle, verdict="give_back", failed=False),
+    "extend": Application.extend,
+    "flood": Application.flood,
+    "statuses": Application.hear_statuses,
     "rest": lambda app: app.consumer.rest(),
     "leave": lambda app: app.consumer.end(),
     "publish": Application.publish,
     "list": partial(Application.ask, question=ListQueues),
     "purge": partial(Application.ask, question=lambda handle: Purge(handle, "q")),
+    "delete": partial(Application.ask, question=lambda handle: Purge(handle, "q", True)),
     "cut": lambda app: app.pair.cut(),
     "wait": lambda app: app.pair.run(4),
 }
@@ -147,8 +170,8 @@ def test_no_word_of_a_server_does_worse_than_end_what_it_concerns(plan, luck, ra
         lie = garble(word, rng)
         return rng.choice(([lie], [lie], [lie], [lie, word], [word, rng.choice(earlier)], []))
 
-    app = Application(pair)
-    pair.run(rng.choice((0, 0.5)))
+    app = Application(pair, rng)
+    pair.run(rng.choice((1e-9, 0.5)))
     pair.retell = retell
     for verb in ("send", *plan):
         VERBS[verb](app)

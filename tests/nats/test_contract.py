@@ -21,6 +21,7 @@ from walkinghead.broker import (
 )
 
 VALUES = [
+    {(1, 2): 3},
     b"",
     b"\xff",
     "",

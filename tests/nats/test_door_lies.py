@@ -135,7 +135,11 @@ def test_no_operation_harms_the_broker_or_another_client(turns):
             bench.report(link, happening)
             links[who] = bench.connect()
         bench.say(bystander, b"PUB own 1\r\nx\r\n" + wire.PING)
-        heard = [each for each in bench.read(bystander) if each != wire.Ping()]
+        if wire.Pong() not in (heard := bench.read(bystander)):  # A subscriber may slow it a while.
+            bench.settle(LIMITS.stuck_seconds)
+            bench.settle(0.3)
+            heard += bench.read(bystander)
+        heard = [each for each in heard if each != wire.Ping()]
         assert heard == [wire.Parcel(b"own", b"1", b"", b"", b"x"), wire.Pong()]
     for link in links:
         bench.say(link, wire.PING)
