@@ -194,3 +194,16 @@ def test_a_restart_with_a_lower_size_limit_refuses_only_what_is_too_large():
     bench.reconfigure(capacity_bytes=1000)
     assert numbers(station.work_off(station.consumer())) == [1, 3]
     assert (sender.machine.too_large, sender.machine.book.heard) == (1, 3)
+
+
+def test_a_message_that_is_paid_for_later_goes_as_one_that_is_paid_for_at_once():
+    def after(verb):
+        station = Bench().station()
+        producer = station.producer().machine
+        pages = [getattr(producer, verb)(payload) for payload in (b"a", b"bcd")]
+        station.think()
+        assert any(station.upward)
+        counts = producer.unstored, producer._unstored_bytes, producer.book.last
+        return station.upward, pages, counts, vars(producer.credit)
+
+    assert after("send") == after("send_unpaid")

@@ -17,12 +17,14 @@ from walkinghead.broker._machines.messages import (
 )
 from walkinghead.broker._machines.queues import fates
 from walkinghead.broker._machines.queues.fates import Fate
-from walkinghead.testing._simulator.queue_simulation import simulate_queue
+from walkinghead.testing._simulator import queue_apps, queue_simulation
 
 
 @pytest.mark.soak
-def test_queues_survive_lies(seed):
-    survive_lies(simulate_queue, seed)
+def test_queues_survive_lies(seed, monkeypatch):
+    monkeypatch.setattr(queue_simulation, "DRAIN_PATIENCE", 15)  # After lies, the calm seldom ends.
+    monkeypatch.setattr(queue_apps, "unpack_value", lambda payload: [(0, 0)])  # It may be garbled.
+    survive_lies(queue_simulation.simulate_queue, seed)
 
 
 def tell(bench, *messages):

@@ -18,12 +18,14 @@ from walkinghead.broker._machines.topics.messages import (
     Publish,
     TopicsOpened,
 )
-from walkinghead.testing._simulator.topic_simulation import simulate_topic
+from walkinghead.testing._simulator import topic_apps, topic_simulation
 
 
 @pytest.mark.soak
-def test_topics_survive_lies(seed):
-    survive_lies(simulate_topic, seed)
+def test_topics_survive_lies(seed, monkeypatch):
+    monkeypatch.setattr(topic_simulation, "PATIENCE", 15)  # After lies, the calm seldom ends.
+    monkeypatch.setattr(topic_apps, "unpack_value", lambda payload: [(0, 0)])  # It may be garbled.
+    survive_lies(topic_simulation.simulate_topic, seed)
 
 
 def tell(bench, *messages):

@@ -12,13 +12,12 @@ from .._core.payloads import UNREAD, LazyPayload, Payloads, T
 from ._line import Line
 from ._machines.queues.consumer import ConsumerMachine, Received
 
-_INTERRUPTIONS = (trio.Cancelled, KeyboardInterrupt, GeneratorExit)
 
-
-def _is_interruption(error: BaseException) -> bool:
+def is_interruption(error: BaseException) -> bool:
+    """Cancellation, in any library, and Ctrl-C. A job that calls `sys.exit` has failed."""
     if isinstance(error, BaseExceptionGroup):
-        return error.split(_INTERRUPTIONS)[1] is None
-    return isinstance(error, _INTERRUPTIONS)
+        return all(map(is_interruption, error.exceptions))
+    return not isinstance(error, Exception | SystemExit)
 
 
 class Delivery(LazyPayload[T]):
@@ -78,7 +77,7 @@ class Delivery(LazyPayload[T]):
     ) -> None:
         if self._verdict or (error is not None and self._consumer._machine.has_ended):
             return
-        if error is not None and _is_interruption(error):
+        if error is not None and is_interruption(error):
             self._settle("release")
         elif self._settle("ack" if error is None else "nack"):
             await self._consumer._line.hand_over()  # noqa: ASYNC102 - it shields itself, briefly

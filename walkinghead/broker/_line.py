@@ -121,8 +121,11 @@ class Line:
         if self.machine.has_news or pump.is_awake:
             self.machine.has_news = False
             if pump.is_clear(now := pump.clock()):  # The round then writes before all else.
-                self._way.handle_deadline(now)
-                self.driver.carry_out()
+                try:
+                    self._way.handle_deadline(now)
+                    self.driver.carry_out()
+                except Exception as bug:
+                    pump.stop_for(bug)
             pump.hurry(now)
 
     async def wait_until(self, condition: Callable[[], object]) -> None:

@@ -108,6 +108,7 @@ class Publisher:
         return PackedMessage(origin, topic, number, reply[cut:])
 
     async def _reply(self, topic: str, payload: object, payload_type: Any) -> None:
+        """As `publish`, but it leaves from this task. Neither can afford a call to shared code."""
         await self._pace.checkpoint()
         packed = self._prepare(topic, payload, payload_type)
         if self._waiting or not self._publisher.has_room:

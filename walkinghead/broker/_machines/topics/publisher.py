@@ -213,6 +213,7 @@ class PublisherMachine:
         return Publish(first, tuple(topics), Bundle.of(payloads), *self._alone.get(first, ()))
 
     def _cut_one(self, topic: str, payload: bytes) -> Publish | None:
+        """A quicker way to the same run, for the last message."""
         if (cost := cost_of(len(topic) + len(payload))) > self._unused:
             return None
         self._credit.spend(cost, 0)
