@@ -52,7 +52,7 @@ def test_lies_on_one_link_harm_neither_end_nor_any_other_link(seed, monkeypatch)
     def lie(source, receiver, data):
         upward = receiver == ADDRESS
         is_target = (source if upward else receiver)[0] == target.host.name
-        if is_target and world.now < 10 and rng.random() < rate:
+        if is_target and world.now < 10 and (rng.random() < rate or not lies):
             packet = seals[upward].unwrap(data)
             kind = packet.kind if rng.random() < 0.8 else rng.randrange(10)
             lies.append(seals[not upward].wrap(kind, packet.id, garble(kind, packet.body, rng)))
