@@ -1,15 +1,20 @@
 """Stored records whose checksums are right, and whose values cannot be."""
 
+import copy
 
 import msgpack
 import pytest
 
+from tests.lying import Liar, within_proportion
+from tests.mesh.scripted import Mesh, post
 from tests.support import open_server
 from walkinghead import StorageError
 from walkinghead._core.records import Delete, Put
 from walkinghead._runtime.database import Database
 from walkinghead._runtime.store import open_store
 from walkinghead._runtime.system import this_system
+from walkinghead.mesh._machines.messages import Login, Register
+from walkinghead.testing._simulator.mesh_clients import PlainClient
 
 COSTLY_USER = b"$argon2id$v=19$m=4000000,t=1,p=1$c2FsdA$c2FsdA ada"
 
@@ -45,3 +50,25 @@ async def test_an_impossible_record_is_refused_and_its_folder_named(record, tmp_
     with pytest.raises(StorageError, match=f"{tmp_path.name} is damaged"):
         async with open_server(data=tmp_path, secret=None):
             pass
+
+
+@pytest.mark.soak
+def test_a_garbled_record_is_refused_or_harmless(seed):
+    mesh, liar = Mesh(seed, 1 + seed % 3), Liar(seed)
+    server = mesh.all[-1]
+    mesh.ask(server, Register("ada", "s"))
+    post(mesh.plain(server), [1])
+    mesh.run(6)
+    disk, refusals = copy.deepcopy(server.host.disk), 0
+    for space, key in [(name, key) for name in disk for key in disk[name]]:
+        server.crash()
+        server.host.disk = copy.deepcopy(disk)
+        server.host.disk[space][key] = liar.garble(disk[space][key])
+        try:
+            with within_proportion():
+                server = mesh.restart(server)
+                PlainClient(mesh.streams, server, Login("ada", "s"))
+                mesh.run(2)
+        except StorageError:
+            refusals += 1
+    assert refusals

@@ -234,3 +234,8 @@ async def test_it_works_with_a_server_that_knows_only_the_classic_commands(nurse
 async def test_a_mistaken_argument_is_named(server, mistake):
     with pytest.raises((TypeError, ValueError), match=next(iter(mistake))):
         await enter(server.address, **mistake)
+
+
+async def test_a_username_past_the_limit_is_refused_before_any_dial():
+    with pytest.raises(LimitError, match="limit of 255 bytes"):
+        await enter(f"127.0.0.1:{free_port()}", username="é" * 128, register=True)

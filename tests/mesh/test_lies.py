@@ -6,7 +6,7 @@ from random import Random
 import attrs
 import pytest
 
-from tests.lying import survive_lies
+from tests.lying import Liar, survive_lies
 from tests.mesh.scripted import Mesh, ids, numbers, post
 from walkinghead import Address, Limits
 from walkinghead._core.errors import ProtocolError
@@ -47,16 +47,46 @@ COSTLY_USER = b"$argon2id$v=19$m=4000000,t=1,p=1$c2FsdA$c2FsdA ada"
 LONG = "x" * 5000
 
 
-def simulate_briefly(seed):
-    """Under the liar's watch on memory a whole run is slow, and its calm adds little."""
-    simulation = MeshSimulation(seed, size=2 + seed % 2)
-    simulation._begin()
-    simulation._storm(8)
+@pytest.mark.soak
+def test_the_mesh_survives_lies(seed):
+    def simulate(seed):
+        # Under the liar's watch on memory a whole run is slow, and its calm adds little.
+        simulation = MeshSimulation(seed, size=2 + seed % 2)
+        simulation._begin()
+        simulation._storm(6)
+        while liar.count < 5:
+            simulation._storm(3)
+
+    liar = Liar(seed)
+    assert survive_lies(simulate, seed, liar)
 
 
 @pytest.mark.soak
-def test_the_mesh_survives_lies(seed):
-    assert survive_lies(simulate_briefly, seed)
+def test_no_claim_of_a_session_harms_another_client(seed):
+    mesh, pick = Mesh(seed, 2), Random(seed).choice
+    honest, witness = mesh.session(mesh.all[0]), mesh.plain(mesh.all[1])
+    origins = [name_in(server.machine._overlay.topology.own) for server in mesh.all]
+    counts, links = (0, 1, 2, 3, 50, 2**53), mesh.world.counts["AuthenticationSuccess"]
+    for number in range(20):
+        resume = Resume(
+            pick("ab"),
+            position=pick((None, {}, {pick(origins): pick((*counts, 2**62))})),
+            confirmed=pick((None, Mark(pick(counts), pick((*origins, "")), pick(counts)))),
+            receive=pick((False, True)),
+            forgotten=pick(counts),
+            insist=pick((False, True)),
+            held=pick((None, {pick(sorted(ids(mesh.all))): pick((*counts, 2**62))})),
+        )
+        liar = PlainClient(mesh.streams, pick(mesh.all), Login("anonymous", "", resume))
+        assert mesh.run(1, until=lambda liar=liar: liar.is_logged_in)
+        post(liar, [None] * pick((1, 2)))
+        post(honest, [number])
+        mesh.run(0.2)
+    mesh.run(2)
+    for client in (honest, witness):
+        assert [n for n in numbers(client) if n is not None] == list(range(20))
+    assert honest.machine.statistics().logins == 1
+    assert mesh.world.counts["AuthenticationSuccess"] == links
 
 
 def line(command, **fields):

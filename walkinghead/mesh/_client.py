@@ -9,7 +9,7 @@ import trio
 
 from .._core import jsontext
 from .._core.address import Address, parse_addresses
-from .._core.arguments import expect, expect_plain_function, expect_positive
+from .._core.arguments import check_name, expect, expect_plain_function, expect_positive
 from .._core.errors import OutcomeUnknownError, WalkingheadError
 from .._core.events import Notice
 from .._core.limits import Limits
@@ -290,6 +290,8 @@ async def open_mesh_client(
     expect_positive("connect_timeout", connect_timeout)
     on_gap = warn_of_gap if on_gap is None else on_gap
     expect_plain_function("on_gap", on_gap)
+    if username is not None:
+        check_name("the username", username, limits.name_bytes)
     if username is None and (register or user_secret is not None):
         raise ValueError("register and user_secret need a username")
     if user_secret is None and not register and username not in (None, ANONYMOUS):

@@ -12,7 +12,7 @@ from ..._core.outbox import Link, LinkOutbox
 from ..._replication.broadcast.messages import Run
 from ...mesh._machines.client import ClientConfig, ClientMachine
 from ...mesh._machines.events import Failed, Ready
-from ...mesh._machines.messages import ANONYMOUS, LoginSuccess, Post
+from ...mesh._machines.messages import ANONYMOUS, SEPARATOR, LoginSuccess, Post
 from ...mesh._wire.codec import MeshCodec
 from .host import Host
 from .mesh_cluster import SimulatedServer
@@ -57,7 +57,8 @@ class PlainClient:
 
     def handle_message(self, link: Link, message: object, now: float) -> None:
         if isinstance(message, Run):
-            self.on_activity(json.loads(message.payload))
+            for activity in message.payload.split(SEPARATOR):
+                self.on_activity(json.loads(activity))
             return
         self.answers.append(message)
         if isinstance(message, LoginSuccess):
