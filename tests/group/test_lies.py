@@ -1,11 +1,207 @@
 """A group among members that say absurd things."""
 
+import math
+
+import attrs
 import pytest
 
-from tests.lying import survive_lies
-from walkinghead.testing._simulator.group_simulation import simulate_group
+from tests.group.scripted import Room, numbers, of
+from tests.lying import Liar, survive_lies
+from walkinghead._core.convert import pack_record
+from walkinghead._core.errors import ProtocolError
+from walkinghead._core.limits import Limits
+from walkinghead._core.outbox import Outbox
+from walkinghead._core.packing import pack_value
+from walkinghead._node.machines.directory import Entry
+from walkinghead._replication.broadcast.messages import Holdings, Run, Span
+from walkinghead.group import Frozen, Rejoined
+from walkinghead.group._machines.handover import Download
+from walkinghead.group._machines.inbox import Inbox, TakeState
+from walkinghead.group._machines.messages import (
+    COMMANDS,
+    MESSAGES,
+    Batch,
+    Entrant,
+    Join,
+    NewView,
+    Rules,
+    Seat,
+    StateChunk,
+)
+from walkinghead.group._machines.state import GroupState
+from walkinghead.testing._simulator.group_simulation import GroupSimulation
+
+BODY = pack_value([b"\xc0"])
+RULES = Rules("fifo", "reliable", "stop")
+ADA, BO, CY = (Seat(f"{nick}.1", nick, nick, nick, 1) for nick in ("ada", "bo", "cy"))
+
+
+class LyingStorm(GroupSimulation):
+    """The lies begin with the storm, or many runs would end with no group formed."""
+
+    def __init__(self, seed):
+        super().__init__(seed, size=2 + seed % 3, shares_a_list=False)
+        self.liar = Liar(seed)
+        self.liar._honest_for = math.inf
+
+    def _storm(self, duration):
+        self.liar._honest_for = 0
+        super()._storm(min(duration, 10))
+
+    def _calm(self):
+        self.world.run(2)
 
 
 @pytest.mark.soak
 def test_a_group_survives_lies(seed):
-    assert survive_lies(simulate_group, seed) > 0
+    storm = LyingStorm(seed)
+    assert survive_lies(lambda _: storm.run(), seed, storm.liar) > 0
+
+
+def seat(member):
+    return member.machine.tenure.me
+
+
+def tell(hearer, liar, message, sender=None):
+    data = MESSAGES.encode(message, sender or seat(liar).name, seat(hearer).name, 0)
+    hearer.step(lambda now: hearer.machine.handle_message(liar.node.name, data, now))
+
+
+def expect_no_harm(room):
+    for member in room.all:
+        member.send()
+    room.run(3)
+    assert all(numbers(one, other) == [1] for one in room.all for other in room.all)
+    assert not any(of(member, Rejoined) for member in room.all)
+
+
+@pytest.mark.parametrize(
+    ("order", "lie"),
+    [
+        ("total", lambda own, other: Batch(other.name, 1, 1, {}, BODY)),
+        ("total", lambda own, other: Batch(own.name, 1, 2, {}, BODY)),
+        ("total", lambda own, other: Join(Entrant(other), Rules(), False, False, 0)),
+        ("fifo", lambda own, other: Run(own.name, 1, 1, b"\xc1")),
+        ("fifo", lambda own, other: Run(own.name, 1, 2**40, pack_value([{}, BODY]))),
+        ("fifo", lambda own, other: Run(own.name, 1, 1, pack_value([{}, BODY]), {"x": 1})),
+    ],
+)
+def test_an_absurd_message_is_refused_and_leaves_no_trace(order, lie):
+    room = Room(0, 3, order=order)
+    leader, liar, other = room.all
+    with pytest.raises(ProtocolError):
+        tell(leader, liar, lie(seat(liar), seat(other)))
+    expect_no_harm(room)
+
+
+def test_no_message_is_skipped_on_a_members_word_that_it_is_gone():
+    room = Room(0, 2, order="fifo")
+    hearer, liar = room.all
+    liar.pause(1)
+    tell(hearer, liar, Holdings({seat(liar).name: Span(5, 5)}, {}))
+    room.run(1.5)
+    expect_no_harm(room)
+
+
+def test_a_joiner_that_claims_to_be_the_leader_is_not_admitted():
+    room = Room(0, 2)
+    leader, liar = room.all
+    twin = attrs.evolve(seat(leader), name=f"{liar.node.name}.twin", nick="twin")
+    tell(leader, liar, Join(Entrant(twin), Rules(), False, False, 10**6), twin.name)
+    expect_no_harm(room)
+    assert leader.view.id == 2
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        lambda victim: b"\xc1",
+        lambda victim: COMMANDS.encode(Batch(victim, 1, 1, {}, BODY)),
+        lambda victim: COMMANDS.encode(Batch(victim, 1, 1, {}, b"")),
+        lambda victim: COMMANDS.encode(NewView(3, RULES, (), (), (), "", 1, {})),
+    ],
+)
+def test_a_member_whose_log_makes_no_sense_gives_up_its_seat_and_says_so(command):
+    room = Room(0, 2)
+    leader, victim = room.all
+    former = seat(victim)
+    leader.step(lambda now: leader.machine.tenure.log.propose(command(former.name), now))
+    leader.step(leader.machine.handle_deadline)
+    assert room.run(1, until=lambda: any("giving up our seat" in note for note in victim.notes))
+    assert victim.machine.tenure is None or seat(victim) != former
+
+
+def flushing_pair(**changes):
+    seats = {each.name: each for each in (ADA, BO)}
+    state = GroupState(RULES, 2, seats, ADA.name, 1, {"ada": 0, "bo": 0}, is_flushing=True)
+    return attrs.evolve(state, **changes)
+
+
+@pytest.mark.parametrize(
+    "absurdity",
+    [
+        {"rules": Rules("total", "reliable", "stop")},
+        {"staying": (ADA.name, "nobody")},
+        {"evicted": ("nobody",)},
+        {"entrants": (Entrant(BO),)},
+        {"entrants": (Entrant(CY), Entrant(attrs.evolve(CY, member="other")))},
+        {"entrants": (Entrant(attrs.evolve(CY, member="ada")),)},
+        {"entrants": (Entrant(CY, donor=BO.name),)},
+        {"leader": BO.name},
+        {"cut": {"ada": 0}},
+        {"cut": {"ada": 0, "bo": 0, "nobody": 1}},
+    ],
+    ids=lambda absurdity: next(iter(absurdity)),
+)
+def test_a_view_must_be_able_to_follow_the_last(absurdity):
+    state = flushing_pair()
+    view = NewView(3, RULES, (ADA.name,), (Entrant(CY),), (BO.name,), ADA.name, 1, state.numbers)
+    state.check_view(view)
+    with pytest.raises(ProtocolError, match="cannot follow"):
+        state.check_view(attrs.evolve(view, **absurdity))
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        (),
+        (pack_record(flushing_pair(numbers={})),),
+        (pack_record(flushing_pair(rules=Rules())),),
+        (pack_record(flushing_pair(seats={"other": ADA, BO.name: BO})),),
+        (pack_record(flushing_pair()).replace(b"host\xa3ada", b"host\xa3a a"),),
+    ],
+    ids=["none", "numbers", "rules", "name", "address"],
+)
+def test_an_impossible_snapshot_is_refused(parts):
+    (state := GroupState()).restore((pack_record(flushing_pair()),))
+    with pytest.raises(ProtocolError):
+        state.restore(parts)
+    assert state == flushing_pair()
+
+
+@pytest.mark.parametrize("channel", [0, 255, 1000])
+def test_a_listing_cannot_name_a_channel_that_has_another_use(channel):
+    room = Room(0, 1)
+    [liar] = room.all
+    joiner = room.start(name="hall", join=[liar.address])
+    joiner.node.channels[1000] = joiner.directory
+    entry = Entry(channel, "hall", "total", 1, ("ada",), False)
+    liar.step(lambda now: liar.directory.publish(channel, entry, now))
+    room.run(1)
+    assert channel in joiner.directory.groups()
+    assert joiner.machine.tenure is None
+
+
+def test_a_joiner_takes_no_state_past_its_own_limit():
+    download = Download("donor", 1, 1024, Outbox())
+    download.handle_answer(StateChunk(1, 0, 2**62, b"x"))
+    assert download.refusal == "its state is past the limit of 1 KiB"
+
+
+def test_a_leaver_keeps_the_place_of_its_state_however_many_events_follow():
+    inbox = Inbox(Limits(buffer_messages=1), bytes, receive=True)
+    inbox.await_state(place := TakeState())
+    inbox.stop_receiving()
+    inbox.add(Frozen())
+    inbox.abandon(place, and_the_rest=False)
+    assert inbox.take() == Frozen()

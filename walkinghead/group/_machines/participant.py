@@ -24,7 +24,7 @@ from .handover import too_large
 from .inbox import Inbox
 from .messages import LANE_OF, MESSAGES, Batch, Entrant, Join, Refused, Rules, Seat
 from .outgoing import Outgoing
-from .search import ASK_INTERVAL, Search
+from .search import ASK_INTERVAL, LOWEST_ID, Search
 from .sitting import Belongings, Sitting
 from .state import GroupState
 from .streams import Stream
@@ -267,7 +267,7 @@ class Participant:
         self._node.channels[group] = self
 
     def _found(self, now: float) -> None:
-        self._bind(self._rng.randrange(1, 2**62))
+        self._bind(self._rng.randrange(LOWEST_ID, 2**62))
         chosen = {name: value for name, value in attrs.asdict(self.rules).items() if value}
         self.rules = attrs.evolve(_DEFAULT_RULES, **chosen)
         self._ask_for_seat(now).found(now, 0, GroupState())

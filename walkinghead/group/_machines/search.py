@@ -15,6 +15,8 @@ from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
 
 ASK_INTERVAL = 0.1
+LOWEST_ID = 256
+"""A group's id is also its channel, and the lower ones are kept for the node's own use."""
 
 
 class Search:
@@ -74,7 +76,11 @@ class Search:
         """The groups of our name; or only those that a listed node is in, if there are any."""
         directory, listed = self._directory, set(self._listed().values())
         groups = [
-            id_ for id_, entry in directory.groups().items() if entry.name == self._config.name
+            id_
+            for id_, entry in directory.groups().items()
+            if entry.name == self._config.name
+            and id_ >= LOWEST_ID
+            and id_ not in self._node.channels
         ]
         near = [id_ for id_ in groups if listed & directory.members_of(id_).keys()]
         return (near or groups) if self._answers else []
