@@ -58,3 +58,9 @@ def test_commands_listing_and_leaving(start):
     c.type(b"/disband\n")
     assert c.wait() == 0
     assert texts(b) == texts(c) == ["/slash", "bye"]
+
+
+def test_a_lone_cr_ends_no_line_and_gets_a_warning(start):
+    member = start("group", "join", "room")
+    assert member.finish(b"one\rtwo") == 0
+    assert (texts(member), "taken as one line" in member.errors) == (["one\rtwo"], True)

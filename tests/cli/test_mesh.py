@@ -48,6 +48,7 @@ def test_the_classic_flags_a_made_up_secret_and_the_default_folder(start, tmp_pa
         {**fields, "authenticated_user": "ada"}
         for fields in ({"sport": 1.0}, {"text": "[1]"}, {"text": '{"broken'}, {"text": " last "})
     ]
+    assert '{"broken is not valid JSON' in client.errors
     assert (first.stop(signal.SIGINT), second.stop(signal.SIGTERM)) == (0, 0)
 
 

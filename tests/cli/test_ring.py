@@ -15,7 +15,7 @@ def test_a_feed_outlives_its_root_and_every_command_answers(start):
     nodes = [first, *(start("ring", "--bits", 32, "--join", first.address) for _ in range(2))]
     assert {len(node.first("ready")["id"]) for node in nodes} == {8}
     assert ask(first, "create news", "created")["topic"] == "news"
-    owner = ask(first, "lookup news", "owner")
+    owner = ask(first, "lookup news ", "owner")
     root, publisher, subscriber = sorted(nodes, key=lambda node: node.address != owner["address"])
     assert (owner["key"], owner["id"]) == ("news", root.first("ready")["id"])
     for topic in ("news", "sport", "news"):

@@ -1,5 +1,6 @@
 """Standard input as messages to send, and how far the sending got."""
 
+import logging
 from collections.abc import Awaitable, Callable
 
 import trio
@@ -8,6 +9,8 @@ from .._core.errors import LimitError, OutcomeUnknownError
 from .._core.limits import Limits, counted
 from .lines import LineReader
 from .stdio import has_input_waiting, read_input
+
+logger = logging.getLogger("walkinghead")
 
 
 class Input:
@@ -33,6 +36,8 @@ class Input:
     async def _send_some(self, data: bytes, send: Callable[[str], Awaitable[object]]) -> None:
         self._is_in_mid_read = True
         for number, line in self._lines.feed(data):
+            if not data and number == 1 and "\r" in line:
+                logger.warning("the input is taken as one line: only LF or CRLF ends one, not CR")
             try:
                 await send(line)
             except LimitError as error:

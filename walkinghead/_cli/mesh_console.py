@@ -24,9 +24,19 @@ LOGOUT_PATIENCE = 3.0
 
 class _TextClient(Client[str, bytes]):
     on_registered: Callable[[], None]
+    _has_warned = False
 
     def _encode(self, activity: str) -> bytes:
-        return self._writer.write_line(activity)
+        text = self._writer.write_line(activity)
+        # An object goes as it is, and anything else is wrapped, which makes it longer.
+        if (
+            activity[0] == "{"
+            and not self._has_warned
+            and len(text) > len(activity.encode(errors="backslashreplace"))
+        ):
+            self._has_warned = True
+            logger.warning("%.40s is not valid JSON, so it and any like it go as text", activity)
+        return text
 
     def _decode(self, text: bytes) -> bytes:
         return text

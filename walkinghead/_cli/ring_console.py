@@ -102,7 +102,7 @@ class Console:
             case ["unsubscribe", topic]:
                 return lambda: self._unsubscribe(topic)
             case ["lookup", _, *_]:
-                return lambda: self._look_up(line.split(maxsplit=1)[1])
+                return lambda: self._look_up(line.strip().split(maxsplit=1)[1])
             case ["fingertable"]:
                 return self._show_table
             case ["subs"]:
