@@ -1,9 +1,11 @@
 """What an `open_*` returns. Used without its `with`, it says so, even by the name of its class."""
 
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 
 class _Unentered:
@@ -22,6 +24,10 @@ class NeedsWith(_Unentered, AbstractContextManager[T]):
     def __init__(self, block: AbstractContextManager[T]) -> None:
         self._block = block
 
+    @staticmethod
+    def around(make: Callable[P, AbstractContextManager[T]]) -> Callable[P, "NeedsWith[T]"]:
+        return lambda *arguments, **keywords: NeedsWith(make(*arguments, **keywords))
+
     def __enter__(self) -> T:
         return self._block.__enter__()
 
@@ -35,8 +41,14 @@ class NeedsAsyncWith(_Unentered, AbstractAsyncContextManager[T]):
     def __init__(self, block: AbstractAsyncContextManager[T]) -> None:
         self._block = block
 
+    @staticmethod
+    def around(
+        make: Callable[P, AbstractAsyncContextManager[T]],
+    ) -> Callable[P, "NeedsAsyncWith[T]"]:
+        return lambda *arguments, **keywords: NeedsAsyncWith(make(*arguments, **keywords))
+
     async def __aenter__(self) -> T:
         return await self._block.__aenter__()
 
     async def __aexit__(self, *ending: Any) -> bool | None:
-        return await self._block.__aexit__(*ending)
+        return await self._block.__aexit__(*ending)  # noqa: ASYNC102 - it only passes that on

@@ -10,6 +10,7 @@ import trio
 from .. import broker
 from .._core.payloads import T
 from .._runtime.lifetime import open_background
+from ..broker._consumer import is_interruption
 from .broker import ClientFace
 from .faces import Face, Out, Receiving
 from .inlet import Inlet
@@ -170,14 +171,7 @@ class DeliveryFace(Generic[T]):
             self._settle("ack")
         elif not consumer._inner._machine.has_ended:
             with suppress(trio.ClosedResourceError):
-                self._settle("release" if _is_interruption(error) else "nack")
-
-
-def _is_interruption(error: BaseException) -> bool:
-    """Cancellation, in any library, and Ctrl-C. A job that calls `sys.exit` has failed."""
-    if isinstance(error, BaseExceptionGroup):
-        return all(map(_is_interruption, error.exceptions))
-    return not isinstance(error, Exception | SystemExit)
+                self._settle("release" if is_interruption(error) else "nack")
 
 
 class ConsumerFace(Face[broker.Consumer[Any]], Receiving[Out]):

@@ -5,7 +5,7 @@ import math
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from time import perf_counter
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import trio
 
@@ -15,14 +15,6 @@ from .._portal.stay import Opener, Stay
 from .._runtime.pace import SECONDS_BETWEEN_YIELDS
 
 T = TypeVar("T")
-Arguments = ParamSpec("Arguments")
-
-
-def _as_block(
-    function: Callable[Arguments, AsyncIterator[T]],
-) -> Callable[Arguments, NeedsAsyncWith[T]]:
-    make = asynccontextmanager(function)
-    return lambda *arguments, **keywords: NeedsAsyncWith(make(*arguments, **keywords))
 
 
 class Pace:
@@ -94,7 +86,8 @@ async def _abort(stay: Stay[T]) -> None:
             await _see_through(lambda done: stay.portal.post(Job(stay.abort, done, math.inf)))
 
 
-@_as_block
+@NeedsAsyncWith.around
+@asynccontextmanager
 async def hold(portal: Portal, opener: Opener[T]) -> AsyncIterator[T]:
     """As in trio, a component that fails cancels the block, which then raises that failure."""
     task, is_inside, has_cancelled = asyncio.current_task(), True, False
@@ -120,7 +113,8 @@ async def hold(portal: Portal, opener: Opener[T]) -> AsyncIterator[T]:
         await leave(stay)
 
 
-@_as_block
+@NeedsAsyncWith.around
+@asynccontextmanager
 async def hold_on_new_portal(opener: Opener[T]) -> AsyncIterator[T]:
     portal = Portal()
     try:

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import trio
 
@@ -14,12 +14,6 @@ from .._portal.portal import Portal
 from .._portal.stay import Opener, Stay
 
 T = TypeVar("T")
-Arguments = ParamSpec("Arguments")
-
-
-def _as_block(function: Callable[Arguments, Iterator[T]]) -> Callable[Arguments, NeedsWith[T]]:
-    make = contextmanager(function)
-    return lambda *arguments, **keywords: NeedsWith(make(*arguments, **keywords))
 
 
 def deadline_after(timeout: float | None) -> float:
@@ -57,7 +51,8 @@ def _abort(stay: Stay[T]) -> None:
             stay.portal.call(stay.abort)
 
 
-@_as_block
+@NeedsWith.around
+@contextmanager
 def hold(portal: Portal, opener: Opener[T], timeout: float | None = None) -> Iterator[T]:
     """Nothing can interrupt the block, so a component's failure is raised when that ends."""
     stay = Stay(portal, opener)
@@ -72,7 +67,8 @@ def hold(portal: Portal, opener: Opener[T], timeout: float | None = None) -> Ite
         leave(stay)
 
 
-@_as_block
+@NeedsWith.around
+@contextmanager
 def hold_on_new_portal(opener: Opener[T], timeout: float | None) -> Iterator[T]:
     portal = Portal()
     try:
