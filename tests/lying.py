@@ -100,7 +100,8 @@ class Liar:
         if not items:
             return [rng.choice((*NUMBERS, *TEXTS, *BLOBS[:3]))] if rng.random() < 0.5 else []
         if not is_record and rng.random() < 0.3:
-            return rng.choice(([], items[1:], items[::-1], items * 2, items[:1] * 1000))
+            crowd = items[:1] * min(1000, 1 + 2**20 // len(repr(items[0])))
+            return rng.choice(([], items[1:], items[::-1], items * 2, crowd))
         at = rng.randrange(len(items))
         items[at] = self.garble(items[at])
         return items
