@@ -85,10 +85,11 @@ def test_an_id_beyond_the_circle_or_too_long_a_list_is_refused(make):
     cluster.wait_for_ring()
 
 
-def test_a_sender_beyond_the_circle_is_refused():
+@pytest.mark.parametrize("message", [Ask(), Welcome(8, True)])
+def test_a_sender_beyond_the_circle_is_refused(message):
     _, cluster, victim, liar = root_and_other(bits=8)
     me = table(liar).me
-    liar.act(lambda: liar.app.machine.out.send(table(victim).me, Ask()))
+    liar.act(lambda: liar.app.machine.out.send(table(victim).me, message))
     table(liar).me = me._replace(id=me.id + 256)
     liar.step(liar._courier.launch)
     table(liar).me = me

@@ -8,6 +8,7 @@ import pytest
 import trio
 import trio.testing
 
+from tests.lying import within_proportion
 from tests.ring.components import enter, open_rings
 from tests.support import free_port, until
 from walkinghead import (
@@ -87,6 +88,16 @@ async def test_a_request_has_its_key_its_type_and_a_reply(nursery):
         assert (message.key, message.sender.address, message.hops) == (owner.id, other.address, 1)
         with pytest.raises(RefusedError, match="no request"):
             await message.reply(1)
+
+
+async def test_a_request_to_itself_that_is_given_up_is_not_kept():
+    async with open_rings(1) as [ring]:
+        with within_proportion(10 * MIB):
+            for _ in range(30):
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(ring.request, "k", bytes(MIB // 2))
+                    await ring.receive()
+                    nursery.cancel_scope.cancel()
 
 
 async def test_a_full_owner_holds_the_sender_and_loses_nothing(nursery):

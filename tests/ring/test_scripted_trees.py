@@ -118,6 +118,16 @@ def test_forwarders_prune_themselves_and_a_forgotten_topic_goes(chance):
     assert not any(map(tree, cluster.living()))
 
 
+def test_edges_that_take_several_messages_are_all_renewed(monkeypatch):
+    monkeypatch.setattr("walkinghead._overlay.trees.forest.MOST_RENEWALS", 2)
+    world, cluster, [child, parent] = grown(0, 2)
+    for topic in [each for each in map(str, range(999)) if cluster.owner(each) is parent][:5]:
+        subscribe(child, topic=topic)
+    edges = list(parent.app.machine.forest.shared.by_branch)
+    world.run(30)
+    assert (len(edges), list(parent.app.machine.forest.shared.by_branch)) == (5, edges)
+
+
 def test_the_root_has_many_children_and_nobody_too_many(chance):
     _, cluster, nodes = grown(chance, 64, kind=RingCrowd)
     subscribe(*nodes)

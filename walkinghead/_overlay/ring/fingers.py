@@ -49,8 +49,6 @@ class Fingers:
             self._router.cancel(self._errands.popitem()[1])
 
     def handle_deadline(self, now: float) -> None:
-        if now < self.deadline:
-            return
         self._interval = min(2 * self._interval, CALM_INTERVAL)
         self.deadline = now + self._interval * self._rng.uniform(0.7, 1)
         self._turn += 1

@@ -42,6 +42,10 @@ def _may_be_a_joiners(message: object) -> bool:
     return isinstance(message, Welcome | Routed) or message == Ask(notifies=False)
 
 
+def _is_from_wider_ring(message: object, circle: Circle) -> bool:
+    return isinstance(message, Welcome) and message.bits > circle.bits
+
+
 class Member:
     def __init__(
         self, *, config: RingConfig, rng: Random, out: Outbox[Contact], now: float
@@ -98,7 +102,7 @@ class Member:
     def admits(self, sender: Contact, message: object, now: float) -> bool:
         """Call it first, for any message to this node's id. Raises `ProtocolError`."""
         table = self.table
-        if sender.id >= table.circle.size and not isinstance(message, Welcome):
+        if sender.id >= table.circle.size and not _is_from_wider_ring(message, table.circle):
             table.circle.expect_on(sender)
         if not table.is_member:
             return isinstance(message, _FOR_JOINERS)

@@ -61,8 +61,6 @@ class Reunion:
             del self.lost[self._rng.choice(refused or list(self.lost))]
 
     def handle_deadline(self, now: float) -> None:
-        if now < self.deadline:
-            return
         table = self._table
         self.deadline = now + PROBE_INTERVAL * self._rng.uniform(0.8, 1)
         while self._checks:

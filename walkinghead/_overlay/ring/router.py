@@ -122,7 +122,7 @@ class Router:
 
     def cancel(self, errand: Errand | None) -> None:
         if errand:
-            errand.is_over = True
+            errand.is_over, errand.body = True, b""  # A service may hold its call for long.
             self._due.clear(errand)
 
     def answer(self, call: Call, body: bytes = b"") -> None:
