@@ -5,6 +5,7 @@ import pytest
 from tests.ring.scripted import grown, hosts, table
 from walkinghead import Address
 from walkinghead._overlay.ring.reunion import PROBE_INTERVAL
+from walkinghead._overlay.status import overlay_status
 from walkinghead.testing._simulator.ring_cluster import PORT, RingCluster
 from walkinghead.testing._simulator.ring_crowd import RingCrowd
 from walkinghead.testing._simulator.world import World
@@ -175,6 +176,12 @@ def test_clashes_are_retried_until_every_id_is_taken(chance):
     world.run(3)
     assert "found no free id among the ring's 8" in extra.app.notes[0]
     cluster.expect_one_ring(nodes)
+
+
+def test_a_status_pads_ids_as_the_console_does():
+    _, _, nodes = grown(0, 12, kind=RingCrowd, bits=5)
+    statuses = [overlay_status(node.app.machine) for node in nodes]
+    assert {len(row["id"]) for each in statuses for row in (each["ring"], *each["fingers"])} == {2}
 
 
 def test_twins_that_meet_in_a_merge_part(chance):

@@ -1,5 +1,7 @@
 """A ring's part of its node's status."""
 
+import math
+
 from .._core.status import Row, Status, row_of
 from .machine import OverlayMachine
 from .statistics import Peer, ring_statistics, scribe_statistics
@@ -7,8 +9,9 @@ from .statistics import Peer, ring_statistics, scribe_statistics
 
 def overlay_status(machine: OverlayMachine) -> Status:
     ring, scribe = ring_statistics(machine), scribe_statistics(machine)
+    digits = math.ceil(machine.table.circle.bits / 4)
     own = {
-        "id": f"{ring.me.id:x}",
+        "id": f"{ring.me.id:0{digits}x}",
         "share": round(machine.member.range.share, 6),
         "predecessor": _address_of(ring.predecessor),
         "successors": list(map(_address_of, ring.successors)),
@@ -16,7 +19,7 @@ def overlay_status(machine: OverlayMachine) -> Status:
         **row_of(ring, "me", "predecessor", "successors", "fingers", "lost"),
     }
     fingers: list[Row] = [
-        {"power": each.power, "peer": _address_of(each.node), "id": f"{each.node.id:x}"}
+        {"power": each.power, "peer": _address_of(each.node), "id": f"{each.node.id:0{digits}x}"}
         for each in ring.fingers
     ]
     trees: list[Row] = [

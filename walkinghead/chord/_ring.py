@@ -50,7 +50,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         self._courier = Courier(self._machine, node._machine)
         self._post = self._machine.post
         self._pace = node._driver.pump.pace
-        self._failure: Exception | None = None
+        self._hook_error: Exception | None = None
         self._routes: dict[Inquiry, None] = {}
         self._has_left = False
         node._status.sources[self] = partial(overlay_status, self._machine)
@@ -179,8 +179,8 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
             try:
                 self._courier.launch(driver.pump.clock())
                 driver.carry_out()
-            except Exception as bug:  # It must stop the ring, so the caller may not catch it.
-                self._fail(bug)
+            except Exception as bug:
+                driver.pump.stop_for(bug)
             await self._wait_on(inquiry, lambda: inquiry.answer)
         finally:
             self._post.withdraw(inquiry)
@@ -217,17 +217,14 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         try:
             return on_hop(Message(self, arrival)) is True
         except Exception as error:  # It must not unwind the machine, which is in mid-step.
-            self._fail(error)
+            self._hook_error = self._hook_error or error
+            self._node._sleepers.stir(self)
             return False
 
-    def _fail(self, error: Exception) -> None:
-        self._failure = self._failure or error
-        self._node._sleepers.stir(self)
-
-    async def _raise_failure(self) -> None:
-        await self._node._sleepers.wait_on(self, lambda: self._failure)
-        assert self._failure is not None
-        raise self._failure
+    async def _watch_hook(self) -> None:
+        await self._node._sleepers.wait_on(self, lambda: self._hook_error)
+        assert self._hook_error is not None
+        raise self._hook_error
 
     def _close(self) -> None:
         if not self._has_left:
@@ -300,7 +297,7 @@ async def open_ring(
         async with open_background() as nursery:
             if on_hop is not None:
                 ring._post.hook = lambda arrival: ring._call_hook(on_hop, arrival)
-            nursery.start_soon(ring._raise_failure)
+                nursery.start_soon(ring._watch_hook)
             ring._settle()
             await ring._wait_on(member, lambda: member.is_placed or member.error)
             if member.error:
