@@ -119,6 +119,11 @@ async def test_tls(tmp_path, tls_files):
             await echo(server.url)
 
 
+async def test_tls_to_a_server_that_has_none_says_so(tmp_path, tls_files):
+    with run_server(tmp_path) as server, pytest.raises(UnreachableError, match="TLS"):
+        await echo(server.url, tls=Tls.from_files(ca=tls_files["ca"]), connect_timeout=0.5)
+
+
 async def test_mutual_tls(tmp_path, tls_files):
     config = "tls {cert_file: cert, key_file: key, ca_file: ca, verify: true}"
     with run_server(tmp_path, config) as server:
