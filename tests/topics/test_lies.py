@@ -25,6 +25,7 @@ from walkinghead.testing._simulator import topic_apps, topic_simulation
 def test_topics_survive_lies(seed, monkeypatch):
     monkeypatch.setattr(topic_simulation, "PATIENCE", 15)  # After lies, the calm seldom ends.
     monkeypatch.setattr(topic_apps, "unpack_value", lambda payload: [(0, 0)])  # It may be garbled.
+    monkeypatch.setattr(topic_apps.TopicApp, "_judge", lambda app, each: app.questions.remove(each))
     survive_lies(topic_simulation.simulate_topic, seed)
 
 
@@ -87,6 +88,16 @@ def test_a_batch_is_no_longer_than_a_run():
     client.handle_message(Next(subscriber.reader.machine.id, 0), 0)
     with pytest.raises(ProtocolError, match="malformed"):
         client.handle_message(Batch("p", 1, (), ("t",), Bundle(b"", bytes(2000))), 0)
+
+
+def test_a_reply_to_a_topic_that_cannot_be_is_not_sent_again():
+    _, publisher, subscriber = staged()
+    machine = publisher.app.machine.publisher
+    publisher.station.disconnect()
+    machine.publish("*", b"x")
+    publisher.station.connect()
+    publisher.publish(1)
+    assert (machine.refused, machine.confirmed, subscriber.take(9)) == (1, 2, 1)
 
 
 def test_no_handle_stands_for_the_topics():

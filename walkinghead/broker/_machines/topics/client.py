@@ -28,7 +28,7 @@ from ...._core.gaps import Gap
 from ...._core.identity import random_token
 from ...._core.limits import Limits
 from ..client import ClientMachine
-from ..config import PACKING_BYTES
+from ..config import PACKING_BYTES, BadNameError
 from .messages import (
     NO_LISTENER,
     PATTERNS_IN_A_CHANGE,
@@ -263,7 +263,7 @@ class TopicClient:
         welcome = self._client.welcome
         try:
             check_topic(topic, welcome.name_bytes)
-        except LimitError:
+        except (BadNameError, LimitError):
             return False
         return len(payload) <= welcome.message_bytes + PACKING_BYTES
 
