@@ -86,7 +86,7 @@ class Exchange:
         self._baseline = {} if stored is None else unpack_record(stored, _Baseline).position
         self._open = False
         self._save_due = math.inf
-        self.delivered = self.lost = self.repeats = 0
+        self.delivered = self.lost = 0
 
     @property
     def deadline(self) -> float:
@@ -207,7 +207,6 @@ class Exchange:
         if item.last > old:
             self._note_loss(self._delivered.count_missed(item, self.server_id))
         repeats = self._delivered.count_repeats(item)
-        self.repeats += repeats
         spared = item.count if item.last <= old else max(repeats, count_old(item, self.server_id))
         self.delivered += item.count - spared
         self.feed.append(item, spared)
