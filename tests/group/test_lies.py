@@ -46,7 +46,7 @@ class LyingStorm(GroupSimulation):
 
     def _storm(self, duration):
         self.liar._honest_for = 0
-        super()._storm(min(duration, 10))
+        super()._storm(min(duration, 7))
 
     def _calm(self):
         self.world.run(2)

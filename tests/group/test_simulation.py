@@ -1,5 +1,3 @@
-import math
-
 import attrs
 import pytest
 
@@ -153,15 +151,12 @@ def refuse_the_third_view(patch):
 
 
 def only_the_leader_disbands(patch):
-    disband = participant.Participant._disband
-
-    def if_leading(self, now):
-        if self.is_leader:
-            disband(self, now)
-        else:
-            self._disband_due = math.inf
-
-    patch.setattr(participant.Participant, "_disband", if_leading)
+    disband_by = participant.Participant._disband_by
+    patch.setattr(
+        participant.Participant,
+        "_disband_by",
+        lambda self, due: self.is_leader and disband_by(self, due),
+    )
 
 
 @pytest.mark.parametrize(
