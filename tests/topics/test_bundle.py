@@ -37,12 +37,12 @@ def test_a_run_is_packed_and_read_as_its_payloads_are_one_by_one(run):
     assert payloads.of(None).unpack_run(b"".join(packed), len(run)) == run
 
 
-@pytest.mark.parametrize("odd", [b"\xc1", b"\x01\x02", pack_value({(1,): 2})])
+@pytest.mark.parametrize("odd", [b"\xc1", b"\x01\x02"])
 def test_a_run_with_an_odd_payload_is_left_to_be_read_one_by_one(odd):
     assert AnyPayloads(Limits()).of(None).unpack_run(b"\x01" + odd, 2) is None
 
 
-@pytest.mark.parametrize("rare", [{1: 2}, "\ud800"], ids=["key", "surrogate"])
+@pytest.mark.parametrize("rare", [{1: 2}, {(1,): 2}, "\ud800"], ids=["int", "tuple", "text"])
 def test_a_rare_payload_is_the_same_in_a_run(rare):
     assert AnyPayloads(Limits()).of(None).unpack_run(b"\x01" + pack_value(rare), 2) == [1, rare]
 
