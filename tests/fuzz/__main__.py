@@ -6,6 +6,7 @@ Each target's corpus grows in .fuzz/TARGET, and an input that fails is saved bes
 
 import multiprocessing
 import sys
+import zlib
 from pathlib import Path
 
 FOLDER = Path(".fuzz")
@@ -17,12 +18,20 @@ def fuzz(name, seconds):
 
     from tests.fuzz.targets import TARGETS, check
 
+    def try_input(data):
+        try:
+            check(TARGETS[name].run, data)
+        except BaseException:  # libFuzzer saves it only at an exit that a forked process skips.
+            (file := FOLDER / f"{name}-{zlib.crc32(data):08x}").write_bytes(data)
+            print(f"The input that failed is in {file}", flush=True)
+            raise
+
     (corpus := FOLDER / name).mkdir(parents=True, exist_ok=True)
     for number, seed in enumerate(TARGETS[name].seeds()):
         (corpus / f"seed-{number}").write_bytes(seed)
     flags = f"-max_total_time={seconds} -artifact_prefix={corpus}- -max_len=8192 -verbosity=0"
     arguments = [name, str(corpus), "-print_final_stats=1", *flags.split()]
-    atheris.Setup(arguments, lambda data: check(TARGETS[name].run, data))
+    atheris.Setup(arguments, try_input)
     atheris.Fuzz()
 
 

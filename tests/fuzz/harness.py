@@ -11,7 +11,7 @@ from walkinghead._core.errors import ProtocolError
 from walkinghead._core.machine import BUSY
 
 SPARE_BYTES = 1280 * 1024
-"""The largest fixed buffer is the MiB into which credentials are read."""
+"""For fixed buffers, and the short arrays that msgpack may take on trust."""
 BYTES_FOR_EACH = 250
 """One byte can stand for a dict, and a target holds several readings of its input to compare."""
 HANG_SECONDS = 20

@@ -3,11 +3,12 @@
 import base64
 import binascii
 import tempfile
+from unittest import mock
 
 from tests.fuzz.harness import REFUSED, decode, decode_both_ways, target
 from tests.fuzz.native import packed_values
 from walkinghead._core.jsontext import to_json
-from walkinghead.broker._credentials import read_credentials
+from walkinghead.broker import _credentials
 from walkinghead.broker._machines.nats import values, wire
 from walkinghead.broker._machines.nats.client import envelope, jetstream
 from walkinghead.broker._machines.nats.client.answers import answer_of, is_full, sequence_of
@@ -99,10 +100,12 @@ def credential_files():
 
 @target(credential_files)
 def nats_credentials(data):
-    with tempfile.NamedTemporaryFile(buffering=0) as file:
+    # Room for the longest file is made whatever the input, and would hide what the input costs.
+    shorter = mock.patch.object(_credentials, "_LONGEST_FILE", len(data))
+    with shorter, tempfile.NamedTemporaryFile(buffering=0) as file:
         file.write(data)
         try:
-            login = read_credentials(file.name)
+            login = _credentials.read_credentials(file.name)
         except ValueError as error:
             if not str(error).startswith("the NATS credentials"):
                 raise
