@@ -4,33 +4,40 @@ import itertools
 from collections import Counter
 
 from walkinghead.mesh import MeshSettings, open_mesh_client, open_mesh_server
-from walkinghead.testing._checkers.mesh import DeliveryChecker
+from walkinghead.testing._checkers.mesh import DeliveryChecker, ServiceChecker
 
 from .judge import Judge
 from .worker import ACCESS, FOR_EVER, identify
 
 LANE = "mesh"
 CLIENTS = 3
+SETTINGS = MeshSettings(log_bytes=2**19, grace_period=6)
+"""The log fills early, and a long stop gets a server eliminated."""
 
 
 def cast(run):
     addresses = run.addresses(3)
-    # About five seconds' worth, so that the longer stops end in gaps and the shorter do not.
-    log_bytes = max(2**20, int(run.rate * 5 * 500))
     for place, address in enumerate(addresses):
         data, join = str(run.folder / f"data{place}"), addresses[:place] or None
-        run.add("server", serve, address=address, data=data, join=join, log_bytes=log_bytes)
+        run.add("server", serve, address=address, data=data, join=join)
     for place in range(CLIENTS):
         run.add("client", chat, run.rate / CLIENTS, servers=addresses[place:] + addresses[:place])
 
 
-async def serve(life, address, data, join, log_bytes):
-    settings = MeshSettings(log_bytes=log_bytes, grace_period=6)
-    await life.enter(
+async def serve(life, address, data, join):
+    server = await life.enter(
         open_mesh_server(
-            address, data=data, join=join, connect_timeout=FOR_EVER, settings=settings, **ACCESS
+            address, data=data, join=join, connect_timeout=FOR_EVER, settings=SETTINGS, **ACCESS
         )
     )
+
+    async def watch():
+        while True:
+            heard = server.servers
+            life.note(LANE, "hears", address, [str(each) for each in heard])
+            await server.wait_servers(heard.__ne__)
+
+    life.start_soon(watch)
 
 
 async def chat(life, servers):
@@ -55,6 +62,10 @@ class MeshJudge(Judge):
         self._checker = DeliveryChecker()
         self._clock = itertools.count()
         self._lost = Counter()
+        self._servers = {}
+
+    def on_hears(self, who, address, servers):
+        self._servers[address] = servers
 
     def on_reading(self, who):
         self._checker.logged_in(who, next(self._clock))
@@ -73,6 +84,7 @@ class MeshJudge(Judge):
             self._checker.expect_all(who, self.heard[who], self._lost[who])
 
     def expect_complete(self):
+        ServiceChecker.expect_whole(self._servers)
         # A dead client's last activities may have died with its server.
         for who, heard in self.heard.items():
             self._checker.expect_all(who, heard | self.sent, self._lost[who])

@@ -48,10 +48,11 @@ async def take_part(life, address, join):
     life.start_soon(_keep_looking, life, ring)
 
 
-async def _keep_looking(life, ring):
-    def plain(peer):
-        return peer and (peer.id, str(peer.address))
+def plain(peer):
+    return peer and (peer.id, str(peer.address))
 
+
+async def _keep_looking(life, ring):
     while True:
         owners = [await ring.lookup(key) for key in "abcdefgh"]
         seen = ring.statistics()

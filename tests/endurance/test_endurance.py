@@ -44,7 +44,8 @@ def test_a_short_run_passes_and_its_doctored_history_does_not(protocol, tmp_path
     run = Run(protocol, tmp_path, seconds=1, rate=200, seed=0)
     run.endure()
     assert min(run.counts["killed"], run.counts["stopped"], run.counts["got"]) > 0
-    records = Reader(run.history).read_new()
+    # What follows the verdict shows the processes being ended.
+    records = Reader(run.history).read_new()[: run.counts.total()]
     judge(protocol, records)
     for doctor in (lose, repeat, swap):
         with pytest.raises(Violation):
