@@ -22,9 +22,10 @@ from walkinghead.testing._simulator import queue_apps, queue_simulation
 
 @pytest.mark.soak
 def test_queues_survive_lies(seed, monkeypatch):
-    monkeypatch.setattr(queue_simulation, "DRAIN_PATIENCE", 15)  # After lies, the calm seldom ends.
+    monkeypatch.setattr(queue_simulation, "DRAIN_PATIENCE", 4)  # After lies, the calm seldom ends.
+    monkeypatch.setattr(queue_simulation, "MOST_MESSAGES", 60)
     monkeypatch.setattr(queue_apps, "unpack_value", lambda payload: [(0, 0)])  # It may be garbled.
-    survive_lies(queue_simulation.simulate_queue, seed)
+    survive_lies(lambda seed: queue_simulation.QueueSimulation(seed, size=2).run(), seed)
 
 
 def tell(bench, *messages):

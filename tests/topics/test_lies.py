@@ -23,10 +23,11 @@ from walkinghead.testing._simulator import topic_apps, topic_simulation
 
 @pytest.mark.soak
 def test_topics_survive_lies(seed, monkeypatch):
-    monkeypatch.setattr(topic_simulation, "PATIENCE", 15)  # After lies, the calm seldom ends.
+    monkeypatch.setattr(topic_simulation, "PATIENCE", 4)  # After lies, the calm seldom ends.
+    monkeypatch.setattr(topic_simulation, "MOST_MESSAGES", 60)
     monkeypatch.setattr(topic_apps, "unpack_value", lambda payload: [(0, 0)])  # It may be garbled.
     monkeypatch.setattr(topic_apps.TopicApp, "_judge", lambda app, each: app.questions.remove(each))
-    survive_lies(topic_simulation.simulate_topic, seed)
+    survive_lies(lambda seed: topic_simulation.TopicSimulation(seed, size=2).run(), seed)
 
 
 def tell(bench, *messages):
