@@ -4,7 +4,6 @@ import http.client
 import json
 import os
 import re
-import shlex
 import subprocess
 import sys
 import time
@@ -14,7 +13,7 @@ from pathlib import Path
 import attrs
 import pytest
 
-from tests.support import PATIENCE, free_port
+from tests.support import PATIENCE, free_port, open_server, open_wire
 from walkinghead import Limits, blocking, testing
 from walkinghead._cli.broker import broker
 from walkinghead._cli.chat import chat
@@ -160,22 +159,14 @@ def test_the_fastapi_example(tmp_path):
             replica.wait()
 
 
-def test_the_readmes_shell_lines(tmp_path):
-    text = blocks(PAGES[0], "sh")[-1].replace(
-        "walkinghead", f"{shlex.quote(sys.executable)} -m walkinghead"
-    )
-    first, second = free_port(), free_port()
-    text = text.replace("s3cret\n", "s3cret --listen 127.0.0.1:3780\n")
-    ports = {"3780": str(first), "3781": str(second)}
-    *servers, client = re.sub("378[01]", lambda port: ports[port[0]], text).splitlines()
-    processes = [subprocess.Popen(shlex.split(line), cwd=tmp_path) for line in servers]
-    try:
-        shown = subprocess.check_output(client, shell=True, text=True, timeout=PATIENCE)
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-    assert shown.endswith(f"ada: hello{os.linesep}")
+async def test_the_transcript_of_the_meshs_wire():
+    [transcript] = blocks(ROOT / "docs/mesh-protocol.md", "text")
+    async with open_server() as server, open_wire(server.address) as wire:
+        for line in transcript.encode().splitlines():
+            if line.startswith(b"> "):
+                await wire.write(line[2:] + b"\n")
+            else:
+                assert b"< " + await wire.line() == line
 
 
 def test_ci_runs_the_readmes_test_command():
@@ -196,7 +187,8 @@ def test_ci_runs_the_readmes_test_command():
         ),
         ("udp.md", list(attrs.fields_dict(UdpSettings))),
         ("mesh-protocol.md", list(KINDS)),
-        ("mesh.md", [*attrs.fields_dict(Limits), *attrs.fields_dict(MeshSettings)]),
+        ("mesh.md", list(attrs.fields_dict(MeshSettings))),
+        ("basics.md", list(attrs.fields_dict(Limits))),
         (
             "commands.md watching.md",
             [p.opts[0] for c in COMMANDS for p in c.params if p.opts[0][0] == "-"],
@@ -211,7 +203,9 @@ def test_everything_is_documented(page, names):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https:)([^#)]*)#?([^)]*)\)", page.read_text()):
-        text = (page.parent / file if file else page).read_text(errors="replace")
+        if (target := page.parent / file if file else page).is_dir():
+            continue
+        text = target.read_text(errors="replace")
         headings = {
             h.lower().replace(" ", "-").replace("'", "")
             for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)

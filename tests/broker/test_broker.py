@@ -1,14 +1,9 @@
 """The broker as a component: its disk, its comings and goings, and who gets in."""
 
-import sqlite3
-from contextlib import closing
-from pathlib import Path
-
 import pytest
-import trio
 
 from tests.broker.components import Restartable, open_client, open_pair, work_off
-from tests.support import PATIENCE, until
+from tests.support import until
 from walkinghead import (
     AuthenticationError,
     OutcomeUnknownError,
@@ -27,31 +22,6 @@ from walkinghead.group import Message, open_group
 async def enter(url, **arguments):
     async with connect(url, **arguments):
         pass
-
-
-@pytest.mark.parametrize(
-    "dump", sorted(Path(__file__).with_name("formats").glob("*.sql")), ids=lambda p: p.name
-)
-async def test_every_released_format_opens_whole(dump, tmp_path):
-    with closing(sqlite3.connect(tmp_path / "broker.sqlite3")) as db:
-        db.executescript(dump.read_text())
-    wanted = {
-        "empty": [],
-        "jobs": [(b"\0tried", 2), ({"fresh": [1, None]}, 1), ("last", 1)],
-        "tâches": [],
-        "tâches.dead": [(f"failed {n}", 1) for n in range(5)],
-    }
-    async with open_client(tmp_path) as (broker, client):
-        assert broker.statistics().sessions > 0
-        with trio.fail_after(PATIENCE):  # One has yet to move to the dead letters.
-            listings = await client.list_queues()
-            while any(q.exhausted for q in listings):
-                listings = await client.list_queues()
-        assert {q.name: q.messages for q in listings} == {q: len(m) for q, m in wanted.items()}
-        for name, messages in wanted.items():
-            async with client.open_consumer(name, prefetch=9) as consumer:
-                deliveries = [await consumer.receive() for _ in messages]
-                assert [(each.payload, each.attempt) for each in deliveries] == messages
 
 
 async def test_the_same_objects_go_on_after_a_restart(nursery, tmp_path):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from walkinghead._core.errors import ProtocolError
 from walkinghead._core.machine import BUSY
 
-SPARE_BYTES = 1280 * 1024
+SPARE_BYTES = 768 * 1024
 """For fixed buffers, and the short arrays that msgpack may take on trust."""
 BYTES_FOR_EACH = 250
 """One byte can stand for a dict, and a target holds several readings of its input to compare."""

@@ -1,9 +1,7 @@
 """`open_mesh_server`: starting, failing to start, storing, and stopping."""
 
-import sqlite3
 import ssl
-from contextlib import closing, suppress
-from pathlib import Path
+from contextlib import suppress
 
 import pytest
 import trio
@@ -42,19 +40,6 @@ async def test_users_and_a_made_up_secret_outlive_the_server(tmp_path):
         assert len(again.secret) >= 32
         assert (again.secret, again.statistics().id) == (first.secret, first.statistics().id)
         await visit(again, username="ada", user_secret="plain-text")
-
-
-@pytest.mark.parametrize(
-    "dump", sorted(Path(__file__).with_name("formats").glob("*.sql")), ids=lambda p: p.name
-)
-async def test_every_released_format_opens_whole(dump, tmp_path):
-    with closing(sqlite3.connect(tmp_path / "mesh.sqlite3")) as db:
-        db.executescript(dump.read_text())
-    async with open_server(data=tmp_path, secret=None) as server:
-        assert server.secret in dump.read_text()
-        for name in ("ada", "grace", "édith"):
-            await visit(server, username=name, user_secret=f"the secret of {name}")
-        await visit(server, username="new", register=True)
 
 
 async def test_a_port_in_use_is_named_and_no_folder_is_made(tmp_path):

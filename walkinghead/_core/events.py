@@ -2,6 +2,8 @@
 
 import attrs
 
+from .errors import AuthenticationError, RefusedError
+
 HUNG_UP = "it hung up without an answer, as a server does that wants TLS or our certificate"
 
 
@@ -26,6 +28,14 @@ class Failure:
 
     complaint: str
     refusal: str = ""
+
+    @property
+    def is_final(self) -> bool:
+        """Whether trying again would be of no use."""
+        return self.refusal in ("secret", "version", "width", "mesh", "twin")
+
+    def as_error(self, text: str) -> RefusedError:
+        return (AuthenticationError if self.refusal == "secret" else RefusedError)(text)
 
     @classmethod
     def refused(cls, reason: str, detail: str, our_version: int, *, has_secret: bool) -> "Failure":

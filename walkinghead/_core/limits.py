@@ -9,6 +9,7 @@ MIB = 1024 * KIB
 
 # No setting goes past these, so that peers with different settings can still read each other.
 MESSAGE_CEILING = 8 * MIB
+NAME_CEILING = 4 * KIB
 NESTING_CEILING = 400
 
 
@@ -17,7 +18,7 @@ class Limits:
     """Past one of these comes a refusal that names it, and other connections carry on."""
 
     message_bytes: int = positive(MIB, MESSAGE_CEILING)
-    name_bytes: int = positive(255, 4 * KIB)
+    name_bytes: int = positive(255, NAME_CEILING)
     nesting: int = positive(100, NESTING_CEILING)
     connections: int = positive(10_000)
     handshake_seconds: float = positive(10.0)

@@ -48,7 +48,7 @@ def unpack_value(packed: bytes) -> Any:
 
 
 def _unpack_warily(packed: bytes) -> Any:
-    walker = msgpack.Unpacker(read_size=len(packed), max_buffer_size=len(packed))
+    walker = msgpack.Unpacker(read_size=len(packed) + 1, max_buffer_size=len(packed) + 1)
     walker.feed(packed)
     walker.skip()  # This allocates nothing, and fails unless all that is announced is there.
     del walker

@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     import typing_extensions
 
     T = typing_extensions.TypeVar("T", default=Any)
+    R = typing_extensions.TypeVar("R", default=Any)
 else:
-    T = TypeVar("T")
+    T, R = TypeVar("T"), TypeVar("R")
 
 UNREAD: Any = object()
 """In place of a payload that has not been unpacked yet."""
@@ -27,6 +28,11 @@ UNREAD: Any = object()
 FLAT = frozenset((bytes, str))
 _ARRAY = b"\xdd"
 _CONTAINER_TAGS = bytes((*range(0x80, 0xA0), *range(0xDC, 0xE0)))
+
+
+def packed_size(size: int) -> int:
+    """Of so many bytes. Their header does not count against a limit, so this is what may pass."""
+    return size + (2 if size < 2**8 else 3 if size < 2**16 else 5)
 
 
 def expect_several(payloads: Iterable[T]) -> Iterable[T]:
@@ -69,9 +75,7 @@ class Payloads:
             raise TypeError(f"payload_type must be a type, not {type(payload_type).__name__}")
         self._limits = limits
         self._type = payload_type
-        # A header's few bytes do not count, so that bytes or text of exactly the limit can pass.
-        size = limits.message_bytes
-        self._most_bytes = size + (2 if size < 2**8 else 3 if size < 2**16 else 5)
+        self._most_bytes = packed_size(limits.message_bytes)
         packer = msgpack.Packer(unicode_errors="surrogatepass")
         self.pack_flat: Callable[[object], bytes] = packer.pack
         """With no checks. Of bytes and text, only the size can be amiss."""

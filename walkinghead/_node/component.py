@@ -81,6 +81,9 @@ class Node:
         self._status = StatusDesk(self._machine)
         self._is_closed = False
 
+    def __repr__(self) -> str:
+        return f"<Node at {self._machine.config.address or 'no address'}>"
+
     @property
     def address(self) -> Address:
         """The advertised address."""
@@ -89,6 +92,7 @@ class Node:
         return address
 
     def statistics(self) -> NodeStatistics:
+        """A record of its present state."""
         return self._machine.statistics()
 
     def _handle_event(self, event: object) -> None:

@@ -30,6 +30,8 @@ class Finger:
 
 @attrs.frozen(kw_only=True)
 class RingStatistics:
+    """What a node knows of its ring."""
+
     me: Peer
     predecessor: Peer | None
     successors: tuple[Peer, ...]
@@ -46,6 +48,8 @@ class RingStatistics:
 
 @attrs.frozen(kw_only=True)
 class TopicStatistics:
+    """A node's place in one topic's tree."""
+
     name: str
     roles: tuple[Role, ...]
     parent: Peer | None
@@ -54,6 +58,8 @@ class TopicStatistics:
 
 @attrs.frozen(kw_only=True)
 class ScribeStatistics:
+    """A node's part in the trees."""
+
     topics: tuple[TopicStatistics, ...]
     """All that this node has a role in, by name."""
     unconfirmed: int

@@ -19,6 +19,7 @@ import trio
 
 from .._core.budget import LARGEST_READ
 from .._core.errors import ProtocolError
+from .._core.events import HUNG_UP
 from .._core.limits import KIB, MIB
 from .._core.machine import (
     BUSY,
@@ -170,7 +171,7 @@ class Connection:
                 self._take_turn()
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._write_all, stream, plain)
-                await self._read_all(stream)
+                await self._read_all(stream, awaits_answer=dialled_host is not None)
         except _BROKEN as error:
             self.report(closed_by(error))
         finally:
@@ -245,15 +246,16 @@ class Connection:
         self._last_read = len(data := receive(size))
         return data
 
-    async def _read_all(self, stream: trio.abc.Stream) -> None:
+    async def _read_all(self, stream: trio.abc.Stream, *, awaits_answer: bool) -> None:
         intake, more = self._owner.intake, True
         while more:
             try:
                 data = bytes(await stream.receive_some())
             except _BROKEN as error:
-                self.report(closed_by(error))
+                closed = closed_by(error)
+                self.report(Closed(HUNG_UP) if awaits_answer and not closed.is_tls else closed)
                 return
-            more = bool(data)
+            more, awaits_answer = bool(data), False
             self._decoder.feed(data)
             del data
             metered = 0 if self._decoder.trusted else self._decoder.buffered

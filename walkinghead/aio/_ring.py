@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Unpack
 
 from .. import scribe
-from .._core.payloads import T
+from .._core.payloads import R, T
 from .._overlay.ring.ids import Key
 from .._portal.faces import OnGap, portal_of
 from .._portal.ring import (
@@ -17,7 +17,6 @@ from .._portal.ring import (
     ScribeSubscriptionFace,
 )
 from ..chord import KeyRange, Owner, Reply, RingStatistics
-from ..chord._message import R
 from ..scribe import ScribeSettings
 from ._node import Node
 from ._verbs import Inspected, Publisher, Receiver

@@ -55,6 +55,9 @@ class Broker:
         self._udp_driver: Driver | None = None
         self._nats_address: Address | None = None
 
+    def __repr__(self) -> str:
+        return f"<Broker at {self.url}>"
+
     @property
     def url(self) -> str:
         """For `connect`."""
@@ -71,6 +74,7 @@ class Broker:
         return f"nats://{self._nats_address}" if self._nats_address else None
 
     def statistics(self) -> BrokerStatistics:
+        """A record of its present state."""
         return self._machine.statistics()
 
     async def list_queues(self) -> list[QueueListing]:

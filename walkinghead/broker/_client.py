@@ -43,6 +43,9 @@ class Client(Publisher):
         super().__init__(line)
         self._faces: dict[Producer[Any] | Consumer[Any], None] = {}
 
+    def __repr__(self) -> str:
+        return f"<Client of the broker at {self._line.config.broker}>"
+
     @property
     def is_connected(self) -> bool:
         return self._line.machine.is_connected

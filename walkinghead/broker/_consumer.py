@@ -133,6 +133,9 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
         self._pace = line.driver.pump.pace
         self._is_closed = False
 
+    def __repr__(self) -> str:
+        return f"<Consumer of {self.queue!r}>"
+
     @property
     def queue(self) -> str:
         return self._machine.queue
@@ -182,6 +185,7 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
         await self._set_paused(is_paused=True)
 
     async def resume(self) -> None:
+        """Receive again, after `pause`."""
         await self._set_paused(is_paused=False)
 
     async def flush(self) -> None:

@@ -10,15 +10,16 @@ import trio
 
 from .._core.errors import LimitError, OutcomeUnknownError
 from .._core.limits import counted, describe_size
-from .._core.payloads import Payloads, T, expect_several
+from .._core.payloads import Payloads, T, expect_several, packed_size
 from ._line import Line
-from ._machines.config import PACKING_BYTES
 from ._machines.queues.producer import ProducerMachine
 from ._receipt import Receipt, Waits
 
 
 @attrs.frozen(kw_only=True)
 class ProducerStatistics:
+    """How many messages a producer has sent, and may yet send."""
+
     sent: int
     unstored: int
     credit: int
@@ -49,6 +50,9 @@ class Producer(Generic[T]):
         self._awaited_size = 0
         self._is_closed = False
 
+    def __repr__(self) -> str:
+        return f"<Producer for {self.queue!r}>"
+
     @property
     def queue(self) -> str:
         return self._machine.queue
@@ -59,6 +63,7 @@ class Producer(Generic[T]):
         return self._machine.is_full
 
     def statistics(self) -> ProducerStatistics:
+        """A record of its present state."""
         machine = self._machine
         credit = machine.credit.limit - machine.credit.sent if machine.is_open else 0
         return ProducerStatistics(sent=machine.book.last, unstored=machine.unstored, credit=credit)
@@ -134,8 +139,9 @@ class Producer(Generic[T]):
                 raise machine.error.with_traceback(None)
             raise trio.ClosedResourceError("the producer is closed")
         if size > machine.largest:
-            unpacked = machine.largest - PACKING_BYTES
-            limit = describe_size(machine.largest if unpacked % 1024 else unpacked)
+            usual = self._line.machine.welcome.message_bytes
+            is_usual = packed_size(usual) == machine.largest
+            limit = describe_size(usual if is_usual else machine.largest)
             raise LimitError(f"the payload is past the broker's size limit of {limit}")
 
     async def _wait_for_room(self, size: int) -> None:

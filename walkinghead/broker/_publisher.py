@@ -7,9 +7,8 @@ import trio
 
 from .._core.errors import LimitError, OutcomeUnknownError
 from .._core.limits import counted, describe_size
-from .._core.payloads import FLAT, T
+from .._core.payloads import FLAT, T, packed_size
 from ._line import Line
-from ._machines.config import PACKING_BYTES
 from ._machines.topics.patterns import check_topic
 from ._message import Message, Origin, PackedMessage
 
@@ -185,7 +184,7 @@ class Publisher:
         self._known_topics.add(topic)
 
     def _check_size(self, size: int) -> None:
-        if size > (limit := self._welcome.message_bytes) + PACKING_BYTES:
+        if size > packed_size(limit := self._welcome.message_bytes):
             raise LimitError(
                 f"the payload is past the broker's size limit of {describe_size(limit)}"
             )

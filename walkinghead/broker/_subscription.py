@@ -45,6 +45,9 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         self._refilled_at = self._clock()
         self._is_closed = False
 
+    def __repr__(self) -> str:
+        return f"<Subscription to {list(self.patterns)!r:.200}>"
+
     @property
     def patterns(self) -> tuple[str, ...]:
         """Those that are in effect."""

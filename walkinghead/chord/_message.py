@@ -1,7 +1,7 @@
 """What a lookup finds, what is routed to a key, and what comes back."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
@@ -13,13 +13,7 @@ from .._overlay.ring.post import Arrival
 from .._overlay.statistics import Peer, peer_of
 
 if TYPE_CHECKING:
-    import typing_extensions
-
     from ._ring import Ring
-
-    R = typing_extensions.TypeVar("R", default=Any)
-else:
-    R = TypeVar("R")
 
 
 @attrs.frozen

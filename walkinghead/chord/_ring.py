@@ -13,7 +13,7 @@ from .._core.arguments import expect, expect_count, expect_plain_function, expec
 from .._core.errors import LimitError
 from .._core.limits import KIB, counted, describe_size
 from .._core.packing import pack_value
-from .._core.payloads import AnyPayloads, T
+from .._core.payloads import AnyPayloads, R, T
 from .._node.component import Node
 from .._overlay.courier import Courier
 from .._overlay.machine import OverlayMachine
@@ -24,7 +24,7 @@ from .._overlay.ring.post import Arrival, Inquiry, Letter
 from .._overlay.statistics import RingStatistics, ring_statistics
 from .._overlay.status import overlay_status
 from .._runtime.lifetime import open_background
-from ._message import Message, Owner, R, Reply, owner_of
+from ._message import Message, Owner, Reply, owner_of
 
 DRAIN_PATIENCE = 2.0
 LONGEST_KEY = 64 * KIB
@@ -55,6 +55,9 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         self._has_left = False
         node._status.sources[self] = partial(overlay_status, self._machine)
 
+    def __repr__(self) -> str:
+        return f"<Ring at {self.address}, with the id {self.id:#x}>"
+
     @property
     def id(self) -> int:
         """It changes only if it turns out that another node has it too."""
@@ -70,6 +73,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         return self._machine.member.range
 
     def key_id(self, key: Key) -> int:
+        """The id that a key has on this ring."""
         return self._machine.table.circle.id_of(key)
 
     def ranges(self) -> AsyncIterator[KeyRange]:
@@ -136,6 +140,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         return messages
 
     def statistics(self) -> RingStatistics:
+        """A record of its present state."""
         return ring_statistics(self._machine)
 
     async def aclose(self) -> None:

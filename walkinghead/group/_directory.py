@@ -14,6 +14,8 @@ from ._machines.inquiry import Inquiry
 
 @attrs.frozen(kw_only=True)
 class GroupListing:
+    """One group, as `list_groups` found it."""
+
     name: str
     id: str
     """Tells namesakes apart."""

@@ -68,6 +68,9 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         self._status_sources[self] = partial(group_status, config, self._machine)
         self._driver.settle()
 
+    def __repr__(self) -> str:
+        return f"<Group {self.name!r}, as {self.me.nick!r}>"
+
     @property
     def name(self) -> str:
         return self._config.name
@@ -100,6 +103,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         return self._machine.is_leader
 
     def statistics(self) -> GroupStatistics:
+        """A record of its present state."""
         return group_statistics(self._machine)
 
     async def send(self, payload: T) -> None:

@@ -64,6 +64,9 @@ class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):
         self._ready = self._closed = self._logged_out = False
         self._error: WalkingheadError | None = None
 
+    def __repr__(self) -> str:
+        return f"<MeshClient {self.username!r}, of the server at {self.server}>"
+
     def _encode(self, activity: In) -> bytes:
         raise NotImplementedError
 
@@ -91,6 +94,7 @@ class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):
         return None if self.username == ANONYMOUS else self._config.secret
 
     def statistics(self) -> MeshClientStatistics:
+        """A record of its present state."""
         return self._machine.statistics()
 
     async def send(self, payload: In) -> None:

@@ -71,6 +71,9 @@ class MeshServer:
             backlog_bytes=BACKLOG_BYTES + config.settings.log_bytes,
         )
 
+    def __repr__(self) -> str:
+        return f"<MeshServer at {self.address}>"
+
     @property
     def address(self) -> Address:
         """The advertised address."""
@@ -100,6 +103,7 @@ class MeshServer:
         return seen
 
     def statistics(self) -> MeshServerStatistics:
+        """A record of its present state."""
         return self._machine.statistics()
 
     async def _wait_for(self, phase: Phase) -> None:

@@ -41,12 +41,15 @@ class VectorClock(Mapping[str, int]):
         return self <= other and self != other
 
     def is_concurrent_with(self, other: "VectorClock") -> bool:
+        """Whether each has counted something that the other has not."""
         return not (self <= other or other <= self)
 
     def tick(self, member: str) -> "VectorClock":
+        """A clock with one more of this member's messages."""
         return VectorClock({**self._counts, member: self[member] + 1})
 
     def merge(self, other: Mapping[str, int]) -> "VectorClock":
+        """A clock with the greater count for each member."""
         return VectorClock(
             {member: max(self[member], other.get(member, 0)) for member in (*self, *other)}
         )

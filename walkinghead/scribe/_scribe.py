@@ -34,6 +34,9 @@ class Scribe:
         self._subscriptions: dict[Subscription[Any], None] = {}
         self._is_closed = False
 
+    def __repr__(self) -> str:
+        return f"<Scribe at {self._ring.address}>"
+
     @property
     def id(self) -> str:
         """What subscribers see as the `publisher` of this node's messages."""
@@ -116,6 +119,7 @@ class Scribe:
             await self._wait_confirmed(stream, last)
 
     def statistics(self) -> ScribeStatistics:
+        """A record of its present state."""
         return scribe_statistics(self._ring._machine)
 
     async def _put(self, topic: str, payloads: Iterable[bytes]) -> None:

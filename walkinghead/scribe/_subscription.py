@@ -62,6 +62,9 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
         self._is_closed = False
         ring._settle()
 
+    def __repr__(self) -> str:
+        return f"<Subscription to {self.topic!r}>"
+
     async def receive(self) -> Message[T]:
         """The next message. If this is cancelled, none was taken."""
         await self._pace.checkpoint()

@@ -41,6 +41,7 @@ class GroupHistory:
         history.sent = sent
 
     def read(self, member: Group[Any], event: object) -> None:
+        """Call it for each event that a member receives."""
         history = self._history_of(member)
         match event:
             case Message():
@@ -113,6 +114,7 @@ class TopicReader:
         self._history, self._checker, self._reading = history, history._checker, reading
 
     def received(self, key: Hashable) -> None:
+        """Call it for each message that the subscription yields."""
         if (id_ := self._history._ids.get(key)) is None:
             raise Violation("intact", f"{key!r} was received, and never published")
         self._checker.received(self._reading, id_, self._checker.topics[id_], id_)

@@ -171,11 +171,9 @@ class Peers:
             case Accepted() | Connected():
                 self._greet(link, now)
             case Rejected(reason) | Closed(reason):
-                if isinstance(state, Closed) and link in self._handshakes:
-                    if not (handshake := self._handshakes[link]).dialled:
-                        self._refusals.note_closed(state)
-                    elif not (handshake.theirs or state.is_tls):
-                        reason = HUNG_UP
+                is_caller = link in self._handshakes and not self._dialled(link)
+                if is_caller and isinstance(state, Closed):
+                    self._refusals.note_closed(state)
                 self.drop(link, Failure(f"cannot be reached: {reason}"), now)
             case Finished() if link in self.by_link:
                 self.drop(link, Failure("has hung up"), now)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import attrs
 
 from ..._core.address import Address
-from ..._core.errors import AuthenticationError, RefusedError, UnreachableError, WalkingheadError
+from ..._core.errors import RefusedError, UnreachableError, WalkingheadError
 from ..._core.events import Notice
 from ..._core.status import Status, merge, read_status, write_status
 from .frames import IS_A_MESH
@@ -105,9 +105,8 @@ class StatusInquiry(_Idle):
             self._node.send(peer, CHANNEL, 0, _VOCABULARY.encode(StatusWanted()))
         elif failure and IS_A_MESH in failure.complaint:
             self._end(NotANodeError(f"{self._address} is a mesh server, and no node"))
-        elif failure and failure.refusal in ("secret", "version"):
-            kind = AuthenticationError if failure.refusal == "secret" else RefusedError
-            self._end(kind(self._obstacle()))
+        elif failure and failure.is_final:
+            self._end(failure.as_error(self._obstacle()))
         elif failure and not self._has_complained:
             self._has_complained = True
             self._node.out.emit(Notice(f"{self._obstacle()}; trying again", warning=True))

@@ -12,6 +12,8 @@ MOST_SUCCESSORS = 256
 
 @attrs.frozen(kw_only=True)
 class RingSettings:
+    """A ring's settings. All its nodes must have the same `bits`."""
+
     bits: int = positive(WIDEST, WIDEST)
     """The width of ids. All the nodes of a ring must have the same."""
     successors: int = positive(20, MOST_SUCCESSORS)

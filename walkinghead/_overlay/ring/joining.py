@@ -12,9 +12,7 @@ from random import Random
 from ..._core.address import Address
 from ..._core.dialler import Backoff
 from ..._core.errors import (
-    AuthenticationError,
     ProtocolError,
-    RefusedError,
     UnreachableError,
     WalkingheadError,
 )
@@ -130,9 +128,8 @@ class Joining:
         self._failures[seed] = failure
         if self._awaited or self._table.is_member:
             return
-        if self._timeout and failure.refusal in ("secret", "version", "width"):
-            kind = AuthenticationError if failure.refusal == "secret" else RefusedError
-            self.error = kind(f"the node at {seed.address} {failure.complaint}")
+        if self._timeout and failure.is_final:
+            self.error = failure.as_error(f"the node at {seed.address} {failure.complaint}")
         elif len(self._failures) >= len(self._seeds) and any(
             each.refusal == "self" for each in self._failures.values()
         ):

@@ -11,6 +11,8 @@ MOST_RUN_MESSAGES, _MOST_RUN_BYTES = 5000, MIB // 2
 
 @attrs.frozen(kw_only=True)
 class ScribeSettings:
+    """A scribe's settings. Times are in seconds."""
+
     max_children: int = positive(8)
     """Of this node, in one topic's tree."""
     replay_messages: int = positive(10_000)

@@ -5,7 +5,7 @@ import math
 from ..._core.alarms import Alarms
 from ..._core.errors import ProtocolError
 from ..._core.events import Notice
-from ..._core.limits import KIB, describe_size
+from ..._core.limits import NAME_CEILING, describe_size
 from ..ring.ids import Contact
 from ..ring.messages import Fate, Service
 from ..ring.router import Call, Handlers
@@ -29,7 +29,6 @@ from .tree import Tree, remoteness
 
 MOST_TREES = 100_000
 """That a node is in for others' sake. Past it, they must wait or go by another node."""
-LONGEST_TOPIC = 4 * KIB
 """No node's `Limits` allow more."""
 
 
@@ -168,7 +167,7 @@ class Forest:
         return tree
 
     def _can_host(self, topic: str, call: Call) -> bool:
-        if len(topic) > LONGEST_TOPIC or self.shared.table.circle.id_of(topic) != call.key:
+        if len(topic) > NAME_CEILING or self.shared.table.circle.id_of(topic) != call.key:
             raise ProtocolError("a topic is too long, or was routed to another key")
         was_full, self._is_full = self._is_full, len(self.trees) >= MOST_TREES
         if self._is_full and not was_full:

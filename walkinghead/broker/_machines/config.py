@@ -9,8 +9,7 @@ from ..._core.errors import LimitError, RefusedError
 from ..._core.limits import MIB, Limits
 
 DEAD_SUFFIX = ".dead"
-PACKING_BYTES = 5
-"""What msgpack adds to bytes or text, which does not count against the size limit."""
+
 
 LONGEST_TOKEN = 64
 LAST_NUMBER = 2**61

@@ -264,6 +264,8 @@ class Purge:
 
 @attrs.frozen(kw_only=True)
 class QueueListing:
+    """One queue, as `list_queues` found it."""
+
     name: str
     messages: int
     """All that it holds, unacknowledged ones included."""

@@ -10,7 +10,7 @@ from random import Random
 import attrs
 
 from ..._core.address import Address
-from ..._core.errors import AuthenticationError, RefusedError, UnreachableError
+from ..._core.errors import RefusedError, UnreachableError
 from ..._core.events import Failure, Notice
 from ..._core.machine import LinkState
 from ..._core.outbox import Link, LinkOutbox
@@ -94,9 +94,8 @@ class Way(abc.ABC):
             self._client.handle_lost(now)
 
     def _heed_refusal(self, now: float) -> None:
-        if (failure := self._failure()) and failure.refusal in ("secret", "version"):
-            kind = AuthenticationError if failure.refusal == "secret" else RefusedError
-            self._give_up(kind(self._obstacle()), now)
+        if (failure := self._failure()) and failure.is_final:
+            self._give_up(failure.as_error(self._obstacle()), now)
 
     def _give_up(self, error: UnreachableError | RefusedError, now: float) -> None:
         self._note_at = self._give_up_at = math.inf

@@ -1,12 +1,12 @@
 """What a member's application reads."""
 
 from collections.abc import Callable
-from typing import Generic, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import attrs
 
 from ..._core.errors import WalkingheadError
-from ..._core.payloads import UNREAD
+from ..._core.payloads import UNREAD, LazyPayload
 
 T = TypeVar("T")
 
@@ -19,23 +19,21 @@ class Member:
     nick: str
 
 
-@attrs.define(eq=False, repr=False, match_args=False)
-class Message(Generic[T]):
+class Message(LazyPayload[T]):
+    """What a member has sent."""
+
+    __slots__ = ("_packed", "_payload", "_unpack", "sender", "sequence")
     __match_args__ = ("sender", "payload")
 
     sender: Member
     sequence: int
     """Its place among its sender's messages, from 1."""
-    _packed: bytes
-    _unpack: Callable[[bytes], T]
-    _payload: T = attrs.field(default=UNREAD, init=False)
 
-    @property
-    def payload(self) -> T:
-        """Raises `PayloadError` if it does not fit the group's `payload_type`."""
-        if self._payload is UNREAD:
-            self._payload = self._unpack(self._packed)
-        return self._payload
+    def __init__(
+        self, sender: Member, sequence: int, packed: bytes, unpack: Callable[[bytes], T]
+    ) -> None:
+        self.sender, self.sequence = sender, sequence
+        self._packed, self._unpack, self._payload = packed, unpack, UNREAD
 
     def __repr__(self) -> str:
         return f"<Message {self.sequence} from {self.sender.nick!r}>"

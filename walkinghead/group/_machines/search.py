@@ -9,7 +9,7 @@ lower, so two cannot both found.
 from random import Random
 
 from ..._core.address import Address
-from ..._core.errors import AuthenticationError, RefusedError
+from ..._core.errors import RefusedError
 from ..._node.machines.directory import Answer, Ask, Directory
 from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
@@ -67,9 +67,8 @@ class Search:
     def refusal(self) -> RefusedError | None:
         for address in self._config.join:
             failure = self._node.peers.failures.get(address)
-            if failure and failure.refusal in ("secret", "version"):
-                kind = AuthenticationError if failure.refusal == "secret" else RefusedError
-                return kind(f"the node at {address} {failure.complaint}")
+            if failure and failure.is_final:
+                return failure.as_error(f"the node at {address} {failure.complaint}")
         return None
 
     def namesakes(self) -> list[int]:

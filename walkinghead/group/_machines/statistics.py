@@ -10,6 +10,8 @@ from .participant import Participant
 
 @attrs.frozen(kw_only=True)
 class GroupStatistics:
+    """What a member has sent, and what it holds."""
+
     sent: int
     confirmed: int
     """How many of those sent every member has."""

@@ -91,6 +91,8 @@ class ClientConfig:
 
 @attrs.frozen(kw_only=True)
 class MeshClientStatistics:
+    """What a client has sent, holds and has lost."""
+
     server: Address | None
     """Where the client is logged in, or `None` while it is between servers."""
     sent: int

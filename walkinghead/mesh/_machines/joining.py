@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..._core.address import Address
-from ..._core.errors import AuthenticationError, RefusedError, UnreachableError
+from ..._core.errors import RefusedError, UnreachableError
 from .overlay import Overlay
 
 
@@ -21,9 +21,8 @@ def refusal_to_join(
     only_self = is_new and [failures[at].refusal for at in asked] == ["self"] * len(join)
     for address in asked:
         why = failures[address]
-        if only_self or why.refusal in ("secret", "version", "mesh", "twin"):
-            kind = AuthenticationError if why.refusal == "secret" else RefusedError
-            return kind(f"cannot join: the server at {address} {why.complaint}")
+        if only_self or why.is_final:
+            return why.as_error(f"cannot join: the server at {address} {why.complaint}")
     return None
 
 

@@ -13,8 +13,9 @@ from ...._core.errors import LimitError, ProtocolError, RefusedError, StorageErr
 from ...._core.events import Notice
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
+from ...._core.payloads import packed_size
 from ...._core.records import Recovered
-from ..config import DEAD_SUFFIX, PACKING_BYTES, BrokerSettings, Budgets, check_queue_name
+from ..config import DEAD_SUFFIX, BrokerSettings, Budgets, check_queue_name
 from ..messages import (
     CloseConsumer,
     ConsumerOpened,
@@ -58,7 +59,7 @@ class QueueTable:
         transit = Amount(budgets.transit_messages, budgets.transit_bytes)
         self.shared = Shared(
             settings=settings,
-            largest=min(limits.message_bytes + PACKING_BYTES, settings.capacity_bytes),
+            largest=min(packed_size(limits.message_bytes), settings.capacity_bytes),
             window=Amount(limits.buffer_messages, limits.buffer_bytes),
             out=out,
             ledger=ledger,

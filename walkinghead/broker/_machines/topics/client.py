@@ -27,8 +27,9 @@ from ...._core.events import Stirred
 from ...._core.gaps import Gap
 from ...._core.identity import random_token
 from ...._core.limits import Limits
+from ...._core.payloads import packed_size
 from ..client import ClientMachine
-from ..config import PACKING_BYTES, BadNameError
+from ..config import BadNameError
 from .messages import (
     NO_LISTENER,
     PATTERNS_IN_A_CHANGE,
@@ -265,7 +266,7 @@ class TopicClient:
             check_topic(topic, welcome.name_bytes)
         except (BadNameError, LimitError):
             return False
-        return len(payload) <= welcome.message_bytes + PACKING_BYTES
+        return len(payload) <= packed_size(welcome.message_bytes)
 
     def _restore(self) -> None:
         restoring = []

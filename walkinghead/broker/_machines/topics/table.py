@@ -16,12 +16,12 @@ from ...._core.errors import LimitError, ProtocolError
 from ...._core.events import Notice
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
+from ...._core.payloads import packed_size
 from ...._replication.detector import FailureDetector
 from ...._replication.patience import Patience
 from ..config import (
     LAST_NUMBER,
     LONGEST_TOKEN,
-    PACKING_BYTES,
     BadNameError,
     BrokerSettings,
     Budgets,
@@ -292,7 +292,7 @@ class TopicTable:
 
     @property
     def _largest_run(self) -> int:
-        lone = self._limits.message_bytes + PACKING_BYTES + self._limits.name_bytes + 64
+        lone = packed_size(self._limits.message_bytes) + self._limits.name_bytes + 64
         return cost_of(max(RUN_BYTES, lone))
 
     def _publish(self, session: _Session, run: Publish, now: float) -> None:
@@ -332,7 +332,7 @@ class TopicTable:
 
     def _check(self, run: Publish, count: int, last: int) -> int:
         """Returns its size."""
-        most = self._limits.message_bytes + PACKING_BYTES
+        most = packed_size(self._limits.message_bytes)
         if not (
             0 < count <= (1 if run.reply_to or run.header_bytes else RUN_MESSAGES)
             and len(run.topics) in (1, count)

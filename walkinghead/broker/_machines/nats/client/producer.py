@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from ....._core.errors import LimitError, WalkingheadError
-from ...config import PACKING_BYTES
+from ....._core.payloads import packed_size
 from ...messages import Detached, Full, Grant, ProducerOpened, Receipts, Returned, Run, Want
 from ..wire import Parcel
 from .answers import TOO_LARGE, answer_of, is_full, sequence_of
@@ -100,7 +100,7 @@ class NatsProducer:
             self._watch.forget_all()
         self._key, self._is_open = stream.key, True
         own = min(stream.limit("max_msg_size"), stream.limit("max_bytes")) - 2 * HEADER_BYTES
-        self._largest = int(min(self._jetstream.message_bytes + PACKING_BYTES, max(1, own)))
+        self._largest = int(min(packed_size(self._jetstream.message_bytes), max(1, own)))
         for number in [n for n, payload in self._waiting.items() if len(payload) > self._largest]:
             del self._waiting[number]  # The client gives it up.
             self._in_doubt.discard(number)

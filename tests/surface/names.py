@@ -1,0 +1,139 @@
+"""Finds every public name by looking at the code."""
+
+import ast
+import importlib
+import inspect
+import pkgutil
+import textwrap
+from itertools import pairwise
+from typing import NamedTuple
+
+import attrs
+
+import walkinghead
+
+PROTOCOLS = {
+    "__aiter__": "async for",
+    "__iter__": "for",
+    "__aenter__": "async with",
+    "__enter__": "with",
+    "__contains__": "in",
+    "__len__": "len",
+    "__lt__": "<",
+}
+
+
+class Entry(NamedTuple):
+    usage: str
+    """As it is written in a program, such as `await send(payload)`."""
+    summary: str
+    members: tuple = ()
+
+
+def public_packages():
+    found = [each.name for each in pkgutil.iter_modules(walkinghead.__path__)]
+    names = [f"walkinghead.{name}" for name in found if not name.startswith("_")]
+    return [walkinghead, *map(importlib.import_module, names)]
+
+
+def entries(package):
+    return [_describe(name, getattr(package, name)) for name in sorted(package.__all__)]
+
+
+def _describe(name, thing):
+    if inspect.isfunction(thing):
+        return _describe_function(name, thing)
+    if not inspect.isclass(thing):
+        kinds = (getattr(each, "__origin__", each).__name__ for each in thing.__args__)
+        return Entry(f"{name} = {' | '.join(kinds)}", "")
+    if issubclass(thing, BaseException):
+        bases = ", ".join(base.__name__ for base in thing.__bases__)
+        return Entry(f"class {name}({bases})", _summary(thing.__doc__))
+    usage = name + _parameters(thing) if _is_made_by_users(thing) else f"class {name}"
+    package = importlib.import_module(".".join(thing.__module__.split(".")[:2]))
+    if (base := thing.__base__) in vars(package).values():
+        return Entry(f"{usage} -> {base.__name__}", _summary(thing.__doc__))
+    return Entry(usage, _summary(thing.__doc__), tuple(_members(thing)))
+
+
+def _is_made_by_users(kind):
+    """The rest come from the library, so their constructors are private."""
+    if kind.__module__.startswith(("walkinghead.ordering", "walkinghead.testing")):
+        return kind.__name__ != "TopicReader"
+    events = "View", "Member", "Frozen", "Stalled", "Rejoined"  # For comparing, and for tests.
+    return kind.__name__.endswith(("Settings", "Limits", "Address", "Tls", "KeyRange", *events))
+
+
+def _members(kind):
+    ours = [each for each in kind.__mro__ if each.__module__.startswith("walkinghead")]
+    attributes = {name: said for each in reversed(ours) for name, said in _attributes(each)}
+    methods = {name for each in ours for name in vars(each)} - attributes.keys()
+    for name, said in attributes.items():
+        if not name.startswith("_"):
+            yield Entry(f".{name}", _summary(said))
+    for name in sorted(name for name in methods if not name.startswith("_")):
+        if callable(member := getattr(kind, name)):
+            yield _describe_function(f".{name}", member)
+        else:
+            yield Entry(f".{name}", _summary(inspect.getdoc(member)))
+    if uses := [use for method, use in PROTOCOLS.items() if _has(kind, method)]:
+        yield Entry(", ".join(uses), "")
+    if attrs.has(kind) and (fields := getattr(kind, "__match_args__", ())):
+        yield Entry(f"case {kind.__name__}({', '.join(fields)})", "")
+
+
+def _has(kind, method):
+    return getattr(kind, method, None) not in (None, getattr(object, method, None))
+
+
+def _attributes(kind):
+    """Those declared in the class or set in its `__init__`, each with the text below it."""
+    [definition] = ast.parse(textwrap.dedent(inspect.getsource(kind))).body
+    bodies = [n.body for n in definition.body if getattr(n, "name", "") == "__init__"]
+    for body in (*bodies, definition.body):
+        for statement, following in pairwise([*body, None]):
+            is_text = isinstance(following, ast.Expr) and isinstance(following.value, ast.Constant)
+            said = following.value.value if is_text else ""
+            if body is definition.body and isinstance(statement, ast.AnnAssign):
+                yield statement.target.id, said
+            elif body is not definition.body:
+                for node in ast.walk(statement):
+                    is_set = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+                    if is_set and ast.unparse(node.value) == "self":
+                        yield node.attr, said
+
+
+def _describe_function(name, function):
+    inner, opening = inspect.unwrap(function), ""
+    returned = str(inspect.signature(function).return_annotation)
+    if inspect.iscoroutinefunction(function):
+        opening = "await "
+    elif inspect.isasyncgenfunction(inner) or "AsyncContextManager" in returned:
+        opening = "async with "
+    elif (
+        inner is not function and inspect.isgeneratorfunction(inner)
+    ) or "ContextManager" in returned:
+        opening = "with "
+    return Entry(opening + name + _parameters(function), _summary(inspect.getdoc(function)))
+
+
+class _Shown(str):
+    __repr__ = str.__str__
+
+
+def _parameters(function):
+    def bare(parameter):
+        default = parameter.default
+        if attrs.has(type(default)) and default == type(default)():
+            default = _Shown(f"{type(default).__name__}()")
+        elif isinstance(default, int) and default and default % 1024 == 0 and default > 1024:
+            power = max(power for power in (10, 20, 30) if default % 2**power == 0)
+            default = _Shown(f"{default >> power} * 2**{power}".removeprefix("1 * "))
+        return parameter.replace(annotation=parameter.empty, default=default)
+
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([bare(each) for each in parameters if each.name != "self"]))
+
+
+def _summary(docstring):
+    return " ".join(inspect.cleandoc(docstring or "").partition("\n\n")[0].split())
