@@ -159,6 +159,15 @@ def test_a_server_that_answers_in_our_own_name_is_no_neighbour():
         links.handle_message(link, AuthenticationSuccess("", own, "1", "mesh"), 0)
 
 
+def test_an_announcement_with_the_largest_number_costs_its_subject_no_link():
+    mesh = Mesh(0, 2)
+    [subject], links = ids(mesh.all[:1]), mesh.world.counts["AuthenticationSuccess"]
+    PlainClient(mesh.streams, mesh.all[0], AS_MEMBER, Announce("h", 1, subject, 2**62, 0, "z"))
+    mesh.run(6)
+    assert mesh.world.counts["AuthenticationSuccess"] == links + 1
+    assert [len(server.heard) for server in mesh.all] == [2, 2]
+
+
 def test_a_chain_of_made_up_servers_is_bounded():
     mesh = Mesh(0, 1)
     topology = mesh.all[0].machine._overlay.topology

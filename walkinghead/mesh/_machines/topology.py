@@ -19,6 +19,8 @@ from .messages import LONGEST_ORIGIN, Announce
 
 ANNOUNCE_DELAY = 0.02
 MOST_ANNOUNCEMENTS = 512
+HIGHEST_NUMBER = 2**53
+"""A server that counted on from the wire's largest number would lose each link as it opened."""
 
 
 def name_in(announce: Announce) -> str:
@@ -73,6 +75,8 @@ class Topology:
         member = announce.sender_id
         if id_of(member) != member:
             raise ProtocolError("a server's id has no dot")
+        if announce.sequence_number > HIGHEST_NUMBER:
+            return False
         if member == self.own.sender_id:
             if announce.incarnation != self.own.incarnation and _rank(announce) > _rank(self.own):
                 self.own = attrs.evolve(self.own, sequence_number=announce.sequence_number)
