@@ -1,0 +1,41 @@
+"""The liar reaches every protocol, and what it provokes is noticed."""
+
+import pytest
+
+from tests.lying import NUMBERS, survive_lies, within_proportion
+from walkinghead._node.machines.vocabulary import Vocabulary
+from walkinghead._replication.raft.log import ReplicatedLog
+from walkinghead.testing._simulator.catalogue import SIMULATIONS
+
+ABSURD = {number for number in NUMBERS if number >= 10**8}
+
+
+@pytest.mark.parametrize("protocol", ["mesh", "group", "queue", "topic", "scribe"])
+def test_a_machine_that_trusts_a_number_is_found(protocol, monkeypatch):
+    home, name = (ReplicatedLog, "handle_message") if protocol == "mesh" else (Vocabulary, "decode")
+    handle = getattr(home, name)
+
+    def trusting(self, *arguments):
+        text = repr((arguments, result := handle(self, *arguments)))
+        if any(f"={number}," in text or f"={number})" in text for number in ABSURD):
+            raise IndexError("planted")
+        return result
+
+    def storm():
+        for seed in range(30):
+            survive_lies(lambda seed: SIMULATIONS[protocol].make(seed, size=2).run(), seed)
+
+    monkeypatch.setattr(home, name, trusting)
+    with pytest.raises(IndexError, match="planted"):
+        storm()
+
+
+def test_a_large_allocation_is_noticed():
+    with pytest.raises(AssertionError, match="it allocated"), within_proportion(10**6):
+        bytearray(2 * 10**6)
+
+
+def test_a_hang_is_ended(monkeypatch):
+    monkeypatch.setattr("tests.lying.PATIENCE", 0.1)
+    with pytest.raises(AssertionError, match="still busy"), within_proportion():
+        all(True for _ in iter(int, 1))
