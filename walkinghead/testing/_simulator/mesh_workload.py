@@ -91,6 +91,10 @@ class Streaming:
                 due[sender] = max(due.get(sender, 0), number)
         readers = {name: c.server.lost for name, c in self.plain.items() if c.is_logged_in}
         readers |= {name: client.lost for name, client in self.sessions.items()}
+        for name in readers:
+            for sender, number in self.checker.last_received(name).items():
+                if number > self.checker.count_sent(sender):
+                    raise Violation("once and in order", f"{sender} never sent number {number}")
         for name, lost in readers.items():
             stayed = name in staying or name in self.sessions
             self.checker.expect_all(
