@@ -7,6 +7,7 @@ from tests.support import any_text, json_values
 from walkinghead import Limits
 from walkinghead._core.errors import ProtocolError
 from walkinghead._core.jsontext import to_json
+from walkinghead._core.limits import NESTING_CEILING
 from walkinghead._core.machine import BUSY
 from walkinghead._replication.broadcast.messages import Byline, Run
 from walkinghead.mesh._machines.messages import SEPARATOR, Login, Post, Relayed
@@ -126,3 +127,16 @@ def test_the_nesting_limit_also_holds_for_a_repeated_envelope():
     assert all(isinstance(post, Post) for post in decode(nested(3) + nested(100)))
     with pytest.raises(ProtocolError, match="nesting limit of 100"):
         decode(nested(3) + nested(101))
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_servers_run_is_no_deeper_than_any_client_could_have_sent(count):
+    def run_of(depth):
+        activity = b'{"a":%s}' % (b"[" * (depth - 1) + b"]" * (depth - 1))
+        run = Run("o.1", 1, count, SEPARATOR.join([activity] * count))
+        return run, b"".join(MeshCodec(Limits()).encode(run))
+
+    run, line = run_of(NESTING_CEILING - 1)
+    assert decode(line, trusted=True) == [run]
+    with pytest.raises(ProtocolError, match="nesting limit"):
+        decode(run_of(NESTING_CEILING + 1)[1], trusted=True)

@@ -155,7 +155,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             except trio.WouldBlock:
                 await self._driver.wait_until(lambda: self._inbox.is_ready() or self._has_ended())
             except trio.ClosedResourceError:
-                await self._let_leaving_finish()
+                await self._let_leaving_finish()  # noqa: ASYNC120 - a cancellation may win
                 raise
 
     def receive_nowait(self) -> Event[T]:
@@ -412,7 +412,7 @@ async def open_group(
             try:
                 yield group
             except trio.ClosedResourceError:
-                await group._let_leaving_finish()
+                await group._let_leaving_finish()  # noqa: ASYNC120 - a cancellation may win
                 raise
             await group.aclose()
     finally:

@@ -9,7 +9,13 @@ import trio
 
 from .._core import jsontext
 from .._core.address import Address, parse_addresses
-from .._core.arguments import check_name, expect, expect_plain_function, expect_positive
+from .._core.arguments import (
+    check_name,
+    expect,
+    expect_count,
+    expect_plain_function,
+    expect_positive,
+)
 from .._core.errors import OutcomeUnknownError, WalkingheadError
 from .._core.events import Notice
 from .._core.limits import Limits
@@ -159,8 +165,7 @@ class Client(trio.abc.ReceiveChannel[Out], Generic[In, Out]):
 
     async def receive_many(self, limit: int = 1000) -> list[Out]:
         """Wait for an activity, and take with it those that have arrived, up to `limit` in all."""
-        if limit < 1:
-            raise ValueError("the limit must be at least 1")
+        expect_count("limit", limit)
         activities = [await self.receive()]
         # A gap ends the batch, so that `on_gap` is called at its place.
         while len(activities) < limit and self._inbox and isinstance(text := self._inbox[0], bytes):

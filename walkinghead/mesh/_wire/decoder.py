@@ -260,9 +260,12 @@ def _split_run(line: str, marker: int) -> Steps[tuple[Any, list[str]] | None]:
     if not line.endswith("]}"):
         raise ProtocolError("the field activities must come last")
     texts = line[marker + len(RUN_MARKER) : -2].split(SEPARATOR.decode())
-    quick, scan = jsontext.has_few_parts(line), jsontext.scan
+    quick, scan, count = jsontext.has_few_parts(line), jsontext.scan, jsontext.count_brackets
     for text in texts:
-        end = scan(text, 0)[1] if quick else (yield from jsontext.walk(text, 0, NESTING_CEILING))
+        if quick and (len(text) <= NESTING_CEILING or count(text) <= NESTING_CEILING):
+            end = scan(text, 0)[1]
+        else:
+            end = yield from jsontext.walk(text, 0, NESTING_CEILING)
         if end != len(text):
             raise ProtocolError("activities must be separated by a comma and a tab")
     return fields, texts
