@@ -11,7 +11,6 @@ import sys
 from contextlib import ExitStack, suppress
 
 import pytest
-import trustme
 
 from tests.support import PATIENCE, free_port
 from tests.test_docs import PAGES, ROOT, blocks
@@ -84,11 +83,7 @@ def folder(tmp_path):
     (tmp_path / "cat.png").touch()
     (tmp_path / "resize.sh").write_text("cat")
     (tmp_path / "secret").write_text("s3cret")
-    authority = trustme.CA()
-    certificate = authority.issue_cert("localhost")
-    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
-    certificate.cert_chain_pems[0].write_to_path(tmp_path / "a.pem")
-    certificate.private_key_pem.write_to_path(tmp_path / "a.key")
+    subprocess.run([sys.executable, "-m", "trustme", "--quiet"], cwd=tmp_path, check=True)
     return tmp_path
 
 

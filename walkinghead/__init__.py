@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from ._core.address import Address
 from ._core.errors import (
     AuthenticationError,
+    BadNameError,
     LimitError,
     ListenError,
     NotDoneError,
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Address",
     "AuthenticationError",
+    "BadNameError",
     "LimitError",
     "Limits",
     "ListenError",

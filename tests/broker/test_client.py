@@ -10,9 +10,16 @@ import trio
 
 from tests.broker.components import open_client, open_pair, work_off
 from tests.support import PATIENCE, until
-from walkinghead import LimitError, OutcomeUnknownError, PayloadError, RefusedError
+from walkinghead import (
+    LimitError,
+    Limits,
+    OutcomeUnknownError,
+    PayloadError,
+    RefusedError,
+    open_node,
+)
 from walkinghead._core.limits import MIB
-from walkinghead.broker import DeadLetterError, PurgedError, connect
+from walkinghead.broker import DeadLetterError, PurgedError, connect, open_broker
 from walkinghead.broker._machines.queues.consumer import QUIET_SPELL
 
 
@@ -285,3 +292,29 @@ async def test_a_mistaken_argument_is_named(mistake, error):
             async with client.open_consumer(**{"queue": "q"} | mistake):
                 pass
         assert await client.list_queues() == []
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "udp"])
+async def test_a_message_for_each_of_many_consumers_is_not_too_much_output(scheme, monkeypatch):
+    monkeypatch.setattr("walkinghead._core.holdings.UNSENT_BYTES", 0)
+    monkeypatch.setattr("walkinghead._core.holdings.OWN_UNSENT_BYTES", 0)
+    monkeypatch.setattr("walkinghead._datagrams.listener.OWN_UNSENT_BYTES", 0)
+    async with (
+        open_node(limits=Limits(message_bytes=100_000, buffer_bytes=1000)) as node,
+        open_broker(node, data=None, udp="127.0.0.1:0") as broker,
+        connect(broker.url if scheme == "tcp" else broker.udp_url) as client,
+        client.open_producer("q") as producer,
+        trio.open_nursery() as nursery,
+    ):
+
+        async def take_one():
+            async with client.open_consumer("q", prefetch=1) as consumer:
+                attempts.append((await consumer.receive()).attempt)
+                await until(lambda: len(attempts) == 30)
+
+        attempts = []
+        await producer.send_many([bytes(100_000)] * 30)
+        await producer.flush()
+        for _ in range(30):
+            nursery.start_soon(take_one)
+    assert attempts == [1] * 30

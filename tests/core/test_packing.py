@@ -1,5 +1,6 @@
 import itertools
 import sys
+from typing import Literal
 
 import attrs
 import msgpack
@@ -40,16 +41,17 @@ def test_what_is_only_announced_takes_no_memory(prefix, tag, announced):
 
 def test_any_key_comes_back():
     value = {(1, (2, 3)): 4, msgpack.Timestamp(5, 6): [msgpack.Timestamp(7)], None: {1.5: b""}}
+    value |= dict.fromkeys(itertools.product((-1, -2), repeat=9))  # These two hash alike.
     assert unpack_value(pack_value(value)) == value
 
 
 def test_keys_that_were_chosen_to_collide_are_refused():
-    twins = itertools.product((0, sys.hash_info.modulus), repeat=9)
+    twins = itertools.product((0, sys.hash_info.modulus), repeat=10)
     with pytest.raises(ValueError, match="not valid msgpack"):
         unpack_value(pack_value(dict.fromkeys(twins)))
     packer = msgpack.Packer()
     with pytest.raises(ValueError, match="not valid msgpack"):
-        unpack_value(packer.pack_map_pairs([(msgpack.Timestamp(1), None)] * 300))
+        unpack_value(packer.pack_map_pairs([(msgpack.Timestamp(1), None)] * 1001))
 
 
 @attrs.frozen
@@ -63,15 +65,16 @@ class Job:
     [
         (Job, "text", "Job: it is str, and has no fields"),
         (Job, {}, "Job: name is missing"),
-        (Job, {"name": 7}, "Job: name is wrong (must be str)"),
-        (Job, {"name": "", "sizes": 7}, "Job: sizes is wrong (must be a list)"),
+        (Job, {"name": 7}, "Job: name must be str"),
+        (Job, {"name": "", "sizes": 7}, "Job: sizes must be a list"),
         (
             Job,
             {"name": "", "sizes": [1, 2, 3]},
-            "Job: it is wrong (Length of 'sizes' must be <= 2: 3)",
+            "Job: it is not valid",
         ),
-        (int, "7", "int: it is wrong (must be int)"),
-        (list[int], ["7"], "list[int]: it is wrong (must be int)"),
+        (Literal["a"], "hunter2", "typing.Literal['a']: it is not valid"),
+        (int, "7", "int: it must be int"),
+        (list[int], ["7"], "list[int]: it must be int"),
     ],
 )
 def test_a_misfit_is_explained(kind, payload, complaint):
@@ -94,3 +97,17 @@ def test_past_the_bound_the_stillest_large_holder_goes():
     holdings.note("busy", 40 * MIB)
     assert (holdings.take_excess(), holdings.total) == ("still", 40 * MIB + 1)
     assert holdings.take_excess() is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "payload"),
+    [(dict[str, int | str], {"a": 1, "b": "2"}), (list[Job | None], [Job("a"), None])],
+)
+def test_unions_come_back(kind, payload):
+    payloads = Payloads(Limits(), kind)
+    assert payloads.unpack(payloads.pack(payload)) == payload
+
+
+def test_a_record_needs_no_type_and_arrives_as_a_dict():
+    payloads = Payloads(Limits())
+    assert payloads.unpack(payloads.pack(Job("a", [1]))) == {"name": "a", "sizes": [1]}

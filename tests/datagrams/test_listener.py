@@ -172,7 +172,8 @@ def test_unsent_output_shares_one_budget(monkeypatch):
     monkeypatch.setattr(links.listener._out, "emit", notices.append)
     deaf.crash()
     message = bytes(2**20)
-    for size, left in ((holdings.OWN_UNSENT_BYTES, 2), (2 * 2**20, 1)):
+    allowance = holdings.OWN_UNSENT_BYTES + Limits().buffer_bytes + 2 * Limits().message_bytes
+    for size, left in ((allowance, 2), (2 * 2**20, 1)):
         for _ in range(size // len(message)):
             links.listener.step(lambda now: links.listener.machine.send(link, 0, message))
         links.world.run(0.1)

@@ -1,9 +1,8 @@
 """Targets: addresses, URLs, topics and patterns."""
 
 from tests.fuzz.harness import target
-from walkinghead import Address, LimitError
+from walkinghead import Address, BadNameError, LimitError
 from walkinghead._core.address import is_loopback, is_wildcard
-from walkinghead.broker._machines.config import BadNameError
 from walkinghead.broker._machines.topics.patterns import (
     REPLIES,
     PatternIndex,

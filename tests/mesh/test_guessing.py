@@ -153,3 +153,17 @@ def test_one_ipv6_network_is_one_host():
     assert party_of("2001:db8::1") == party_of("2001:db8::ffff:2") != party_of("2001:db8:0:1::1")
     assert party_of("::ffff:192.0.2.1") == party_of("192.0.2.1") != party_of("::ffff:192.0.2.2")
     assert party_of("fe80::1%eth0") == party_of("fe80::2")
+
+
+def test_a_neighbour_with_an_outdated_secret_locks_nobody_out(mesh):
+    def try_again():
+        client = call(mesh, mesh.den, AT_ADA)
+        client.on_answer = lambda _: (client.close(), mesh.world.after(0.1, try_again))
+
+    try_again()
+    mesh.run(20)
+    for _ in range(10):
+        mesh.run(3 + mesh.world.rng.random())
+        user = call(mesh, mesh.den, ADA)
+        mesh.run(4 * TRY_INTERVAL)
+        assert user.is_logged_in

@@ -58,8 +58,8 @@ def open_clients(request, tmp_path):
     async def nats(**settings):
         with run_server(tmp_path) as server:
             async with (
-                connect(server.url, nats=NatsSettings(**settings)) as one,
-                connect(server.url, nats=NatsSettings(**settings)) as two,
+                connect(server.url, nats_settings=NatsSettings(**settings)) as one,
+                connect(server.url, nats_settings=NatsSettings(**settings)) as two,
             ):
                 with trio.fail_after(PATIENCE):
                     yield one, two
@@ -285,7 +285,7 @@ async def test_what_a_lenient_reader_misses_is_counted(open_clients):
     missed, got = [], 0
     async with (
         open_clients() as (one, two),
-        two.subscribe("t", on_gap=missed.append, slow_publishers=False) as messages,
+        two.subscribe("t", on_gap=missed.append, backpressure=False) as messages,
         two.subscribe("end") as end,
     ):
         await one.publish_many("t", range(15_000))

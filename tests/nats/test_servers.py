@@ -47,9 +47,9 @@ async def ask_api(url, operation):
 async def test_a_token_or_a_password(tmp_path, config, user):
     with run_server(tmp_path, f"authorization {{{config}}}") as server:
         url = f"nats://127.0.0.1:{free_port()},127.0.0.1:{server.port}"
-        assert await echo(url, secret="s3cret", nats=NatsSettings(user=user)) == "hello"
+        assert await echo(url, secret="s3cret", nats_settings=NatsSettings(user=user)) == "hello"
         with pytest.raises(AuthenticationError, match="refused our secret"):
-            await echo(url, secret="wrong", nats=NatsSettings(user=user))
+            await echo(url, secret="wrong", nats_settings=NatsSettings(user=user))
 
 
 class Nkey:
@@ -80,9 +80,9 @@ async def test_an_nkey(tmp_path):
     user, file = Nkey("U"), tmp_path / "seed"
     file.write_text(user.seed + "\n")
     with run_server(tmp_path, f"authorization {{users: [{{nkey: {user.public}}}]}}") as server:
-        assert await echo(server.url, nats=NatsSettings(credentials=file)) == "hello"
+        assert await echo(server.url, nats_settings=NatsSettings(credentials=file)) == "hello"
         with pytest.raises(ValueError, match="no user's seed"):
-            await echo(server.url, nats=NatsSettings(credentials=tmp_path / "conf"))
+            await echo(server.url, nats_settings=NatsSettings(credentials=tmp_path / "conf"))
 
 
 async def test_a_creds_file(tmp_path):
@@ -101,7 +101,7 @@ async def test_a_creds_file(tmp_path):
     preload = f'resolver_preload {{{account.public}: "{accounts}"}}'
     config = f"operator: operator.jwt\nresolver: MEMORY\n{preload}"
     with run_server(tmp_path, config) as server:
-        assert await echo(server.url, nats=NatsSettings(credentials=file)) == "hello"
+        assert await echo(server.url, nats_settings=NatsSettings(credentials=file)) == "hello"
 
 
 async def test_a_missing_permission_is_never_silent(tmp_path):
@@ -109,7 +109,7 @@ async def test_a_missing_permission_is_never_silent(tmp_path):
     with run_server(tmp_path, f"authorization {{users: [{users}]}}") as server:
         ada = NatsSettings(user="ada")
         with pytest.raises(RefusedError, match="Permissions"):
-            await echo(server.url, secret="s", nats=ada)
+            await echo(server.url, secret="s", nats_settings=ada)
 
 
 async def test_tls(tmp_path, tls_files):
@@ -207,7 +207,7 @@ async def test_a_resend_is_confirmed_and_stored_once_even_if_full(tmp_path, nurs
     with run_server(tmp_path) as server, trio.fail_after(PATIENCE):
         relay = await Relay(server).start(nursery)
         async with (
-            connect(relay.url, nats=NatsSettings(capacity=capacity)) as client,
+            connect(relay.url, nats_settings=NatsSettings(capacity=capacity)) as client,
             connect(server.url) as other,
             client.open_producer("q") as producer,
             other.open_consumer("q") as consumer,
@@ -247,7 +247,7 @@ async def test_a_hole_in_a_publishers_messages_is_counted(tmp_path):
 async def test_a_stock_clients_largest_message_can_be_a_dead_letter(tmp_path):
     with run_server(tmp_path) as server, trio.fail_after(PATIENCE):
         async with (
-            connect(server.url, nats=NatsSettings(max_attempts=1)) as client,
+            connect(server.url, nats_settings=NatsSettings(max_attempts=1)) as client,
             client.open_consumer("q") as consumer,
             client.open_consumer("q.dead") as dead,
             await trio.open_tcp_stream("127.0.0.1", server.port) as other,
@@ -275,7 +275,7 @@ async def test_a_limit_in_bytes_makes_the_producer_wait(tmp_path):
     payloads = [bytes([number]) * (number % 7 * 1000) for number in range(40)]
     with run_server(tmp_path) as server, trio.fail_after(PATIENCE):
         async with (
-            connect(server.url, nats=NatsSettings(capacity_bytes=20_000)) as client,
+            connect(server.url, nats_settings=NatsSettings(capacity_bytes=20_000)) as client,
             client.open_producer("q") as producer,
             trio.open_nursery() as nursery,
         ):
@@ -315,7 +315,7 @@ import os, sys
 from walkinghead import blocking
 from walkinghead.broker import NatsSettings
 with (
-    blocking.connect(sys.argv[1], nats=NatsSettings(max_attempts=2)) as client,
+    blocking.connect(sys.argv[1], nats_settings=NatsSettings(max_attempts=2)) as client,
     client.open_consumer("q", prefetch=10, ack_deadline=0.5) as consumer,
 ):
     for delivery in consumer:

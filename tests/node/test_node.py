@@ -121,10 +121,19 @@ def test_unfinished_messages_share_one_bound_and_a_finished_one_frees_its_share(
                 b.node.handle_message(link, Piece(1, lane, b"", False, True), 0)
 
     feed(range(100), is_finished=True)
-    feed(range(80), is_finished=False)
+    feed(range(80 + 16), is_finished=False)  # Each of its two channels is allowed 8 MiB.
     assert (b.node.peers.unfinished.total, list(b.node.peers.by_link)) == (80 * MIB, [link])
-    b.node.handle_message(link, Piece(1, 80, b"!", True, False), 0)
+    b.node.handle_message(link, Piece(1, 99, b"!", True, False), 0)
     assert (b.node.peers.unfinished.total, list(b.node.peers.by_link)) == (0, [])
+
+
+def test_many_channels_may_each_have_a_long_message_under_way():
+    world, a, b = linked_pair(0)
+    recorder, links, message = b.node.channels[1], list(b.ends), bytes(MIB)
+    b.node.channels |= dict.fromkeys(range(100), recorder)
+    a.step(lambda now: [a.node.send(b.node.name, channel, 0, message) for channel in range(100)])
+    assert world.run(600, until=lambda: len(recorder.messages) == 100)
+    assert list(b.ends) == links
 
 
 def test_guests_that_do_not_read_share_one_bound(chance):

@@ -4,6 +4,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+import walkinghead
 from tests.support import PATIENCE, free_port, under_asyncio
 from walkinghead import StorageError, aio, blocking
 from walkinghead._runtime.store import MemoryStore
@@ -173,3 +174,18 @@ def test_a_blocking_broker_that_fails_tells_whoever_waits():
             pass
         with pytest.raises(StorageError):
             broker.serve_forever(timeout=PATIENCE)
+
+
+@under_asyncio
+async def test_the_api_for_trio_says_what_to_use_instead():
+    for opening in (
+        walkinghead.open_node(),
+        walkinghead.broker.connect("tcp://127.0.0.1:1"),
+        walkinghead.mesh.open_mesh_client("127.0.0.1:1"),
+        walkinghead.mesh.open_mesh_server("127.0.0.1:0", data=None),
+    ):
+        with pytest.raises(RuntimeError, match=r"use walkinghead\.aio"):
+            await opening.__aenter__()
+    async with aio.open_node() as node:
+        with pytest.raises(TypeError, match="do not mix"):
+            await walkinghead.group.open_group(node, "g").__aenter__()

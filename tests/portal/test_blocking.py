@@ -165,7 +165,7 @@ def test_a_gap_is_told_to_the_reader_at_its_place():
 
     with (
         open_client(Limits(buffer_messages=10)) as client,
-        client.subscribe("t", on_gap=note_gap, slow_publishers=False) as messages,
+        client.subscribe("t", on_gap=note_gap, backpressure=False) as messages,
     ):
         client.publish_many("t", range(100))
         client.flush()

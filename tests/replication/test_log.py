@@ -143,3 +143,21 @@ def test_a_leader_with_no_vote_hands_over_even_to_one_that_is_leaving():
     leader.step(lose_own_vote)
     cluster.world.run(15)
     assert not set(others) & cluster.members.keys()
+
+
+@few_seeds
+def test_a_candidate_that_is_held_up_still_counts_its_votes(chance):
+    cluster = settled(3, chance)
+    (leader := leader_of(cluster.members.values())).crash()
+    others = {m.name: m for m in cluster.members.values() if m is not leader}
+
+    def candidates():
+        votes = {member.log._storage.voted_for for member in others.values()}
+        return [others[name] for name in votes if len(votes) == 1 and name in others]
+
+    assert cluster.world.run(10, until=candidates)
+    [candidate] = candidates()
+    term = candidate.log.term
+    candidate.pause(3)
+    assert cluster.world.run(10, until=lambda: candidate.log.leader)
+    assert (candidate.log.leader, candidate.log.term) == (candidate.name, term)

@@ -24,7 +24,7 @@ from walkinghead._core.limits import MIB
 from walkinghead._overlay.ring.messages import Service
 from walkinghead._overlay.ring.post import Inquiry
 from walkinghead._overlay.ring.router import Handlers
-from walkinghead.chord import RingSettings, open_ring
+from walkinghead.chord import KeyId, RingSettings, open_ring
 from walkinghead.group import Message, list_groups, open_group
 
 
@@ -35,7 +35,7 @@ class Put:
 
 async def test_every_node_finds_the_same_owner_and_the_ranges_tile_the_circle():
     async with open_rings(5) as rings:
-        for key in ("a", b"b", "", 0, 2**160 - 1, rings[2].id, rings[2].id + 1):
+        for key in ("a", b"b", "", rings[2].id, *map(KeyId, (0, 2**160 - 1, rings[2].id + 1))):
             [owner] = [ring for ring in rings if key in ring.range]
             found = [await ring.lookup(key) for ring in rings]
             assert {(each.id, each.address) for each in found} == {(owner.id, owner.address)}
@@ -82,7 +82,7 @@ async def test_a_request_has_its_key_its_type_and_a_reply(nursery):
         nursery.start_soon(answer, owner)
         reply = await other.request("key", Put(1), reply_type=Put)
         assert (reply.payload, reply.owner) == (Put(4), await other.lookup("key"))
-        assert f"Owner(id={owner.id:#x}," in repr(reply.owner)
+        assert f"Owner(id=KeyId({owner.id:#x})," in repr(reply.owner)
         await other.route(owner.id, Put(2))
         message = owner.receive_nowait()
         assert (message.key, message.sender.address, message.hops) == (owner.id, other.address, 1)
@@ -209,7 +209,7 @@ async def test_bad_arguments_raise_and_the_ring_goes_on():
         for call, error in [
             (lambda: ring.lookup(1.5), TypeError),
             (lambda: ring.lookup(True), TypeError),
-            (lambda: ring.lookup(2**160), ValueError),
+            (lambda: ring.lookup(KeyId(2**160)), ValueError),
             (lambda: ring.route("k", object()), TypeError),
             (lambda: ring.route("k", bytes(MIB + 9)), LimitError),
             (lambda: ring.route("k" * MIB, 1), LimitError),
@@ -309,3 +309,14 @@ async def test_a_seed_that_is_named_by_an_alias_keeps_its_link(monkeypatch):
             lambda: checks.update(ring._machine.member.reunion._checks.values()) or len(checks) > 3
         )
         assert list(node._machine.peers.by_link) == links
+
+
+async def test_a_plain_int_is_no_key_but_every_id_that_the_ring_gives_is():
+    async with open_node() as node, open_ring(node) as ring:
+        with pytest.raises(TypeError, match=r"not int; use str\(key\), or KeyId"):
+            await ring.lookup(7)
+        owner = await ring.route(KeyId(7), None)
+        message = await ring.receive()
+        ids = ring.id, ring.key_id("a"), ring.range.after, owner.id, message.key, message.sender.id
+        assert [(await ring.lookup(each)).key_id for each in ids] == list(ids)
+        assert (repr(owner.key_id), f"{message.key_id}") == ("KeyId(0x7)", "7")

@@ -105,7 +105,7 @@ async def test_a_stuck_subscription_has_its_gap_in_place(caplog):
         open_rings(1, limits) as [ring],
         open_scribe(ring, settings=ScribeSettings(replay_messages=100)) as scribe,
         scribe.subscribe("t", on_gap=gaps.append) as messages,
-        scribe.subscribe("t", slow_publishers=False) as lenient,
+        scribe.subscribe("t", backpressure=False) as lenient,
     ):
         await scribe.publish_many("t", range(100))
         await until(

@@ -7,7 +7,7 @@ from hypothesis import given, strategies
 
 from walkinghead._overlay.ring.ids import Circle, Contact, parse_contact
 from walkinghead._overlay.ring.table import Table
-from walkinghead.chord import KeyRange
+from walkinghead.chord import KeyId, KeyRange
 
 CIRCLE = Circle(6)
 ids = strategies.integers(0, CIRCLE.size - 1)
@@ -42,7 +42,7 @@ def test_a_range_holds_what_a_walk_round_the_circle_passes(after, through, key):
     while passed[-1] != through:
         passed.append((passed[-1] + 1) % CIRCLE.size)
     keys = KeyRange(after, through, CIRCLE.bits)
-    assert (key in keys, keys.share) == (key in passed, len(passed) / CIRCLE.size)
+    assert (KeyId(key) in keys, keys.share) == (key in passed, len(passed) / CIRCLE.size)
 
 
 @given(rings, ids)
@@ -67,7 +67,7 @@ def test_no_tables_make_a_route_loop(ring, key, data):
 def test_a_keys_id_is_the_top_of_its_sha1():
     digest = hashlib.sha1("café".encode()).digest()
     assert Circle(160).id_of("café") == Circle(160).id_of("café".encode()) == int.from_bytes(digest)
-    assert (Circle(8).id_of("café"), Circle(8).id_of(255)) == (digest[0], 255)
+    assert (Circle(8).id_of("café"), Circle(8).id_of(KeyId(255))) == (digest[0], 255)
 
 
 @pytest.mark.parametrize(

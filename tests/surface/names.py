@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import pkgutil
+import re
 import textwrap
 from itertools import pairwise
 from typing import NamedTuple
@@ -28,6 +29,7 @@ class Entry(NamedTuple):
     """As it is written in a program, such as `await send(payload)`."""
     summary: str
     members: tuple = ()
+    result: str = ""
 
 
 def public_packages():
@@ -46,13 +48,13 @@ def _describe(name, thing):
     if not inspect.isclass(thing):
         kinds = (getattr(each, "__origin__", each).__name__ for each in thing.__args__)
         return Entry(f"{name} = {' | '.join(kinds)}", "")
-    if issubclass(thing, BaseException):
+    if issubclass(thing, BaseException | int):
         bases = ", ".join(base.__name__ for base in thing.__bases__)
         return Entry(f"class {name}({bases})", _summary(thing.__doc__))
     usage = name + _parameters(thing) if _is_made_by_users(thing) else f"class {name}"
     package = importlib.import_module(".".join(thing.__module__.split(".")[:2]))
     if (base := thing.__base__) in vars(package).values():
-        return Entry(f"{usage} -> {base.__name__}", _summary(thing.__doc__))
+        return Entry(f"class {name}({base.__name__})", _summary(thing.__doc__))
     return Entry(usage, _summary(thing.__doc__), tuple(_members(thing)))
 
 
@@ -77,7 +79,7 @@ def _members(kind):
         else:
             yield Entry(f".{name}", _summary(inspect.getdoc(member)))
     if uses := [use for method, use in PROTOCOLS.items() if _has(kind, method)]:
-        yield Entry(", ".join(uses), "")
+        yield Entry(f"supports {', '.join(uses)}", "")
     if attrs.has(kind) and (fields := getattr(kind, "__match_args__", ())):
         yield Entry(f"case {kind.__name__}({', '.join(fields)})", "")
 
@@ -114,7 +116,15 @@ def _describe_function(name, function):
         inner is not function and inspect.isgeneratorfunction(inner)
     ) or "ContextManager" in returned:
         opening = "with "
-    return Entry(opening + name + _parameters(function), _summary(inspect.getdoc(function)))
+    usage, summary = opening + name + _parameters(function), _summary(inspect.getdoc(function))
+    return Entry(usage, summary, result=_result(inner, is_block="with" in opening))
+
+
+def _result(function, *, is_block):
+    """As the source spells it, which every Python shows alike."""
+    [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
+    text = ast.unparse(definition.returns.slice if is_block else definition.returns).strip("'")
+    return "" if text == "None" else re.sub(r"\[(T|R|Any)\]", "", text)
 
 
 class _Shown(str):

@@ -14,7 +14,6 @@ INTRODUCTION = """\
 
 Every public name, with the first paragraph of its docstring. `help()` has the rest, and the types.
 What is not listed here is private, and so are the constructors of those shown as `class`.
-[`walkinghead.aio` and `walkinghead.blocking`](without-trio.md) mirror these.
 """
 MANUAL = {
     "walkinghead": "basics.md",
@@ -44,9 +43,12 @@ def wire_pin():
 
 
 def _row(entry):
-    return "| {} | {} |".format(
-        *(c.replace("|", "\\|") for c in (f"`{entry.usage}`", entry.summary))
-    )
+    if entry.usage.startswith("supports "):
+        return f"| `{entry.usage.removeprefix('supports ').replace(', ', '`, `')}` | Supported |"
+    arrow = " as " if "with " in entry.usage else " -> "
+    usage = entry.usage + (arrow + entry.result if entry.result else "")
+    cells = (cell.replace("|", "\\|") for cell in (f"`{usage}`", entry.summary))
+    return "| {} | {} |".format(*cells)
 
 
 def _is_plain(member):
@@ -76,6 +78,9 @@ def reference():
             if plain := [member.usage for member in entry.members if _is_plain(member)]:
                 yield f"| `{'`, `'.join(plain)}` | |"
             yield from (_row(member) for member in entry.members if not _is_plain(member))
+    yield "\n## walkinghead.aio and walkinghead.blocking\n"
+    yield "They [mirror](without-trio.md) the above. Settings, events and errors are shared.\n"
+    yield ", ".join(f"`{name}`" for name in packages["walkinghead.aio"].__all__) + "."
 
 
 PAGES = {

@@ -16,6 +16,7 @@ from tests.broker.components import Restartable, work_off
 from tests.support import PATIENCE, until
 from walkinghead import (
     AuthenticationError,
+    BadNameError,
     LimitError,
     Limits,
     ListenError,
@@ -30,7 +31,7 @@ from walkinghead._core.limits import MIB
 from walkinghead._datagrams.link import DatagramLink
 from walkinghead._node.machines.lanes import Lanes
 from walkinghead._runtime.connection import Connection
-from walkinghead.broker import BadNameError, NoListenerError, connect, open_broker
+from walkinghead.broker import NoListenerError, connect, open_broker
 from walkinghead.broker._machines.topics.posts import Post
 from walkinghead.broker._subscription import LONG_ABSENCE
 
@@ -203,7 +204,7 @@ async def test_a_gap_is_reported_in_its_place_even_with_nothing_after_it(way):
 
     async with (
         open_clients(way, limits=Limits(buffer_messages=3)) as (one, other),
-        other.subscribe("t", on_gap=on_gap, slow_publishers=False) as messages,
+        other.subscribe("t", on_gap=on_gap, backpressure=False) as messages,
     ):
         for number in range(10):
             await one.publish("t", number)
@@ -406,7 +407,7 @@ async def test_noise_costs_a_client_nothing():
 
 
 @pytest.mark.parametrize(
-    "arguments", [{"on_gap": take}, {"on_gap": 1}, {"slow_publishers": 0}, {"payload_type": "x"}]
+    "arguments", [{"on_gap": take}, {"on_gap": 1}, {"backpressure": 0}, {"payload_type": "x"}]
 )
 async def test_wrong_arguments(arguments):
     async with open_clients("url") as (client, _):

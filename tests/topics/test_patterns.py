@@ -1,8 +1,7 @@
 import pytest
 from hypothesis import given, strategies
 
-from walkinghead import LimitError
-from walkinghead.broker import BadNameError
+from walkinghead import BadNameError, LimitError
 from walkinghead.broker._machines.topics.patterns import PatternIndex, check_pattern, check_topic
 from walkinghead.testing._checkers.topic import matches
 

@@ -25,7 +25,7 @@ async def open_broker():
 @asynccontextmanager
 async def open_console(broker):
     async with (
-        aio.connect(broker.udp_url, udp=SLOW) as client,
+        aio.connect(broker.udp_url, udp_settings=SLOW) as client,
         ClientConsole(client, broker.udp_url, SLOW).run_test(size=SIZE) as pilot,
     ):
         feed = pilot.app.query_one("#feed")
@@ -84,7 +84,7 @@ async def test_the_brokers_side_lists_subscribers_and_can_withhold_too():
     async with (
         open_broker() as broker,
         BrokerConsole(broker).run_test(size=SIZE) as pilot,
-        aio.connect(broker.udp_url, udp=settings) as client,
+        aio.connect(broker.udp_url, udp_settings=settings) as client,
         client.subscribe("news.>") as messages,
     ):
         table = pilot.app.query_one(DataTable)

@@ -101,12 +101,21 @@ class _Printer:
             case Message(sender=sender):
                 text = text_of(lambda: event.payload)
                 if output.as_json:
-                    return output.line("message", "", sender=sender.nick, text=text)
+                    return output.line(
+                        "message", "", sender=sender.nick, text=text, sequence=event.sequence
+                    )
                 return output.labelled(sender.nick, text, "cyan")
-            case View(number, members, leader):
+            case View(number, members, leader, token):
                 nicks = [member.nick for member in members]
                 sentence = f"{number}: {', '.join(nicks)}, led by {leader.nick}"
-                return output.line("view", sentence, id=number, members=nicks, leader=leader.nick)
+                return output.line(
+                    "view",
+                    sentence,
+                    id=number,
+                    members=nicks,
+                    leader=leader.nick,
+                    fencing_token=token,
+                )
             case Frozen():
                 return output.line("frozen", "no new members can join")
             case Stalled():

@@ -30,8 +30,8 @@ class Reach:
             tls=self.access.tls(),
             connect_timeout=self.connect_timeout,
             reconnect_timeout=self.connect_timeout,
-            udp=UdpSettings(arq=self.arq),
-            nats=NatsSettings(
+            udp_settings=UdpSettings(arq=self.arq),
+            nats_settings=NatsSettings(
                 user=self.nats_user, credentials=self.nats_credentials, replicas=self.nats_replicas
             ),
         )

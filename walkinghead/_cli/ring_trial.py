@@ -18,7 +18,7 @@ import trio
 from .._core.errors import PayloadError
 from .._node.component import open_node
 from .._runtime.lifetime import open_background
-from ..chord import Message, Ring, open_ring
+from ..chord import KeyId, Message, Ring, open_ring
 from ..scribe import Scribe, open_scribe
 
 STAGES = ("create", "subscribe", "publish", "print")
@@ -98,7 +98,7 @@ class Trial:
             with trio.move_on_after(STAGE_PATIENCE), suppress(PayloadError):
                 reply = await ring.request(id_, [_MARK, stage], reply_type=_Report)
                 reports.append(reply.payload)
-            id_ = (await ring.lookup((id_ + 1) % 2**ring.range.bits)).id
+            id_ = (await ring.lookup(KeyId((id_ + 1) % 2**ring.range.bits))).id
         audiences = Counter(topic for report in reports for topic in report.subscribed)
         expected = sum(audiences[topic] for report in reports for topic in report.published)
         delivered = sum(report.delivered for report in reports)

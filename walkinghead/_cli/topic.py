@@ -44,11 +44,18 @@ def publish(*, name: str, encoding: str | None, reach: Reach, as_json: bool) -> 
 @click.argument("patterns", metavar="PATTERN...", nargs=-1, required=True)
 @click.option("--count", type=COUNT, metavar="N", help="Exit after this many messages.")
 @click.option(
-    "--never-slow", is_flag=True, help="When behind, miss messages and never slow the publishers."
+    "--no-backpressure",
+    is_flag=True,
+    help="When behind, miss messages and never slow the publishers.",
 )
 @reaching
 def subscribe(
-    *, patterns: tuple[str, ...], count: int | None, never_slow: bool, reach: Reach, as_json: bool
+    *,
+    patterns: tuple[str, ...],
+    count: int | None,
+    no_backpressure: bool,
+    reach: Reach,
+    as_json: bool,
 ) -> None:
     """Print the messages whose topics match.
 
@@ -67,7 +74,7 @@ def subscribe(
         async with (
             reach.connect() as client,
             client.subscribe(
-                *patterns, on_gap=on_gap, slow_publishers=not never_slow
+                *patterns, on_gap=on_gap, backpressure=not no_backpressure
             ) as subscription,
         ):
             await output.event("ready", f"subscribed to {' '.join(subscription.patterns)}")

@@ -78,7 +78,10 @@ def console(
             async with (
                 asyncio.timeout(None) as leaving,
                 aio.connect(
-                    at, secret=access.shared_secret(), udp=settings, connect_timeout=connect_timeout
+                    at,
+                    secret=access.shared_secret(),
+                    udp_settings=settings,
+                    connect_timeout=connect_timeout,
                 ) as client,
             ):
                 await ClientConsole(client, at, settings).run_to_the_end()

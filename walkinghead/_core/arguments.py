@@ -7,7 +7,7 @@ from typing import Any
 
 import attrs
 
-from .errors import LimitError
+from .errors import BadNameError, LimitError
 
 LARGEST_SETTING = 2**60
 """Sums of a few must still fit the wire."""
@@ -19,7 +19,9 @@ def expect(name: str, value: object, kind: type | UnionType) -> None:
     kinds = getattr(kind, "__args__", [kind])
     if not (type(value) is bool and bool in kinds):
         wanted = " or ".join(each.__name__.replace("NoneType", "None") for each in kinds)
-        raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}")
+        if (given := type(value).__name__) == wanted:
+            given = "one of another API: trio's, `aio` and `blocking` do not mix"
+        raise TypeError(f"{name} must be {wanted}, not {given}")
 
 
 def expect_plain_function(name: str, value: object) -> None:
@@ -61,9 +63,9 @@ def like(default: object) -> Any:
 
 
 def check_name(what: str, name: str, limit: int) -> None:
-    """Raises `ValueError` or `LimitError`."""
+    """Raises `BadNameError` or `LimitError`."""
     expect(what, name, str)
     if not name:
-        raise ValueError(f"{what} is empty")
+        raise BadNameError(f"{what} is empty")
     if len(name.encode(errors="surrogatepass")) > limit:
         raise LimitError(f"{what} is past the limit of {limit} bytes")

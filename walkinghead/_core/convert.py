@@ -11,6 +11,7 @@ from typing import Any, TypeVar, get_args, get_origin
 
 import cattrs
 import cattrs.fns
+from cattrs.strategies import configure_union_passthrough
 
 from .errors import ProtocolError, StorageError
 from .packing import pack_value, unpack_value
@@ -118,6 +119,7 @@ def application_converter() -> cattrs.Converter:
     for kind in (int, str, bytes, bool):
         converter.register_structure_hook(kind, _exactly(kind, kind.__name__))
     converter.register_structure_hook(float, _structure_float)
+    configure_union_passthrough(int | float | str | bytes | bool | None, converter)
 
     def structure_collection(value: object, kind: Any) -> Any:
         # Stock cattrs would take any iterable, and make a string into its letters.
@@ -142,7 +144,7 @@ def _structure_float(value: object, _: object) -> float:
     return float(value)
 
 
-def _describe(error: BaseException, _: object) -> str:
+def describe_fault(error: BaseException, _: object) -> str:
     # Never the value itself, which may be a secret.
     if isinstance(error, KeyError):
         return "is missing"
@@ -158,7 +160,7 @@ def structure(converter: cattrs.Converter, data: object, kind: type[T]) -> T:
 
 
 def complaint_about(error: BaseException) -> ProtocolError:
-    complaint = cattrs.transform_error(error, format_exception=_describe)[0]
+    complaint = cattrs.transform_error(error, format_exception=describe_fault)[0]
     problem, _, path = complaint.partition(" @ $")
     subject = f"the field {path.lstrip('.'):.80}" if path else "a field"
     return ProtocolError(f"{subject} {problem}")

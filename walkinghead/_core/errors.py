@@ -6,7 +6,7 @@ class WalkingheadError(Exception):
 
 
 class NotDoneError(WalkingheadError):
-    """The operation did not happen, so it is safe to try again."""
+    """The operation did not happen. Trying again does no harm, though it may be of no use."""
 
 
 class OutcomeUnknownError(WalkingheadError):
@@ -19,6 +19,10 @@ class RefusedError(NotDoneError):
 
 class AuthenticationError(RefusedError):
     """A secret or a name was not accepted."""
+
+
+class BadNameError(RefusedError, ValueError):
+    """A name, a topic or a pattern is not well formed. The message says how."""
 
 
 class LimitError(NotDoneError):

@@ -4,12 +4,13 @@ Credit keeps them far below the bound. It is for peers that stall or misbehave.
 """
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Generic, Self, TypeVar
 
 from .limits import MIB, Limits
 
 MESSAGES_HELD = 80
-UNSENT_BYTES, OWN_UNSENT_BYTES = 256 * MIB, 16 * MIB
+UNSENT_BYTES, OWN_UNSENT_BYTES = 256 * MIB, 10 * MIB
 
 Holder = TypeVar("Holder")
 
@@ -20,6 +21,8 @@ class Holdings(Generic[Holder]):
         self._held: OrderedDict[Holder, int] = OrderedDict()
         """The one that has been still for longest comes first."""
         self.total = 0
+        self.headroom: Callable[[], int] = int
+        """What credit allows for now, beyond the capacity."""
 
     @classmethod
     def of_input(cls, limits: Limits) -> Self:
@@ -27,9 +30,9 @@ class Holdings(Generic[Holder]):
         return cls(MESSAGES_HELD * max(limits.message_bytes, MIB))
 
     @classmethod
-    def of_output(cls) -> Self:
-        """Many links may share one message, so only what is past an allowance counts."""
-        return cls(UNSENT_BYTES, OWN_UNSENT_BYTES)
+    def of_output(cls, limits: Limits) -> Self:
+        """Many links may share one bufferful, so only what is past an allowance counts."""
+        return cls(UNSENT_BYTES, OWN_UNSENT_BYTES + limits.buffer_bytes + 2 * limits.message_bytes)
 
     def note(self, holder: Holder, size: int) -> None:
         """What it holds now, which is 0 once it has gone."""
@@ -42,7 +45,7 @@ class Holdings(Generic[Holder]):
 
     def take_excess(self) -> Holder | None:
         """Whom to drop, if the bound is passed: the stillest of those with more than a share."""
-        if self.total <= self._capacity:
+        if self.total <= self._capacity or self.total <= self._capacity + self.headroom():
             return None
         share = self.total // len(self._held)
         holder = next(holder for holder, size in self._held.items() if size >= share)

@@ -12,7 +12,7 @@ import msgpack
 from .limits import KIB
 
 _TRUSTED_ITEMS = 64
-_MOST_COLLISIONS = 256
+_MOST_COLLISIONS = 10**6
 _PACKERS_BUFFER = 256 * KIB
 _idle_packers: list[msgpack.Packer] = []
 """Taken out for each use, so that threads never share one. None whose buffer has grown is kept."""
@@ -65,6 +65,6 @@ def _with_any_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
 
     keys = [frozen(key) for key, _ in pairs]
     # Such keys can be chosen to collide, and a dict of them would take quadratic time.
-    if max(Counter(map(hash, keys)).values(), default=0) > _MOST_COLLISIONS:
+    if sum(n * (n - 1) for n in Counter(map(hash, keys)).values()) > _MOST_COLLISIONS:
         raise ValueError
     return {key: value for key, (_, value) in zip(keys, pairs, strict=True)}

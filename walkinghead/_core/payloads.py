@@ -9,7 +9,7 @@ import attrs
 import cattrs
 import msgpack
 
-from .convert import application_converter
+from .convert import application_converter, describe_fault
 from .errors import LimitError, PayloadError
 from .limits import Limits, describe_size
 from .packing import unpack_value
@@ -59,7 +59,9 @@ def _count_possible_containers(packed: bytes) -> int:
 
 def _describe_misfit(error: Exception, value: object, kind: Any) -> str:
     def describe(error: BaseException, _: object) -> str:
-        return "is missing" if isinstance(error, KeyError) else f"is wrong ({error})"
+        if isinstance(error, cattrs.StructureHandlerNotFoundError):
+            return "has a type that cannot be converted"
+        return describe_fault(error, _)
 
     if (attrs.has(kind) or dataclasses.is_dataclass(kind)) and not isinstance(value, dict):
         return f"it is {type(value).__name__}, and has no fields"
@@ -69,10 +71,14 @@ def _describe_misfit(error: Exception, value: object, kind: Any) -> str:
     return f"{path.lstrip('.') or 'it'} {problem}"
 
 
+def _expect_type(payload_type: object) -> None:
+    if not (payload_type is None or isinstance(payload_type, type) or get_origin(payload_type)):
+        raise TypeError(f"payload_type must be a type, not {type(payload_type).__name__}")
+
+
 class Payloads:
     def __init__(self, limits: Limits, payload_type: Any = None) -> None:
-        if not (payload_type is None or isinstance(payload_type, type) or get_origin(payload_type)):
-            raise TypeError(f"payload_type must be a type, not {type(payload_type).__name__}")
+        _expect_type(payload_type)
         self._limits = limits
         self._type = payload_type
         self._most_bytes = packed_size(limits.message_bytes)
@@ -85,7 +91,10 @@ class Payloads:
         return application_converter()
 
     def pack(self, payload: object) -> bytes:
-        """Raises `TypeError` for what msgpack cannot carry, and `LimitError`."""
+        """Raises `TypeError` for what msgpack cannot carry, and `LimitError`.
+
+        An attrs class or a dataclass needs no `payload_type`.
+        """
         if self._type is not None:
             if isinstance(self._type, type) and not isinstance(payload, self._type):
                 kinds = f"{self._type.__name__}, not {type(payload).__name__}"
@@ -94,7 +103,9 @@ class Payloads:
         try:
             packed = self.pack_flat(payload)
         except TypeError as error:
-            hint = "; for an attrs class, set payload_type" if self._needs_type(payload) else ""
+            if self._type is None and _is_record(payload):
+                return self.pack(self._converter.unstructure(payload))
+            hint = "; for records inside it, set payload_type" if self._needs_type(payload) else ""
             raise TypeError(f"msgpack cannot carry the payload: {error}{hint}") from None
         except OverflowError:
             raise TypeError("the payload holds an integer of more than 64 bits") from None
@@ -193,19 +204,15 @@ class AnyPayloads:
         self.pack_flat = self.of(None).pack_flat
 
     def of(self, payload_type: Any) -> Payloads:
+        _expect_type(payload_type)
         if payload_type not in self._by_type:
             self._by_type[payload_type] = Payloads(self._limits, payload_type)
         return self._by_type[payload_type]
 
     def pack(self, payload: object, payload_type: Any) -> bytes:
-        """An attrs class or a dataclass needs no `payload_type`."""
         if payload_type is None:
-            try:
-                return self._pack_plainly(payload)
-            except TypeError:
-                if not _is_record(payload):
-                    raise
-        return self.of(payload_type or type(payload)).pack(payload)
+            return self._pack_plainly(payload)
+        return self.of(payload_type).pack(payload)
 
     def pack_run(self, payloads: Iterable[object], payload_type: Any) -> list[bytes]:
         return self.of(payload_type).pack_run(payloads, lambda each: self.pack(each, payload_type))

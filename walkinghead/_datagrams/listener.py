@@ -78,7 +78,7 @@ class Listener:
         self._alarms = Alarms[_Peer]()
         self._silence = FailureDetector[_Peer](IDLE_TIMEOUT)
         self._unfinished = Holdings[_Peer].of_input(limits)
-        self._unsent = Holdings[_Peer].of_output()
+        self.unsent = Holdings[_Peer].of_output(limits)
         self._ignored = self._past_resends = self._past_timeouts = 0
         self._refusals = RefusalLog(out)
         self._is_closed = False
@@ -146,8 +146,8 @@ class Listener:
             if datagrams := self._seal.wrap_all(peer.id, peer.link.transmit(now)):
                 self._out.send(peer.socket, Datagrams(datagrams, peer.remote))
             self._alarms.set(peer, peer.link.deadline)
-            if (size := peer.link.sender.messages.size) > OWN_UNSENT_BYTES or self._unsent.total:
-                self._count(self._unsent, peer, size)
+            if (size := peer.link.sender.messages.size) > OWN_UNSENT_BYTES or self.unsent.total:
+                self._count(self.unsent, peer, size)
 
     def _answer_stranger(self, socket: Link, remote: Hashable, packet: Packet, now: float) -> bytes:
         if packet.kind == Kind.HELLO:
@@ -212,7 +212,7 @@ class Listener:
     def _count(self, holdings: Holdings[_Peer], peer: _Peer, size: int) -> None:
         holdings.note(peer, size)
         if holder := holdings.take_excess():
-            what = "unsent output" if holdings is self._unsent else "unfinished input"
+            what = "unsent output" if holdings is self.unsent else "unfinished input"
             self.drop(holder.id, f"it held too much while {what} was at its limit")
 
     def _reset(self, peer: _Peer, now: float) -> None:
@@ -229,7 +229,7 @@ class Listener:
         self._alarms.clear(peer)
         self._silence.forget(peer)
         self._unfinished.note(peer, 0)
-        self._unsent.note(peer, 0)
+        self.unsent.note(peer, 0)
         self._owner.handle_lost(peer.id, now)
 
     def statistics(self) -> ListenerStatistics:

@@ -13,7 +13,7 @@ from .._core.events import Stirred
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import PARTING_PATIENCE, Driver
-from .._runtime.lifetime import open_background
+from .._runtime.lifetime import expect_trio, open_background
 from .._runtime.notices import log_notice
 from .._runtime.sleepers import Sleepers
 from .._runtime.system import this_system
@@ -123,6 +123,7 @@ async def open_node(
     `insecure`. With `listen=None` the node only dials, which is enough to list groups. A link that
     is silent for `link_timeout` seconds is dead. Raises `ListenError`.
     """
+    expect_trio()
     check_access(secret, tls, limits)
     expect("insecure", insecure, bool)
     expect_positive("link_timeout", link_timeout)

@@ -6,7 +6,7 @@ import attrs
 
 from .._core.address import Address
 from .machine import OverlayMachine
-from .ring.ids import Contact
+from .ring.ids import Contact, KeyId
 
 Role = Literal["root", "forwarder", "subscriber", "publisher"]
 
@@ -15,7 +15,7 @@ Role = Literal["root", "forwarder", "subscriber", "publisher"]
 class Peer:
     """A node of the ring."""
 
-    id: int = attrs.field(repr=hex)
+    id: KeyId = attrs.field(converter=KeyId)
     address: Address
 
 
@@ -24,7 +24,7 @@ class Finger:
     """`node` owned `start`, which is this node's id plus 2 ** `power`, when that was looked up."""
 
     power: int
-    start: int = attrs.field(repr=hex)
+    start: KeyId = attrs.field(converter=KeyId)
     node: Peer
 
 
@@ -38,8 +38,8 @@ class RingStatistics:
     """Nearest first."""
     fingers: tuple[Finger, ...]
     """Each node once, with the lowest power that leads to it."""
-    lost: tuple[Peer, ...]
-    """Those that are probed, in case the ring has split."""
+    probed: tuple[Peer, ...]
+    """Lost neighbours, which are called now and then, in case the ring has split."""
     unread: int
     rerouted: int
     """How often a message was sent another way, because the next node had failed."""
@@ -79,7 +79,7 @@ def ring_statistics(machine: OverlayMachine) -> RingStatistics:
         predecessor=peer_of(table.predecessor) if table.predecessor else None,
         successors=tuple(map(peer_of, table.successors)),
         fingers=tuple(Finger(p, start, peer_of(c)) for p, start, c in member.fingers.listing()),
-        lost=tuple(map(peer_of, member.reunion.lost)),
+        probed=tuple(map(peer_of, member.reunion.lost)),
         unread=len(machine.post.inbox),
         rerouted=machine.router.rerouted,
         clashes=member.clashes,

@@ -15,8 +15,8 @@ def overlay_status(machine: OverlayMachine) -> Status:
         "share": round(machine.member.range.share, 6),
         "predecessor": _address_of(ring.predecessor),
         "successors": list(map(_address_of, ring.successors)),
-        "lost": list(map(_address_of, ring.lost)),
-        **row_of(ring, "me", "predecessor", "successors", "fingers", "lost"),
+        "probed": list(map(_address_of, ring.probed)),
+        **row_of(ring, "me", "predecessor", "successors", "fingers", "probed"),
     }
     fingers: list[Row] = [
         {"power": each.power, "peer": _address_of(each.node), "id": f"{each.node.id:0{digits}x}"}

@@ -30,8 +30,8 @@ class ClientOptions(TypedDict, total=False):
     connect_timeout: float
     reconnect_timeout: float
     limits: Limits
-    udp: broker.UdpSettings
-    nats: broker.NatsSettings
+    udp_settings: broker.UdpSettings
+    nats_settings: broker.NatsSettings
 
 
 class BrokerFace(Face[broker.Broker]):
@@ -151,7 +151,7 @@ class SubscriptionFace(Face[broker.Subscription[Any]], Receiving[Out]):
         patterns: Sequence[str],
         payload_type: Any,
         on_gap: OnGap | None,
-        slow_publishers: bool,
+        backpressure: bool,
         stay: Stay[Any],
     ) -> AsyncIterator[Self]:
         inlet = Inlet(stay.portal, partial(message, client))
@@ -159,7 +159,7 @@ class SubscriptionFace(Face[broker.Subscription[Any]], Receiving[Out]):
             *patterns,
             payload_type=payload_type,
             on_gap=None if on_gap is None else inlet.defer(on_gap),
-            slow_publishers=slow_publishers,
+            backpressure=backpressure,
         ) as inner:
             face = cls(stay, inner)
             with inlet.drawing_on(inner.receive_many, inner.receive_nowait) as face._inlet:

@@ -9,7 +9,7 @@ from .. import chord, scribe
 from .._core.address import Address
 from .._core.arguments import expect_plain_function
 from .._core.payloads import AnyPayloads, T
-from .._overlay.ring.ids import Key
+from .._overlay.ring.ids import Key, KeyId
 from ..chord._ring import warn_of_unread
 from .faces import Addresses, Face, NodeFace, OnGap, Out, Publishing, Receiving
 from .inlet import Inlet
@@ -39,7 +39,7 @@ class RingMessageFace(Generic[T]):
         return self._inner.key
 
     @property
-    def key_id(self) -> int:
+    def key_id(self) -> KeyId:
         return self._inner.key_id
 
     @property
@@ -87,7 +87,7 @@ class RingFace(Face[chord.Ring[Any]], Receiving[Out]):
                     warn_of_unread(len(inlet.hand))
 
     @property
-    def id(self) -> int:
+    def id(self) -> KeyId:
         """It changes only if it turns out that another node has it too."""
         return self._inner.id
 
@@ -101,7 +101,7 @@ class RingFace(Face[chord.Ring[Any]], Receiving[Out]):
         self._portal.check_process()
         return self._inner.range
 
-    def key_id(self, key: Key) -> int:
+    def key_id(self, key: Key) -> KeyId:
         return self._inner.key_id(key)
 
     def _range_after(self, last: chord.KeyRange | None) -> Callable[[], Awaitable[chord.KeyRange]]:
@@ -160,7 +160,7 @@ class ScribeSubscriptionFace(Face[scribe.Subscription[T]], Receiving[scribe.Mess
         topic: str,
         payload_type: Any,
         on_gap: OnGap | None,
-        slow_publishers: bool,
+        backpressure: bool,
         stay: Stay[Any],
     ) -> AsyncIterator[Self]:
         inlet = Inlet[scribe.Message[T]](stay.portal)
@@ -168,7 +168,7 @@ class ScribeSubscriptionFace(Face[scribe.Subscription[T]], Receiving[scribe.Mess
             topic,
             payload_type=payload_type,
             on_gap=None if on_gap is None else inlet.defer(on_gap),
-            slow_publishers=slow_publishers,
+            backpressure=backpressure,
         ) as inner:
             face = cls(stay, inner)
             with inlet.drawing_on(inner.receive_many, inner.receive_nowait) as face._inlet:

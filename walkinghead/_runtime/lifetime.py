@@ -7,6 +7,11 @@ from typing import cast
 import trio
 
 
+def expect_trio() -> None:
+    if not trio.lowlevel.in_trio_task():
+        raise RuntimeError("this is the API for trio; under asyncio, use walkinghead.aio")
+
+
 @asynccontextmanager
 async def open_tasks() -> AsyncIterator[trio.Nursery]:
     """A nursery from which a lone exception comes as itself, and not inside a group."""

@@ -57,6 +57,8 @@ def describe(error: BaseException) -> str:
         return f"its TLS certificate is not trusted: {error.verify_message.rstrip('.')}"
     if isinstance(error, ssl.SSLError) and error.reason in _NOT_TLS:
         return "it does not speak TLS"
+    if isinstance(error, ssl.SSLEOFError):
+        return "it hung up in the middle of TLS, as one does that has none"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed: {str(error.reason or 'cut short').lower().replace('_', ' ')}"
     if isinstance(error, OSError) and error.errno:

@@ -5,7 +5,7 @@ Settings, events and errors come from the packages of that API, such as `walking
 
 from trio import ClosedResourceError, EndOfChannel, WouldBlock
 
-from ._broker import Broker, Client, Message, Subscription, connect, open_broker
+from ._broker import Broker, Client, Subscription, TopicMessage, connect, open_broker
 from ._group import Group, list_groups, open_group
 from ._mesh import MeshClient, MeshServer, open_mesh_client, open_mesh_server
 from ._node import Node, open_node
@@ -22,7 +22,6 @@ __all__ = [
     "Group",
     "MeshClient",
     "MeshServer",
-    "Message",
     "Node",
     "Producer",
     "Receipt",
@@ -31,6 +30,7 @@ __all__ = [
     "Scribe",
     "ScribeSubscription",
     "Subscription",
+    "TopicMessage",
     "WouldBlock",
     "connect",
     "list_groups",

@@ -24,7 +24,7 @@ from ._waiting import call, hold, hold_on_new_portal
 Inner = TypeVar("Inner", bound=broker.Broker | broker.Client)
 
 
-class Message(MessageFace[T]):
+class TopicMessage(MessageFace[T]):
     """What a subscription yields, and what a request returns."""
 
     __slots__ = ()
@@ -34,7 +34,7 @@ class Message(MessageFace[T]):
         await self._client.publish(self._inner._reply_topic(), payload, payload_type=payload_type)
 
 
-class Subscription(SubscriptionFace[Message[T]], Receiver[Message[T]]):
+class Subscription(SubscriptionFace[TopicMessage[T]], Receiver[TopicMessage[T]]):
     """The messages that match its patterns. It is made by `Client.subscribe`."""
 
     async def add(self, pattern: str) -> None:
@@ -74,21 +74,21 @@ class Client(ClientFace, Publisher, _Operator[broker.Client]):
         *,
         payload_type: Any = None,
         reply_type: type[T] | None = None,
-    ) -> Message[T]:
+    ) -> TopicMessage[T]:
         """Publish a message, and wait for the first reply to it. Put a time limit round this."""
         request = self._request(topic, payload, payload_type, reply_type)
-        return Message(self, await call(self._portal, request))
+        return TopicMessage(self, await call(self._portal, request))
 
     def subscribe(
         self,
         *patterns: str,
         payload_type: type[T] | None = None,
         on_gap: OnGap | None = None,
-        slow_publishers: bool = True,
+        backpressure: bool = True,
     ) -> AbstractAsyncContextManager[Subscription[T]]:
         """Receive what is published, from the moment that the block is entered."""
-        settings = patterns, payload_type, on_gap, slow_publishers
-        return hold(self._portal, partial(Subscription._open, self, Message, *settings))
+        settings = patterns, payload_type, on_gap, backpressure
+        return hold(self._portal, partial(Subscription._open, self, TopicMessage, *settings))
 
     def open_producer(
         self, queue: str, *, payload_type: type[T] | None = None

@@ -86,10 +86,10 @@ class Scribe(ScribeFace, Publisher, Inspected[scribe.ScribeStatistics]):
         *,
         payload_type: type[T] | None = None,
         on_gap: OnGap | None = None,
-        slow_publishers: bool = True,
+        backpressure: bool = True,
     ) -> AbstractAsyncContextManager[ScribeSubscription[T]]:
         """Receive what is published, from the moment that the block is entered."""
-        settings = topic, payload_type, on_gap, slow_publishers
+        settings = topic, payload_type, on_gap, backpressure
         return hold(self._portal, partial(ScribeSubscription._open, self, *settings))
 
 

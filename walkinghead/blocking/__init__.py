@@ -7,7 +7,7 @@ API, such as `walkinghead.group`.
 
 from trio import ClosedResourceError, EndOfChannel, WouldBlock
 
-from ._broker import Broker, Client, Message, Subscription, connect, open_broker
+from ._broker import Broker, Client, Subscription, TopicMessage, connect, open_broker
 from ._group import Group, list_groups, open_group
 from ._mesh import MeshClient, MeshServer, open_mesh_client, open_mesh_server
 from ._node import Node, open_node
@@ -24,7 +24,6 @@ __all__ = [
     "Group",
     "MeshClient",
     "MeshServer",
-    "Message",
     "Node",
     "Producer",
     "Receipt",
@@ -33,6 +32,7 @@ __all__ = [
     "Scribe",
     "ScribeSubscription",
     "Subscription",
+    "TopicMessage",
     "WouldBlock",
     "connect",
     "list_groups",

@@ -24,7 +24,7 @@ from ._waiting import call, hold, hold_on_new_portal, wait_until_failure
 Inner = TypeVar("Inner", bound=broker.Broker | broker.Client)
 
 
-class Message(MessageFace[T]):
+class TopicMessage(MessageFace[T]):
     """What a subscription yields, and what a request returns."""
 
     __slots__ = ()
@@ -38,7 +38,7 @@ class Message(MessageFace[T]):
         )
 
 
-class Subscription(SubscriptionFace[Message[T]], Receiver[Message[T]]):
+class Subscription(SubscriptionFace[TopicMessage[T]], Receiver[TopicMessage[T]]):
     """The messages that match its patterns. It is made by `Client.subscribe`."""
 
     def add(self, pattern: str, *, timeout: float | None = None) -> None:
@@ -83,22 +83,24 @@ class Client(ClientFace, Publisher, _Operator[broker.Client]):
         payload_type: Any = None,
         reply_type: type[T] | None = None,
         timeout: float | None = None,
-    ) -> Message[T]:
+    ) -> TopicMessage[T]:
         """Publish a message, and wait for the first reply to it. That may never come."""
         request = self._request(topic, payload, payload_type, reply_type)
-        return Message(self, call(self._portal, request, timeout))
+        return TopicMessage(self, call(self._portal, request, timeout))
 
     def subscribe(
         self,
         *patterns: str,
         payload_type: type[T] | None = None,
         on_gap: OnGap | None = None,
-        slow_publishers: bool = True,
+        backpressure: bool = True,
         timeout: float | None = None,
     ) -> AbstractContextManager[Subscription[T]]:
         """Receive what is published, from the moment that the block is entered."""
-        settings = patterns, payload_type, on_gap, slow_publishers
-        return hold(self._portal, partial(Subscription._open, self, Message, *settings), timeout)
+        settings = patterns, payload_type, on_gap, backpressure
+        return hold(
+            self._portal, partial(Subscription._open, self, TopicMessage, *settings), timeout
+        )
 
     def open_producer(
         self, queue: str, *, payload_type: type[T] | None = None, timeout: float | None = None

@@ -5,7 +5,7 @@ from ._broker import Broker, open_broker
 from ._client import Client, connect
 from ._consumer import Consumer, Delivery
 from ._machines.broker import BrokerStatistics
-from ._machines.config import BadNameError, BrokerSettings
+from ._machines.config import BrokerSettings
 from ._machines.messages import QueueListing
 from ._machines.nats.client.settings import NatsSettings
 from ._machines.topics.client import NoListenerError
@@ -15,7 +15,6 @@ from ._receipt import DeadLetterError, PurgedError, Receipt
 from ._subscription import Subscription
 
 __all__ = [
-    "BadNameError",
     "Broker",
     "BrokerSettings",
     "BrokerStatistics",

@@ -15,7 +15,7 @@ from .._core.payloads import T
 from .._datagrams.settings import UdpSettings
 from .._node.component import check_access
 from .._runtime.driver import PARTING_PATIENCE
-from .._runtime.lifetime import open_sheltered
+from .._runtime.lifetime import expect_trio, open_sheltered
 from .._runtime.notices import owning_up
 from .._runtime.tls import Tls
 from ._consumer import Consumer
@@ -56,23 +56,23 @@ class Client(Publisher):
         *patterns: str,
         payload_type: type[T] | None = None,
         on_gap: Callable[[int | None], object] | None = None,
-        slow_publishers: bool = True,
+        backpressure: bool = True,
     ) -> AsyncIterator[Subscription[T]]:
         """Receive what is published, from the moment that the block is entered.
 
         In a pattern `*` stands for one part of a topic, and `>` for all the rest. `on_gap` is
         called in the receiving task, with the number of messages that are lost at that place, or
         `None` if that is unknown. The default logs a warning. A subscription that falls behind
-        slows the publishers, unless it is stuck or `slow_publishers` is false: then it has gaps.
+        slows the publishers, unless it is stuck or `backpressure` is false: then it has gaps.
 
         Entering raises `BadNameError` or `LimitError`.
         """
         payloads = self._line.payloads(payload_type)
-        expect("slow_publishers", slow_publishers, bool)
+        expect("backpressure", backpressure, bool)
         if on_gap is not None:
             expect_plain_function("on_gap", on_gap)
         await self._check()
-        subscription = Subscription[T](self, payloads, on_gap, slows=slow_publishers)
+        subscription = Subscription[T](self, payloads, on_gap, slows=backpressure)
         try:
             await subscription._add(patterns)
             yield subscription
@@ -217,8 +217,8 @@ async def connect(
     connect_timeout: float = 30.0,
     reconnect_timeout: float = math.inf,
     limits: Limits = Limits(),
-    udp: UdpSettings = UdpSettings(),
-    nats: NatsSettings = NatsSettings(),
+    udp_settings: UdpSettings = UdpSettings(),
+    nats_settings: NatsSettings = NatsSettings(),
 ) -> AsyncIterator[Client]:
     """Be a client of the broker at `tcp://HOST:PORT` or `udp://HOST:PORT`, for the block.
 
@@ -232,16 +232,19 @@ async def connect(
     `OutcomeUnknownError` if that makes no progress for `connect_timeout`. After an exception or a
     cancellation it waits half a second at most, and logs a warning of what may be lost.
     """
+    expect_trio()
     check_access(secret, tls, limits)
     expect_positive("connect_timeout", connect_timeout)
     expect_positive("reconnect_timeout", reconnect_timeout)
-    expect("udp", udp, UdpSettings)
-    expect("nats", nats, NatsSettings)
+    expect("udp_settings", udp_settings, UdpSettings)
+    expect("nats_settings", nats_settings, NatsSettings)
     scheme, (address, *_) = parsed = parse_url(url)
     if tls and scheme == "udp":
         raise ValueError("udp:// has no TLS: use tcp:// for traffic that must be encrypted")
-    login = await _login_for(nats, secret) if scheme == "nats" else None
-    transport = Transport(url=parsed, secret=secret, tls=tls, udp=udp, nats=nats, login=login)
+    login = await _login_for(nats_settings, secret) if scheme == "nats" else None
+    transport = Transport(
+        url=parsed, secret=secret, tls=tls, udp=udp_settings, nats=nats_settings, login=login
+    )
     config = ClientConfig(
         broker=address, connect_timeout=connect_timeout, reconnect_timeout=reconnect_timeout
     )

@@ -8,6 +8,7 @@ import attrs
 from .._core.address import Address
 from .._core.errors import PayloadError, RefusedError
 from .._core.payloads import UNREAD, LazyPayload, T
+from .._overlay.ring.ids import Key, KeyId
 from .._overlay.ring.messages import Answer
 from .._overlay.ring.post import Arrival
 from .._overlay.statistics import Peer, peer_of
@@ -20,9 +21,9 @@ if TYPE_CHECKING:
 class Owner:
     """The node at which a key's route ended."""
 
-    id: int = attrs.field(repr=hex)
+    id: KeyId = attrs.field(converter=KeyId)
     address: Address
-    key_id: int = attrs.field(repr=hex)
+    key_id: KeyId = attrs.field(converter=KeyId)
     hops: int
     """The last one included. It is 0 if this node knew itself to be the owner."""
 
@@ -53,7 +54,7 @@ class Message(LazyPayload[T]):
     def __init__(self, ring: "Ring[T]", arrival: Arrival) -> None:
         self._ring = ring
         self._letter = arrival.letter
-        self.key_id = arrival.key_id
+        self.key_id = KeyId(arrival.key_id)
         self.hops = arrival.hops
         self.is_request = arrival.letter.is_request
         self._packed, self._payload = arrival.letter.payload, UNREAD
@@ -63,7 +64,7 @@ class Message(LazyPayload[T]):
         return f"<Message for {self.key_id:x} from {self._letter.origin.address}>"
 
     @property
-    def key(self) -> str | bytes | int:
+    def key(self) -> Key:
         """As the sender gave it."""
         key = self._ring._plain.unpack(self._letter.key)
         if not isinstance(key, str | bytes | None):

@@ -18,7 +18,7 @@ from .._node.component import Node
 from .._overlay.courier import Courier
 from .._overlay.machine import OverlayMachine
 from .._overlay.ring.config import RingConfig, RingSettings
-from .._overlay.ring.ids import Key, KeyRange
+from .._overlay.ring.ids import Key, KeyId, KeyRange
 from .._overlay.ring.messages import Answer
 from .._overlay.ring.post import Arrival, Inquiry, Letter
 from .._overlay.statistics import RingStatistics, ring_statistics
@@ -35,7 +35,7 @@ logger = logging.getLogger("walkinghead.chord")
 class Ring(trio.abc.ReceiveChannel[Message[T]]):
     """A node's place in a ring, made by `open_ring`. It receives what is routed to its keys.
 
-    A key is `str` or `bytes`, which are hashed, or an `int`, which is an id already. `receive`
+    A key is `str` or `bytes`, which are hashed, or a `KeyId`, which is not. `receive`
     always honours cancellation, but yields to other tasks only every 64 calls or every millisecond.
     """
 
@@ -59,9 +59,9 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         return f"<Ring at {self.address}, with the id {self.id:#x}>"
 
     @property
-    def id(self) -> int:
+    def id(self) -> KeyId:
         """It changes only if it turns out that another node has it too."""
-        return self._machine.table.me.id
+        return KeyId(self._machine.table.me.id)
 
     @property
     def address(self) -> Address:
@@ -72,7 +72,7 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
         """The keys that this node owns, as far as it knows."""
         return self._machine.member.range
 
-    def key_id(self, key: Key) -> int:
+    def key_id(self, key: Key) -> KeyId:
         """The id that a key has on this ring."""
         return self._machine.table.circle.id_of(key)
 

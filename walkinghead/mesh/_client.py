@@ -21,7 +21,7 @@ from .._core.events import Notice
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import Driver
-from .._runtime.lifetime import open_background
+from .._runtime.lifetime import expect_trio, open_background
 from .._runtime.notices import gap_handler
 from .._runtime.system import this_system
 from .._runtime.tls import Tls
@@ -290,6 +290,7 @@ async def open_mesh_client(
     Entering raises `AuthenticationError` for a refused login, `RefusedError` for a refused
     registration, `OutcomeUnknownError` for one that may yet commit, and `UnreachableError`.
     """
+    expect_trio()
     expect("username", username, str | None)
     expect("user_secret", user_secret, str | None)
     expect("register", register, bool)

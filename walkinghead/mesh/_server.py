@@ -16,7 +16,7 @@ from .._core.outbox import LinkOutbox
 from .._core.records import Recovered
 from .._runtime.database import Database
 from .._runtime.driver import BACKLOG_BYTES, Driver
-from .._runtime.lifetime import open_background
+from .._runtime.lifetime import expect_trio, open_background
 from .._runtime.store import Store, open_store
 from .._runtime.system import this_system
 from .._runtime.threads import Threads
@@ -171,6 +171,7 @@ async def open_mesh_server(
     A failed write stops it with `StorageError`. The exit raises `OutcomeUnknownError` if another
     server in reach had not taken all of this one's activities.
     """
+    expect_trio()
     expect("data", data, str | os.PathLike | None)
     if data == "":
         raise ValueError('data is empty: give a folder, "." for this one, or None for memory')

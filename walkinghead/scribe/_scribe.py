@@ -57,23 +57,23 @@ class Scribe:
         *,
         payload_type: type[T] | None = None,
         on_gap: Callable[[int | None], object] | None = None,
-        slow_publishers: bool = True,
+        backpressure: bool = True,
     ) -> AsyncIterator[Subscription[T]]:
         """Receive what is published, from the moment that the block is entered.
 
         `on_gap` is called in the receiving task, with the number of messages that are lost at that
         place. The default logs a warning. A subscription that falls behind slows the publishers,
-        unless it is stuck or `slow_publishers` is false: then it has gaps.
+        unless it is stuck or `backpressure` is false: then it has gaps.
 
         Entering raises `ValueError` or `LimitError` for a bad name.
         """
         unpack = self._ring._any_payloads.of(payload_type).unpack
-        expect("slow_publishers", slow_publishers, bool)
+        expect("backpressure", backpressure, bool)
         if on_gap is not None:
             expect_plain_function("on_gap", on_gap)
         await trio.lowlevel.checkpoint()
         self._check_topic(topic)
-        subscription = Subscription[T](self._ring, topic, unpack, on_gap, slows=slow_publishers)
+        subscription = Subscription[T](self._ring, topic, unpack, on_gap, slows=backpressure)
         self._subscriptions[subscription] = None
         try:
             await subscription._wait_in_effect()

@@ -17,11 +17,15 @@ from ..._core.address import Address
 from ..._core.errors import ProtocolError
 from ..._core.events import Notice
 from ..._core.holdings import Holdings
+from ..._core.limits import MIB
 from ..._core.machine import LinkState, Sent
 from ..._core.outbox import Link, LinkOutbox
+from ..._core.refusal_log import RefusalLog
 from .frames import Piece, Reset, Vacant, Wanted
 from .peers import NodeConfig, Peer, Peers
 from .quiet import CALLERS_CHANNEL, Lost, Unserved
+
+_LANES_OF_A_CHANNEL = 4
 
 
 class Component(Protocol):
@@ -128,7 +132,7 @@ class NodeMachine:
         try:
             data = peer.lanes.receive(piece)
             if data is None or self.peers.unfinished.total:
-                self._count(self.peers.unfinished, peer, peer.lanes.unfinished)
+                self._count(self.peers.unfinished, peer, self._uncredited(peer))
             if data is None:
                 return
             if component := self.channels.get(piece.channel):
@@ -138,6 +142,11 @@ class NodeMachine:
         except ProtocolError as fault:
             self._reset(peer, piece.channel, str(fault))
 
+    def _uncredited(self, peer: Peer) -> int:
+        """Of its unfinished input. Another node may have a message under way on every lane."""
+        lanes = _LANES_OF_A_CHANNEL * len(self.channels) if peer.address else 0
+        return peer.lanes.unfinished - lanes * (self.config.limits.message_bytes + MIB)
+
     def _count(self, holdings: Holdings[Link], peer: Peer, size: int) -> None:
         holdings.note(peer.lanes.link, size)
         if (link := holdings.take_excess()) is not None:
@@ -146,7 +155,7 @@ class NodeMachine:
 
     def _reset(self, peer: Peer, channel: int, reason: str) -> None:
         peer.lanes.reset(channel)
-        self.peers.unfinished.note(peer.lanes.link, peer.lanes.unfinished)
+        self.peers.unfinished.note(peer.lanes.link, self._uncredited(peer))
         self._reset_count += 1
         if peer.address and self.config.address:
             self.out.send(peer.lanes.link, Reset(channel))
@@ -157,7 +166,7 @@ class NodeMachine:
 
     def _doom(self, peer: Peer, reason: str) -> None:
         if peer.lanes.link not in self._doomed:
-            self.out.emit(Notice(f"dropped {peer.address or 'a client'}: {reason}", warning=True))
+            RefusalLog(self.out).warn(f"dropped {peer.address or 'a client'}: {reason}")
             self._doomed.append(peer.lanes.link)
 
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:

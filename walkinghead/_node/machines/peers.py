@@ -89,7 +89,7 @@ class Peers:
         """Peers whose link came or went, so that messages may be lost. Empty for other news."""
         self._refusals = RefusalLog(out)
         self.unfinished = Holdings[Link].of_input(config.limits)
-        self.unsent = Holdings[Link].of_output()
+        self.unsent = Holdings[Link].of_output(config.limits)
         self.quiet = QuietLinks(config.link_timeout, out)
         self._calls: dict[Link, Address] = {}
         self._call_timer = FailureDetector[Link](TIMEOUTS_FOR_A_CALL * config.link_timeout)
@@ -166,6 +166,9 @@ class Peers:
             case Receiving() if link in self.by_link:
                 self.heard(link, now)
             case Accepted() if len(self._handshakes) + len(self.by_link) >= self._most_links:
+                self._refusals.warn(
+                    f"turned a caller away, at the limit of {self._most_links} links"
+                )
                 self._out.send(link, Refusal("full", str(self._most_links)))
                 self._out.disconnect(link)
             case Accepted() | Connected():

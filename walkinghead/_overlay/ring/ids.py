@@ -7,13 +7,24 @@ from typing import NamedTuple
 import attrs
 
 from ..._core.address import Address
-from ..._core.arguments import expect
 from ..._core.errors import ProtocolError
 
 WIDEST = 160
 ID_BYTES = WIDEST // 8
 
-Key = str | bytes | int
+
+class KeyId(int):
+    """A place on the ring. As a key it is taken as it is, where `str` and `bytes` are hashed."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"KeyId({self:#x})"
+
+    __str__ = int.__repr__
+
+
+Key = str | bytes | KeyId
 
 
 class Contact(NamedTuple):
@@ -61,16 +72,18 @@ class Circle:
         if any(contact and contact.id >= self.size for contact in contacts):
             raise ProtocolError(f"an id has more than {self.bits} bits")
 
-    def id_of(self, key: Key) -> int:
-        """The top bits of its SHA-1. An integer is an id already."""
-        expect("a key", key, Key)
-        if isinstance(key, int):
+    def id_of(self, key: Key) -> KeyId:
+        """The top bits of its SHA-1."""
+        if isinstance(key, KeyId):
             if not 0 <= key < self.size:
                 raise ValueError(f"an id must be from 0 to 2**{self.bits} - 1")
             return key
+        if not isinstance(key, str | bytes):  # Small numbers, taken for ids, would have one owner.
+            hint = "; use str(key), or KeyId(key) for a place on the ring" * isinstance(key, int)
+            raise TypeError(f"a key must be str, bytes or KeyId, not {type(key).__name__}{hint}")
         data = key.encode(errors="surrogatepass") if isinstance(key, str) else key
         digest = hashlib.sha1(data, usedforsecurity=False).digest()
-        return int.from_bytes(digest) >> (WIDEST - self.bits)
+        return KeyId(int.from_bytes(digest) >> (WIDEST - self.bits))
 
 
 @attrs.frozen
@@ -80,8 +93,8 @@ class KeyRange:
     If the two are equal, it is the whole ring.
     """
 
-    after: int = attrs.field(repr=hex)
-    through: int = attrs.field(repr=hex)
+    after: KeyId = attrs.field(converter=KeyId)
+    through: KeyId = attrs.field(converter=KeyId)
     bits: int = WIDEST
 
     def __contains__(self, key: Key) -> bool:

@@ -10,6 +10,7 @@ from random import Random
 
 import attrs
 
+from ..detector import LATE, TIME_TO_READ
 from .config import LogConfig
 from .messages import LogMessage, VoteReply, VoteRequest
 from .storage import LogStorage
@@ -53,12 +54,19 @@ class Election:
         self.campaign: Campaign | None = None
         self._leader: str | None = None
         self._survivors: tuple[str, ...] = ()
-        self._recovering_until = self.leader_heard_at = -math.inf
+        self._recovering_until = self._reading_until = self.leader_heard_at = -math.inf
         self._leaderless_terms = 0
         self.due = now + self.short_delay()
 
     def short_delay(self) -> float:
         return self._rng.uniform(0.02, 0.25) * self._config.campaign_timeout
+
+    def is_due(self, now: float) -> bool:
+        """A candidate that was held up first reads its input, where the votes may be waiting."""
+        is_candidate = self.campaign and not self.campaign.trial
+        if is_candidate and now > self.due + LATE and self.due != self._reading_until:
+            self.due = self._reading_until = now + TIME_TO_READ
+        return now >= self.due
 
     def put_off(self, now: float) -> None:
         timeout = self._config.election_timeout if self._leader else self._config.campaign_timeout

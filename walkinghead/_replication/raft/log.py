@@ -235,7 +235,7 @@ class ReplicatedLog:
                 self._out.explain("stepped down", "no majority of the voters answers")
                 self._follow(None)
                 self._election.put_off(now)
-        elif now >= self._election.due:
+        elif self._election.is_due(now):
             self._follow(None)
             self._election.start(now, trial=True)
         self._advance(now)

@@ -5,7 +5,7 @@ import re
 import attrs
 
 from ..._core.arguments import expect, positive
-from ..._core.errors import LimitError, RefusedError
+from ..._core.errors import BadNameError, LimitError
 from ..._core.limits import MIB, Limits
 
 DEAD_SUFFIX = ".dead"
@@ -16,10 +16,6 @@ LAST_NUMBER = 2**61
 """Of any count that comes from a client or the disk. It leaves room to count on."""
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
-
-
-class BadNameError(RefusedError, ValueError):
-    """A queue's name, a topic or a pattern is not well formed. The message says how."""
 
 
 @attrs.frozen(kw_only=True)

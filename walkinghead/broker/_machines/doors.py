@@ -33,6 +33,11 @@ class Hall:
         self.is_closing = False
         """While closing it hears no more, so that its own going counts against no message."""
 
+    def most_delivered_bytes(self) -> int:
+        """Whatever the budget, each consumer may have one message on its way."""
+        table = self.broker.table
+        return table.consumers * table.shared.largest
+
     def begin_closing(self, now: float) -> None:
         if not self.is_closing:
             self.is_closing = True
@@ -86,6 +91,7 @@ class NodeDoor:
         self.is_closed = False
         node.attach(self)
         node.channels[CHANNEL] = self
+        node.peers.unsent.headroom = self.hall.most_delivered_bytes
         for peer in list(node.peers.by_name):
             self.handle_peer(peer, now)
 
@@ -97,6 +103,7 @@ class NodeDoor:
         self.is_closed = True
         self.hall.begin_closing(now)
         self._node.detach(self, now)
+        self._node.peers.unsent.headroom = int
         for link in self._links.values():
             if link in self._node.peers.by_link:
                 self._node.peers.drop(link, None, now, flush=True)
@@ -146,6 +153,7 @@ class DatagramDoor:
         self.listener = Listener(
             secret=config.secret, limits=config.limits, owner=self, rng=rng, out=out, now=now
         )
+        self.listener.unsent.headroom = hall.most_delivered_bytes
 
     def send(self, link: int, message: Encoded) -> None:
         self.listener.send(link, message.lane, message.data)

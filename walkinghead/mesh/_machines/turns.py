@@ -18,6 +18,7 @@ class Turns:
     def __init__(self) -> None:
         self._lines: OrderedDict[str, OrderedDict[Link, None]] = OrderedDict()
         self._hosts: dict[Link, str] = {}
+        self._had_newest: set[str] = set()
 
     def __len__(self) -> int:
         return len(self._hosts)
@@ -31,12 +32,16 @@ class Turns:
             del self._lines[host][link]
             if not self._lines[host]:
                 del self._lines[host]
+                self._had_newest.discard(host)
 
-    def take(self, *, newest: bool = False) -> Link:
-        """One link of the host whose turn it is."""
+    def take(self, *, from_both_ends: bool = False) -> Link:
+        """Of the host whose turn it is: its oldest link, or by turns its newest and its oldest."""
         host, line = next(iter(self._lines.items()))
         self._lines.move_to_end(host)
-        self.discard(link := next(reversed(line) if newest else iter(line)))
+        if from_both_ends:
+            self._had_newest ^= {host}
+        is_newest = from_both_ends and host in self._had_newest
+        self.discard(link := next(reversed(line) if is_newest else iter(line)))
         return link
 
     def take_excess(self, host: str, most: int) -> list[Link]:

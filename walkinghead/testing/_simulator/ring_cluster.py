@@ -13,6 +13,7 @@ from ..._node.machines.peers import NodeConfig
 from ..._overlay.courier import Courier
 from ..._overlay.machine import OverlayMachine
 from ..._overlay.ring.config import RingConfig, RingSettings
+from ..._overlay.ring.ids import Key
 from ..._overlay.ring.post import Inquiry
 from ..._overlay.statistics import Peer, peer_of, ring_statistics, scribe_statistics
 from ..._overlay.trees.config import ScribeSettings
@@ -110,7 +111,7 @@ class RingCluster:
     def peers(self) -> list[Peer]:
         return [node.app.me for node in self.placed()]
 
-    def owner(self, key: str | int) -> RingProcess:
+    def owner(self, key: Key) -> RingProcess:
         nodes, peers = self.placed(), self.peers()
         return nodes[peers.index(owner_of(nodes[0].app.machine.table.circle.id_of(key), peers))]
 

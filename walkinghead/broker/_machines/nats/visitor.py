@@ -16,12 +16,11 @@ from collections.abc import Callable
 
 import attrs
 
-from ...._core.errors import LimitError
+from ...._core.errors import BadNameError, LimitError
 from ...._core.limits import KIB, Limits
 from ...._core.outbox import Link, LinkOutbox
 from ...._core.packing import pack_value
 from ...._core.refusal_log import RefusalLog
-from ..config import BadNameError
 from ..messages import LANE_OF, MESSAGES, Encoded
 from ..topics.messages import Change, Changed, Confirm, Intake, Next, OpenTopics, Skipped
 from ..topics.patterns import check_topic

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterable, Sequence
 import attrs
 
 from ...._core.convert import pack_record, unpack_record
-from ...._core.errors import LimitError, StorageError
+from ...._core.errors import BadNameError, LimitError, StorageError
 from ...._core.limits import KIB, Limits
 from ...._core.records import Delete, Put, Recovered
-from ..config import LAST_NUMBER, BadNameError, check_queue_name
+from ..config import LAST_NUMBER, check_queue_name
 from .amount import Amount
 from .ledger import Ledger
 from .shelf import Shelf, StoredRun

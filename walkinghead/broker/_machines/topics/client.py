@@ -16,6 +16,7 @@ from random import Random
 import attrs
 
 from ...._core.errors import (
+    BadNameError,
     LimitError,
     NotDoneError,
     OutcomeUnknownError,
@@ -29,7 +30,6 @@ from ...._core.identity import random_token
 from ...._core.limits import Limits
 from ...._core.payloads import packed_size
 from ..client import ClientMachine
-from ..config import BadNameError
 from .messages import (
     NO_LISTENER,
     PATTERNS_IN_A_CHANGE,

@@ -10,8 +10,7 @@ from itertools import accumulate
 from typing import Generic, TypeVar
 
 from ...._core.arguments import expect
-from ...._core.errors import LimitError
-from ..config import BadNameError
+from ...._core.errors import BadNameError, LimitError
 
 REPLIES = "_reply"
 """The first part of the topics that carry replies. No wildcard stands for it."""

@@ -12,7 +12,7 @@ from random import Random
 import attrs
 
 from ...._core.convert import LARGEST_NUMBER
-from ...._core.errors import LimitError, ProtocolError
+from ...._core.errors import BadNameError, LimitError, ProtocolError
 from ...._core.events import Notice
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
@@ -22,7 +22,6 @@ from ...._replication.patience import Patience
 from ..config import (
     LAST_NUMBER,
     LONGEST_TOKEN,
-    BadNameError,
     BrokerSettings,
     Budgets,
 )
