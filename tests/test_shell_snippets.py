@@ -110,7 +110,7 @@ def test_a_snippet_runs(lines, folder):
             if re.search(ENDS_BY_ITSELF, line):
                 terminal.expect_success()
             else:
-                assert terminal.read_until(rb"ready|Quit|\bnode\b"), (line, terminal.shown)
+                assert terminal.read_until(rb"ready|Quit|clients:"), (line, terminal.shown)
                 staying.append(terminal)
         for terminal in reversed(staying):
             terminal.process.terminate()

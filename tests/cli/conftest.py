@@ -73,8 +73,8 @@ class Command:
         self.process.send_signal(number)
         return self.wait()
 
-    def wait(self):
-        status = self.process.wait(PATIENCE)
+    def wait(self, patience=PATIENCE):
+        status = self.process.wait(patience)
         self._reader.join()
         assert "Traceback" not in self.errors
         return status

@@ -1,10 +1,11 @@
+from tests.support import PATIENCE
 from walkinghead._cli import demo_group, demo_queue, demo_ring, demo_topic
 from walkinghead._cli.demo_mesh import EACH_SENDS, judge
 
 
 def test_the_demo_kills_a_server_and_loses_nothing(start, tmp_path):
     demo = start("demo")
-    assert demo.wait() == 0
+    assert demo.wait(5 * PATIENCE) == 0  # It has five acts.
     rows = [{"act": result["act"], **result["row"]} for result in demo.all("result")]
     *results, one, other, queue, selective, go_back_n = rows[:-3]
     for row in rows[-3:]:

@@ -225,10 +225,12 @@ def test_a_client_that_only_sends_keeps_no_activities():
 )
 def test_an_operator_orders_once_and_takes_only_that_orders_answer(order, wrong, right):
     config = OperatorConfig(server=SERVER, secret="s", order=order)
-    operator, out, link = dialled(OperatorMachine, config)
-    for message in (right, AuthenticationSuccess(), AuthenticationSuccess(), wrong):
-        operator.handle_message(link, message, 0)
-    assert out.events == []
-    operator.handle_message(link, right, 0)
-    assert out.events == [right]
-    assert [message for _, message in out.sends] == [Authenticate("s"), order]
+    outcomes = []
+    for answer in (right, wrong):
+        operator, out, link = dialled(OperatorMachine, config)
+        for message in (right, AuthenticationSuccess(), AuthenticationSuccess(), answer):
+            operator.handle_message(link, message, 0)
+        assert [message for _, message in out.sends] == [Authenticate("s"), order]
+        outcomes += out.events
+    answered, failed = outcomes
+    assert (answered, "another question" in str(failed.error)) == (right, True)

@@ -8,11 +8,11 @@ import click
 from click.core import ParameterSource
 
 from .._core.address import Address
-from .._core.errors import OutcomeUnknownError, ProtocolError
+from .._core.errors import OutcomeUnknownError
 from ..mesh._client import make_up_secret
 from ..mesh._machines.client import ClientConfig
 from ..mesh._machines.config import MeshSettings
-from ..mesh._machines.messages import ANONYMOUS, Eliminate, EliminateSuccess
+from ..mesh._machines.messages import ANONYMOUS, Eliminate
 from ..mesh._machines.operator import OperatorConfig
 from ..mesh._operator import give_order
 from ..mesh._reporting import logger
@@ -220,8 +220,7 @@ def eliminate(
             order=Eliminate(gone, force),
             connect_timeout=connect_timeout,
         )
-        if not isinstance(await give_order(config, access.tls()), EliminateSuccess):
-            raise ProtocolError(f"the server at {server} answered another question")
+        await give_order(config, access.tls())
         await Output(as_json=as_json).event("eliminated", ", ".join(gone), servers=gone)
 
     run(work, log_level=logging.WARNING, if_stopped=ORDER_STANDS)

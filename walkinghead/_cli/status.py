@@ -8,7 +8,7 @@ import click
 import trio
 
 from .._core.address import Address, is_loopback
-from .._core.errors import ProtocolError, UnreachableError
+from .._core.errors import UnreachableError
 from .._core.status import Status, read_status
 from .._node.component import open_node
 from .._node.machines.status import NotANodeError, StatusInquiry
@@ -96,8 +96,7 @@ class Asker:
             connect_timeout=patience,
         )
         report = await give_order(config, self._tls)
-        if not isinstance(report, StatusReport):
-            raise ProtocolError(f"the server at {self._address} answered another question")
+        assert isinstance(report, StatusReport)
         return read_status(report.json)
 
     def _expect_secret_safe(self) -> None:

@@ -10,7 +10,7 @@ import attrs
 
 from ..._core.address import Address
 from ..._core.errors import ProtocolError
-from ..._core.limits import KIB
+from ..._core.limits import NAME_CEILING
 from ..._node.machines.vocabulary import Vocabulary, unpack
 from ..._replication.broadcast import messages as broadcast
 from ..._replication.raft import messages as raft
@@ -18,8 +18,6 @@ from .config import Multicast, OnSplit, Order
 
 Numbers: TypeAlias = dict[str, int]
 """For each member, a number among its messages."""
-
-LONGEST_NAME = 4 * KIB
 
 
 @attrs.frozen
@@ -49,7 +47,7 @@ class Seat:
 
     def __attrs_post_init__(self) -> None:
         Address(self.host, self.port)
-        if not all(0 < len(name) <= LONGEST_NAME for name in (self.name, self.member, self.nick)):
+        if not all(0 < len(name) <= NAME_CEILING for name in (self.name, self.member, self.nick)):
             raise ValueError("must have names that are neither empty nor too long")
 
     @property

@@ -81,6 +81,8 @@ class OperatorMachine:
                 self._end(Failed(AuthenticationError(complaint)), now)
             case EliminateSuccess() | StatusReport() if self._is_the_answer(message):
                 self._end(message, now)
+            case EliminateSuccess() | StatusReport() if self._ordered:
+                self._lose(link, "it answered another question", now)
             case EliminateFailed(info, uncertain=True):
                 self._end(Failed(OutcomeUnknownError(info)), now)
             case Invalid(info, retry=True) if not self._ordered:

@@ -12,7 +12,7 @@ import attrs
 
 from ...._core.convert import pack_record, unpack_record
 from ...._core.errors import BadNameError, LimitError, StorageError
-from ...._core.limits import KIB, Limits
+from ...._core.limits import NAME_CEILING, Limits
 from ...._core.records import Delete, Put, Recovered
 from ..config import LAST_NUMBER, check_queue_name
 from .amount import Amount
@@ -20,7 +20,7 @@ from .ledger import Ledger
 from .shelf import Shelf, StoredRun
 
 SPACE = "queues"
-_LOOSEST = Limits(name_bytes=4 * KIB)
+_LOOSEST = Limits(name_bytes=NAME_CEILING)
 
 
 @attrs.frozen
