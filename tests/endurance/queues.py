@@ -50,8 +50,9 @@ async def _produce(life, lane, producer):
 async def consume(life, brokers):
     for lane, address in brokers.items():
         client = await life.enter(open_client("tcp", address))
-        # With no deadline nothing is released, so each consumer's first attempts are in order.
-        consumer = await life.enter(client.open_consumer(QUEUE, ack_deadline=FOR_EVER))
+        # With these it gives nothing back, so each consumer's first attempts are in order.
+        opening = client.open_consumer(QUEUE, ack_deadline=FOR_EVER, prefetch=500)
+        consumer = await life.enter(opening)
         life.note(lane, "reading")
         life.start_soon(_consume, life, lane, consumer)
 

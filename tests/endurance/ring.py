@@ -1,5 +1,6 @@
 """Nodes that make requests of the owners of ever new keys, one after another."""
 
+from collections import defaultdict
 from types import SimpleNamespace
 
 import trio
@@ -66,23 +67,22 @@ async def _keep_looking(life, ring):
 
 
 class RingJudge(SharedWorkJudge):
-    """Each node gets a message at most once, and in order. Some node gets each."""
+    """Some node gets each message, in order. Others may get it too, later, but none twice."""
 
     def __init__(self):
         super().__init__()
         self._checker = DeliveryChecker()
         self._checker.logged_in("the ring", 0)
-        self._latest, self._sights = {}, {}
-
-    def on_reading(self, who):
-        self._checker.logged_in(who, 0)
+        self._latest, self._sights, self._takers = {}, {}, defaultdict(set)
 
     def on_sent(self, who, number):
         self._checker.sent(who, 1)
 
     def on_got(self, who, sender, number):
-        self._checker.received(who, sender, number)
-        if number > self._latest.get(sender, 0):  # The next owner may get it too.
+        if who in (takers := self._takers[sender, number]):
+            raise Violation("once and in order", f"{who} got number {number} of {sender} twice")
+        takers.add(who)
+        if len(takers) == 1:
             self._latest[sender] = number
             self._checker.received("the ring", sender, number)
 
