@@ -1,3 +1,4 @@
+import os
 import re
 import tempfile
 import tomllib
@@ -7,6 +8,8 @@ import nox
 
 nox.options.sessions = ["lint", "tests", "install"]
 nox.options.reuse_venv = "yes"
+# The tests start hundreds of processes, each of which would compile trio and us anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "noxfile.py"]
 PEERS = ["kademlia", "libp2p", "nats-py", "pysyncobj", "redis[hiredis]"]
