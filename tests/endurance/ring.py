@@ -1,6 +1,6 @@
 """Nodes that make requests of the owners of ever new keys, one after another."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from types import SimpleNamespace
 
 import trio
@@ -67,22 +67,25 @@ async def _keep_looking(life, ring):
 
 
 class RingJudge(SharedWorkJudge):
-    """Some node gets each message, in order. Others may get it too, later, but none twice."""
+    """Some node gets each message, in order. Others may too, later, but none that remembers it."""
 
     def __init__(self):
         super().__init__()
         self._checker = DeliveryChecker()
         self._checker.logged_in("the ring", 0)
-        self._latest, self._sights, self._takers = {}, {}, defaultdict(set)
+        self._latest, self._sights, self._takers = {}, {}, defaultdict(dict)
+        self._taken = Counter()
 
     def on_sent(self, who, number):
         self._checker.sent(who, 1)
 
     def on_got(self, who, sender, number):
-        if who in (takers := self._takers[sender, number]):
+        takers = self._takers[sender, number]
+        self._taken[who] += 1
+        if who in takers and self._taken[who] - takers[who] <= ACCESS["limits"].buffer_messages:
             raise Violation("once and in order", f"{who} got number {number} of {sender} twice")
-        takers.add(who)
-        if len(takers) == 1:
+        is_first, takers[who] = not takers, self._taken[who]
+        if is_first:
             self._latest[sender] = number
             self._checker.received("the ring", sender, number)
 

@@ -90,8 +90,9 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
     async def route(self, key: Key, payload: T) -> Owner:
         """Send a message to the key's owner, and wait until that node has it.
 
-        It waits while the owner's buffer is full. No node gets it twice, but if the owner fails the
-        next may get it too. Cancelling does not recall it. Raises `LimitError` or `TypeError`.
+        It waits while the owner's buffer is full. A node drops repeats of its latest messages, but
+        if the owner fails the next may get it too. Cancelling does not recall it. Raises
+        `LimitError` or `TypeError`.
         """
         key_id = self.key_id(key)
         self._routes[inquiry := await self._send(key, key_id, payload, is_request=False)] = None
