@@ -93,7 +93,7 @@ async def start_broker(enter, setup):
 
 async def two_clients(scheme, enter, setup):
     broker = await start_broker(enter, setup)
-    way = {"url": broker.udp_url, "udp": setup.of(UdpSettings)}
+    way = {"url": broker.udp_url, "udp_settings": setup.of(UdpSettings)}
     way = way if scheme == "udp" else {"url": broker.url}
     return [await enter(connect(**way, limits=setup.clients_limits)) for _ in range(2)]
 
