@@ -353,21 +353,18 @@ async def send_until_closed(group):
 async def test_a_leader_that_another_task_closes_leaves_in_good_order(
     nursery, body, closer_is_inside
 ):
-    async def lead(task_status):
-        async with open_member() as leader:
-            task_status.started(leader)
-            await joined.wait()
-            await leader.send("last")
-            async with open_tasks() as inner:
-                (inner if closer_is_inside else nursery).start_soon(leader.aclose)
-                await body(leader)
-
-    async def lead_until_closed(task_status):
+    async def stay(task_status):
         with suppress(trio.ClosedResourceError):
-            await lead(task_status)
+            async with open_member() as leader:
+                task_status.started(leader)
+                await joined.wait()
+                await leader.send("last")
+                async with open_tasks() as inner:
+                    (inner if closer_is_inside else nursery).start_soon(leader.aclose)
+                    await body(leader)
 
     joined = trio.Event()
-    async with open_member(await nursery.start(lead_until_closed)) as heir:
+    async with open_member(await nursery.start(stay)) as heir:
         joined.set()
         _, last, view = [await heir.receive() for _ in range(3)]
         assert (last.payload, view.members) == ("last", (heir.me,))
