@@ -43,6 +43,7 @@ class Life:
         self.start_soon = nursery.start_soon
         self._who, self._rate = plan["who"], plan["rate"]
         self._history = Writer(plan["history"])
+        self._flushed = {}
         self._handed_over = {}
         self.is_finishing = False
 
@@ -84,7 +85,9 @@ class Life:
     async def _flush(self, lane, flush):
         number = self._handed_over[lane]
         await flush()
-        self.note(lane, "flushed", number)
+        # The last flush may end together with an earlier one, and be noted before it.
+        self._flushed[lane] = max(number, self._flushed.get(lane, 0))
+        self.note(lane, "flushed", self._flushed[lane])
 
 
 async def _live(plan):
