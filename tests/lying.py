@@ -14,10 +14,8 @@ large allocation.
 import inspect
 import json
 import re
-import signal
 import sys
 import traceback
-import tracemalloc
 from collections import defaultdict, deque
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -27,21 +25,16 @@ from unittest import mock
 import attrs
 import msgpack
 
-from tests.support import PATIENCE
+from tests.proportion import within_proportion
 from walkinghead import PayloadError, testing
 from walkinghead._node.machines.vocabulary import Vocabulary
 from walkinghead.mesh._wire.codec import MeshCodec
 
-MOST_BYTES = 128 * 2**20
 NUMBERS = 0, 1, 2, 255, 2**16, 10**8, 2**31, 2**32, 2**53, 2**62 - 1, 2**62
 TEXTS = "", " ", ".", "*", ">", "a..b", "\0", "\n", "\ud800", "é" * 300, "x" * 70_000, "[::1]:0"
 BLOBS = b"", b"\0", b"\xc1", b"\xff" * 20, b"\xdd\xff\xff\xff\xff", bytes(70_000)
 
 _TESTING, _CHECK = "walkinghead.testing.", re.compile("_?(check|expect)_")
-
-
-class Hang(BaseException):
-    pass
 
 
 class Liar:
@@ -175,28 +168,6 @@ def _on_every_wire(liar):
         mock.patch.object(MeshCodec, "encode", line),
     ):
         yield
-
-
-@contextmanager
-def within_proportion(most_bytes=MOST_BYTES):
-    """Fails if the block allocates too much, and ends it if it computes without end."""
-
-    def end(*_):
-        raise Hang(f"still busy after {PATIENCE} s of CPU")
-
-    former = signal.signal(signal.SIGVTALRM, end)
-    signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE)
-    tracemalloc.start()
-    try:
-        yield
-        peak = tracemalloc.get_traced_memory()[1]
-    except Hang as hang:
-        raise AssertionError(hang) from hang
-    finally:
-        tracemalloc.stop()
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-        signal.signal(signal.SIGVTALRM, former)
-    assert peak <= most_bytes, f"it allocated {peak:,} bytes"
 
 
 @contextmanager

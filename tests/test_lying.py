@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.lying import NUMBERS, survive_lies, within_proportion
+from tests.lying import NUMBERS, survive_lies
+from tests.proportion import within_proportion
 from walkinghead._node.machines.vocabulary import Vocabulary
 from walkinghead._replication.raft.log import ReplicatedLog
 from walkinghead.testing._simulator.catalogue import SIMULATIONS
@@ -35,7 +36,6 @@ def test_a_large_allocation_is_noticed():
         bytearray(2 * 10**6)
 
 
-def test_a_hang_is_ended(monkeypatch):
-    monkeypatch.setattr("tests.lying.PATIENCE", 0.1)
-    with pytest.raises(AssertionError, match="still busy"), within_proportion():
+def test_a_hang_is_ended():
+    with pytest.raises(AssertionError, match="still busy"), within_proportion(seconds=0.1):
         all(True for _ in iter(int, 1))

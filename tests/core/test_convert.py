@@ -2,7 +2,7 @@ import attrs
 import msgpack
 import pytest
 
-from tests.lying import within_proportion
+from tests.proportion import within_proportion
 from walkinghead import Limits, PayloadError, StorageError
 from walkinghead._core.convert import (
     application_converter,

@@ -7,7 +7,7 @@ import msgpack
 import pytest
 from hypothesis import given, strategies
 
-from tests.lying import within_proportion
+from tests.proportion import within_proportion
 from walkinghead import Limits, PayloadError
 from walkinghead._core.holdings import Holdings
 from walkinghead._core.limits import MIB

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from tests.lying import within_proportion
+from tests.proportion import within_proportion
 from walkinghead._datagrams.layout import DATA, FEEDBACK, REFUSAL, Kind, Seal
 from walkinghead.broker import UdpSettings
 from walkinghead.testing._simulator import link_simulation

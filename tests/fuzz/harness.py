@@ -1,12 +1,11 @@
 """What a fuzz target is, and what is asked of each."""
 
 import gc
-import signal
-import tracemalloc
 from collections.abc import Callable
 from random import Random
 from typing import NamedTuple
 
+from tests.proportion import OutOfProportionError, within_proportion
 from walkinghead._core.errors import ProtocolError
 from walkinghead._core.machine import BUSY
 
@@ -15,7 +14,6 @@ SPARE_BYTES = 768 * 1024
 BYTES_FOR_EACH = 250
 """One byte can stand for a dict, and a target holds several readings of its input to compare."""
 HANG_SECONDS = 20
-"""Of CPU, so that a busy machine fails no test."""
 REFUSED = "refused"
 
 
@@ -37,36 +35,16 @@ def target(seeds):
     return register
 
 
-class Hang(BaseException):
-    """No `Exception`, which a parser might take for bad input."""
-
-
-def _hang(*_):
-    raise Hang
-
-
-def _peak_of(run, data):
-    tracemalloc.start()
-    try:
-        run(data)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 def check(run, data, seconds=HANG_SECONDS):
     """No crash, no hang, and no allocation out of proportion."""
     bound = SPARE_BYTES + BYTES_FOR_EACH * len(data)
-    handler = signal.signal(signal.SIGPROF, _hang)
-    signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
-        if _peak_of(run, data) > bound:  # A first use may have compiled something.
-            gc.collect()
-            peak = _peak_of(run, data)
-            assert peak <= bound, f"{len(data)} bytes of input took {peak} bytes of memory"
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        signal.signal(signal.SIGPROF, handler)
+        with within_proportion(bound, seconds):
+            run(data)
+    except OutOfProportionError:  # A first use may have compiled something.
+        gc.collect()
+        with within_proportion(bound, seconds):
+            run(data)
 
 
 def split(data):

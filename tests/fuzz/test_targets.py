@@ -8,7 +8,7 @@ import msgpack
 import pytest
 from hypothesis import given, settings, strategies
 
-from tests.fuzz.harness import Hang, check, split
+from tests.fuzz.harness import check, split
 from tests.fuzz.targets import TARGETS
 from walkinghead._core.jsontext import to_json
 
@@ -119,7 +119,7 @@ def test_a_planted_crash_is_caught():
 
 
 def test_a_planted_allocation_is_caught():
-    with pytest.raises(AssertionError, match="bytes of memory"):
+    with pytest.raises(AssertionError, match="it allocated"):
         fuzz(lambda data: bytearray(int.from_bytes(data[:3])), [b"\0\0\x03abc"])
 
 
@@ -128,5 +128,5 @@ def test_a_planted_hang_is_caught():
         while data:
             pass
 
-    with pytest.raises(Hang):
+    with pytest.raises(AssertionError, match="still busy"):
         check(spin, b"x", seconds=0.05)

@@ -5,8 +5,9 @@ import copy
 import msgpack
 import pytest
 
-from tests.lying import Liar, within_proportion
+from tests.lying import Liar
 from tests.mesh.scripted import Mesh, post
+from tests.proportion import within_proportion
 from tests.support import open_server
 from walkinghead import StorageError
 from walkinghead._core.records import Delete, Put

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis.strategies import integers, lists, sampled_from
 
-from tests.lying import within_proportion
 from tests.nats.pretender import Pair, encode
+from tests.proportion import within_proportion
 from walkinghead import Limits, RefusedError, UnreachableError
 from walkinghead._core.packing import pack_value
 from walkinghead.broker._machines.client import Request

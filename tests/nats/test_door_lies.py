@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis.strategies import builds, just, lists, one_of, sampled_from, tuples
 
-from tests.lying import within_proportion
+from tests.proportion import within_proportion
 from walkinghead import Limits
 from walkinghead._core.machine import Accepted, Closed, Finished, Sent
 from walkinghead._core.outbox import LinkOutbox, Outbox

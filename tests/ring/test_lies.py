@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.lying import survive_lies, within_proportion
+from tests.lying import survive_lies
+from tests.proportion import within_proportion
 from tests.ring.scripted import all_get, grown, subscribe, table, tree
 from walkinghead._core.convert import LARGEST_NUMBER
 from walkinghead._overlay.ring.messages import Answer, Ask, Ping, Seek, Service, State, Welcome

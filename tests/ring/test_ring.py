@@ -8,7 +8,7 @@ import pytest
 import trio
 import trio.testing
 
-from tests.lying import within_proportion
+from tests.proportion import within_proportion
 from tests.ring.components import enter, open_rings
 from tests.support import free_port, until
 from walkinghead import (

@@ -31,10 +31,10 @@ def expect_plain_function(name: str, value: object) -> None:
 
 def expect_positive(name: str, value: float, at_most: float = math.inf) -> None:
     expect(name, value, int | float)
-    if not 0 < value <= at_most:
-        is_plain = at_most == math.inf or (at_most == LARGEST_SETTING and not value > 0)
-        bound = "" if is_plain else f", and at most {at_most}"
-        raise ValueError(f"{name} must be above 0{bound}")
+    if not value > 0:
+        raise ValueError(f"{name} must be above 0")
+    if value > at_most:
+        raise ValueError(f"{name} must be at most {at_most}")
 
 
 def expect_count(name: str, value: int) -> None:

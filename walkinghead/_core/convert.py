@@ -5,6 +5,7 @@ Here a value must already have the field's exact type. Unknown fields are ignore
 neighbouring releases can talk.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence, Set
 from operator import countOf
 from typing import Any, TypeVar, get_args, get_origin
@@ -69,11 +70,14 @@ def _stop_at_first_misfit(converter: cattrs.Converter) -> None:
     def mapping_hook(kind: Any) -> Callable[[object, object], dict[Any, Any]]:
         key_kind, value_kind = get_args(kind) or (Any, Any)
 
+        @functools.cache  # Not until the first use, since a type may hold itself.
+        def hooks() -> tuple[Any, ...]:
+            return tuple(map(converter.get_structure_hook, (key_kind, value_kind)))
+
         def structure(value: object, _: object) -> dict[Any, Any]:
             if type(value) is not dict:
                 raise TypeError("must be a map")
-            # Looked up here, since a type may hold itself.
-            read_key, read_value = map(converter.get_structure_hook, (key_kind, value_kind))
+            read_key, read_value = hooks()
             return {read_key(k, key_kind): read_value(v, value_kind) for k, v in value.items()}
 
         return structure

@@ -16,23 +16,25 @@ Holder = TypeVar("Holder")
 
 
 class Holdings(Generic[Holder]):
-    def __init__(self, capacity: int, allowance: int = 0) -> None:
+    def __init__(self, what: str, capacity: int, allowance: int = 0) -> None:
         self._capacity, self._allowance = capacity, allowance
+        self.reason = f"it held too much while {what} was at its limit"
         self._held: OrderedDict[Holder, int] = OrderedDict()
         """The one that has been still for longest comes first."""
         self.total = 0
         self.headroom: Callable[[], int] = int
-        """What credit allows for now, beyond the capacity."""
+        """What the credit now given allows all the links together, beyond the capacity."""
 
     @classmethod
     def of_input(cls, limits: Limits) -> Self:
         """Messages that have partly arrived."""
-        return cls(MESSAGES_HELD * max(limits.message_bytes, MIB))
+        return cls("unfinished input", MESSAGES_HELD * max(limits.message_bytes, MIB))
 
     @classmethod
     def of_output(cls, limits: Limits) -> Self:
         """Many links may share one bufferful, so only what is past an allowance counts."""
-        return cls(UNSENT_BYTES, OWN_UNSENT_BYTES + limits.buffer_bytes + 2 * limits.message_bytes)
+        allowance = OWN_UNSENT_BYTES + limits.buffer_bytes + 2 * limits.message_bytes
+        return cls("unsent output", UNSENT_BYTES, allowance)
 
     def note(self, holder: Holder, size: int) -> None:
         """What it holds now, which is 0 once it has gone."""

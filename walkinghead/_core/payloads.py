@@ -204,10 +204,11 @@ class AnyPayloads:
         self.pack_flat = self.of(None).pack_flat
 
     def of(self, payload_type: Any) -> Payloads:
-        _expect_type(payload_type)
-        if payload_type not in self._by_type:
-            self._by_type[payload_type] = Payloads(self._limits, payload_type)
-        return self._by_type[payload_type]
+        try:
+            return self._by_type[payload_type]
+        except (KeyError, TypeError):  # What cannot be hashed is no type, as `Payloads` will say.
+            pass
+        return self._by_type.setdefault(payload_type, Payloads(self._limits, payload_type))
 
     def pack(self, payload: object, payload_type: Any) -> bytes:
         if payload_type is None:

@@ -212,8 +212,7 @@ class Listener:
     def _count(self, holdings: Holdings[_Peer], peer: _Peer, size: int) -> None:
         holdings.note(peer, size)
         if holder := holdings.take_excess():
-            what = "unsent output" if holdings is self.unsent else "unfinished input"
-            self.drop(holder.id, f"it held too much while {what} was at its limit")
+            self.drop(holder.id, holdings.reason)
 
     def _reset(self, peer: _Peer, now: float) -> None:
         reset = self._seal.wrap(Kind.RESET, peer.id)

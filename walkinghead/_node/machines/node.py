@@ -150,8 +150,7 @@ class NodeMachine:
     def _count(self, holdings: Holdings[Link], peer: Peer, size: int) -> None:
         holdings.note(peer.lanes.link, size)
         if (link := holdings.take_excess()) is not None:
-            what = "unsent output" if holdings is self.peers.unsent else "unfinished input"
-            self._doom(self.peers.by_link[link], f"it held too much while {what} was at its limit")
+            self._doom(self.peers.by_link[link], holdings.reason)
 
     def _reset(self, peer: Peer, channel: int, reason: str) -> None:
         peer.lanes.reset(channel)

@@ -22,8 +22,8 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 class BrokerSettings:
     """Times are in seconds. The size of a message and of a name are the node's `Limits`."""
 
-    capacity: int = positive(100_000, 2**60)
-    capacity_bytes: int = positive(1024 * MIB, 2**60)
+    capacity: int = positive(100_000)
+    capacity_bytes: int = positive(1024 * MIB)
     """Of each queue, unacknowledged messages included."""
     max_attempts: int = positive(5)
     retry_delay: float = positive(0.25)

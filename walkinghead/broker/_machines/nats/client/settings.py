@@ -1,12 +1,11 @@
 """The settings of a client of NATS servers."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 import attrs
 
-from ....._core.arguments import expect, expect_positive, positive
+from ....._core.arguments import LARGEST_SETTING, expect, expect_positive, positive
 from ...config import BrokerSettings
 
 LEAST_CAPACITY_BYTES = 4096
@@ -18,7 +17,7 @@ class PathLike(Protocol):
     def __fspath__(self) -> str: ...
 
 
-def _optional(kind: Any, at_most: float = math.inf) -> Any:
+def _optional(kind: Any, at_most: int = LARGEST_SETTING) -> Any:
     def check(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
         expect(field.name, value, kind | None)
         if isinstance(value, int):
@@ -38,8 +37,8 @@ class NatsSettings:
 
     replicas: int | None = _optional(int, 5)
     """By default 3 in a cluster, and 1 on a lone server."""
-    capacity: int = positive(_BROKERS.capacity, 2**60)
-    capacity_bytes: int | None = _optional(int, 2**60)
+    capacity: int = positive(_BROKERS.capacity)
+    capacity_bytes: int | None = _optional(int)
     duplicate_window: float = positive(120.0, 86_400.0)
     """These four are for the streams that this client makes. One that exists keeps its own."""
 
