@@ -12,6 +12,7 @@ from walkinghead._core.errors import ProtocolError
 from walkinghead._core.limits import Limits
 from walkinghead._core.outbox import Outbox
 from walkinghead._core.packing import pack_value
+from walkinghead._core.payloads import Payloads
 from walkinghead._node.machines.directory import Entry
 from walkinghead._replication.broadcast.messages import Holdings, Run, Span
 from walkinghead.group import Frozen, Rejoined
@@ -199,7 +200,7 @@ def test_a_joiner_takes_no_state_past_its_own_limit():
 
 
 def test_a_leaver_keeps_the_place_of_its_state_however_many_events_follow():
-    inbox = Inbox(Limits(buffer_messages=1), bytes, receive=True)
+    inbox = Inbox(Limits(buffer_messages=1), Payloads(Limits()), receive=True)
     inbox.await_state(place := TakeState())
     inbox.stop_receiving()
     inbox.add(Frozen())

@@ -55,11 +55,12 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             config=config,
             node=node._machine,
             directory=node._directory,
-            unpack=payloads.unpack,
+            payloads=payloads,
             rng=node._driver.system.random(),
             now=trio.current_time(),
         )
         self._inbox, self._outgoing = self._machine.own.inbox, self._machine.own.outgoing
+        self._hand = self._inbox.hand
         self._has_room = self._outgoing.window.has_room
         self._pace = self._driver.pump.pace
         self._is_closed = False
@@ -149,6 +150,17 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         The channel ends when the group is disbanded. Raises `EvictedError` if we were too slow.
         """
         await self._pace.checkpoint()
+        return self._hand.popleft() if self._hand else await self._wait_for_event()
+
+    async def __anext__(self) -> Event[T]:
+        """As trio's own, which would add a call to `receive` for each message."""
+        await self._pace.checkpoint()
+        try:
+            return self._hand.popleft() if self._hand else await self._wait_for_event()
+        except trio.EndOfChannel:
+            raise StopAsyncIteration from None
+
+    async def _wait_for_event(self) -> Event[T]:
         while True:
             try:
                 return self.receive_nowait()
@@ -252,6 +264,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
 
     def _abort(self) -> None:
         self._is_closed = True
+        self._inbox.empty_hand()
         self._status_sources.pop(self, None)
         self._machine.abort(trio.current_time())
         self._driver.settle()

@@ -30,10 +30,15 @@ class Message(LazyPayload[T]):
     """Its place among its sender's messages, from 1."""
 
     def __init__(
-        self, sender: Member, sequence: int, packed: bytes, unpack: Callable[[bytes], T]
+        self,
+        sender: Member,
+        sequence: int,
+        packed: bytes,
+        unpack: Callable[[bytes], T],
+        payload: T = UNREAD,
     ) -> None:
         self.sender, self.sequence = sender, sequence
-        self._packed, self._unpack, self._payload = packed, unpack, UNREAD
+        self._packed, self._unpack, self._payload = packed, unpack, payload
 
     def __repr__(self) -> str:
         return f"<Message {self.sequence} from {self.sender.nick!r}>"

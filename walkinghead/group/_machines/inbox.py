@@ -1,15 +1,19 @@
 """The stream that the application reads. Senders get their credit back as it does."""
 
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from itertools import count, repeat
+from typing import Any, cast
 
 import attrs
 
 from ..._core.limits import Limits
+from ..._core.payloads import UNREAD, Payloads
 from .events import Member, Message
 from .messages import Numbers
 from .seen import Seen
+
+HANDFUL = 128
+"""Messages made at once. Several hundred would start the garbage collector."""
 
 
 @attrs.define
@@ -37,26 +41,45 @@ class TakeState:
 
 
 class Inbox:
-    def __init__(self, limits: Limits, unpack: Callable[[bytes], Any], *, receive: bool) -> None:
+    def __init__(self, limits: Limits, payloads: Payloads, *, receive: bool) -> None:
         self._limits = limits
-        self._unpack = unpack
+        self._payloads = payloads
         self.is_read = receive
         self.is_gated = False
         self._items: deque[object] = deque()
-        self.consumed: Numbers = {}
+        self.hand: deque[Message[Any]] = deque()
+        """What `take` would give next. A reader may pop it directly, and it is counted later."""
+        self._dealt = 0
+        self._consumed: Numbers = {}
         self._seen = Seen()
-        self.unread = self._unread_bytes = self._unread_events = 0
-        self.taken = 0
+        self._unread = self._unread_bytes = self._unread_events = self._taken = 0
         self.has_news = False
         """A whole batch has been taken, whose sender should be told."""
 
+    @property
+    def consumed(self) -> Numbers:
+        self._count_popped()
+        return self._consumed
+
+    @property
+    def unread(self) -> int:
+        self._count_popped()
+        return self._unread
+
+    @property
+    def taken(self) -> int:
+        self._count_popped()
+        return self._taken
+
     def is_ready(self) -> bool:
-        head = self._items[0] if self._items else TakeState()
-        return not (isinstance(head, TakeState) and head.data is None)
+        if not self._items:
+            return False
+        return not (isinstance(head := self._items[0], TakeState) and head.data is None)
 
     def is_full(self, buffers: int = 1) -> bool:
+        self._count_popped()
         return (
-            self.unread >= buffers * self._limits.buffer_messages
+            self._unread >= buffers * self._limits.buffer_messages
             or self._unread_bytes >= buffers * self._limits.buffer_bytes
         )
 
@@ -66,7 +89,7 @@ class Inbox:
     def add_messages(self, sender: Member, first: int, payloads: list[bytes]) -> None:
         if self.is_read and self._seen.add(sender.id, first, first + len(payloads) - 1):
             self._items.append(_Run(sender, first, payloads))
-            self.unread += len(payloads)
+            self._unread += len(payloads)
             self._unread_bytes += sum(map(len, payloads))
         else:
             self.pass_over(sender.id, first + len(payloads) - 1)
@@ -78,10 +101,10 @@ class Inbox:
             self.take()  # Nobody is reading. Should anybody start, the views' ids show the loss.
 
     def pass_over(self, member: str, number: int) -> None:
-        self.consumed[member] = max(self.consumed.get(member, 0), number)
+        self._consumed[member] = max(self._consumed.get(member, 0), number)
 
     def keep_only(self, members: Numbers) -> None:
-        self.consumed = {member: n for member, n in self.consumed.items() if member in members}
+        self._consumed = {member: n for member, n in self.consumed.items() if member in members}
 
     def await_state(self, place: TakeState) -> None:
         place.seen_before, self._seen = self._seen, Seen()
@@ -89,23 +112,52 @@ class Inbox:
 
     def take(self) -> object:
         """Only if `is_ready`."""
-        self.taken += 1
+        if self.hand:
+            return self.hand.popleft()
+        self._count_popped()
         run = self._items[0]
         if type(run) is not _Run:
+            self._taken += 1
             self._unread_events -= 1
             return self._items.popleft()
         number, packed = run.first + run.taken, run.payloads[run.taken]
-        run.taken += 1
-        self.unread -= 1
-        self._unread_bytes -= len(packed)
-        if number > self.consumed.get(run.sender.id, 0):
-            self.consumed[run.sender.id] = number
-        if run.taken == len(run.payloads):
+        self._count_taken(run, 1)
+        if run.taken < len(run.payloads):
+            self._deal(run)
+        else:
             self._items.popleft()
             self.has_news = True
-        return Message(run.sender, number, packed, self._unpack)
+        return Message(run.sender, number, packed, self._payloads.unpack)
+
+    def _deal(self, run: _Run) -> None:
+        """Never a run's last message: taking that one is news, and only it can be large."""
+        packed = run.payloads[run.taken : min(run.taken + HANDFUL, len(run.payloads) - 1)]
+        if packed:
+            values = self._payloads.unpack_run(b"".join(packed), len(packed)) or repeat(UNREAD)
+            numbers, unpack = count(run.first + run.taken), repeat(self._payloads.unpack)
+            self.hand.extend(map(Message, repeat(run.sender), numbers, packed, unpack, values))
+            self._dealt = len(packed)
+
+    def _count_popped(self) -> None:
+        if popped := self._dealt - len(self.hand):
+            self._dealt -= popped
+            self._count_taken(cast(_Run, self._items[0]), popped)
+
+    def _count_taken(self, run: _Run, messages: int) -> None:
+        self._unread_bytes -= sum(map(len, run.payloads[run.taken : run.taken + messages]))
+        self._unread -= messages
+        self._taken += messages
+        run.taken += messages
+        self.pass_over(run.sender.id, run.first + run.taken - 1)
+
+    def empty_hand(self) -> None:
+        """Its messages are still there for `take`."""
+        self._count_popped()
+        self.hand.clear()
+        self._dealt = 0
 
     def put_back(self, event: object) -> None:
+        self.empty_hand()
         self._items.appendleft(event)
         self._unread_events += 1
 
@@ -139,6 +191,7 @@ class Inbox:
     def stop_receiving(self) -> list[int]:
         """Nobody will read any more. Returns the views for which our state had been wanted."""
         self.is_read = False
+        self.empty_hand()
         wanted = [item.view for item in self._items if isinstance(item, GiveState)]
         for item in self._items:
             if not isinstance(item, TakeState):
@@ -148,7 +201,7 @@ class Inbox:
 
     def _discount(self, item: object) -> None:
         if isinstance(item, _Run):
-            self.unread -= len(item.payloads) - item.taken
+            self._unread -= len(item.payloads) - item.taken
             self._unread_bytes -= sum(map(len, item.payloads[item.taken :]))
             self.pass_over(item.sender.id, item.first + len(item.payloads) - 1)
         else:

@@ -5,9 +5,7 @@ Whenever it loses the seat it takes another, with its unread stream and its unco
 
 import math
 from collections import deque
-from collections.abc import Callable
 from random import Random
-from typing import Any
 
 import attrs
 
@@ -16,6 +14,7 @@ from ..._core.alarms import next_tick
 from ..._core.errors import ProtocolError, RefusedError, UnreachableError, WalkingheadError
 from ..._core.events import Notice
 from ..._core.identity import id_of, name_of, random_token
+from ..._core.payloads import Payloads
 from ..._node.machines.directory import Directory, Entry
 from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
@@ -44,7 +43,7 @@ class Participant:
         config: GroupConfig,
         node: NodeMachine,
         directory: Directory,
-        unpack: Callable[[bytes], Any],
+        payloads: Payloads,
         rng: Random,
         now: float,
     ) -> None:
@@ -57,7 +56,7 @@ class Participant:
         self._rng = rng
         self.id = random_token(rng)
         limits = node.config.limits
-        self.own = Belongings(Inbox(limits, unpack, receive=config.receive), Outgoing(limits))
+        self.own = Belongings(Inbox(limits, payloads, receive=config.receive), Outgoing(limits))
         self.rules = Rules(config.order or "", config.multicast or "", config.on_split or "")
         self.group = 0
         self.tenure: Tenure | None = None

@@ -8,6 +8,7 @@ from ..._core.events import Notice
 from ..._core.limits import Limits
 from ..._core.outbox import LinkOutbox
 from ..._core.packing import pack_value, unpack_value
+from ..._core.payloads import Payloads
 from ..._node.machines.directory import Directory
 from ..._node.machines.frames import FrameCodec
 from ..._node.machines.node import NodeMachine
@@ -36,7 +37,7 @@ class SimulatedMember(LinkProcess):
             config=config,
             node=self.node,
             directory=self.directory,
-            unpack=unpack_value,
+            payloads=Payloads(limits),
             rng=rng,
             now=host.clock(),
         )
