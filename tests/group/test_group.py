@@ -331,6 +331,22 @@ async def test_leaving_abruptly_logs_what_may_be_lost(caplog):
     assert "left room abruptly, so 1 message may be lost" in caplog.text
 
 
+async def test_every_way_of_receiving_takes_from_one_stream_which_ends_with_the_block():
+    with trio.CancelScope() as scope:
+        async with open_member() as group:
+            await group.send_many(range(400))
+            await group.flush()
+            read = [*await take(group, 2), await anext(group), group.receive_nowait()]
+            read += await group.receive_many(296)
+            assert [message.payload for message in read] == list(range(300))
+            assert group.statistics().unread == 100
+            scope.cancel()
+            await trio.lowlevel.checkpoint()
+    for receive in (group.receive, group.receive_many, partial(anext, group)):
+        with pytest.raises(trio.ClosedResourceError):
+            await receive()
+
+
 async def read_on(group):
     async for _ in group:
         pass

@@ -191,10 +191,10 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
     async def receive_many(self, limit: int = 1000) -> list[Event[T]]:
         """Wait for an event, and take with it the messages that follow, up to `limit` in all."""
         expect_count("limit", limit)
-        events = [await self.receive()]
+        events, hand = [await self.receive()], self._hand
         # Anything else ends the batch: a snapshot must wait until these have been dealt with.
         while len(events) < limit and self._inbox.has_message_next():
-            events.append(self.receive_nowait())
+            events.append(hand.popleft() if hand else self.receive_nowait())
         return events
 
     async def freeze(self) -> None:
