@@ -29,7 +29,6 @@ from .tree import Tree, remoteness
 
 MOST_TREES = 100_000
 """That a node is in for others' sake. Past it, they must wait or go by another node."""
-"""No node's `Limits` allow more."""
 
 
 class Forest:
