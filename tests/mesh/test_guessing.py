@@ -100,6 +100,15 @@ def test_the_true_user_and_all_others_get_past_a_guesser(mesh, is_neighbour):
     assert isinstance(answer_within(mesh, 0.2, home, Register("cy", "s")), RegisterSuccess)
 
 
+@pytest.mark.parametrize("crowd", [1, 2, 3, 100])
+def test_a_user_gets_past_a_crowd_on_the_same_host_at_any_moment(mesh, crowd):
+    keep_guessing(mesh, mesh.den, crowd, AT_ADA)
+    mesh.run(3)
+    for pause in (0, 0.01, 0.2, 0.45, 0.7, 0.95, 0.42, 0.47):
+        mesh.run(pause)
+        assert isinstance(answer_within(mesh, 3.2 * TRY_INTERVAL, mesh.den, ADA), LoginSuccess)
+
+
 def test_a_server_joins_past_a_guesser(mesh):
     keep_guessing(mesh, mesh.den, 100, AT_MESH)
     mesh.run(3)

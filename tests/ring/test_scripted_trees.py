@@ -364,3 +364,18 @@ def test_a_flow_that_is_held_again_and_again_still_moves():
     flow, moments = Flow(Usage()), [step / 10 for step in range(400)]
     moving = [flow.hold(now) or now >= flow.held_until for now in moments]
     assert 0.2 < sum(moving) / len(moments) < 0.3
+
+
+def test_a_new_subscription_is_not_owed_what_an_older_one_on_its_node_still_lacks(chance):
+    world, _, root, publisher, [away, _] = staged(chance, 4)
+    [old] = subscribe(away)
+    away.pause(30)
+    world.run(15)
+    publisher.publish("t", 5)
+    assert world.run(14, until=lambda: publisher.app.is_flushed)
+    publisher.crash()
+    assert world.run(40, until=lambda: tree(away).reader._repairs)
+    root.crash()
+    [new] = subscribe(away)
+    world.run(45)
+    assert (old.gaps, new.gaps) == ([5], [])

@@ -187,6 +187,21 @@ def test_publishers_that_return_with_old_credit_lose_nothing_and_keep_to_the_bou
     assert (slow.numbers, slow.gaps) == ([2] * 12, [])
 
 
+def test_a_publisher_that_lost_its_credit_in_mid_message_gets_twice_as_long_each_time():
+    inflows = Inflows(budget=4 * MIB, limits=Limits(), unfinished=lambda peer: 0, out=Outbox())
+    slow, rival, now, waits = Inflow(0, 0), Inflow(0, 0), 0, []
+    for _ in range(7):
+        for peer, inflow in enumerate((slow, rival)):
+            inflows.connect(inflow, peer)
+            inflows.want(inflow, 2 * MIB)
+        inflows.advance(began := now)
+        while not slow.is_written_off:
+            inflows.advance(now := inflows.watch.deadline)
+        waits.append(now - began)
+        assert not inflows.honour(slow)
+    assert waits == [2, 4, 8, 16, 32, 64, 64]
+
+
 def test_a_publisher_that_only_trickles_gives_its_credit_back():
     bench, publisher, _ = staged(Limits(buffer_messages=1, stuck_seconds=60))
     publisher.publish(2, padding=2 * ALLOWANCE)
@@ -251,7 +266,7 @@ def test_a_quiet_publisher_is_confirmed_in_a_moment_or_when_it_asks():
 
 
 def test_credit_that_comes_with_no_new_confirmation_is_told_and_the_timer_rests():
-    inflows = Inflows(budget=MIB, limits=Limits(), out=(out := Outbox()))
+    inflows = Inflows(budget=MIB, limits=Limits(), unfinished=lambda peer: 0, out=(out := Outbox()))
     inflows.connect(inflow := Inflow(0, 0), 1)
     inflows.advance(0)
     out.take_sends()

@@ -95,8 +95,8 @@ class Listener:
         """With no such link, the message is dropped."""
         if (peer := self.peers.get(link)) and peer not in self._doomed:
             self._awake[peer] = None
-            if not peer.link.send(lane, message):
-                self.drop(link, "its backlog is past the limit")
+            if not peer.link.send(lane, message):  # Its credit may be for more than a full lane.
+                self._count(self.unsent, peer, peer.link.sender.messages.size)
 
     def drop(self, link: int, reason: str = "") -> None:
         """The owner hears of the loss a moment later. A `reason` is for the log."""

@@ -98,9 +98,11 @@ class NodeMachine:
         peer = self.peers.by_name.get(name)
         if not peer or peer.lanes.link in self._doomed:
             return
-        if not peer.lanes.send(channel, lane, data):
-            self._reset(peer, channel, "its backlog is past the limit")
-        elif not peer.address and (unsent := peer.lanes.unsent):
+        has_room = peer.lanes.send(channel, lane, data)
+        if peer.address:
+            if not has_room:
+                self._reset(peer, channel, "its backlog is past the limit")
+        elif unsent := peer.lanes.unsent:  # One guest's credit may be for more than a full lane.
             self._count(self.peers.unsent, peer, unsent)
 
     def is_idle(self) -> bool:

@@ -64,6 +64,9 @@ class Reader:
         for cursor in list(self._repairs):
             self._end_repair(cursor)
 
+    def heads(self) -> list[Head]:
+        return [cursor.head for cursor in self._cursors.values()]
+
     def review(self, now: float) -> None:
         """Call it before the others, whenever the tree is stirred."""
         self.deadline = math.inf

@@ -62,11 +62,13 @@ class Tree:
     def subscribe(self, *, slows: bool) -> Mailbox:
         shared = self._shared
         mailbox = Mailbox(self.topic, shared.limits, self.wake, slows=slows)
-        self.reader = self.reader or Reader(self.topic, shared, self.wake, self.flow.end)
-        self.reader.mailboxes.append(mailbox)
+        reader = self.reader = self.reader or Reader(self.topic, shared, self.wake, self.flow.end)
+        reader.mailboxes.append(mailbox)
 
         def confirm(heads: tuple[Head, ...]) -> None:
-            mailbox.starts = {head.publisher: head.last for head in heads}
+            # A new root may know less of the past than this node's other subscriptions do.
+            known = sorted((*heads, *reader.heads()), key=lambda head: head.last)
+            mailbox.starts = {head.publisher: head.last for head in known}
             shared.out.emit(Stirred(mailbox))
 
         self.stem.listen(mailbox, confirm)

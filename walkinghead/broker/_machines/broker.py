@@ -24,6 +24,7 @@ from .messages import (
 from .queues.table import QueueTable
 from .topics.messages import FOR_BROKER
 from .topics.table import TopicTable
+from .upload import Unfinished
 
 LISTINGS_IN_A_MESSAGE = 200
 
@@ -66,17 +67,29 @@ class BrokerMachine:
         budgets: Budgets = Budgets(),
     ) -> None:
         self.out = out
+        self.unfinished: Unfinished = lambda peer: 0
+        """Whoever carries the messages sets this."""
+
+        def unfinished(peer: Link) -> int:
+            return self.unfinished(peer)
+
         self.table = QueueTable(
             settings=settings,
             limits=limits,
             budgets=budgets,
+            unfinished=unfinished,
             rng=rng,
             out=out,
             recovered=recovered,
             now=now,
         )
         self.topics = TopicTable(
-            settings=settings, limits=limits, budgets=budgets, rng=rng, out=out
+            settings=settings,
+            limits=limits,
+            budgets=budgets,
+            unfinished=unfinished,
+            rng=rng,
+            out=out,
         )
         self._welcome = Welcome(
             limits.message_bytes, limits.name_bytes, limits.buffer_messages, limits.buffer_bytes

@@ -19,6 +19,9 @@ class Door(Protocol):
     def drop(self, link: int, now: float) -> None:
         """The door reports the loss later, as it does any other."""
 
+    def unfinished(self, link: int) -> int:
+        """The bytes of its messages that have partly arrived."""
+
 
 class Hall:
     """Where all the doors lead. The broker knows their links only by the numbers given here."""
@@ -27,6 +30,7 @@ class Hall:
         self.broker = broker
         self._out = out
         broker.out.decisions = out.decisions
+        broker.unfinished = self._unfinished
         self._numbers = itertools.count(1)
         self._peers: dict[tuple[Door, int], Link] = {}
         self._ways: dict[Link, tuple[Door, int]] = {}
@@ -37,6 +41,10 @@ class Hall:
         """Whatever the budget, each consumer may have one message on its way."""
         table = self.broker.table
         return table.consumers * table.shared.largest
+
+    def _unfinished(self, peer: Link) -> int:
+        door, link = self._ways[peer]
+        return door.unfinished(link)
 
     def begin_closing(self, now: float) -> None:
         if not self.is_closing:
@@ -116,6 +124,10 @@ class NodeDoor:
         if link in self._node.peers.by_link:
             self._node.peers.drop(link, None, now)
 
+    def unfinished(self, link: int) -> int:
+        peer = self._node.peers.by_link.get(link)
+        return peer.lanes.unfinished if peer else 0
+
     def handle_peer(self, peer: str, now: float) -> None:
         linked = self._node.peers.by_name.get(peer)
         link = linked.lanes.link if linked and not linked.address else None
@@ -160,6 +172,10 @@ class DatagramDoor:
 
     def drop(self, link: int, now: float) -> None:
         self.listener.drop(link)
+
+    def unfinished(self, link: int) -> int:
+        peer = self.listener.peers.get(link)
+        return peer.link.receiver.buffered if peer else 0
 
     def handle_opened(self, link: int, now: float) -> None:
         self._hall.enter(self, link, now)

@@ -4,9 +4,9 @@ Each secret has one allowance of tries, whatever connections they come on. A try
 it is checked, so hanging up saves nothing, and a right one is paid back. With the allowance spent,
 tries wait, the right ones too: a quick yes would make a slow answer as good as a no.
 
-Waiting hosts take turns. Those that come with time go to a host's newest and oldest try in turn,
-so a user gets past a guesser on the same host, whether that keeps a crowd waiting or tries one at a
-time. A turn that is paid back goes to the oldest.
+Waiting hosts take turns. Those that come with time go to a host's newest try and to the one before
+it, in turn. So a user gets past a guesser on the same host who replaces each try as it is refused,
+however many that keeps waiting. A turn that is paid back goes to the oldest.
 """
 
 from collections import deque
@@ -56,7 +56,7 @@ class Guesses:
         self._owners[link] = owner
         account = self._accounts.setdefault(owner, _Account(now))
         account.waiting.add(link, host)
-        self._call(owner, now, from_both_ends=True)
+        self._call(owner, now, favours_new=True)
         is_guessed_at = account.wrong >= FREE_TRIES
         return account.waiting.take_excess(host, MOST_WAITING) if is_guessed_at else []
 
@@ -64,7 +64,7 @@ class Guesses:
         owner = self._owners.pop(link)
         if (account := self._accounts.get(owner)) and right:
             account.clear_at -= TRY_INTERVAL
-            self._call(owner, now, from_both_ends=False)
+            self._call(owner, now, favours_new=False)
         elif account:
             account.wrong += 1
 
@@ -74,13 +74,13 @@ class Guesses:
 
     def handle_deadline(self, now: float) -> None:
         for owner in self._alarms.take_due(now):
-            self._call(owner, now, from_both_ends=True)
+            self._call(owner, now, favours_new=True)
 
-    def _call(self, owner: Owner, now: float, *, from_both_ends: bool) -> None:
+    def _call(self, owner: Owner, now: float, *, favours_new: bool) -> None:
         account = self._accounts[owner]
         while account.waiting and account.next_turn <= now:
             account.clear_at = max(account.clear_at, now) + TRY_INTERVAL
-            self.called.append(account.waiting.take(from_both_ends=from_both_ends))
+            self.called.append(account.waiting.take(favours_new=favours_new))
         if account.waiting or account.clear_at > now:
             self._alarms.set(owner, account.next_turn if account.waiting else account.clear_at)
         else:

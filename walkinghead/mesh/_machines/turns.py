@@ -2,6 +2,7 @@
 
 import ipaddress
 from collections import OrderedDict
+from itertools import islice
 
 from ..._core.outbox import Link
 
@@ -34,14 +35,15 @@ class Turns:
                 del self._lines[host]
                 self._had_newest.discard(host)
 
-    def take(self, *, from_both_ends: bool = False) -> Link:
-        """Of the host whose turn it is: its oldest link, or by turns its newest and its oldest."""
+    def take(self, *, favours_new: bool = False) -> Link:
+        """Of the host whose turn it is: its oldest link, or by turns each of its two newest."""
         host, line = next(iter(self._lines.items()))
         self._lines.move_to_end(host)
-        if from_both_ends:
+        link = next(iter(line))
+        if favours_new:
             self._had_newest ^= {host}
-        is_newest = from_both_ends and host in self._had_newest
-        self.discard(link := next(reversed(line) if is_newest else iter(line)))
+            *_, link = islice(reversed(line), 1 if host in self._had_newest else 2)
+        self.discard(link)
         return link
 
     def take_excess(self, host: str, most: int) -> list[Link]:

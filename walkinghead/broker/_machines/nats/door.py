@@ -83,6 +83,10 @@ class NatsDoor:
 
     # For the hall.
 
+    def unfinished(self, link: int) -> int:
+        """A visitor asks for credit only once it has the whole message."""
+        return 0
+
     def send(self, link: int, message: Encoded) -> None:
         if visitor := self._visitors.get(link):
             visitor.hear(message)

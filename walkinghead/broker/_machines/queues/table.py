@@ -30,6 +30,7 @@ from ..messages import (
     Run,
     Want,
 )
+from ..upload import Unfinished
 from .admission import Feed, Room
 from .amount import Amount
 from .backlog import SPACE, Header
@@ -47,12 +48,14 @@ class QueueTable:
         settings: BrokerSettings,
         limits: Limits,
         budgets: Budgets,
+        unfinished: Unfinished,
         rng: Random,
         out: Outbox[Link],
         recovered: Recovered,
         now: float,
     ) -> None:
         self._limits = limits
+        self._unfinished = unfinished
         self._rng = rng
         self.ledger = ledger = Ledger(out)
         self.sessions = Sessions(settings, ledger, rng, recovered, now)
@@ -139,8 +142,14 @@ class QueueTable:
         self.advance(now)
 
     def handle_deadline(self, now: float) -> None:
+        silent: dict[Link, None] = {}
+        for feed in self.shared.recalls.take_due(now):
+            if feed.upload.has_advanced(self._unfinished(feed.peer)):  # The answer is behind that.
+                self.shared.recalls.set(feed, now + feed.session.patience)
+            else:
+                silent[feed.peer] = None
         # All of a silent peer's producers go together, or each would cost the others a wait.
-        for peer in dict.fromkeys(feed.peer for feed in self.shared.recalls.take_due(now)):
+        for peer in silent:
             for feed in [end for end in self._ends[peer].values() if isinstance(end, Feed)]:
                 feed.session.patience = min(2 * feed.session.patience, LONGEST_PATIENCE)
                 self._detach(feed.session, now)

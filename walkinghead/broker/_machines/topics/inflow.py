@@ -12,7 +12,8 @@ A quiet publisher's confirmation is put off for a moment, unless it asks or is l
 spares a request and its reply a third of their messages, and all of this bookkeeping.
 
 Credit that a silent publisher holds is *written off*, and others may have it. If that publisher
-turns up again, its credit is honoured unless the pool is far overdrawn.
+turns up again, its credit is honoured unless the pool is far overdrawn. It is then given twice as
+long the next time, or a crowd on slow links could take each other's credit for ever.
 
 Invariant: a publisher's live credit and waiting runs are within its allowance and what it drew.
 """
@@ -27,12 +28,14 @@ from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
 from ...._replication.detector import FailureDetector
 from ...._replication.window import Credit
+from ..upload import Unfinished, Upload
 from .messages import ALLOWANCE, Confirm
 
 PASSES = 32
 PASSES_SHARE, OVERDRAFT_SHARE = 1 / 12, 1 / 4
 """Of the pool, and on top of it."""
 CONFIRM_DELAY = 0.05
+MOST_SILENT_SPELLS = 32
 
 
 @attrs.define(eq=False)
@@ -49,6 +52,10 @@ class Inflow:
     told: tuple[int, int] = (0, 0)
     awaited: int = 0
     """The confirmations up to this number are not put off."""
+    upload: Upload = attrs.Factory(Upload)
+    silent_spells: int = 0
+    patience: int = 1
+    """Its credit is written off after so many silent spells of `stuck_seconds`."""
     is_written_off: bool = False
     is_held_up: bool = False
     """Its latest run had to wait for a subscriber."""
@@ -69,7 +76,10 @@ class Ticket:
 
 
 class Inflows:
-    def __init__(self, *, budget: int, limits: Limits, out: Outbox[Link]) -> None:
+    def __init__(
+        self, *, budget: int, limits: Limits, unfinished: Unfinished, out: Outbox[Link]
+    ) -> None:
+        self._unfinished = unfinished
         self._pool = int(budget / (1 + PASSES_SHARE + OVERDRAFT_SHARE))
         self._window = limits.buffer_bytes
         self._out = out
@@ -98,6 +108,7 @@ class Inflows:
         """The publisher means to use its credit. Returns whether it still may."""
         if inflow.is_written_off:
             if self.drawn + inflow.unused > self._pool * (1 + OVERDRAFT_SHARE):
+                inflow.patience = min(2 * inflow.patience, MOST_SILENT_SPELLS)
                 return False
             inflow.is_written_off = False
             self._account(inflow)
@@ -143,9 +154,7 @@ class Inflows:
         self.hasten_owed(now)
         for inflow in self.watch.take_silent(now):
             if inflow not in self.awake:
-                inflow.is_written_off = True
-                self._revoke_pass(inflow)
-                self._account(inflow)
+                self._handle_silence(inflow, now)
         awake, self.awake = self.awake, {}
         for inflow in awake:
             while inflow.tickets and not inflow.tickets[0].blockers:
@@ -167,7 +176,19 @@ class Inflows:
             self._grant(inflow, lack, now)
             self._watch(inflow, now)
 
+    def _handle_silence(self, inflow: Inflow, now: float) -> None:
+        assert inflow.peer is not None
+        is_uploading = inflow.upload.has_advanced(self._unfinished(inflow.peer))
+        inflow.silent_spells = 0 if is_uploading else inflow.silent_spells + 1
+        if inflow.silent_spells < inflow.patience:
+            self.watch.heard(inflow, now)
+        else:
+            inflow.is_written_off = True
+            self._revoke_pass(inflow)
+            self._account(inflow)
+
     def _watch(self, inflow: Inflow, now: float) -> None:
+        inflow.silent_spells = 0
         if not inflow.is_written_off and ALLOWANCE < inflow.unused >= inflow.need:
             self.watch.heard(inflow, now)
         else:

@@ -26,6 +26,7 @@ from ..config import (
     Budgets,
 )
 from ..messages import RUN_MESSAGES, Dismissed
+from ..upload import Unfinished
 from .bundle import Bundle
 from .inflow import Inflow, Inflows, Ticket
 from .messages import (
@@ -74,6 +75,7 @@ class TopicTable:
         settings: BrokerSettings,
         limits: Limits,
         budgets: Budgets,
+        unfinished: Unfinished,
         rng: Random,
         out: Outbox[Link],
     ) -> None:
@@ -81,7 +83,9 @@ class TopicTable:
         self._limits = limits
         self._rng = rng
         self._out = out
-        self._inflows = Inflows(budget=budgets.inflow_bytes, limits=limits, out=out)
+        self._inflows = Inflows(
+            budget=budgets.inflow_bytes, limits=limits, unfinished=unfinished, out=out
+        )
         self._outflows = Outflows(budget=settings.topic_buffer_bytes, limits=limits, out=out)
         self.shared = Shared(
             inflows=self._inflows,
