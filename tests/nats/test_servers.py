@@ -267,7 +267,7 @@ async def test_a_short_deadline_does_not_cut_anothers_long_one(tmp_path):
         async with connect(server.url) as client:
             await open_one(client, 30)
             await open_one(client, 0.5)
-        info = await ask_api(server.url, "CONSUMER.INFO.walkinghead_q.workers")
+        [info] = (await ask_api(server.url, "CONSUMER.LIST.walkinghead_q"))["consumers"]
     assert info["config"]["ack_wait"] >= 30e9
 
 

@@ -60,11 +60,13 @@ def _unpack_warily(packed: bytes) -> Any:
 
 
 def _with_any_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
-    def frozen(key: Any) -> Any:
-        return tuple(map(frozen, key)) if isinstance(key, list) else key
+    if len(pairs) ** 2 > _MOST_COLLISIONS:
+        # Such keys can be chosen to collide, and a dict of them would take quadratic time.
+        alike = Counter(hash(_frozen(key)) for key, _ in pairs).values()
+        if sum(n * (n - 1) for n in alike) > _MOST_COLLISIONS:
+            raise ValueError
+    return {_frozen(key): value for key, value in pairs} if pairs else {}
 
-    keys = [frozen(key) for key, _ in pairs]
-    # Such keys can be chosen to collide, and a dict of them would take quadratic time.
-    if sum(n * (n - 1) for n in Counter(map(hash, keys)).values()) > _MOST_COLLISIONS:
-        raise ValueError
-    return {key: value for key, (_, value) in zip(keys, pairs, strict=True)}
+
+def _frozen(key: Any) -> Any:
+    return tuple(map(_frozen, key)) if type(key) is list else key

@@ -58,6 +58,9 @@ class ClientMachine:
     def deadline(self) -> float:
         return -math.inf if self._awake or self.sends else self.alarms.deadline
 
+    def end_of(self, handle: int) -> End | None:
+        return self._by_handle.get(handle)
+
     # For its ends.
 
     def add(self, end: End, now: float) -> None:

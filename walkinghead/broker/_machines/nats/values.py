@@ -63,17 +63,16 @@ def from_typed(kind: str, data: bytes) -> bytes:
 
 
 def _nearest_json(value: Any) -> object:
-    if isinstance(value, bytes):
+    kind = type(value)
+    if kind is dict:
+        return value and {_nearest_key(key): _nearest_json(each) for key, each in value.items()}
+    if kind is list or kind is tuple:
+        return list(map(_nearest_json, value))
+    if kind is bytes:
         return base64.b64encode(value).decode()
-    if isinstance(value, float) and not math.isfinite(value):
+    if kind is float and not math.isfinite(value):
         return None
-    if isinstance(value, msgpack.Timestamp):
-        return value.to_unix()
-    if isinstance(value, list | tuple):
-        return [_nearest_json(each) for each in value]
-    if isinstance(value, dict):
-        return {_nearest_key(key): _nearest_json(each) for key, each in value.items()}
-    return value
+    return value.to_unix() if kind is msgpack.Timestamp else value
 
 
 def _nearest_key(key: object) -> str:

@@ -75,16 +75,15 @@ class NatsConsumer:
         # The client may have taken more than it has told us, so these cannot be released.
         given = [held for held, _ in self._untaken] + ([] if is_lost else custody.taken)
         self._untaken.clear()
-        self._begin(self._verdicts.give_back, custody.let_go(given))
+        verdict = self._verdicts.pardon if is_lost else self._verdicts.give_back
+        self._begin(verdict, custody.let_go(given))
         self._begin_rest()
         custody.close()
 
     def _open(self, queue: str, lapsed: Lapsed) -> Steps[None]:
         stream = yield from self._jetstream.open_queue(queue)
         self._verdicts = Verdicts(queue, stream, self._jetstream)
-        self._custody = Custody(
-            stream, self._deadline, self._exchange, lapsed, self._handle_overdue
-        )
+        self._custody = Custody(stream, self._deadline, self._exchange, lapsed, self._handle_tick)
         self._puller = Puller(
             stream,
             self._custody.ack_wait,
@@ -122,6 +121,8 @@ class NatsConsumer:
         (deliveries, sequence), now = place, self._exchange.now
         if held := self._custody.held.get(sequence):  # JetStream had lost patience, or its leader.
             held.deliveries, held.reply, held.touched_at = deliveries, parcel.reply, now
+        elif self._custody.is_acknowledging(sequence):
+            pass  # It has crossed our acknowledgement, and must not be tried again, or buried.
         elif not self._is_swamped():  # Or it comes again, after JetStream's deadline.
             sender, packed, _ = unseal(parcel)
             held = Held(sequence, deliveries, parcel.reply, sender, now, now)
@@ -207,10 +208,11 @@ class NatsConsumer:
         for extension in report.extensions:
             for held in custody.find([extension.attempt]):
                 custody.extend(held, extension.ms / 1000)
-        if own := list(filter(None, map(custody.held.get, report.acks))):
-            self._withdraw([held for held in own if not held.is_taken])
-            custody.let_go(own)
-        self._begin(self._acknowledge, custody.find_lapsed(report.acks))
+        if acks := custody.find_any(report.acks):
+            self._withdraw([held for held in acks if not held.is_taken])
+            custody.let_go(acks)
+            custody.begin_acknowledging(acks)
+            self._begin(self._acknowledge, acks)
         self._begin(self._verdicts.fail, custody.let_go(custody.find(report.nacks)))
         self._begin(self._verdicts.release, custody.let_go(custody.find(report.releases)))
         self._duties.confirm(Noted(self._handle, report.serial))
@@ -219,7 +221,7 @@ class NatsConsumer:
         yield from self._verdicts.acknowledge(acks)
         self._custody.forget(acks)
 
-    def _handle_overdue(self, overdue: list[Held]) -> None:
+    def _handle_tick(self, overdue: list[Held]) -> None:
         self._begin(self._verdicts.fail, overdue)
         self._go_on()
 

@@ -46,13 +46,15 @@ class Held:
 
 
 class Lapsed:
-    """A client's messages that are its own no more. An acknowledgement for one still counts."""
+    """A consumer's messages that are its own no more. An acknowledgement for one still counts."""
 
     def __init__(self, buffer_messages: int) -> None:
         self._most = LAPSED_BUFFERS * buffer_messages
         self._held: OrderedDict[tuple[str, int], Held] = OrderedDict()
+        self.acknowledging: set[tuple[str, int]] = set()
 
     def add(self, stream: str, held: Held) -> None:
+        self.forget(stream, held.sequence)
         self._held[stream, held.sequence] = attrs.evolve(held, parcel=None) if held.parcel else held
         if len(self._held) > self._most:
             self._held.popitem(last=False)
@@ -71,10 +73,11 @@ class Custody:
         seconds: float,
         exchange: Exchange,
         lapsed: Lapsed,
-        on_overdue: Callable[[list[Held]], None],
+        on_tick: Callable[[list[Held]], None],
     ) -> None:
+        """`on_tick` is called a few times in each deadline, with the messages that are overdue."""
         self._stream, self._seconds = stream.identity, seconds
-        self._exchange, self._lapsed, self._on_overdue = exchange, lapsed, on_overdue
+        self._exchange, self._lapsed, self._on_tick = exchange, lapsed, on_tick
         self._margin = max(LEAST_MARGIN, MARGIN_SHARE * seconds)
         self.ack_wait = min(seconds + self._margin, LONGEST_ACK_WAIT)
         self.held: dict[int, Held] = {}
@@ -89,8 +92,10 @@ class Custody:
         found = ((self.held.get(each.sequence), each.number) for each in attempts)
         return [held for held, number in found if held and held.is_taken and held.attempt == number]
 
-    def find_lapsed(self, sequences: Iterable[int]) -> list[Held]:
-        return [held for each in sequences if (held := self._lapsed.get(self._stream, each))]
+    def find_any(self, sequences: Iterable[int]) -> list[Held]:
+        """Held or lapsed."""
+        found = (self.held.get(each) or self._lapsed.get(self._stream, each) for each in sequences)
+        return list(filter(None, found))
 
     def take(self, held: Held) -> None:
         """The application has it, so its deadline begins."""
@@ -114,9 +119,16 @@ class Custody:
             self._lapsed.add(self._stream, held)
         return own
 
+    def begin_acknowledging(self, messages: list[Held]) -> None:
+        self._lapsed.acknowledging.update((self._stream, held.sequence) for held in messages)
+
+    def is_acknowledging(self, sequence: int) -> bool:
+        return (self._stream, sequence) in self._lapsed.acknowledging
+
     def forget(self, acknowledged: list[Held]) -> None:
         for held in acknowledged:
             self._lapsed.forget(self._stream, held.sequence)
+            self._lapsed.acknowledging.discard((self._stream, held.sequence))
 
     def keep_watch(self) -> None:
         """Call it after any messages have come, been taken or been extended."""
@@ -131,14 +143,14 @@ class Custody:
 
     def _handle_deadline(self) -> None:
         now = self._exchange.now
-        if overdue := self.let_go(self._deadlines.take_due(now)):
-            self._on_overdue(overdue)
+        overdue = self.let_go(self._deadlines.take_due(now))
         if now >= self._touch_due:
             self._touch_due = math.inf
             for held in self.held.values():
                 if now >= held.touched_at + self.ack_wait / TOUCHES:
                     self._touch(held)
         self.keep_watch()
+        self._on_tick(overdue)
 
     def _touch(self, held: Held) -> None:
         held.touched_at = self._exchange.now

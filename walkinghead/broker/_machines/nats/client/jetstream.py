@@ -37,7 +37,6 @@ from .settings import NatsSettings
 T = TypeVar("T")
 
 PREFIX = "walkinghead_"
-WORKERS = "workers"
 QUEUES = f"{OURS.decode()}.queue"
 NOTES_STREAM = "walkinghead-notes"
 NOTES, ECHOES = f"{OURS.decode()}.note", f"{OURS.decode()}.echo"
@@ -81,6 +80,16 @@ class Stream:
     def identity(self) -> str:
         """The key alone would not do, since a stream that an operator made has none of its own."""
         return f"{self.name}.{self.key}"
+
+    @property
+    def durable(self) -> str:
+        """With the key in its name, so that no old verdict reaches a queue that is made anew."""
+        return "workers" if self.key == 1 else f"workers-{self.key}"
+
+    @property
+    def workers(self) -> str:
+        """The durable consumer, as JetStream's subjects name it."""
+        return f"{self.name}.{self.durable}"
 
     @property
     def _description(self) -> Answer:

@@ -8,7 +8,7 @@ from ...messages import Done, Listed, ListQueues, Purge, QueueListing
 from .answers import NO_STREAM, check
 from .exchange import Steps
 from .fates import name_of_purge
-from .jetstream import PREFIX, QUEUES, WORKERS, JetStream, Stream, writing_of
+from .jetstream import PREFIX, QUEUES, JetStream, Stream, writing_of
 
 _STREAM_NAME = re.compile(rf"{PREFIX}[A-Za-z0-9_-]{{1,255}}")
 
@@ -18,7 +18,7 @@ def list_queues(
 ) -> Steps[None]:
     listings = []
     for stream in sorted((yield from _list_streams(jetstream)), key=lambda stream: stream.queue):
-        workers = yield from jetstream.call(f"CONSUMER.INFO.{stream.name}.{WORKERS}")
+        workers = yield from jetstream.call(f"CONSUMER.INFO.{stream.workers}")
         listing = QueueListing(
             name=stream.queue,
             messages=stream.state("messages"),

@@ -128,6 +128,7 @@ class NatsProducer:
                 if not self._in_doubt:
                     # The credit was out of date. The client starts anew, and waits for more.
                     yield LAST_POLL / 4
+                    self._is_open = False  # Or a fate could be told to the old handle.
                     self._tell(Detached(self.handle))
                     return
             if trouble:

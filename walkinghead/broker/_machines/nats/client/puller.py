@@ -11,7 +11,7 @@ from ....._core.jsontext import to_json
 from ..wire import Parcel, parse_headers
 from .answers import NO_CONSUMER, Answer, check
 from .exchange import Chore, Steps
-from .jetstream import NANOSECONDS, WORKERS, JetStream, Stream
+from .jetstream import NANOSECONDS, JetStream, Stream
 
 EXPIRY, LATENESS = 2.0, 1.0
 PAUSE, CHECK_INTERVAL = 0.1, 10.0
@@ -46,13 +46,13 @@ class Puller:
         """JetStream has one deadline for all of a queue's consumers, so it is only ever raised."""
         stream = self._stream
         for _ in range(MOST_UPDATES):
-            info = yield from self._jetstream.call(f"CONSUMER.INFO.{stream.name}.{WORKERS}")
+            info = yield from self._jetstream.call(f"CONSUMER.INFO.{stream.workers}")
             if info.error:
                 yield from self._jetstream.find_again(stream)
             if info.error != NO_CONSUMER:
                 check(info, f"a consumer of {stream.queue}")
             if (config := info["config"])["deliver_subject"].text:
-                raise RefusedError(f"the consumer {WORKERS} of {stream.name} is no pull consumer")
+                raise RefusedError(f"the consumer {stream.workers} is no pull consumer")
             if config["ack_wait"].number >= self._ack_wait:
                 self._config, self._check_due = config, self._exchange.now + CHECK_INTERVAL
                 return
@@ -65,11 +65,16 @@ class Puller:
         stream = self._stream
         if not (config and isinstance(config, dict)):
             config = {"ack_policy": "explicit", "max_ack_pending": -1, "max_waiting": MOST_WAITING}
-        ours = {"durable_name": WORKERS, "ack_wait": self._ack_wait}
+        ours = {"durable_name": stream.durable, "ack_wait": self._ack_wait}
         info = yield from self._jetstream.call(
-            f"CONSUMER.DURABLE.CREATE.{stream.name}.{WORKERS}",
+            f"CONSUMER.DURABLE.CREATE.{stream.workers}",
             {"stream_name": stream.name, "config": config | ours},
         )
+        try:
+            yield from self._jetstream.find_again(stream)
+        except RefusedError:  # It was made anew just now, and has room for only its own.
+            yield from self._jetstream.call(f"CONSUMER.DELETE.{stream.workers}")
+            raise
         check(info, f"a consumer of {stream.queue}")
 
     def pull(self, count: int, size: int) -> None:
@@ -89,7 +94,7 @@ class Puller:
             "max_bytes": self._within("max_bytes", size),
             "expires": self._within("max_expires", round(EXPIRY * NANOSECONDS)),
         }
-        subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream.name}.{WORKERS}"
+        subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream.workers}"
         exchange.publish(subject.encode(), to_json(request), self._reply)
         self._expires_at = exchange.now + EXPIRY + LATENESS
         exchange.call_at(self._expires_at, self._expire)

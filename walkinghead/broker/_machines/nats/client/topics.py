@@ -1,7 +1,8 @@
 """A client's topics, on core NATS, for as long as one connection lasts.
 
-NATS sends a message once for each pattern that matches, so only the copy for the first is kept.
-It never tells of loss, so each message carries its place among its publisher's on that topic.
+NATS sends a message once for each pattern that matches. Of ours the copy that comes first is kept.
+A stock client's has no number, so there it is the copy for the oldest pattern.
+NATS never tells of loss, so each message carries its place among its publisher's on that topic.
 
 NATS cannot slow a publisher. But while a subscription is full and not stuck we stop reading, and
 the server keeps the rest for a while. If this client awaits an answer it must read on, and then
@@ -81,6 +82,8 @@ class _Subscription:
     index: PatternIndex[str] = attrs.Factory(PatternIndex)
     position: int = 0
     ordinals: OrderedDict[tuple[str, str], int] = attrs.Factory(OrderedDict)
+    numbers: OrderedDict[str, int] = attrs.Factory(OrderedDict)
+    """The latest of each publisher, while there are several patterns."""
 
 
 class NatsTopics:
@@ -169,7 +172,12 @@ class NatsTopics:
         if pattern[0] in barred:
             return
         topic, sids = parcel.subject.decode(errors="replace"), subscription.sids
-        if len(sids) > 1:
+        sender, packed, fields = unseal(parcel)
+        if len(sids) > 1 and sender.id:
+            if sender.number == subscription.numbers.get(sender.id):
+                return
+            _remember(subscription.numbers, sender.id, sender.number)
+        elif len(sids) > 1:
             matching = (
                 int(sids[each]) for each in subscription.index.match(topic) if each[0] not in barred
             )
@@ -178,7 +186,6 @@ class NatsTopics:
         if parcel.status == 503 and topic.startswith(f"{REPLIES}."):
             self._offer(subscription, Batch("", 0, (), (topic,), Bundle(NO_LISTENER)), 0)
             return
-        sender, packed, fields = unseal(parcel)
         missed = 0
         if sender.id and not topic.startswith(f"{REPLIES}."):
             last = subscription.ordinals.get((sender.id, topic), sender.ordinal)

@@ -16,7 +16,7 @@ from .custody import Held
 from .envelope import headers_of_copy
 from .exchange import Ask, Steps
 from .fates import notes_of_fate
-from .jetstream import NANOSECONDS, WORKERS, JetStream, Stream, writing_of
+from .jetstream import NANOSECONDS, JetStream, Stream, writing_of
 
 ACK = b"+ACK"
 DEAD_LETTERS_POLL = 1.0
@@ -57,6 +57,12 @@ class Verdicts:
         yield from self._jetstream.write_notes(notes)
         yield from self.give_back(releases)
 
+    def pardon(self, messages: list[Held]) -> Steps[None]:
+        """As `give_back`, but a last attempt that may never have begun makes no dead letter."""
+        marked = filter(self.is_last, messages)
+        yield from self._jetstream.write_notes([self._note(held, held.attempt) for held in marked])
+        yield from self.give_back(messages)
+
     def give_back(self, messages: list[Held]) -> Steps[None]:
         """At once, and at the cost of an attempt."""
         in_order = sorted(messages, key=lambda held: held.sequence)
@@ -92,7 +98,7 @@ class Verdicts:
         def find_moot() -> Steps[set[Ask]]:
             """A server that has lost its record of a delivery may not answer. It delivers anew."""
             yield from jetstream.find_again(stream)
-            info = yield from jetstream.call(f"CONSUMER.INFO.{stream.name}.{WORKERS}")
+            info = yield from jetstream.call(f"CONSUMER.INFO.{stream.workers}")
             if info.error not in (0, NO_CONSUMER):
                 return set()
             delivered = info["delivered"]["stream_seq"].number

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 from random import Random
+from weakref import WeakKeyDictionary
 
 from ....._core.address import Address
 from ....._core.errors import LimitError, RefusedError, UnreachableError, WalkingheadError
@@ -11,7 +12,7 @@ from ....._core.identity import random_token
 from ....._core.limits import Limits
 from ....._core.machine import LinkState
 from ....._core.outbox import Link, LinkOutbox
-from ...client import ClientMachine
+from ...client import ClientMachine, End
 from ...messages import (
     CloseConsumer,
     EndSession,
@@ -75,7 +76,8 @@ class NatsWay(Way):
         self._ends: dict[int, NatsProducer | NatsConsumer] = {}
         self._leaving: list[NatsConsumer] = []
         self._orders: list[Chore] = []
-        self._lapsed = Lapsed(limits.buffer_messages)
+        self._lapsed = WeakKeyDictionary[End, Lapsed]()
+        """For each of the client's consumers, which outlive connections."""
         self._logged_in_at = self._troubled_at = -math.inf
         self._last_warning = ""
 
@@ -190,7 +192,10 @@ class NatsWay(Way):
                     self._ends.pop(ended.handle, None)
                     ended.handle_lost()
             case OpenConsumer(handle):
-                self._ends[handle] = NatsConsumer(message, jetstream, self._lapsed, tell, refuse)
+                lapsed = Lapsed(self._limits.buffer_messages)
+                if opener := self._client.end_of(handle):
+                    lapsed = self._lapsed.setdefault(opener, lapsed)
+                self._ends[handle] = NatsConsumer(message, jetstream, lapsed, tell, refuse)
             case CloseConsumer(handle):
                 if isinstance(consumer := self._ends.pop(handle, None), NatsConsumer):
                     consumer.close(is_lost=False)
