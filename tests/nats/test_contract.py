@@ -236,6 +236,18 @@ async def test_queues_are_listed_purged_and_deleted(open_clients):
             await two.purge_queue(name)
 
 
+async def test_what_is_deleted_with_its_queue_is_purged(open_clients):
+    async with open_clients() as (one, two):
+        async with one.open_producer("q") as producer:
+            done, deleted = await producer.send_many(["a", "b"])
+        async with two.open_consumer("q", prefetch=1) as consumer:
+            await (await consumer.receive()).ack()
+        assert await two.delete_queue("q") == 1
+        await done.wait_processed()
+        with pytest.raises(PurgedError):
+            await deleted.wait_processed()
+
+
 async def test_a_payload_past_the_limit_is_refused_alone(open_clients):
     async with open_ends(open_clients) as (producer, consumer, client):
         with pytest.raises(LimitError):

@@ -258,6 +258,11 @@ async def test_a_stock_clients_largest_message_can_be_a_dead_letter(tmp_path):
             assert await work_off(dead, 1) == [bytes(2**20)]
 
 
+async def test_a_url_with_the_wrong_scheme_names_the_right_one(tmp_path):
+    with run_server(tmp_path) as server, pytest.raises(UnreachableError, match="with nats://"):
+        await echo(server.url.replace("nats:", "tcp:"), connect_timeout=2)
+
+
 async def test_a_short_deadline_does_not_cut_anothers_long_one(tmp_path):
     async def open_one(client, seconds):
         async with client.open_consumer("q", ack_deadline=seconds):

@@ -189,3 +189,16 @@ async def test_the_api_for_trio_says_what_to_use_instead():
     async with aio.open_node() as node:
         with pytest.raises(TypeError, match="do not mix"):
             await walkinghead.group.open_group(node, "g").__aenter__()
+
+
+def test_a_block_that_is_opened_the_wrong_way_names_the_right_one():
+    async def main():
+        with pytest.raises(TypeError, match="write `async with"):
+            await aio.open_node()
+        with pytest.raises(TypeError, match="write `async with"), aio.open_node():
+            pass
+        with pytest.raises(TypeError, match="write `with"):
+            async with blocking.open_node():
+                pass
+
+    asyncio.run(main())

@@ -1,8 +1,8 @@
-"""What an `open_*` returns. Used without its `with`, it says so, even by the name of its class."""
+"""What an `open_*` returns. Used without its own kind of `with`, it says so."""
 
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
-from typing import Any, NoReturn, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, TypeVar
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -12,10 +12,17 @@ class _Unentered:
     _keyword: str
 
     def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(
-            f"this is not open yet, so it has no {name!r}: "
-            f"write `{self._keyword} ... as opened:`, and use what that gives"
-        )
+        raise AttributeError(f"this is not open yet, so it has no {name!r}: {self._advice}")
+
+    @property
+    def _advice(self) -> str:
+        return f"write `{self._keyword} ... as opened:`, and use what that gives"
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError(f"this is opened another way: {self._advice}")
+
+    if not TYPE_CHECKING:
+        __await__ = __enter__ = __exit__ = __aenter__ = __aexit__ = _refuse
 
 
 class NeedsWith(_Unentered, AbstractContextManager[T]):

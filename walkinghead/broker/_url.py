@@ -18,7 +18,9 @@ class Url(NamedTuple):
 def parse_url(url: str) -> Url:
     expect("the URL", url, str)
     if "@" in url:  # Not shown, since it may hold a secret.
-        raise ValueError("a broker's URL has no user or secret in it: those are settings")
+        raise ValueError(
+            "a broker's URL has no user or secret: use secret=, and NatsSettings(user=)"
+        )
     scheme, has_scheme, rest = url.partition("://")
     scheme, rest = (scheme.lower(), rest) if has_scheme else ("tcp", url)
     places = [each.strip().removeprefix("nats://") for each in rest.split(",")]

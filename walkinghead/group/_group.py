@@ -354,8 +354,10 @@ def check_config(node: Node, config: GroupConfig) -> GroupConfig:
     check_name("the name", config.name, limit)
     check_name("the nick", config.nick, limit)
     for what, choices in (("order", Order), ("multicast", Multicast), ("on_split", OnSplit)):
-        if getattr(config, what) not in (None, *get_args(choices)):
-            raise ValueError(f"{what} must be one of {', '.join(get_args(choices))}")
+        if (given := getattr(config, what)) not in (None, *get_args(choices)):
+            raise ValueError(
+                f"{what} must be one of {', '.join(get_args(choices))}, not {given!r:.40}"
+            )
     expect("create", config.create, bool)
     expect("receive", config.receive, bool)
     expect("settings", config.settings, GroupSettings)
@@ -388,7 +390,7 @@ async def open_group(
     that list form one group. A founder chooses `order` (total), `multicast` (reliable) and
     `on_split` (stop); a joiner inherits them. `nick` defaults to the node's address.
 
-    `snapshot()` returns the application's state, as anything that msgpack carries, and
+    `snapshot()` returns the application's state as plain data, with no classes or sets, and
     `restore(state)` replaces it at a joiner. Both are called in the task that receives.
 
     A normal exit waits, for `connect_timeout` at most, until every member has our messages, and

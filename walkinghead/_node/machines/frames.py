@@ -118,10 +118,7 @@ class FrameDecoder:
         length, kind = _HEADER.unpack_from(buffer)
         start = _PIECE_HEADER_BYTES if kind == _PIECE else _HEADER_BYTES
         if not start <= length <= (_FRAME_BYTES if self.trusted else _STRANGERS_FRAME_BYTES):
-            is_mesh = buffer.startswith(b'{"command":"INVALID_MESSAGE"')
-            raise ProtocolError(
-                IS_A_MESH if is_mesh else "it does not speak a walkinghead node's protocol"
-            )
+            raise ProtocolError(_describe_stranger(buffer))
         if len(buffer) < length:
             return None
         body = bytes(memoryview(buffer)[start:length])
@@ -136,6 +133,14 @@ class FrameDecoder:
             self.trusted |= isinstance(message, Proof)
         del buffer[:length]
         return message
+
+
+def _describe_stranger(said: bytearray) -> str:
+    if said.startswith(b'{"command":"INVALID_MESSAGE"'):
+        return IS_A_MESH
+    if said.startswith(b"INFO {"):
+        return "it is a NATS server, whose URL begins with nats://"
+    return "it does not speak a walkinghead node's protocol"
 
 
 class FrameCodec:

@@ -237,7 +237,9 @@ class Participant:
 
     def _too_slow(self) -> EvictedError:
         name, timeout = self._config.name, self._config.settings.slow_timeout
-        return EvictedError(f"evicted from {name} for blocking its senders for {timeout:g} s")
+        return EvictedError(
+            f"evicted from {name}: it held up senders by not receiving for {timeout:g} s"
+        )
 
     def _publish(self, tenure: Tenure, now: float) -> None:
         state = tenure.state

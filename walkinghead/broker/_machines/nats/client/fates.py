@@ -7,6 +7,7 @@ lost. A message that is gone, and of which no note tells, has an unknown fate.
 """
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Callable, Iterable
 
@@ -123,9 +124,7 @@ class FateWatch:
                 continue
             first = (yield from self._jetstream.find_again(stream)).state("first_seq")
             began = self._exchange.now
-            while note := (yield from self._jetstream.read_note_after(self._name, self._cursor)):
-                self._cursor = max(self._cursor, note.sequence)
-                self._take_note(note.fields)
+            yield from self._read_notes()
             if self._exchange.now > began + POLL:  # Nor may consumers have reached the notes.
                 sightings.clear()
             overdue = 0
@@ -133,11 +132,26 @@ class FateWatch:
                 overdue = sightings.popleft()[1]
             if self._before(first):
                 sightings.append((self._exchange.now, first))
-                [purge] = yield from self._jetstream.read_notes([name_of_purge(stream)])
-                self._settle(self._before(min(first, purge["before"].number)), Fate.PURGED)
+                yield from self._settle_purged(stream, first)
                 self._settle(self._before(overdue), Fate.UNKNOWN)
                 self._on_news()
 
-    def _before(self, sequence: int) -> list[int]:
+    def wind_up(self, stream: Stream) -> Steps[None]:
+        """The queue has been deleted, so this is the last look."""
+        self.pause()
+        yield from self._read_notes()
+        yield from self._settle_purged(stream, math.inf)
+        self._on_news()
+
+    def _read_notes(self) -> Steps[None]:
+        while note := (yield from self._jetstream.read_note_after(self._name, self._cursor)):
+            self._cursor = max(self._cursor, note.sequence)
+            self._take_note(note.fields)
+
+    def _settle_purged(self, stream: Stream, first_kept: float) -> Steps[None]:
+        [purge] = yield from self._jetstream.read_notes([name_of_purge(stream)])
+        self._settle(self._before(min(first_kept, purge["before"].number)), Fate.PURGED)
+
+    def _before(self, sequence: float) -> list[int]:
         sequences = self._sequences
         return list(itertools.takewhile(lambda number: sequences[number] < sequence, sequences))

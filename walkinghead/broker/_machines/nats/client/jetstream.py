@@ -102,6 +102,10 @@ class Stream:
         return limit if (limit := self.info["config"][name].number) > 0 else math.inf
 
 
+class DeletedError(RefusedError):
+    pass
+
+
 class Note(NamedTuple):
     sequence: int
     fields: Answer
@@ -194,13 +198,13 @@ class JetStream:
         return None if answer.error == NO_STREAM else Stream(name, check(answer, queue))
 
     def find_again(self, stream: Stream) -> Steps[Stream]:
-        """Raises `RefusedError` if it has been deleted."""
+        """Raises `DeletedError`."""
         answer = yield from self.call(f"STREAM.INFO.{stream.name}")
         if answer.error != NO_STREAM:
             found = Stream(stream.name, check(answer, stream.queue))
             if found.key == stream.key:
                 return found
-        raise RefusedError(f"the queue {stream.queue} has been deleted")
+        raise DeletedError(f"the queue {stream.queue} has been deleted")
 
     def open_queue(self, queue: str) -> Steps[Stream]:
         settings, token = self.settings, token_of(queue)

@@ -54,12 +54,13 @@ def purge(request: Purge, jetstream: JetStream, tell: Callable[[object], None]) 
     if (stream := (yield from jetstream.find(request.queue))) is None:
         raise RefusedError(f"there is no queue {request.queue}")
     count, before = stream.state("messages"), stream.state("last_seq") + 1
+    if count:
+        yield from jetstream.write_notes([writing_of(name_of_purge(stream), {"before": before})])
     if request.and_delete:
         answer = yield from jetstream.call(f"STREAM.DELETE.{stream.name}")
         if answer.error != NO_STREAM:  # Or it was our own first try that deleted it.
             check(answer, f"to delete {request.queue}")
     elif count:
-        yield from jetstream.write_notes([writing_of(name_of_purge(stream), {"before": before})])
         answer = yield from jetstream.call(f"STREAM.PURGE.{stream.name}", {"seq": before})
         count = check(answer, f"to purge {request.queue}")["purged"].number
     tell(Done(request.handle, count))

@@ -9,6 +9,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 from ....._core.errors import LimitError, WalkingheadError
 from ....._core.payloads import packed_size
@@ -18,7 +19,7 @@ from .answers import TOO_LARGE, answer_of, is_full, sequence_of
 from .envelope import HEADER_BYTES, Sender, seal
 from .exchange import Ask, Chore, Steps
 from .fates import FateWatch
-from .jetstream import JetStream, Stream, Struggle
+from .jetstream import DeletedError, JetStream, Stream, Struggle
 
 SHARE = 4
 BURST_BYTES = 1024 * 1024
@@ -91,7 +92,16 @@ class NatsProducer:
         self._received = self._received_bytes = self._need = 0
 
     def _fail(self, error: WalkingheadError) -> None:
-        self._refuse(self.handle, error)
+        def wind_up() -> Steps[None]:
+            yield from self._watch.wind_up(self._stream)
+            refuse(error)
+
+        refuse = partial(self._refuse, self.handle)
+        if isinstance(error, DeletedError):
+            self._exchange.cancel(self._chore)
+            self._chore = self._exchange.start(wind_up(), refuse)
+        else:
+            refuse(error)
 
     def _open(self) -> Steps[None]:
         self._note_room(stream := (yield from self._jetstream.open_queue(self._queue)))

@@ -11,7 +11,7 @@ from ....._core.jsontext import to_json
 from ..wire import Parcel, parse_headers
 from .answers import NO_CONSUMER, Answer, check
 from .exchange import Chore, Steps
-from .jetstream import NANOSECONDS, JetStream, Stream
+from .jetstream import NANOSECONDS, DeletedError, JetStream, Stream
 
 EXPIRY, LATENESS = 2.0, 1.0
 PAUSE, CHECK_INTERVAL = 0.1, 10.0
@@ -72,7 +72,7 @@ class Puller:
         )
         try:
             yield from self._jetstream.find_again(stream)
-        except RefusedError:  # It was made anew just now, and has room for only its own.
+        except DeletedError:  # It was made anew just now, and has room for only its own.
             yield from self._jetstream.call(f"CONSUMER.DELETE.{stream.workers}")
             raise
         check(info, f"a consumer of {stream.queue}")

@@ -42,6 +42,7 @@ from .topics import NatsTopics, Ordinals
 LONGEST_NAME = 1024
 """Two must fit in a server's line."""
 TROUBLE_NOTED_AFTER = 5.0
+_NO_GREETING = "has not answered, and a walkinghead broker there would need tcp://"
 
 
 class NatsWay(Way):
@@ -251,7 +252,7 @@ class NatsWay(Way):
         return self._connection.failure
 
     def _obstacle(self) -> str:
-        complaint = failure.complaint if (failure := self._failure()) else "has not answered"
+        complaint = failure.complaint if (failure := self._failure()) else _NO_GREETING
         return f"the NATS server at {self._connection.failed_at} {complaint}"
 
     def _whom(self) -> str:
