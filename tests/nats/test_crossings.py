@@ -55,6 +55,19 @@ def test_a_fate_that_comes_while_the_producer_starts_anew_is_told():
     assert fates[0]
 
 
+def test_a_large_message_is_not_sent_again_while_it_is_still_on_its_way():
+    pair, upload = Pair(), bytearray()
+    producer, hear = pair.produce("q"), pair.server.hear
+    pair.run()
+    pair.server.hear = upload.extend
+    producer.send(pack_value(bytes(500_000)))
+    pair.run(8)
+    pair.server.hear = hear
+    hear(bytes(upload))
+    pair.run(3)
+    assert (producer.stored, len(pair.server.messages[STREAM])) == (1, 1)
+
+
 def test_a_last_attempt_that_waits_behind_long_work_goes_back():
     pair, consumer = with_jobs(2, max_attempts=3)
     offer(pair, (1, 2))

@@ -196,7 +196,7 @@ def test_each_lane_keeps_its_messages_whole_and_in_order(plan):
             assert len(piece.data) <= PIECE_BYTES
             if (data := receiver.receive(piece)) is not None:
                 received.append((piece.lane, data))
-        sender.handle_sent(0, idle=True)
+        sender.handle_sent(0, 0, idle=True)
     assert sorted(received, key=lambda pair: pair[0]) == sorted(sent, key=lambda pair: pair[0])
 
 

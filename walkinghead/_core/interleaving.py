@@ -76,6 +76,9 @@ class Reassembler(Generic[Lane]):
         self._partial: dict[Lane, bytearray] = {}
         self.buffered = 0
 
+    def __contains__(self, lane: Lane) -> bool:
+        return lane in self._partial
+
     def add(
         self, lane: Lane, piece: bytes | memoryview, is_first: bool, is_last: bool
     ) -> bytes | None:

@@ -23,6 +23,7 @@ from .._core.limits import MIB, Limits
 from .._core.machine import Datagram, Datagrams, LinkState
 from .._core.outbox import Link, LinkOutbox
 from .._core.refusal_log import RefusalLog
+from .._core.transfers import Transfers
 from .._replication.detector import FailureDetector
 from .cookies import Cookies
 from .layout import REFUSAL, VERSION, Kind, Packet, Reason, Seal, unpack_connect
@@ -51,6 +52,7 @@ class _Peer:
     socket: Link
     remote: Hashable
     link: DatagramLink
+    transfers: Transfers = attrs.Factory(Transfers)
 
 
 @attrs.frozen(kw_only=True)
@@ -206,6 +208,10 @@ class Listener:
             self.drop(peer.id, str(fault))
         if link.heard_at == now:
             self._silence.heard(peer, now)
+            if link.sender.messages.size:
+                peer.transfers.leaving_at = now
+            if link.receiver.buffered:
+                peer.transfers.arriving_at = now
         if (size := link.receiver.buffered) or self._unfinished.total:
             self._count(self._unfinished, peer, size)
 

@@ -11,7 +11,7 @@ from .._core.limits import MIB
 from .._node.machines.node import NodeMachine
 from .._node.machines.peers import Peer
 from .._node.machines.quiet import CALLERS_CHANNEL, Called, Lost, News
-from .machine import MESSAGES, OverlayMachine, lane_of
+from .machine import LARGE_ERRANDS, MESSAGES, OverlayMachine, lane_of
 from .ring.ids import ID_BYTES, Contact
 from .ring.messages import Fate, Trouble
 
@@ -45,6 +45,7 @@ class Courier:
         self._hiccups: deque[tuple[float, str]] = deque()
         self._troubles: deque[tuple[Contact, Trouble]] = deque()
         machine.post.shortcuts.is_linked = node.peers.by_name.__contains__
+        machine.router.is_busy = self._is_busy
         machine.out.decisions = node.out.decisions
         node.attach(self)
         node.channels[CALLERS_CHANNEL] = node.peers.caller = self
@@ -149,6 +150,12 @@ class Courier:
                 self._machine.handle_trouble(*self._troubles.popleft(), now)
         if out.events:
             self._node.out.events += out.take_events()
+
+    def _is_busy(self, contact: Contact) -> bool:
+        if not (peer := self._peers.by_name.get(contact.name)):
+            return False
+        lane = CALLERS_CHANNEL, LARGE_ERRANDS
+        return peer.lanes.is_sending(*lane) or peer.lanes.is_receiving(*lane)
 
     def _encode(self, contact: Contact, message: object) -> bytes:
         own_id = self._machine.table.me.id

@@ -25,7 +25,7 @@ from .trees.shared import Shared
 MESSAGES = Vocabulary(
     {kind.__name__.lower(): kind for kind in (*ring.KINDS, *DOWNWARD, *UPWARD)}, ring.CONVERTER
 )
-_URGENT, _LARGE_ERRANDS, _TREES = range(3)
+_URGENT, LARGE_ERRANDS, _TREES = range(3)
 _ROUNDS = 6
 _ERRANDS = (ring.Routed, ring.Answer)
 _NEED_NO_ANSWER = (ring.Welcome, ring.Pong, ring.Same, ring.Answer, ring.Busy)
@@ -34,7 +34,7 @@ _NEED_NO_ANSWER = (ring.Welcome, ring.Pong, ring.Same, ring.Answer, ring.Busy)
 def lane_of(message: object) -> int:
     if isinstance(message, _ERRANDS):
         if len(message.body) > SMALL_BODY:
-            return _LARGE_ERRANDS
+            return LARGE_ERRANDS
         return ANSWERS_LANE if isinstance(message, ring.Answer) else _URGENT
     return _TREES if isinstance(message, DOWNWARD) else _URGENT
 

@@ -6,6 +6,7 @@ a piece from each waiting lane in turn. The link's own frames, such as heartbeat
 
 from ..._core.interleaving import Interleaver, Reassembler
 from ..._core.outbox import Link, LinkOutbox
+from ..._core.transfers import Transfers
 from .frames import PIECE_BYTES, Piece
 
 AHEAD_BYTES = 2 * PIECE_BYTES
@@ -18,6 +19,7 @@ class Lanes:
         self._outgoing = Interleaver[tuple[int, int]]()
         self._incoming = Reassembler[tuple[int, int]]()
         self._ahead = 0
+        self.transfers = Transfers()
 
     @property
     def unfinished(self) -> int:
@@ -44,9 +46,17 @@ class Lanes:
         self._pump()
         return has_room
 
-    def handle_sent(self, size: int, *, idle: bool) -> None:
+    def is_sending(self, channel: int, lane: int) -> bool:
+        return (channel, lane) in self._outgoing.waiting
+
+    def is_receiving(self, channel: int, lane: int) -> bool:
+        """Whether a message has partly arrived. It goes on arriving while the link lives."""
+        return (channel, lane) in self._incoming
+
+    def handle_sent(self, size: int, now: float, *, idle: bool) -> None:
         self._ahead = 0 if idle else max(0, self._ahead - size)
         if self._outgoing.waiting:
+            self.transfers.leaving_at = now
             self._pump()
 
     def reset(self, channel: int) -> None:

@@ -136,6 +136,7 @@ class NodeMachine:
             if data is None or self.peers.unfinished.total:
                 self._count(self.peers.unfinished, peer, self._uncredited(peer))
             if data is None:
+                peer.lanes.transfers.arriving_at = now
                 return
             if component := self.channels.get(piece.channel):
                 component.handle_message(peer.name, data, now)
@@ -172,7 +173,7 @@ class NodeMachine:
 
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
         if type(state) is Sent and (peer := self.peers.by_link.get(link)):
-            peer.lanes.handle_sent(state.size, idle=state.idle)
+            peer.lanes.handle_sent(state.size, now, idle=state.idle)
             if self.peers.unsent.total and not peer.address:
                 self.peers.unsent.note(link, peer.lanes.unsent)
         else:

@@ -28,6 +28,10 @@ from .table import Table
 FIRST_PATIENCE, LONGEST_PATIENCE = 2.0, 16.0
 HOLDING_TIME = 20.0
 """A hop forgets a message after this long, and before twice that."""
+SLOWEST_BYTES = 100_000
+"""A second. A long message gets that much more of either."""
+LONGEST_CROSSING = 300.0
+"""For so long, a message may be taken to be waiting its turn on a link that is busy."""
 MOST_HOPS = 400
 MOST_HELD, MOST_HELD_BYTES = 20_000, 16 * MIB
 """For each service, so that one whose answers are slow holds up no other."""
@@ -50,6 +54,8 @@ class Errand:
     patience: float = FIRST_PATIENCE
     attempts: int = 0
     is_over: bool = False
+    held: "_Held | None" = None
+    """The attempt that is under way."""
 
 
 @attrs.define(eq=False)
@@ -93,6 +99,8 @@ class Router:
         self._returned: deque[tuple[Call, Answer | None]] = deque()
         self._tidy_due = math.inf
         self.rerouted = 0
+        self.is_busy: Callable[[Contact], bool] = lambda contact: False
+        """Whether long messages are crossing to or from it. Whoever carries them sets this."""
 
     @property
     def deadline(self) -> float:
@@ -122,7 +130,8 @@ class Router:
 
     def cancel(self, errand: Errand | None) -> None:
         if errand:
-            errand.is_over, errand.body = True, b""  # A service may hold its call for long.
+            errand.is_over, errand.held = True, None
+            errand.body = b""  # A service may hold its call for long.
             self._due.clear(errand)
 
     def answer(self, call: Call, body: bytes = b"") -> None:
@@ -161,20 +170,27 @@ class Router:
 
     def launch_due(self, now: float) -> None:
         for errand in self._due.take_due(now):
-            if not errand.is_over:
+            if errand.held and self._may_be_crossing(errand.held, now):
+                self._due.set(errand, now + FIRST_PATIENCE)
+            elif not errand.is_over:
                 self._launch(errand, now)
 
     def handle_deadline(self, now: float) -> None:
         self.launch_due(now)
         self._conclude_returned(now)
         if now >= self._tidy_due:
-            for ticket in [t for t, held in self._held.items() if now >= held.since + HOLDING_TIME]:
-                self._release(ticket)
+            for ticket, held in list(self._held.items()):
+                is_old = now >= held.since + HOLDING_TIME + len(held.call.body) // SLOWEST_BYTES
+                if is_old and not self._may_be_crossing(held, now):
+                    self._release(ticket)
             self._tidy_due = now + HOLDING_TIME if self._held else math.inf
+
+    def _may_be_crossing(self, held: _Held, now: float) -> bool:
+        return now < held.since + LONGEST_CROSSING and self.is_busy(held.onward)
 
     def _launch(self, errand: Errand, now: float) -> None:
         errand.attempts += 1
-        self._due.set(errand, now + errand.patience)
+        self._due.set(errand, now + errand.patience + len(errand.body) // SLOWEST_BYTES)
         errand.patience = min(2 * errand.patience, LONGEST_PATIENCE)
         call = Call(errand.key, errand.service, errand.body, 0, False, errand, errand.attempts)
         via, errand.via = errand.via, None
@@ -227,7 +243,9 @@ class Router:
         if is_bulky or self._held_counts[share] >= MOST_HELD:
             self.decline(call)
             return
-        self._held[ticket := next(self._tickets)] = _Held(call, onward, now)
+        held = self._held[ticket := next(self._tickets)] = _Held(call, onward, now)
+        if isinstance(call.source, Errand):
+            call.source.held = held
         self._held_counts[share] += 1
         self._held_bytes[share] += len(call.body)
         if self._tidy_due == math.inf:
@@ -238,7 +256,9 @@ class Router:
         )
 
     def _release(self, ticket: int) -> Call:
-        call = self._held.pop(ticket).call
+        call = (held := self._held.pop(ticket)).call
+        if isinstance(call.source, Errand) and call.source.held is held:
+            call.source.held = None
         self._held_counts[share := self._share_of(call)] -= 1
         self._held_bytes[share] -= len(call.body)
         return call

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from .tree import Tree
 
 QUICK_GRAFTS = 8
-ADOPTION_PATIENCE = 3.0
+ADOPTION_PATIENCE, LONGEST_ADOPTION_PATIENCE = 3.0, 96.0
+"""It doubles, since the word may wait behind other topics' messages on a slow link."""
 
 Listener = Callable[[tuple[Head, ...]], None]
 
@@ -29,6 +30,7 @@ class Stem:
         self._errand: Errand | None = None
         self._toward: Contact | None = None
         self._backoff = Backoff(shared.rng)
+        self._patience = ADOPTION_PATIENCE
         self._graft_due = -math.inf
         self._asked = self._answered = 0
         self._is_mending = False
@@ -78,6 +80,7 @@ class Stem:
     def handle_adopted(self, parent: Contact) -> None:
         self._shared.router.cancel(self._errand)
         self.parent, self._errand, self._is_mending = parent, None, True
+        self._patience = ADOPTION_PATIENCE
         self._shared.out.explain(
             f"our parent for {self._tree.topic} is {parent.address}", "it is on the way to the root"
         )
@@ -117,5 +120,6 @@ class Stem:
         if answer.body:
             self.let_go(from_body(answer.body, Redirect).toward)
         else:
-            self._errand, self._graft_due = None, now + ADOPTION_PATIENCE
+            self._errand, self._graft_due = None, now + self._patience
+            self._patience = min(2 * self._patience, LONGEST_ADOPTION_PATIENCE)
         self._tree.wake()

@@ -100,6 +100,10 @@ class Leadership:
                 follower.next, follower.rewound_in = retry_from, self._round
                 self._send_append(peer, follower, with_entries=False)
 
+    def note_alive(self, peer: str, now: float) -> None:
+        if peer in self._followers:
+            self._detector.heard(peer, now)
+
     def lose(self, peer: str) -> None:
         self._detector.forget(peer)
 

@@ -240,6 +240,14 @@ class ReplicatedLog:
             self._election.start(now, trial=True)
         self._advance(now)
 
+    def note_alive(self, peer: str, now: float) -> None:
+        """A long message of the log is crossing to or from it, ahead of any heartbeat."""
+        if self._leadership:
+            self._leadership.note_alive(peer, now)
+        elif peer == self.leader:
+            self._election.leader_heard_at = now
+            self._election.put_off(now)
+
     def handle_stored(self, now: float) -> None:
         if self._out.journal.stored >= self._storage.promise_ticket:
             held, self._held = self._held, []

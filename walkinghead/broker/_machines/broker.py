@@ -9,6 +9,7 @@ from ..._core.errors import LimitError, RefusedError
 from ..._core.limits import Limits
 from ..._core.outbox import Link, Outbox
 from ..._core.records import Recovered
+from ..._core.transfers import Transfers, TransfersOf
 from .config import BrokerSettings, Budgets
 from .messages import (
     Done,
@@ -24,7 +25,6 @@ from .messages import (
 from .queues.table import QueueTable
 from .topics.messages import FOR_BROKER
 from .topics.table import TopicTable
-from .upload import Unfinished
 
 LISTINGS_IN_A_MESSAGE = 200
 
@@ -67,17 +67,17 @@ class BrokerMachine:
         budgets: Budgets = Budgets(),
     ) -> None:
         self.out = out
-        self.unfinished: Unfinished = lambda peer: 0
+        self.transfers: TransfersOf = lambda peer: Transfers()
         """Whoever carries the messages sets this."""
 
-        def unfinished(peer: Link) -> int:
-            return self.unfinished(peer)
+        def transfers(peer: Link) -> Transfers:
+            return self.transfers(peer)
 
         self.table = QueueTable(
             settings=settings,
             limits=limits,
             budgets=budgets,
-            unfinished=unfinished,
+            transfers=transfers,
             rng=rng,
             out=out,
             recovered=recovered,
@@ -87,7 +87,7 @@ class BrokerMachine:
             settings=settings,
             limits=limits,
             budgets=budgets,
-            unfinished=unfinished,
+            transfers=transfers,
             rng=rng,
             out=out,
         )

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from ..._core.errors import RefusedError
 from ..._core.outbox import Link, LinkOutbox
+from ..._core.transfers import Transfers
 from ..._datagrams.listener import Listener
 from ..._node.machines.node import NodeMachine
 from ..._node.machines.peers import NodeConfig
@@ -19,8 +20,7 @@ class Door(Protocol):
     def drop(self, link: int, now: float) -> None:
         """The door reports the loss later, as it does any other."""
 
-    def unfinished(self, link: int) -> int:
-        """The bytes of its messages that have partly arrived."""
+    def transfers(self, link: int) -> Transfers: ...
 
 
 class Hall:
@@ -30,7 +30,7 @@ class Hall:
         self.broker = broker
         self._out = out
         broker.out.decisions = out.decisions
-        broker.unfinished = self._unfinished
+        broker.transfers = self._transfers
         self._numbers = itertools.count(1)
         self._peers: dict[tuple[Door, int], Link] = {}
         self._ways: dict[Link, tuple[Door, int]] = {}
@@ -42,9 +42,9 @@ class Hall:
         table = self.broker.table
         return table.consumers * table.shared.largest
 
-    def _unfinished(self, peer: Link) -> int:
+    def _transfers(self, peer: Link) -> Transfers:
         door, link = self._ways[peer]
-        return door.unfinished(link)
+        return door.transfers(link)
 
     def begin_closing(self, now: float) -> None:
         if not self.is_closing:
@@ -124,9 +124,9 @@ class NodeDoor:
         if link in self._node.peers.by_link:
             self._node.peers.drop(link, None, now)
 
-    def unfinished(self, link: int) -> int:
+    def transfers(self, link: int) -> Transfers:
         peer = self._node.peers.by_link.get(link)
-        return peer.lanes.unfinished if peer else 0
+        return peer.lanes.transfers if peer else Transfers()
 
     def handle_peer(self, peer: str, now: float) -> None:
         linked = self._node.peers.by_name.get(peer)
@@ -173,9 +173,9 @@ class DatagramDoor:
     def drop(self, link: int, now: float) -> None:
         self.listener.drop(link)
 
-    def unfinished(self, link: int) -> int:
+    def transfers(self, link: int) -> Transfers:
         peer = self.listener.peers.get(link)
-        return peer.link.receiver.buffered if peer else 0
+        return peer.transfers if peer else Transfers()
 
     def handle_opened(self, link: int, now: float) -> None:
         self._hall.enter(self, link, now)

@@ -245,5 +245,6 @@ _LANES: tuple[tuple[type, ...], ...] = (
     (StateRequest, StateChunk, StateGone),
 )
 LANE_OF = {kind: lane for lane, kinds in enumerate(_LANES) for kind in kinds}
+LOG_LANE = LANE_OF[raft.Append]
 # A class's name is its name on the wire, so none of these may be renamed.
 MESSAGES = Vocabulary({kind.__name__: kind for kind in LANE_OF})

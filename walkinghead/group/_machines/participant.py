@@ -295,6 +295,7 @@ class Participant:
             join=join,
             sitting=Sitting(seat, config, self.own),
             peers=self._node.peers,
+            channel=self.group,
             patience=self._node.config.link_timeout,
             rng=self._rng,
             now=now,

@@ -43,6 +43,7 @@ from .coordinator import Coordinator
 from .lineage import Lineage
 from .messages import (
     COMMANDS,
+    LOG_LANE,
     Absorb,
     Batch,
     Beacon,
@@ -83,6 +84,7 @@ class Tenure:
         join: Join,
         sitting: Sitting,
         peers: Peers,
+        channel: int,
         patience: float,
         rng: Random,
         now: float,
@@ -92,7 +94,7 @@ class Tenure:
         self.sitting = sitting
         self.state = sitting.state
         self.out = sitting.out
-        self._peers = peers
+        self._peers, self._channel = peers, channel
         self._patience = patience
         self._log_out = Outbox[str](NoJournal())
         self._log_out.decisions = self.out.decisions
@@ -228,9 +230,20 @@ class Tenure:
         self._tick_due = now + BUSY_TICK if is_busy else next_tick(now, TICK)
         self._report_due = now
         self._must_review = True
+        self._allow_for_long_messages(now)
         self.sitting.tick(now)
         if self._coordinator and self._coordinator.is_idle():
             self._lineage.signal(self.group_nodes)
+
+    def _allow_for_long_messages(self, now: float) -> None:
+        """On a slow link one entry can take longer than any timeout."""
+        leading, leader = self._coordinator, self.log.leader
+        for name in (*self.state.seats, *leading.joiners) if leading else (leader,):
+            if name and (peer := self._peers.by_name.get(id_of(name))):
+                is_crossing = peer.lanes.is_sending if leading else peer.lanes.is_receiving
+                if is_crossing(self._channel, LOG_LANE):
+                    self.log.note_alive(name, now)
+                    self.progressed_at = now
 
     def _report(self, now: float) -> None:
         self._report_due = math.inf

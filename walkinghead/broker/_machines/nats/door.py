@@ -16,6 +16,7 @@ from ...._core.limits import Limits
 from ...._core.machine import Accepted, Closed, Finished, LinkState, Receiving, Rejected, Sent
 from ...._core.outbox import Link, LinkOutbox
 from ...._core.refusal_log import RefusalLog
+from ...._core.transfers import Transfers
 from ...._replication.detector import FailureDetector
 from ..doors import Hall
 from ..messages import Encoded
@@ -83,9 +84,9 @@ class NatsDoor:
 
     # For the hall.
 
-    def unfinished(self, link: int) -> int:
-        """A visitor asks for credit only once it has the whole message."""
-        return 0
+    def transfers(self, link: int) -> Transfers:
+        """A visitor is in this process, so nothing of its own is ever on the way."""
+        return Transfers()
 
     def send(self, link: int, message: Encoded) -> None:
         if visitor := self._visitors.get(link):

@@ -21,7 +21,6 @@ from ...._core.limits import MIB
 from ...._core.outbox import Link, Outbox
 from ...._replication.window import Credit
 from ..messages import Full, Grant, Recall
-from ..upload import Upload
 from .amount import NOTHING, Amount
 from .sessions import FIRST_PATIENCE, Session
 
@@ -40,7 +39,6 @@ class Feed:
     credit: Credit = attrs.Factory(Credit)
     need: Amount = NOTHING
     is_recalled: bool = False
-    upload: Upload = attrs.Factory(Upload)
 
     @property
     def unused(self) -> Amount:

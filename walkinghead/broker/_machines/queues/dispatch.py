@@ -16,6 +16,7 @@ from ...._core.alarms import Alarms
 from ...._core.errors import ProtocolError
 from ...._core.limits import KIB
 from ...._core.outbox import Link
+from ...._core.transfers import TransfersOf
 from ..config import Budgets
 from ..messages import RUN_MESSAGES, Attempt, Deliver, Noted, Overdue, Report, Rested, Suspended
 from .backlog import Backlog, Entry
@@ -33,6 +34,7 @@ class Outflow:
 
     window: int
     budgets: Budgets
+    transfers: TransfersOf
     untaken_bytes: int = 0
 
     @property
@@ -140,6 +142,9 @@ class Dispatch:
             if not outlet.is_overdue:  # If it is frozen, the next attempt must not go there too.
                 outlet.is_overdue = True
                 self._ledger.send(outlet.peer, Overdue(outlet.handle))
+        if now >= outlet.untaken_due:  # They may still be crossing a slow link.
+            crossed_at = self._outflow.transfers(outlet.peer).leaving_at
+            outlet.untaken_due = max(outlet.untaken_due, crossed_at + outlet.patience)
         if now >= outlet.untaken_due:  # A consumer that was running would have given them back.
             outlet.is_suspended = True
             self._ledger.send(outlet.peer, Suspended(outlet.handle, outlet.epoch))

@@ -15,6 +15,7 @@ from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
 from ...._core.payloads import packed_size
 from ...._core.records import Recovered
+from ...._core.transfers import TransfersOf
 from ..config import DEAD_SUFFIX, BrokerSettings, Budgets, check_queue_name
 from ..messages import (
     CloseConsumer,
@@ -30,7 +31,6 @@ from ..messages import (
     Run,
     Want,
 )
-from ..upload import Unfinished
 from .admission import Feed, Room
 from .amount import Amount
 from .backlog import SPACE, Header
@@ -48,14 +48,14 @@ class QueueTable:
         settings: BrokerSettings,
         limits: Limits,
         budgets: Budgets,
-        unfinished: Unfinished,
+        transfers: TransfersOf,
         rng: Random,
         out: Outbox[Link],
         recovered: Recovered,
         now: float,
     ) -> None:
         self._limits = limits
-        self._unfinished = unfinished
+        self._transfers = transfers
         self._rng = rng
         self.ledger = ledger = Ledger(out)
         self.sessions = Sessions(settings, ledger, rng, recovered, now)
@@ -69,7 +69,7 @@ class QueueTable:
             shelf=Shelf(ledger, budgets),
             sessions=self.sessions,
             transit=Room(transit, lambda: ledger.unstored, kept_back=transit // 2),
-            outflow=Outflow(limits.buffer_bytes, budgets),
+            outflow=Outflow(limits.buffer_bytes, budgets, transfers),
             recalls=Alarms(),
             reviews=Alarms(),
             wake=self._wake,
@@ -144,8 +144,9 @@ class QueueTable:
     def handle_deadline(self, now: float) -> None:
         silent: dict[Link, None] = {}
         for feed in self.shared.recalls.take_due(now):
-            if feed.upload.has_advanced(self._unfinished(feed.peer)):  # The answer is behind that.
-                self.shared.recalls.set(feed, now + feed.session.patience)
+            # Its answer may be behind a long message.
+            if now < (due := self._transfers(feed.peer).arriving_at + feed.session.patience):
+                self.shared.recalls.set(feed, due)
             else:
                 silent[feed.peer] = None
         # All of a silent peer's producers go together, or each would cost the others a wait.

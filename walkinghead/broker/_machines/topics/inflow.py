@@ -26,9 +26,9 @@ from ...._core.alarms import Alarms
 from ...._core.errors import ProtocolError
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
+from ...._core.transfers import TransfersOf
 from ...._replication.detector import FailureDetector
 from ...._replication.window import Credit
-from ..upload import Unfinished, Upload
 from .messages import ALLOWANCE, Confirm
 
 PASSES = 32
@@ -52,7 +52,6 @@ class Inflow:
     told: tuple[int, int] = (0, 0)
     awaited: int = 0
     """The confirmations up to this number are not put off."""
-    upload: Upload = attrs.Factory(Upload)
     silent_spells: int = 0
     patience: int = 1
     """Its credit is written off after so many silent spells of `stuck_seconds`."""
@@ -77,9 +76,9 @@ class Ticket:
 
 class Inflows:
     def __init__(
-        self, *, budget: int, limits: Limits, unfinished: Unfinished, out: Outbox[Link]
+        self, *, budget: int, limits: Limits, transfers: TransfersOf, out: Outbox[Link]
     ) -> None:
-        self._unfinished = unfinished
+        self._transfers, self._spell = transfers, limits.stuck_seconds
         self._pool = int(budget / (1 + PASSES_SHARE + OVERDRAFT_SHARE))
         self._window = limits.buffer_bytes
         self._out = out
@@ -178,7 +177,7 @@ class Inflows:
 
     def _handle_silence(self, inflow: Inflow, now: float) -> None:
         assert inflow.peer is not None
-        is_uploading = inflow.upload.has_advanced(self._unfinished(inflow.peer))
+        is_uploading = now < self._transfers(inflow.peer).arriving_at + self._spell
         inflow.silent_spells = 0 if is_uploading else inflow.silent_spells + 1
         if inflow.silent_spells < inflow.patience:
             self.watch.heard(inflow, now)

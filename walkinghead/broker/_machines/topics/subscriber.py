@@ -12,6 +12,8 @@ import math
 import attrs
 
 from ...._core.errors import ProtocolError
+from ...._core.limits import Limits
+from ...._core.transfers import TransfersOf
 from ...._replication.detector import FailureDetector
 from ...._replication.patience import Patience
 from .inflow import Inflows
@@ -28,6 +30,8 @@ class Shared:
     outflows: Outflows
     watch: FailureDetector["Subscriber"]
     """Those that are full, or have been since they last kept the pace."""
+    limits: Limits
+    transfers: TransfersOf
     starved: dict["Subscriber", None] = attrs.Factory(dict)
     """Those whose posts wait for the broker's budget."""
     skipped: int = 0
@@ -58,6 +62,7 @@ class Subscriber:
     _report: Intake = NO_INTAKE
     _messages: int = 0
     _bytes: int = 0
+    _extra_spells: int = 0
     skipped: int = 0
 
     @property
@@ -111,9 +116,20 @@ class Subscriber:
 
     def handle_silence(self, now: float) -> bool:
         """Its time to keep the pace is up. Returns whether it is stuck."""
-        if self._is_full():
+        if self._is_full() and self._is_downloading(now):
+            self._extra_spells += 1
+            self._shared.watch.heard(self, now)
+        elif self._is_full():
             self._stick(now)
         return self._patience.is_stuck
+
+    def _is_downloading(self, now: float) -> bool:
+        """Its next message is crossing, and at the pace would need longer than it has had."""
+        peer, limits = self.outflow.peer, self._shared.limits
+        if peer is None or not self._kept:
+            return False
+        is_moving = now < self._shared.transfers(peer).leaving_at + limits.stuck_seconds / 2
+        return is_moving and self._kept[0][1].size > (self._extra_spells + 1) * limits.stuck_bytes
 
     def next_messages(self) -> tuple[object, ...]:
         if self._sent < len(self._kept):
@@ -192,6 +208,7 @@ class Subscriber:
         watch = self._shared.watch
         if self._is_full() and not self._patience.is_lenient and self not in watch:
             self._patience.start_clock()
+            self._extra_spells = 0
             watch.heard(self, now)
 
     def _stick(self, now: float) -> None:

@@ -17,6 +17,7 @@ from ...._core.events import Notice
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
 from ...._core.payloads import packed_size
+from ...._core.transfers import TransfersOf
 from ...._replication.detector import FailureDetector
 from ...._replication.patience import Patience
 from ..config import (
@@ -26,7 +27,6 @@ from ..config import (
     Budgets,
 )
 from ..messages import RUN_MESSAGES, Dismissed
-from ..upload import Unfinished
 from .bundle import Bundle
 from .inflow import Inflow, Inflows, Ticket
 from .messages import (
@@ -75,7 +75,7 @@ class TopicTable:
         settings: BrokerSettings,
         limits: Limits,
         budgets: Budgets,
-        unfinished: Unfinished,
+        transfers: TransfersOf,
         rng: Random,
         out: Outbox[Link],
     ) -> None:
@@ -84,13 +84,15 @@ class TopicTable:
         self._rng = rng
         self._out = out
         self._inflows = Inflows(
-            budget=budgets.inflow_bytes, limits=limits, unfinished=unfinished, out=out
+            budget=budgets.inflow_bytes, limits=limits, transfers=transfers, out=out
         )
         self._outflows = Outflows(budget=settings.topic_buffer_bytes, limits=limits, out=out)
         self.shared = Shared(
             inflows=self._inflows,
             outflows=self._outflows,
             watch=FailureDetector(limits.stuck_seconds),
+            limits=limits,
+            transfers=transfers,
         )
         self.index = PatternIndex[Subscriber]()
         self.subscriptions = self._choosy = 0

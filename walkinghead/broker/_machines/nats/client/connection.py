@@ -104,8 +104,10 @@ class Connection:
         if link != self._link:
             return
         match state:
-            case Sent(size):
+            case Sent(size, idle):
                 self.unsent_bytes -= size
+                if not idle:  # It takes a long message, and no ping can pass that.
+                    self._note_alive(now)
             case Receiving():
                 self._note_alive(now)
             case Connected():

@@ -29,6 +29,7 @@ OURS = b"_walkinghead"
 PATIENCE, LONGEST_PATIENCE = 2.0, 8.0
 SLOWEST_BYTES = 500_000
 """A second. Large questions get that much longer."""
+LARGE_BYTES = 64 * 1024
 
 
 class Ask(NamedTuple):
@@ -213,7 +214,16 @@ class Exchange:
             chore.subjects[subject], self._asked[subject] = place, chore
             self.publish(ask.subject, ask.data, subject, ask.headers)
             size += len(ask.data)
-        self._timers.set(chore, self.now + chore.patience + size / SLOWEST_BYTES)
+        awaited = chore.subjects
+
+        def start_clock() -> None:
+            if chore.subjects is awaited:
+                self._timers.set(chore, self.now + chore.patience + size / SLOWEST_BYTES)
+
+        if size > LARGE_BYTES:  # On a slow link they would be asked again for ever.
+            self.after_round_trip(start_clock)
+        else:
+            start_clock()
 
     def _handle_reply(self, parcel: Parcel) -> None:
         if chore := self._asked.pop(parcel.subject, None):
