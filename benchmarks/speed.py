@@ -70,8 +70,8 @@ AGAINST_PEERS = [
     Row("Mesh", "mesh", "bare relay", "rate", 0.6),
 ]
 AGAINST_OURSELVES = [
-    Row("FIFO order", "fifo", "total", "rate", 1),
-    Row("Causal order", "causal", "total", "rate", 1),
+    Row("FIFO order", "fifo, in turns", "total, in turns", "rate", 1),
+    Row("Causal order", "causal, in turns", "total, in turns", "rate", 1),
     Row("Topics over UDP", "topics, UDP", "topics", "rate", 0.5),
     *(
         Row(f"Without trio: {work}, {face}", f"{work}, {face}", work, "rate", 0.5)

@@ -12,6 +12,7 @@ from collections import deque
 
 import attrs
 
+from ..._core.arguments import LARGEST_SETTING
 from ..._core.errors import ProtocolError
 from ..._core.outbox import Outbox
 from ..._core.packing import pack_value
@@ -45,7 +46,9 @@ ORDERS: dict[str, type[HoldBack[list[bytes]]]] = {
 }
 SOURCE_PATIENCE = 2.0
 # The senders' windows are the bound, and nothing may be let go before all have it.
-_UNBOUNDED = 2**60
+_UNBOUNDED = LARGEST_SETTING
+# The members' reports are what a sender waits for, so the log's own acknowledgements can be few.
+_BROADCAST = BroadcastConfig(capacity=_UNBOUNDED, lead=_UNBOUNDED, acknowledgement_delay=0.1)
 
 
 class Stream:
@@ -137,8 +140,7 @@ class Sequenced(Stream):
 class Direct(Stream):
     def __init__(self, me: Seat, state: GroupState, inbox: Inbox, out: Outbox[str]) -> None:
         super().__init__(me, state, inbox, out)
-        config = BroadcastConfig(capacity=_UNBOUNDED, lead=_UNBOUNDED)
-        self.log = BroadcastLog(me=me.name, config=config, out=out)
+        self.log = BroadcastLog(me=me.name, config=_BROADCAST, out=out)
         self._origins: set[str] = set()
         self._heard_at: dict[str, float] = {}
         self._set_aside: list[tuple[str, _Held]] = []
