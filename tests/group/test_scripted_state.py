@@ -87,3 +87,54 @@ def test_a_state_past_the_limit_costs_only_the_joiner(chance):
     assert room.agree(room.all, within=1)
     room.all[0].history.events.append(Restored(()))
     assert room.agree([*room.all, room.start(join=[room.all[1].address])], within=2)
+
+
+def joiner_awaiting_state(room):
+    room.all[0].set_reading(reading=False)
+    joiner = room.start(join=[room.all[0].address])
+    room.run(3)
+    assert (joiner.view is not None, joiner.events) == (True, [])
+    return joiner
+
+
+def test_a_joiner_that_awaits_its_state_is_told_of_a_stall_and_can_reform(chance):
+    room = Room(chance, 1, transfers_state=True)
+    joiner = joiner_awaiting_state(room)
+    room.all[0].crash()
+    assert room.run(5, until=lambda: joiner.events == [Stalled()])
+    joiner.step(joiner.machine.reform)
+    assert room.agree([joiner], within=10)
+    assert of(joiner, Stalled | Rejoined)[-1] == Rejoined(missed=False)
+    assert any("goes on without" in note for note in joiner.notes)
+
+
+def test_a_joiner_that_was_told_of_a_stall_is_told_of_its_end(chance):
+    room = Room(chance, 3, transfers_state=True)
+    room.all[1].send()
+    joiner = joiner_awaiting_state(room)
+    room.split([joiner], room.all)
+    assert room.agree(room.all, within=6)
+    assert room.run(5, until=lambda: joiner.events == [Stalled()])
+    room.all[0].set_reading(reading=True)
+    room.network.heal()
+    assert room.agree([*room.all, joiner], within=15)
+    room.run(1)
+    assert of(joiner, Stalled | Rejoined) == [Stalled(), Rejoined()]
+    assert joiner.history.state() == [(room.all[1].machine.id, 1)]
+
+
+def test_a_joiner_left_with_neither_seat_nor_state_is_told_and_can_reform(chance):
+    room = Room(chance, 3, transfers_state=True)
+    donor, *others = room.all
+    joiner = joiner_awaiting_state(room)
+    first_seat = joiner.machine.tenure
+    donor.crash()
+    assert room.run(5, until=lambda: joiner.machine.tenure is not first_seat)
+    for other in others:
+        other.crash()
+    assert room.run(5, until=lambda: joiner.events == [Stalled()])
+    assert joiner.machine.own.is_stalled
+    joiner.step(joiner.machine.reform)
+    assert room.agree([joiner], within=5)
+    assert of(joiner, Stalled | Rejoined)[-1].diverged
+    assert any("goes on without" in note for note in joiner.notes)

@@ -27,7 +27,7 @@ from .search import ASK_INTERVAL, LOWEST_ID, Search
 from .sitting import Belongings, Sitting
 from .state import GroupState
 from .streams import Stream
-from .tenure import Ending, Tenure
+from .tenure import STALL_AFTER, Ending, Tenure
 
 JOIN_PATIENCE = 5.0
 PARTING = 1.0
@@ -62,7 +62,7 @@ class Participant:
         self.tenure: Tenure | None = None
         self._search: Search | None = None
         self._last_seats: list[Address] = []
-        self._seatless_since = self._chores_due = now
+        self._seatless_since = self._unseated_at = self._chores_due = now
         self._give_up_at = now + config.connect_timeout
         self._send_due = self._disband_due = math.inf
         self._last_note = ""
@@ -309,7 +309,7 @@ class Participant:
         if had_stream:
             self.own.owed = Rejoined(diverged=tenure.ending is Ending.DIVERGED)
             self.own.set_stalled(True)
-        self._seatless_since = self._chores_due = now
+        self._seatless_since = self._unseated_at = self._chores_due = now
 
     def _vacate(self, now: float) -> None:
         if tenure := self.tenure:
@@ -372,6 +372,8 @@ class Participant:
 
     def _go_on_joining(self, now: float) -> None:
         tenure, is_new = self.tenure, self.own.view is None
+        if not is_new and now >= self._unseated_at + STALL_AFTER:
+            self.own.set_stalled(True)  # One that awaited its state was not told at once.
         if self.is_leaving and self.own.outgoing.confirmed == self.own.outgoing.window.sent:
             self._end(None, now)
         elif tenure and tenure.log.has_a_say(tenure.me.name):

@@ -47,7 +47,9 @@ class Belongings:
     view: View | None = None
     era: int = 0
     owed: Rejoined | None = None
-    """What to say at the next admission, if the application has read from an earlier one."""
+    """What to say at the next admission, if the application has had any event."""
+    has_begun: bool = False
+    """Its stream has got as far as a view."""
     evicted: dict[Address, None] = attrs.Factory(dict)
     """Where members were that may have gone on without us."""
     is_stalled: bool = False
@@ -60,6 +62,13 @@ class Belongings:
         if is_stalled != self.is_stalled:
             self.is_stalled = is_stalled
             self.inbox.add(Stalled() if is_stalled else Rejoined(missed=False))
+            if is_stalled:
+                # The state may never come, unless the application re-forms the group.
+                self.inbox.add_ahead_of_state(Stalled())
+                self.owed = self.owed or Rejoined()
+
+    def begin_stream(self) -> None:
+        self.has_begun, self.owed = True, Rejoined()
 
 
 class Sitting:
@@ -250,10 +259,11 @@ class Sitting:
         unknown = max(0, skipped - max(entrant.confirmed, own.skipped))
         own.skipped = max(own.skipped, skipped)
         self._outgoing.unknown += unknown
+        never_had_it = own.view and not own.has_begun
         if entrant.donor:
             self.download = Download(entrant.donor, state.view, self.settings.state_bytes, self.out)
             self._inbox.await_state(self.download.place)
-        elif self._config.transfers_state and (len(state.seats) > 1 or (own.view and not own.owed)):
+        elif self._config.transfers_state and (len(state.seats) > 1 or never_had_it):
             self.out.emit(_NO_STATE)
         own.is_stalled = False
         if own.owed:
@@ -261,7 +271,7 @@ class Sitting:
             own.owed = Rejoined(diverged=diverged, unknown=own.owed.unknown + unknown)
             self._inbox.add(own.owed)
         if not self.download:
-            own.owed = Rejoined()
+            own.begin_stream()
 
     def _review_download(self) -> None:
         if not (download := self.download):
@@ -274,7 +284,8 @@ class Sitting:
         elif download.place.data is None:
             return
         self._last_request = (download.donor, download.request)
-        self.download, self.own.owed = None, Rejoined()
+        self.download = None
+        self.own.begin_stream()
 
     def vacate(self) -> None:
         self._inbox.withdraw_requests()

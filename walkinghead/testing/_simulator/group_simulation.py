@@ -107,7 +107,11 @@ class GroupSimulation:
         world.run(20, until=lambda: all(m.is_running and m.is_reading for m in cluster.living()))
         world.run(CALM)
         seated = [member for member in cluster.living() if member.view]
-        if self._on_split == "stop" and seated and self._has_lost_majority():
+        if (
+            self._on_split == "stop"
+            and seated
+            and (self._has_emptied() or self._has_lost_majority())
+        ):
             self._has_reformed = True
             world.counts["reform"] += 1
             for _ in range(int(CALM)):
@@ -117,6 +121,13 @@ class GroupSimulation:
         for member in cluster.living():
             member.send()
         world.run(3)
+
+    def _has_emptied(self) -> bool:
+        """Its last member has left, and the living had all been evicted by then."""
+        views = {member: member.view for member in self._cluster.members if member.view}
+        last = max(views.values(), key=lambda view: view.id)
+        [holder, *others] = last.members
+        return not others and any(m.machine.id == holder.id and m.machine.has_ended for m in views)
 
     def _has_lost_majority(self) -> bool:
         """To crashes and leaves. One that a living member threw away calls for no operator."""
