@@ -13,6 +13,7 @@ import attrs
 from walkinghead import Limits
 from walkinghead._core.outbox import Outbox
 from walkinghead._core.records import apply_in_memory
+from walkinghead._core.transfers import Transfers
 from walkinghead.broker import BrokerSettings
 from walkinghead.broker._machines.broker import BrokerMachine
 from walkinghead.broker._machines.client import ClientMachine
@@ -43,7 +44,7 @@ class Station(QueueApp):
     def connect(self):
         if self.link is None:
             self.link = next(self.bench.ids)
-            self.bench.broker.handle_connected(self.link)
+            self.bench.broker.handle_connected(self.link, Transfers())
 
     def hang_up(self):
         """The client notices. Returns the link, of which the broker has not heard."""

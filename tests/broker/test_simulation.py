@@ -106,3 +106,8 @@ def test_a_planted_bug_is_caught(checker, plant, chosen, monkeypatch):
 
 def test_the_calm_replaces_a_worker_that_hears_late_of_its_queues_deletion():
     assert simulate_queue(132).counts["purge"]
+
+
+@pytest.mark.parametrize("known_seed", [1004470, 1005778])
+def test_a_consumer_may_open_before_the_broker_has_the_last_ones_prefetch_back(known_seed):
+    assert simulate_queue(known_seed).counts["PROCESSED"]

@@ -60,12 +60,15 @@ def _unpack_warily(packed: bytes) -> Any:
 
 
 def _with_any_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
-    if len(pairs) ** 2 > _MOST_COLLISIONS:
+    if not pairs:
+        return {}
+    frozen = [(_frozen(key), value) for key, value in pairs]
+    if len(frozen) ** 2 > _MOST_COLLISIONS:
         # Such keys can be chosen to collide, and a dict of them would take quadratic time.
-        alike = Counter(hash(_frozen(key)) for key, _ in pairs).values()
+        alike = Counter(hash(key) for key, _ in frozen).values()
         if sum(n * (n - 1) for n in alike) > _MOST_COLLISIONS:
             raise ValueError
-    return {_frozen(key): value for key, value in pairs} if pairs else {}
+    return dict(frozen)
 
 
 def _frozen(key: Any) -> Any:

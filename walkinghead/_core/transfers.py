@@ -1,4 +1,8 @@
-"""When a link last moved a long message. A timer that waits behind one must not see silence."""
+"""When a link last moved a long message. A timer that waits behind one must not see silence.
+
+This is for a broker, whose client has its link to itself. Where protocols share a link, one's
+traffic must not excuse another's silence, so they ask about their own lane.
+"""
 
 import math
 from collections.abc import Callable

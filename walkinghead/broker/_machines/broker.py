@@ -9,7 +9,7 @@ from ..._core.errors import LimitError, RefusedError
 from ..._core.limits import Limits
 from ..._core.outbox import Link, Outbox
 from ..._core.records import Recovered
-from ..._core.transfers import Transfers, TransfersOf
+from ..._core.transfers import Transfers
 from .config import BrokerSettings, Budgets
 from .messages import (
     Done,
@@ -67,17 +67,13 @@ class BrokerMachine:
         budgets: Budgets = Budgets(),
     ) -> None:
         self.out = out
-        self.transfers: TransfersOf = lambda peer: Transfers()
-        """Whoever carries the messages sets this."""
-
-        def transfers(peer: Link) -> Transfers:
-            return self.transfers(peer)
-
+        self._transfers: dict[Link, Transfers] = {}
+        """One for each connection. Its door keeps it up to date."""
         self.table = QueueTable(
             settings=settings,
             limits=limits,
             budgets=budgets,
-            transfers=transfers,
+            transfers=self._transfers.__getitem__,
             rng=rng,
             out=out,
             recovered=recovered,
@@ -87,28 +83,27 @@ class BrokerMachine:
             settings=settings,
             limits=limits,
             budgets=budgets,
-            transfers=transfers,
+            transfers=self._transfers.__getitem__,
             rng=rng,
             out=out,
         )
         self._welcome = Welcome(
             limits.message_bytes, limits.name_bytes, limits.buffer_messages, limits.buffer_bytes
         )
-        self._connections = 0
 
     @property
     def deadline(self) -> float:
         topics = self.topics.deadline
         return topics if topics == -math.inf else min(topics, self.table.deadline)
 
-    def handle_connected(self, peer: Link) -> None:
-        self._connections += 1
+    def handle_connected(self, peer: Link, transfers: Transfers) -> None:
+        self._transfers[peer] = transfers
         self.out.send(peer, self._welcome)
 
     def handle_lost(self, peer: Link, now: float) -> None:
-        self._connections -= 1
         self.table.handle_lost(peer, now)
         self.topics.handle_lost(peer, now)
+        del self._transfers[peer]
 
     def handle_message(self, peer: Link, message: object, now: float) -> None:
         """Raises `ProtocolError`, which must cost the peer its connection."""
@@ -151,7 +146,7 @@ class BrokerMachine:
         listings, shared, topics = self.list_queues(), self.table.shared, self.topics
         in_flight = shared.ledger.unstored.size + shared.outflow.untaken_bytes
         return BrokerStatistics(
-            connections=self._connections,
+            connections=len(self._transfers),
             queues=len(listings),
             sessions=len(shared.sessions.by_key),
             consumers=self.table.consumers,

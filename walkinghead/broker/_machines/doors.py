@@ -20,8 +20,6 @@ class Door(Protocol):
     def drop(self, link: int, now: float) -> None:
         """The door reports the loss later, as it does any other."""
 
-    def transfers(self, link: int) -> Transfers: ...
-
 
 class Hall:
     """Where all the doors lead. The broker knows their links only by the numbers given here."""
@@ -30,7 +28,6 @@ class Hall:
         self.broker = broker
         self._out = out
         broker.out.decisions = out.decisions
-        broker.transfers = self._transfers
         self._numbers = itertools.count(1)
         self._peers: dict[tuple[Door, int], Link] = {}
         self._ways: dict[Link, tuple[Door, int]] = {}
@@ -42,21 +39,17 @@ class Hall:
         table = self.broker.table
         return table.consumers * table.shared.largest
 
-    def _transfers(self, peer: Link) -> Transfers:
-        door, link = self._ways[peer]
-        return door.transfers(link)
-
     def begin_closing(self, now: float) -> None:
         if not self.is_closing:
             self.is_closing = True
             self.broker.topics.confirm_all(now)
             self.carry_out(now)
 
-    def enter(self, door: Door, link: int, now: float) -> None:
+    def enter(self, door: Door, link: int, transfers: Transfers, now: float) -> None:
         if not self.is_closing:
             peer = self._peers[door, link] = next(self._numbers)
             self._ways[peer] = door, link
-            self.broker.handle_connected(peer)
+            self.broker.handle_connected(peer, transfers)
             self.carry_out(now)
 
     def hear(self, door: Door, link: int, data: bytes, now: float) -> None:
@@ -124,10 +117,6 @@ class NodeDoor:
         if link in self._node.peers.by_link:
             self._node.peers.drop(link, None, now)
 
-    def transfers(self, link: int) -> Transfers:
-        peer = self._node.peers.by_link.get(link)
-        return peer.lanes.transfers if peer else Transfers()
-
     def handle_peer(self, peer: str, now: float) -> None:
         linked = self._node.peers.by_name.get(peer)
         link = linked.lanes.link if linked and not linked.address else None
@@ -135,9 +124,9 @@ class NodeDoor:
             return
         if peer in self._links:
             self.hall.leave(self, self._links.pop(peer), now)
-        if link:
+        if linked and link:
             self._links[peer] = link
-            self.hall.enter(self, link, now)
+            self.hall.enter(self, link, linked.lanes.transfers, now)
 
     def handle_message(self, peer: str, data: bytes, now: float) -> None:
         if peer in self._links:
@@ -173,12 +162,8 @@ class DatagramDoor:
     def drop(self, link: int, now: float) -> None:
         self.listener.drop(link)
 
-    def transfers(self, link: int) -> Transfers:
-        peer = self.listener.peers.get(link)
-        return peer.transfers if peer else Transfers()
-
     def handle_opened(self, link: int, now: float) -> None:
-        self._hall.enter(self, link, now)
+        self._hall.enter(self, link, self.listener.peers[link].transfers, now)
 
     def handle_data(self, link: int, message: bytes, now: float) -> None:
         self._hall.hear(self, link, message, now)

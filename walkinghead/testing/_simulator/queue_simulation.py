@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 
 from ..._core.limits import KIB, Limits
+from ...broker._machines.broker import BrokerMachine
 from ...broker._machines.config import DEAD_SUFFIX, BrokerSettings, Budgets
 from ...broker._machines.queues.backlog import SPACE
 from ...broker._machines.queues.consumer import ConsumerMachine
@@ -40,6 +41,8 @@ class _Worker:
     hands: int
     is_reading: bool = True
     is_waiting: bool = False
+    has_overlapped: bool = False
+    """With an earlier one that was giving messages back, which then come as first attempts."""
 
     def resume(self, now: float) -> None:
         self.is_reading, self.is_waiting = True, False
@@ -64,7 +67,7 @@ class QueueSimulation:
         settings = BrokerSettings(**drawn | chosen)
         self._checker = QueueChecker(settings, may_forget=settings.session_timeout < 100)
         self._cluster = BrokerCluster(world, settings, limits, budgets)
-        self._cluster.watch_broker = lambda machine: self._checker.listed(machine.list_queues())
+        self._cluster.watch_broker = self._watch_broker
         self._apps: dict[SimulatedClient, QueueApp] = {}
         self._producer_ids = itertools.count(1)
         self._workers: dict[SimulatedClient, list[_Worker]] = {}
@@ -83,6 +86,13 @@ class QueueSimulation:
         self._disperse()
         world.counts.update(Fate(story.fate).name for story in self._checker.stories.values())
         return world.report()
+
+    def _watch_broker(self, machine: BrokerMachine) -> None:
+        self._checker.listed(listings := machine.list_queues())
+        if any(each.name == SOLO and each.consumers > 1 for each in listings):
+            workers = [w for own in self._workers.values() for w in own if w.consumer.queue == SOLO]
+            for giver, other in itertools.permutations(workers, 2):
+                other.has_overlapped |= giver.consumer.is_giving_back
 
     def _storm(self, duration: float) -> None:
         world, cluster = self.world, self._cluster
@@ -189,7 +199,8 @@ class QueueSimulation:
         for worker in self._workers[client]:
             consumer = worker.consumer
             while worker.hands and worker.is_reading and (consumer.buffer or not worker.is_waiting):
-                job = self._apps[client].take(consumer, now, is_alone=consumer.queue == SOLO)
+                is_alone = consumer.queue == SOLO and not worker.has_overlapped
+                job = self._apps[client].take(consumer, now, is_alone=is_alone)
                 worker.is_waiting = job is None
                 if job:
                     worker.hands -= 1

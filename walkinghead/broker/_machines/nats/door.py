@@ -84,10 +84,6 @@ class NatsDoor:
 
     # For the hall.
 
-    def transfers(self, link: int) -> Transfers:
-        """A visitor is in this process, so nothing of its own is ever on the way."""
-        return Transfers()
-
     def send(self, link: int, message: Encoded) -> None:
         if visitor := self._visitors.get(link):
             visitor.hear(message)
@@ -180,7 +176,8 @@ class NatsDoor:
             refusals=self._refusals,
             out=self._out,
         )
-        self._hall.enter(self, link, now)
+        # A visitor is in this process, so nothing of its own is ever on the way.
+        self._hall.enter(self, link, Transfers(), now)
         visitor.open(random_token(self._rng, 32), now)
 
     def _note_alive(self, link: Link, now: float) -> None:

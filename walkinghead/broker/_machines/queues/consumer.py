@@ -214,6 +214,11 @@ class ConsumerMachine:
         self._client.alarms.set(self, self._rest_due)
 
     @property
+    def is_giving_back(self) -> bool:
+        """The broker has yet to confirm that it has taken back what was prefetched."""
+        return self._rested_epoch != self._epoch
+
+    @property
     def _rest_due(self) -> float:
         return self._active_at + self.ack_deadline / 2 if self.buffer else math.inf
 
@@ -238,7 +243,7 @@ class ConsumerMachine:
         self._repeats.clear()
 
     def _report(self, *, gives_credit: bool = True) -> None:
-        is_waiting = self.is_paused or self.is_resting or self._rested_epoch != self._epoch
+        is_waiting = self.is_paused or self.is_resting or self.is_giving_back
         is_ready = gives_credit and not is_waiting
         told = self._taken, max(self._told[1], self._taken + self.window if is_ready else 0)
         verdicts = self._acks or self._nacks or self._releases or self._extensions

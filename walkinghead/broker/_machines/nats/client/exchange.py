@@ -27,8 +27,8 @@ T = TypeVar("T")
 OURS = b"_walkinghead"
 """The first part of the subjects that are not applications' topics."""
 PATIENCE, LONGEST_PATIENCE = 2.0, 8.0
-SLOWEST_BYTES = 500_000
-"""A second. Large questions get that much longer."""
+STORED_BYTES = 500_000
+"""A second, by a slow server. Large questions get that much longer."""
 LARGE_BYTES = 64 * 1024
 
 
@@ -218,7 +218,7 @@ class Exchange:
 
         def start_clock() -> None:
             if chore.subjects is awaited:
-                self._timers.set(chore, self.now + chore.patience + size / SLOWEST_BYTES)
+                self._timers.set(chore, self.now + chore.patience + size / STORED_BYTES)
 
         if size > LARGE_BYTES:  # On a slow link they would be asked again for ever.
             self.after_round_trip(start_clock)
