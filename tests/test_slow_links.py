@@ -1,6 +1,8 @@
 """No protocol takes a long message on a slow link for silence. On the network in memory."""
 
 from contextlib import AsyncExitStack, suppress
+from functools import partial
+from itertools import islice
 
 import pytest
 import trio
@@ -9,7 +11,7 @@ from walkinghead import open_node
 from walkinghead._core.limits import KIB, MIB
 from walkinghead.broker import connect, open_broker
 from walkinghead.chord import open_ring
-from walkinghead.group import Message, open_group
+from walkinghead.group import Message, Stalled, open_group
 from walkinghead.mesh import MeshSettings, open_mesh_client, open_mesh_server
 from walkinghead.scribe import open_scribe
 from walkinghead.testing import Network
@@ -139,6 +141,22 @@ def test_large_messages_unseat_nobody(bench, order, sender):
     bench.run(scenario)
 
 
+def test_members_that_have_quit_are_no_majority_while_messages_cross_to_them(bench):
+    async def scenario(bench):
+        leader, *others = members = [await member(bench, host) for host in "abc"]
+        stream, *_ = map(bench.collect, members)
+        await trio.sleep(3)
+        bench.is_slow = True
+        await leader.send_many([LARGE] * 4)
+        for other in others:
+            await trio.sleep(0.8)
+            other._abort()
+        await trio.sleep(5)
+        assert Stalled() in stream
+
+    bench.run(scenario)
+
+
 def test_a_joiner_waits_for_a_large_entry_of_the_log(bench):
     async def scenario(bench):
         bench.collect(founder := await member(bench, "a"))
@@ -165,6 +183,89 @@ def test_a_ring_sends_neither_a_large_request_nor_its_large_reply_twice(bench, t
         await trio.sleep(10)
         assert 2 * tasks * MIB < bench.carried < (2 * tasks + 0.5) * MIB
 
+    bench.run(scenario)
+
+
+async def killable_rings(bench, hosts, serve):
+    """By host, in the ring's order. Each runs `serve(host, ring)`."""
+
+    async def run(host):
+        async with (
+            open_node(f"{host}:1", secret="s") as node,
+            open_ring(node, join=None if host == "a" else "a:1") as members[host],
+        ):
+            await serve(host, members[host])
+
+    members = {}
+    for host in hosts:
+        bench.network.start(host, partial(run, host))
+        await trio.sleep(1)
+    await trio.sleep(40)
+    return dict(sorted(members.items(), key=lambda pair: pair[1].id))
+
+
+@pytest.mark.parametrize("distance", [2, 3])
+@pytest.mark.parametrize("asked", ["for a large reply", LARGE], ids=["reply", "request"])
+def test_an_owner_that_dies_during_a_large_message_is_noticed(bench, asked, distance):
+    async def serve(host, ring):
+        async for request in ring:
+            await request.reply(LARGE if host == doomed and asked != LARGE else host)
+
+    async def cut_power():
+        await trio.sleep(1.5)
+        bench.network.crash(doomed, silently=True)
+        bench.network.partition(doomed)
+
+    async def scenario(bench):
+        nonlocal doomed
+        members = await killable_rings(bench, "abcde", serve)
+        hosts = list(members)
+        doomed, bench.is_slow = hosts[distance], True
+        bench.nursery.start_soon(cut_power)
+        with trio.fail_after(20):
+            reply = await members[hosts[0]].request(next(keys_of(members[doomed])), asked)
+        assert reply.payload == hosts[distance + 1]
+
+    doomed = None
+    bench.run(scenario)
+
+
+def test_a_tree_mends_though_its_adopter_died_behind_a_full_link(bench):
+    async def serve(host, ring):
+        async with open_scribe(ring) as scribes[host]:
+            await trio.sleep_forever()
+
+    async def read(scribe, topic, task_status):
+        async with scribe.subscribe(topic) as messages:
+            task_status.started()
+            async for _ in messages:
+                pass
+
+    async def flood(scribe, topic):
+        while True:
+            await scribe.publish(topic, bytes(10 * KIB))
+
+    async def scenario(bench):
+        members = await killable_rings(bench, "abc", serve)
+        root, _, leaf = members
+        *busy, quiet = islice(keys_of(members[root]), 10)
+        for topic in busy:
+            await bench.nursery.start(read, scribes[leaf], topic)
+        bench.is_slow = True
+        async with trio.open_nursery() as subscribing:
+            async with trio.open_nursery() as floods:
+                for topic in busy:
+                    floods.start_soon(flood, scribes[root], topic)
+                await trio.sleep(10)
+                subscribing.start_soon(bench.nursery.start, read, scribes[leaf], quiet)
+                await trio.sleep(55)
+                floods.cancel_scope.cancel()
+            assert subscribing.child_tasks
+            bench.network.crash(root)
+            bench.is_slow, killed_at = False, trio.current_time()
+        assert trio.current_time() < killed_at + 20
+
+    scribes = {}
     bench.run(scenario)
 
 

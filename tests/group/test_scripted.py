@@ -15,6 +15,7 @@ from walkinghead.group import (
     Message,
     Rejoined,
     Stalled,
+    View,
 )
 from walkinghead.testing._simulator.group_cluster import PORT
 from walkinghead.testing._simulator.host import Host
@@ -374,3 +375,21 @@ def test_unknown_messages_are_reported_though_the_view_that_skipped_them_was_mis
     room.network.heal()
     assert room.agree(room.all, within=15)
     assert of(away, Rejoined) == [Rejoined(unknown=1)]
+
+
+def test_a_joiner_that_is_added_and_evicted_in_one_input_can_reform():
+    room = Room(0, 1)
+    [founder] = room.all
+    joiner = room.start(join=[founder.address])
+    room.run(5, until=lambda: len(founder.view.members) == 2)
+    for end in [*joiner.ends.values(), *founder.ends.values()]:
+        room.streams.reset(end)
+    room.split([joiner], [founder])
+    room.run(4.5)
+    room.network.heal()
+    assert room.run(5, until=lambda: joiner.view)
+    assert [type(event) for event in joiner.events] == [View, Stalled]
+    founder.crash()
+    room.run(40)
+    joiner.step(joiner.machine.reform)
+    assert room.agree([joiner], within=3)

@@ -1,5 +1,7 @@
 """State transfer, in simulated time."""
 
+import weakref
+
 import pytest
 
 from tests.group.scripted import Room, of
@@ -138,3 +140,92 @@ def test_a_joiner_left_with_neither_seat_nor_state_is_told_and_can_reform(chance
     assert room.agree([joiner], within=5)
     assert of(joiner, Stalled | Rejoined)[-1].diverged
     assert any("goes on without" in note for note in joiner.notes)
+
+
+def holder_and_joiners(room, count):
+    """The founder has a state of five messages, which the joiners await."""
+    [holder] = room.all
+    for _ in range(5):
+        holder.send()
+    room.run(1)
+    holder.set_reading(reading=False)
+    joiners = [room.start(join=[holder.address]) for _ in range(count)]
+    room.run(1.5)
+    assert len(holder.view.members) == 1 + count
+    return holder, joiners
+
+
+def test_joiners_with_no_state_cannot_outvote_its_only_holder(chance):
+    room = Room(chance, 1, transfers_state=True)
+    holder, joiners = holder_and_joiners(room, 2)
+    holder.pause(6)
+    holder.set_reading(reading=True)
+    room.run(20)
+    assert room.agree([holder, *joiners], within=0)
+    assert [len(each.history.state()) for each in room.living()] == [5, 5, 5]
+    assert len(holder.machine.tenure.log.voters) == 3
+
+
+def test_a_joiner_with_no_state_has_a_vote_beside_two_holders(chance):
+    room = Room(chance, 2, transfers_state=True)
+    room.all[1].send()
+    joiner = joiner_awaiting_state(room)
+    room.all[0].crash()
+    room.run(5)
+    assert joiner.history.state() == [(room.all[1].machine.id, 1)]
+
+
+@pytest.mark.parametrize("joining", [1, 2])
+@pytest.mark.parametrize("fixed_seed", range(4))
+def test_a_lineage_that_has_lost_the_state_never_wins(fixed_seed, joining):
+    room = Room(fixed_seed, 1, transfers_state=True, on_split="continue")
+    holder, joiners = holder_and_joiners(room, joining)
+    room.split([holder], joiners)
+    assert room.agree(joiners, within=10)
+    room.network.heal()
+    holder.set_reading(reading=True)
+    assert room.agree([holder, *joiners], within=15)
+    room.run(2)
+    assert {len(each.history.state()) for each in room.living()} == {5}
+
+
+def test_a_holder_is_told_if_the_majority_went_on_without_the_state(chance):
+    room = Room(chance, 1, transfers_state=True)
+    [holder] = room.all
+    watchers = [room.start(join=[holder.address], transfers_state=False) for _ in range(2)]
+    room.run(3)
+    room.split([holder], watchers)
+    assert room.agree(watchers, within=10)
+    room.network.cut([holder.host], [host := room.new_host()])
+    assert room.agree([*watchers, room.start(host, join=[watchers[0].address])], within=5)
+    room.run(1)
+    room.network.heal()
+    assert room.run(15, until=lambda: of(holder, Rejoined))
+    assert of(holder, Rejoined) == [Rejoined(diverged=True)]
+    assert any("theirs replaces" in note for note in holder.notes)
+
+
+def test_a_joiner_that_cannot_reach_its_donor_asks_another(chance):
+    room = Room(chance, 1)
+    [leader] = room.all
+    far, near = (room.start(join=[leader.address], transfers_state=True) for _ in range(2))
+    assert room.agree([leader, far, near], within=5)
+    near.send()
+    room.run(2)
+    for _ in range(2):  # Donors take turns, so one of these is given the far one first.
+        room.network.cut([host := room.new_host()], [far.host])
+        joiner = room.start(host, join=[leader.address], transfers_state=True)
+        assert room.run(15, until=joiner.history.state)
+        joiner.crash()
+        room.run(2)
+    assert any("out of reach" in note for each in room.members for note in each.notes)
+
+
+def test_a_joiner_does_not_keep_the_packed_state(chance):
+    room = Room(chance, 1, transfers_state=True)
+    joiner = joiner_awaiting_state(room)
+    place = weakref.ref(joiner.machine.tenure.sitting.download.place)
+    room.all[0].set_reading(reading=True)
+    assert room.run(2, until=lambda: joiner.events)
+    joiner.events.clear()
+    assert place() is None

@@ -53,6 +53,11 @@ class Lanes:
         """Whether a message has partly arrived. It goes on arriving while the link lives."""
         return (channel, lane) in self._incoming
 
+    def is_crossing(self, except_on_lane: int) -> bool:
+        """Whether any message has partly arrived, or has yet to leave."""
+        waiting = self._outgoing.waiting
+        return self.unfinished > 0 or any(lane != except_on_lane for _, lane in waiting)
+
     def handle_sent(self, size: int, now: float, *, idle: bool) -> None:
         self._ahead = 0 if idle else max(0, self._ahead - size)
         if self._outgoing.waiting:
@@ -60,8 +65,11 @@ class Lanes:
             self._pump()
 
     def reset(self, channel: int) -> None:
-        for side in (self._outgoing, self._incoming):
-            side.discard(lambda key: key[0] == channel)
+        self._outgoing.discard(lambda key: key[0] == channel)
+        self.discard_incoming(channel)
+
+    def discard_incoming(self, channel: int) -> None:
+        self._incoming.discard(lambda key: key[0] == channel)
 
     def receive(self, piece: Piece) -> bytes | None:
         """The message that this piece completes, if any."""

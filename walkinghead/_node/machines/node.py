@@ -121,11 +121,15 @@ class NodeMachine:
             elif isinstance(message, Reset) and not (peer.address and self.config.address):
                 peers.drop(link, None, now)
             elif isinstance(message, Reset):
+                peer.lanes.discard_incoming(message.channel)
+                peers.unfinished.note(link, self._uncredited(peer))
                 self._resets.append((peer.name, message.channel))
             elif isinstance(message, Wanted):
                 peers.make_steady(peer, now)
             elif message == Vacant(CALLERS_CHANNEL):
                 peers.news.append(Unserved(peer.name))
+            if peer.address:
+                peers.quiet.await_the_rest(peer.lanes, now)
         self._spread_news(now)
 
     def _handle_piece(self, peer: Peer, piece: Piece, now: float) -> None:

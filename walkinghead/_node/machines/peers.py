@@ -165,6 +165,7 @@ class Peers:
         match state:
             case Receiving() if link in self.by_link:
                 self.heard(link, now)
+                self.quiet.await_the_rest(self.by_link[link].lanes, now)
             case Accepted() if len(self._handshakes) + len(self.by_link) >= self._most_links:
                 self._refusals.warn(
                     f"turned a caller away, at the limit of {self._most_links} links"

@@ -19,6 +19,7 @@ from ..._core.events import Failure
 from ..._core.outbox import Link, LinkOutbox
 from ..._replication.detector import FailureDetector
 from .frames import Beat
+from .lanes import Lanes
 
 CALLERS_CHANNEL = 2
 ANSWERS_LANE = 255
@@ -104,6 +105,11 @@ class QuietLinks:
     def note_heard(self, link: Link, now: float) -> None:
         self._idle_sweeps[link], self._heard_at[link] = 0, now
         self.awaited.forget(link)
+
+    def await_the_rest(self, lanes: Lanes, now: float) -> None:
+        """After a sign of life. While a long message crosses, either way, more must follow."""
+        if lanes.link in self._idle_sweeps and lanes.is_crossing(except_on_lane=ANSWERS_LANE):
+            self.awaited.heard(lanes.link, now)
 
     def note_piece(self, link: Link, lane: int, now: float) -> None:
         if link in self._idle_sweeps and lane != ANSWERS_LANE:

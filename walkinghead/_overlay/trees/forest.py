@@ -112,9 +112,7 @@ class Forest:
 
     def handle_trouble(self, contact: Contact, fate: Fate, now: float) -> None:
         for tree in self.trees.values():
-            if tree.stem.parent == contact:
-                tree.stem.let_go()
-                tree.wake()
+            tree.stem.handle_trouble(contact)
             if branch := tree.branches.get(contact):
                 tree.drop(branch)
                 tree.flow.hold(now)

@@ -29,6 +29,8 @@ class Stem:
         self.edge = self._taken = self._grafts = 0
         self._errand: Errand | None = None
         self._toward: Contact | None = None
+        self._adopter: Contact | None = None
+        """It has taken our graft, and its word is on the way."""
         self._backoff = Backoff(shared.rng)
         self._patience = ADOPTION_PATIENCE
         self._graft_due = -math.inf
@@ -72,15 +74,22 @@ class Stem:
     def let_go(self, toward: Contact | None = None) -> None:
         self._shared.router.cancel(self._errand)
         self._shared.by_edge.pop(self.edge, None)
-        self.parent = self._errand = None
+        self.parent = self._errand = self._adopter = None
         self.edge, self._taken, self._toward = 0, 0, toward
         if self._grafts < QUICK_GRAFTS:
             self._graft_due = -math.inf
 
+    def handle_trouble(self, contact: Contact) -> None:
+        if contact == self._adopter:
+            self._patience, self._graft_due = ADOPTION_PATIENCE, -math.inf
+        if contact in (self.parent, self._adopter):
+            self.let_go()
+            self._tree.wake()
+
     def handle_adopted(self, parent: Contact) -> None:
         self._shared.router.cancel(self._errand)
         self.parent, self._errand, self._is_mending = parent, None, True
-        self._patience = ADOPTION_PATIENCE
+        self._adopter, self._patience = None, ADOPTION_PATIENCE
         self._shared.out.explain(
             f"our parent for {self._tree.topic} is {parent.address}", "it is on the way to the root"
         )
@@ -120,6 +129,7 @@ class Stem:
         if answer.body:
             self.let_go(from_body(answer.body, Redirect).toward)
         else:
-            self._errand, self._graft_due = None, now + self._patience
+            self._errand, self._adopter = None, answer.node
+            self._graft_due = now + self._patience
             self._patience = min(2 * self._patience, LONGEST_ADOPTION_PATIENCE)
         self._tree.wake()

@@ -4,6 +4,7 @@ A seat gives up its vote before it leaves the view, and gets one only after it h
 leader is a member, and a member that is told it is out can forget its log without harm.
 """
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable
@@ -46,6 +47,10 @@ class _Joiner:
     since: float
 
 
+def _standing(report: Report) -> tuple[object, ...]:
+    return report.wishes, report.gives_state, report.awaits_state
+
+
 class Coordinator:
     def __init__(
         self,
@@ -74,6 +79,7 @@ class Coordinator:
         self._watched: set[str] = set()
         self._proposals: deque[Command] = deque()
         self._awaited: Command | None = None
+        self._donations = itertools.count()
         self._stable_due = now
         self.is_current = False
         """Everything from earlier terms has been applied."""
@@ -104,7 +110,8 @@ class Coordinator:
     def handle_report(self, seat: str, report: Report, now: float) -> None:
         earlier = self._reports.get(seat)
         self._reports[seat], self._reported_at[seat] = report, now
-        self.must_plan |= seat not in self._alive or not earlier or earlier.wishes != report.wishes
+        is_news = not earlier or _standing(earlier) != _standing(report)
+        self.must_plan |= is_news or seat not in self._alive
         self._alive.heard(seat, now)
         if report != earlier:
             self._stable_due = min(self._stable_due, now + STABLE_DELAY)
@@ -180,7 +187,8 @@ class Coordinator:
         strangers = {*self._joiners, *self._log.voters} - state.seats.keys() - {self._me}
         # Until it reports, a joiner may not know that it is in, and may still give up its seat.
         unproven = state.seats.keys() - self._reports.keys() - set(self._log.voters)
-        self.unseated = frozenset(lost | leaving | strangers | unproven)
+        stateless = self._stateless_beyond_a_minority(staying)
+        self.unseated = frozenset(lost | leaving | strangers | unproven | stateless)
         entrants = [] if self._awaited else self._admit(staying)
         disband = bool(self._wishing("disband"))
         changed = len(staying) < len(state.seats) or 0 < state.term != self._log.term
@@ -192,6 +200,21 @@ class Coordinator:
             self._propose(Freeze())
         elif changed or entrants or disband or state.is_flushing:
             self._change_view(staying, entrants, sorted(lost), disband=disband)
+
+    def _donors(self, staying: list[str]) -> list[str]:
+        return [name for name in staying if (r := self._reports.get(name)) and r.gives_state]
+
+    def _awaiting_state(self, staying: list[str]) -> list[str]:
+        return [name for name in staying if (r := self._reports.get(name)) and r.awaits_state]
+
+    def _stateless_beyond_a_minority(self, staying: list[str]) -> set[str]:
+        """With votes, these could evict all who have the state, and then overwrite it."""
+        donors = len(self._donors(staying))
+        return set(self._awaiting_state(staying)[donors - 1 :] if donors else ())
+
+    def _next_donor(self, donors: list[str]) -> str:
+        """Every joiner can reach the leader. One that cannot reach another donor asks again."""
+        return self._me if self._me in donors else donors[next(self._donations) % len(donors)]
 
     def _propose(self, command: Command) -> None:
         self._awaited = command
@@ -223,9 +246,17 @@ class Coordinator:
                 self._log.term,
                 cut,
                 disband,
+                self._loses_state(staying, entrants),
             )
             self._propose(view)
             self._out.explain(f"proposed view {view.id}", self._reasons_for(view))
+
+    def _loses_state(self, staying: list[str], entrants: list[Entrant]) -> bool:
+        joins = [self._joiners[entrant.seat.name].join for entrant in entrants]
+        is_wanted = self._awaiting_state(staying) or any(
+            join.wants_state and not join.has_state for join in joins
+        )
+        return bool(staying and is_wanted and not self._donors(staying))
 
     def _reasons_for(self, view: NewView) -> str:
         reasons = [f"{entrant.seat.nick} joins" for entrant in view.entrants]
@@ -252,7 +283,7 @@ class Coordinator:
 
     def _admit(self, staying: list[str]) -> list[Entrant]:
         seats = [self._state.seats[name] for name in staying]
-        donors = [name for name in staying if (r := self._reports.get(name)) and r.gives_state]
+        donors = self._donors(staying)
         entrants: list[Entrant] = []
         for name, joiner in reversed(list(self._joiners.items())):
             join, seat = joiner.join, joiner.join.entrant.seat
@@ -266,7 +297,7 @@ class Coordinator:
             elif holder is None and join.applied >= self._log.compacted:
                 if join.wants_state and self._current_reports(staying) is None:
                     continue  # We do not know yet who can give it.
-                donor = donors[0] if join.wants_state and donors else ""
+                donor = self._next_donor(donors) if join.wants_state and donors else ""
                 entrants.append(attrs.evolve(join.entrant, donor=donor))
                 seats.append(seat)
         return entrants[::-1]

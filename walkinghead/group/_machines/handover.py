@@ -92,8 +92,10 @@ class Donor:
 
 
 class Download:
-    def __init__(self, donor: str, view: int, most_bytes: int, out: Outbox[str]) -> None:
-        self.donor = donor
+    def __init__(
+        self, donor: str, view: int, most_bytes: int, out: Outbox[str], now: float
+    ) -> None:
+        self.donor, self.reached_at = donor, now
         self._view = view
         self._most_bytes = most_bytes
         self._out = out

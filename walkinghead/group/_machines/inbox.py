@@ -52,7 +52,6 @@ class Inbox:
         self._dealt = 0
         self._consumed: Numbers = {}
         self._seen = Seen()
-        self._awaited: TakeState | None = None
         self._unread = self._unread_bytes = self._unread_events = self._taken = 0
         self.has_news = False
         """A whole batch has been taken, whose sender should be told."""
@@ -109,14 +108,15 @@ class Inbox:
 
     def await_state(self, place: TakeState) -> None:
         place.seen_before, self._seen = self._seen, Seen()
-        self._awaited = place
         self.add(place)
 
     def add_ahead_of_state(self, event: object) -> None:
         """Only if one is awaited, which holds back all that follows it."""
-        if self._awaited and self._awaited.data is None:
-            self._items.insert(self._items.index(self._awaited), event)
-            self._unread_events += 1
+        for place, item in enumerate(self._items):
+            if isinstance(item, TakeState) and item.data is None:
+                self._items.insert(place, event)
+                self._unread_events += 1
+                return
 
     def take(self) -> object:
         """Only if `is_ready`."""
@@ -178,7 +178,7 @@ class Inbox:
         while (item := self._items.pop()) is not awaited:
             rest.appendleft(item)
         self._discount(awaited)
-        self._seen, self._awaited = awaited.seen_before, None
+        self._seen = awaited.seen_before
         for item in rest:
             if not and_the_rest and self._is_news(item):
                 self._items.append(item)

@@ -1,5 +1,7 @@
 """Ends a split in which both sides went on. The larger lineage wins, or the lowest id on a tie.
 
+But one that has lost the application's state never wins, since it would overwrite the other's.
+
 A lineage is an era of the log. Its leader sends beacons to the group's nodes outside its view. A
 leader that hears of a better lineage asks to yield, and gives up only once that one's leader, which
 must not itself be yielding, has agreed. So two cannot both give up on stale news.
@@ -15,6 +17,10 @@ from .state import GroupState
 YIELD_PATIENCE = 2.0
 
 
+def _rank(beacon: Beacon) -> tuple[int, int, str]:
+    return beacon.state_losses, -beacon.size, beacon.lowest
+
+
 class Lineage:
     def __init__(self, state: GroupState, out: Outbox[str]) -> None:
         self._state = state
@@ -24,7 +30,8 @@ class Lineage:
         self.has_lost = False
 
     def _beacon(self) -> Beacon:
-        return Beacon(len(self._state.seats), min(self._state.numbers, default=""))
+        state = self._state
+        return Beacon(state.state_losses, len(state.seats), min(state.numbers, default=""))
 
     def signal(self, nodes: list[str]) -> None:
         ours = set(map(id_of, self._state.seats))
@@ -34,9 +41,9 @@ class Lineage:
 
     def handle_message(self, sender: str, message: Beacon | Yield | Absorb, now: float) -> None:
         """From the leader of another lineage."""
-        is_yielding, own = now < self._yielding_until, self._beacon()
+        is_yielding = now < self._yielding_until
         match message:
-            case Beacon(size, lowest) if (-size, lowest) < (-own.size, own.lowest):
+            case Beacon() if _rank(message) < _rank(self._beacon()):
                 if not is_yielding:
                     self._yielding_to, self._yielding_until = sender, now + YIELD_PATIENCE
                     self._out.send(sender, Yield())

@@ -107,6 +107,8 @@ class NewView:
     cut: Numbers
     """After a flush, what is delivered before this view."""
     disband: bool = False
+    loses_state: bool = False
+    """Some member wants the application's state, and none that stays can give it."""
 
 
 @attrs.frozen
@@ -136,6 +138,8 @@ class Join:
     rules: Rules
     returning: bool
     wants_state: bool
+    has_state: bool
+    """From an earlier seat."""
     applied: int
 
 
@@ -156,6 +160,7 @@ class Report:
     """Only during a flush."""
     blocked: bool
     gives_state: bool
+    awaits_state: bool
     wishes: tuple[str, ...]
 
 
@@ -194,6 +199,7 @@ class Reform:
 class Beacon:
     """From one lineage's leader to another's."""
 
+    state_losses: int
     size: int
     lowest: str
 

@@ -212,8 +212,10 @@ class Participant:
     def _follow(self, tenure: Tenure, now: float) -> None:
         sitting, outgoing = tenure.sitting, self.own.outgoing
         is_news = (tenure.state.view, tenure.state.is_frozen) != self._published
-        if sitting.is_seated and is_news and not tenure.ending:
-            self._publish(tenure, now)
+        if sitting.is_seated and is_news:
+            self._learn_group(tenure.state)
+            if not tenure.ending:
+                self._publish(tenure, now)
         has_all_out = outgoing.confirmed == outgoing.window.sent and not sitting.donor.is_giving()
         if self.is_leaving and has_all_out and "leave" not in self.own.wishes:
             self.wish("leave", now)
@@ -241,11 +243,13 @@ class Participant:
             f"evicted from {name}: it held up senders by not receiving for {timeout:g} s"
         )
 
+    def _learn_group(self, state: GroupState) -> None:
+        self.rules, self._give_up_at = state.rules, math.inf
+        self._last_seats = [seat.address for seat in state.seats.values()]
+
     def _publish(self, tenure: Tenure, now: float) -> None:
         state = tenure.state
         self._published = state.view, state.is_frozen
-        self.rules, self._give_up_at = state.rules, math.inf
-        self._last_seats = [seat.address for seat in state.seats.values()]
         nicks = tuple(seat.nick for seat in state.seats.values())
         entry = Entry(
             self.group, self._config.name, state.rules.order, state.view, nicks, state.is_frozen
@@ -277,11 +281,15 @@ class Participant:
         """A lineage of our own, which has seen none of our unconfirmed messages."""
         self._vacate(now)
         tenure = self._ask_for_seat(now, sent=self.own.outgoing.confirmed)
+        own = self.own
+        lacks_state = self._config.transfers_state and not own.has_begun
         start = GroupState(
-            view=self.own.view.id if self.own.view else 0, is_frozen=self.own.is_frozen
+            view=own.view.id if own.view else 0,
+            state_losses=own.state_losses + lacks_state,
+            is_frozen=own.is_frozen,
         )
         # A later era, so that the fencing token rises; a random one, so that it is ours alone.
-        tenure.found(now, self.own.era + self._rng.randint(1, 2**16), start)
+        tenure.found(now, own.era + self._rng.randint(1, 2**16), start)
 
     def _ask_for_seat(self, now: float, sent: int | None = None) -> Tenure:
         address, config, outgoing = self._node.config.address, self._config, self.own.outgoing
@@ -290,7 +298,8 @@ class Participant:
         seat = Seat(name, self.id, config.nick, address.host, address.port)
         sent = outgoing.ever_handed_over if sent is None else sent
         entrant = Entrant(seat, sent, outgoing.confirmed)
-        join = Join(entrant, self.rules, self.own.view is not None, config.transfers_state, 0)
+        is_returning, has_state = self.own.view is not None, self.own.has_begun
+        join = Join(entrant, self.rules, is_returning, config.transfers_state, has_state, 0)
         self.tenure = Tenure(
             join=join,
             sitting=Sitting(seat, config, self.own),

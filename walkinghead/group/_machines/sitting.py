@@ -34,7 +34,10 @@ from .streams import Direct, Sequenced
 
 BATCHES_UNCOMMITTED = 2
 BATCHES_UNCONFIRMED = 16
+DONOR_PATIENCE = 10.0
 _NO_STATE = Notice("no member can give this one the state, so it goes on without")
+_STATE_LOST = Notice("the others went on without the state, and theirs replaces this member's")
+_NO_DONOR = Notice("the member that was to give the state is out of reach, so it asks another")
 
 
 @attrs.define
@@ -57,6 +60,8 @@ class Belongings:
     skipped: int = 0
     """The last of its messages that it has reported as of unknown outcome."""
     can_give_state: bool = True
+    state_losses: int = 0
+    """The group's, at its last view."""
 
     def set_stalled(self, is_stalled: bool) -> None:
         if is_stalled != self.is_stalled:
@@ -137,6 +142,8 @@ class Sitting:
             self.out.send(*asked)
 
     def set_reach(self, seats: list[str], now: float) -> None:
+        if (download := self.download) and download.donor in seats:
+            download.reached_at = now
         if isinstance(self.stream, Direct) and seats != self._reach:
             self._reach = seats
             self.stream.log.set_peers(seats, now)
@@ -157,6 +164,7 @@ class Sitting:
             and self.own.can_give_state
             and self._inbox.is_read
             and not self.download,
+            self.download is not None,
             tuple(sorted(self.own.wishes | ({"leave"} if is_leaving else set()))),
         )
 
@@ -196,8 +204,12 @@ class Sitting:
     def tick(self, now: float) -> None:
         if isinstance(self.stream, Direct) and self.state.is_flushing:
             self.stream.hasten(self._reach, now)
+        download = self.download
+        if download and not download.is_lost and now > download.reached_at + DONOR_PATIENCE:
+            download.is_lost = True
+            self.out.emit(_NO_DONOR)
         # While we wait for our state it is the donor that holds everybody up, not we.
-        blocks_senders = self._is_blocking and self._inbox.unread > 0 and not self.download
+        blocks_senders = self._is_blocking and self._inbox.unread > 0 and not download
         # Each sender that comes and goes has a window of its own, and so is never blocked.
         hoards = self._inbox.is_full(len(self.state.seats) + 1) or self._inbox.has_too_many_events()
         holds_up = blocks_senders or hoards or self.donor.is_awaited()
@@ -228,7 +240,7 @@ class Sitting:
         if own_entry:
             self._take_seat(own_entry, era, now)
         assert self.stream is not None
-        self.own.era = era
+        self.own.era, self.own.state_losses = era, state.state_losses
         self._inbox.keep_only(state.numbers)
         for seat in state.seats.values() if own_entry else (e.seat for e in view.entrants):
             self._inbox.pass_over(seat.member, state.numbers[seat.member])
@@ -261,13 +273,20 @@ class Sitting:
         self._outgoing.unknown += unknown
         never_had_it = own.view and not own.has_begun
         if entrant.donor:
-            self.download = Download(entrant.donor, state.view, self.settings.state_bytes, self.out)
+            self.download = Download(
+                entrant.donor, state.view, self.settings.state_bytes, self.out, now
+            )
             self._inbox.await_state(self.download.place)
         elif self._config.transfers_state and (len(state.seats) > 1 or never_had_it):
             self.out.emit(_NO_STATE)
+        is_overwritten = (
+            bool(entrant.donor) and own.has_begun and state.state_losses > own.state_losses
+        )
+        if is_overwritten:
+            self.out.emit(_STATE_LOST)
         own.is_stalled = False
         if own.owed:
-            diverged = own.owed.diverged or era != own.era
+            diverged = own.owed.diverged or era != own.era or is_overwritten
             own.owed = Rejoined(diverged=diverged, unknown=own.owed.unknown + unknown)
             self._inbox.add(own.owed)
         if not self.download:

@@ -25,6 +25,8 @@ class GroupState:
     departed: Numbers = attrs.Factory(dict)
     skipped: Numbers = attrs.Factory(dict)
     """For members that returned after being forgotten: the last message that was passed over."""
+    state_losses: int = 0
+    """How often the members have had to go on without the application's state."""
     is_flushing: bool = False
     is_frozen: bool = False
     is_disbanded: bool = False
@@ -111,3 +113,4 @@ class GroupState:
         self.skipped = {member: n for member, n in self.skipped.items() if member in known}
         self.rules, self.view, self.leader, self.term = view.rules, view.id, view.leader, view.term
         self.is_flushing, self.is_disbanded = False, view.disband
+        self.state_losses += view.loses_state

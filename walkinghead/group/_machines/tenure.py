@@ -239,7 +239,11 @@ class Tenure:
         """On a slow link one entry can take longer than any timeout."""
         leading, leader = self._coordinator, self.log.leader
         for name in (*self.state.seats, *leading.joiners) if leading else (leader,):
-            if name and (peer := self._peers.by_name.get(id_of(name))):
+            if (
+                name
+                and name not in self._quitters
+                and (peer := self._peers.by_name.get(id_of(name)))
+            ):
                 is_crossing = peer.lanes.is_sending if leading else peer.lanes.is_receiving
                 if is_crossing(self._channel, LOG_LANE):
                     self.log.note_alive(name, now)
