@@ -20,6 +20,10 @@ def test_the_mesh_keeps_its_promises_through_a_storm(seed):
     assert simulate_mesh(seed).counts["RegisterSuccess"] >= 2
 
 
+def test_a_joiner_dials_again_a_seed_that_died_just_after_it_answered():
+    assert simulate_mesh(1000955).counts["join"]
+
+
 @pytest.mark.parametrize("protocol", ["log", "mesh", "group", "queue", "topic", "link"])
 def test_one_seed_gives_one_trace_under_any_hash_seed(protocol):
     program = (

@@ -76,6 +76,8 @@ class Overlay:
         )
         self.seeds = list(dict.fromkeys(seeds))
         """The addresses to join through that have not answered yet."""
+        self._answered_seeds: dict[str, Address] = {}
+        """By the member that is linked there."""
         self.failures: dict[Address, Failure] = {}
         """Why the last dial of each wanted address failed."""
         self._voters: tuple[str, ...] = ()
@@ -213,13 +215,17 @@ class Overlay:
     def _handle_link_event(self, event: Linked | Unlinked | DialFailed) -> None:
         match event:
             case Linked(link, member, dialled):
-                if dialled in self.seeds:
+                if member and dialled and dialled in self.seeds:
                     self.seeds.remove(dialled)
+                    self._answered_seeds[member] = dialled
                 for announce in (self.topology.own, *self.topology.announcements.values()):
                     self._out.send(link, announce)
                 for introduction in self.roster.introductions() if member else ():
                     self._out.send(link, introduction)
             case Unlinked(member, reason):
+                seed = self._answered_seeds.pop(member, None)
+                if seed and member not in self.roster.addresses:  # It went before it told us any.
+                    self.seeds.append(seed)
                 self._out.emit(Notice(f"lost the link to {self.describe(member)}: {reason}"))
                 for neighbour in self.links.neighbours:
                     self.links.send(neighbour, ConnectLoss(member))
