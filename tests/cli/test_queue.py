@@ -5,6 +5,8 @@ import sys
 
 import pytest
 
+from walkinghead import blocking
+
 
 def lines(count):
     return b"".join(b"job %d\n" % n for n in range(count))
@@ -117,3 +119,19 @@ def test_the_lines_before_a_bad_one_are_stored(served):
 )
 def test_wrong_usage(start, arguments):
     assert start(*arguments).wait() == 2
+
+
+def test_a_payload_that_is_no_text_keeps_its_type(start, served):
+    broker, queue = served()
+    with blocking.connect(broker.address) as client, client.open_producer("jobs") as producer:
+        producer.send_many(["21.5", 21.5, b"\xff", [b""]])
+    receiver = queue("receive", "jobs", "--count", 4)
+    assert receiver.wait() == start("status", f"tcp://{broker.address}").wait() == 0
+    assert [
+        (each["text"], each.get("type"), each.get("base64")) for each in receiver.all("message")
+    ] == [
+        ("21.5", None, None),
+        ("21.5", "json", None),
+        ("\\xff", "bytes", "/w=="),
+        ("[b'']", "other", None),
+    ]

@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from tests.support import PATIENCE
-from walkinghead import Tls, UnreachableError, open_node
+from walkinghead import AuthenticationError, Tls, UnreachableError, open_node
 from walkinghead.broker import connect, open_broker
 from walkinghead.chord import open_ring
 from walkinghead.group import Message, open_group
@@ -72,3 +72,26 @@ async def test_a_caller_does_not_trust_an_unknown_authority(tls):
 async def test_a_caller_with_no_certificate_stays_out_and_the_node_logs_why(tls, tls_files, caplog):
     await knock(tls, Tls.from_files(ca=tls_files["ca"]))
     assert caplog.text.count("did not return a certificate") == 1
+
+
+async def test_udp_is_no_way_round_mutual_tls(tls):
+    async with open_node(tls=tls) as node:
+        with pytest.raises(ValueError, match="goes round mutual TLS"):
+            async with open_broker(node, data=None, udp="127.0.0.1:0"):
+                pass
+    async with (
+        open_node(tls=tls, secret="s") as node,
+        open_broker(node, data=None, udp="127.0.0.1:0") as broker,
+    ):
+        with pytest.raises(AuthenticationError):
+            async with connect(broker.udp_url):
+                pass
+
+
+async def test_a_client_takes_an_address_for_its_url(tls):
+    async with (
+        open_node(tls=tls) as node,
+        open_broker(node, data=None),
+        connect(node.address, tls=tls) as client,
+    ):
+        assert await client.list_queues() == []

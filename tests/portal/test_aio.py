@@ -202,3 +202,9 @@ def test_a_block_that_is_opened_the_wrong_way_names_the_right_one():
                 pass
 
     asyncio.run(main())
+
+
+async def test_under_trio_it_says_so():
+    with pytest.raises(RuntimeError, match="API for asyncio"):
+        async with aio.open_node():
+            pass

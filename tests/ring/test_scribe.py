@@ -236,3 +236,11 @@ async def test_a_lone_node_that_talks_to_itself_lets_other_tasks_run(nursery):
             await scribe.publish("t", b"x")
             await messages.receive()
     assert len(turns) >= 49
+
+
+async def test_what_looks_like_a_pattern_is_a_plain_name_and_draws_a_warning(caplog):
+    async with open_scribes(1) as [scribe], scribe.subscribe("news.*") as messages:
+        await scribe.publish("news.a", "no")
+        await scribe.publish("news.*", "yes")
+        assert await take(messages, 1) == ["yes"]
+    assert "has no patterns" in caplog.text

@@ -6,7 +6,7 @@ from typing import Any
 import trio
 
 from .. import broker, scribe
-from .output import Output, text_of
+from .output import Output, fields_of
 from .stdio import write_output
 
 BATCH = 100
@@ -38,9 +38,9 @@ class FeedPrinter:
             await self._write(b"".join(lines))
 
     def _line(self, message: broker.Message[Any] | scribe.Message[Any]) -> bytes:
-        text = text_of(lambda: message.payload)
+        fields = fields_of(lambda: message.payload)
         if self._output.as_json:
             return self._output.line(
-                "message", "", topic=message.topic, text=text, sequence=message.sequence
+                "message", "", topic=message.topic, **fields, sequence=message.sequence
             )
-        return self._output.labelled(message.topic, text, "cyan")
+        return self._output.labelled(message.topic, fields["text"], "cyan")

@@ -12,7 +12,7 @@ from .._core.limits import counted
 from .._runtime.lifetime import open_tasks
 from ..group import DisbandedError, Event, Frozen, Group, Message, Rejoined, Stalled, View
 from .input import Input
-from .output import Output, text_of
+from .output import Output, fields_of
 from .running import LAST_FLUSH_PATIENCE, Stop
 from .stdio import write_output
 
@@ -99,12 +99,12 @@ class _Printer:
         output = self._output
         match event:
             case Message(sender=sender):
-                text = text_of(lambda: event.payload)
+                fields = fields_of(lambda: event.payload)
                 if output.as_json:
                     return output.line(
-                        "message", "", sender=sender.nick, text=text, sequence=event.sequence
+                        "message", "", sender=sender.nick, **fields, sequence=event.sequence
                     )
-                return output.labelled(sender.nick, text, "cyan")
+                return output.labelled(sender.nick, fields["text"], "cyan")
             case View(number, members, leader, token):
                 nicks = [member.nick for member in members]
                 sentence = f"{number}: {', '.join(nicks)}, led by {leader.nick}"

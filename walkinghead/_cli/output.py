@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from base64 import b64encode
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -13,22 +14,27 @@ from .._core.limits import counted
 from .stdio import STDOUT, harmless, write_output
 
 
-def text_of(read_payload: Callable[[], object]) -> str:
-    """Its sender may be a program, which sends more than text."""
+def fields_of(read_payload: Callable[[], object]) -> dict[str, str]:
+    """Its sender may be a program, which sends more than text. Then `type` says what it was."""
     try:
         payload = read_payload()
     except PayloadError as error:
-        return f"({error})"
-    if isinstance(payload, bytes):
-        return payload.decode(errors="backslashreplace")
+        return {"text": f"({error})", "type": "other"}
     if isinstance(payload, str):
-        return payload
+        return {"text": payload}
+    if isinstance(payload, bytes):
+        text = payload.decode(errors="backslashreplace")
+        return {"text": text, "type": "bytes", "base64": b64encode(payload).decode()}
     try:
         with suppress(TypeError):
-            return json.dumps(payload, ensure_ascii=False)
-        return repr(payload)
+            return {"text": json.dumps(payload, ensure_ascii=False), "type": "json"}
+        return {"text": repr(payload), "type": "other"}
     except RecursionError:
-        return "(the payload is nested too deeply to show)"
+        return {"text": "(the payload is nested too deeply to show)", "type": "other"}
+
+
+def text_of(read_payload: Callable[[], object]) -> str:
+    return fields_of(read_payload)["text"]
 
 
 def describe_gap(missed: int | None) -> str:

@@ -13,7 +13,7 @@ import trio
 from .._core.errors import OutcomeUnknownError, PayloadError
 from .._runtime.lifetime import open_background
 from ..broker import Consumer, Delivery
-from .output import Output, text_of
+from .output import Output, fields_of, text_of
 from .running import LAST_FLUSH_PATIENCE, Stop
 from .stdio import STDERR, write_output
 
@@ -77,11 +77,11 @@ class Receiver:
                 await delivery.extend()
 
     def _line(self, delivery: Delivery[Any]) -> bytes:
-        text, attempt = text_of(lambda: delivery.payload), delivery.attempt
+        fields, attempt = fields_of(lambda: delivery.payload), delivery.attempt
         if self._output.as_json:
-            return self._output.line("message", "", text=text, attempt=attempt)
+            return self._output.line("message", "", **fields, attempt=attempt)
         label = "message" if attempt == 1 else f"message, attempt {attempt}"
-        return self._output.labelled(label, text, "cyan")
+        return self._output.labelled(label, fields["text"], "cyan")
 
     async def _succeeds(self, command: str, delivery: Delivery[Any]) -> bool:
         try:

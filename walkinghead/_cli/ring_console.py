@@ -14,7 +14,7 @@ from ..chord import Message, Peer, Ring
 from ..scribe import Scribe
 from .feed import FeedPrinter
 from .input import Input
-from .output import Output, describe_gap, text_of
+from .output import Output, describe_gap, fields_of
 from .ring_trial import STAGES, Trial, is_stage_request, run_experiment
 from .running import Stop
 from .stdio import write_output
@@ -240,8 +240,8 @@ class Console:
                 await self._show_routed(message)
 
     async def _show_routed(self, message: Message[Any]) -> None:
-        text, key_id = text_of(lambda: message.payload), self._hex(message.key_id)
-        await self._say("routed", f"{key_id}: {text}", key_id=key_id, text=text)
+        fields, key_id = fields_of(lambda: message.payload), self._hex(message.key_id)
+        await self._say("routed", f"{key_id}: {fields['text']}", key_id=key_id, **fields)
 
     def _hex(self, id_: int) -> str:
         return f"{id_:0{self._digits}x}"

@@ -26,8 +26,13 @@ _CLEAR_SCREEN = b"\x1b[H\x1b[2J"
 WATCHERS_PATIENCE = 3.0
 
 
+def _parse_node(text: str) -> Address:
+    """A broker's URL names its node."""
+    return Address.parse(text.removeprefix("tcp://"))
+
+
 @click.command(short_help="Show what a running node or mesh server is doing.")
-@click.argument("address", type=Address.parse, metavar="HOST:PORT")
+@click.argument("address", type=_parse_node, metavar="HOST:PORT")
 @click.option("--watch", is_flag=True, help="Ask again and again, until SIGINT or SIGTERM.")
 @click.option(
     "--interval",

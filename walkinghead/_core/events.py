@@ -4,7 +4,10 @@ import attrs
 
 from .errors import AuthenticationError, RefusedError
 
-HUNG_UP = "it hung up without an answer, as a server does that wants TLS or our certificate"
+HUNG_UP = (
+    "it hung up without an answer, "
+    "as a server does that wants TLS or our certificate, or that speaks another protocol"
+)
 
 
 @attrs.frozen

@@ -105,8 +105,12 @@ class Payloads:
         except TypeError as error:
             if self._type is None and _is_record(payload):
                 return self.pack(self._converter.unstructure(payload))
-            hint = "; for records inside it, set payload_type" if self._needs_type(payload) else ""
-            raise TypeError(f"msgpack cannot carry the payload: {error}{hint}") from None
+            hint = (
+                "for records inside it, set payload_type"
+                if self._needs_type(payload)
+                else "use bytes, str, numbers, None, and lists and dicts of those"
+            )
+            raise TypeError(f"msgpack cannot carry the payload: {error}; {hint}") from None
         except OverflowError:
             raise TypeError("the payload holds an integer of more than 64 bits") from None
         except ValueError:

@@ -1,6 +1,7 @@
 """The node's async face."""
 
 import logging
+import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 
@@ -66,6 +67,15 @@ class Access:
     def check(self, address: Address) -> None:
         if not (self.may_be_public or is_loopback(address.host)):
             raise ValueError(f"listening on {address} needs a secret, or the insecure option")
+
+    def check_without_tls(self, address: Address) -> None:
+        """For a door that cannot ask for a certificate."""
+        self.check(address)
+        server = self.tls.server if self.tls else None
+        if server and server.verify_mode == ssl.CERT_REQUIRED and not self.may_be_public:
+            raise ValueError(
+                "UDP goes round mutual TLS, so it needs a secret, or the insecure option"
+            )
 
 
 class Node:

@@ -71,7 +71,9 @@ class ClientFace(Face[broker.Client], Publishing):
 
     @classmethod
     @asynccontextmanager
-    async def _open(cls, url: str, options: ClientOptions, stay: Stay[Any]) -> AsyncIterator[Self]:
+    async def _open(
+        cls, url: str | Address, options: ClientOptions, stay: Stay[Any]
+    ) -> AsyncIterator[Self]:
         async with broker.connect(url, **options) as inner:
             face = cls(stay, inner)
             with closing(face._outlet):

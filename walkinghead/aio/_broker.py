@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, TypeVar, Unpack
 
 from .. import broker
+from .._core.address import Address
 from .._core.payloads import T
 from .._portal.broker import (
     BrokerFace,
@@ -116,6 +117,8 @@ def open_broker(
     return hold(portal_of("node", node, Node), partial(Broker._open, node, data, options))
 
 
-def connect(url: str, **options: Unpack[ClientOptions]) -> AbstractAsyncContextManager[Client]:
+def connect(
+    url: str | Address, **options: Unpack[ClientOptions]
+) -> AbstractAsyncContextManager[Client]:
     """As `walkinghead.broker.connect`."""
     return hold_on_new_portal(partial(Client._open, url, options))

@@ -116,6 +116,10 @@ async def hold(portal: Portal, opener: Opener[T]) -> AsyncIterator[T]:
 @NeedsAsyncWith.around
 @asynccontextmanager
 async def hold_on_new_portal(opener: Opener[T]) -> AsyncIterator[T]:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        raise RuntimeError("this is the API for asyncio; under trio, leave out `aio`") from None
     portal = Portal()
     try:
         async with hold(portal, opener) as face:

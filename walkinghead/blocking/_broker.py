@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, TypeVar, Unpack
 
 from .. import broker
+from .._core.address import Address
 from .._core.payloads import T
 from .._portal.broker import (
     BrokerFace,
@@ -130,7 +131,7 @@ def open_broker(
 
 
 def connect(
-    url: str, *, timeout: float | None = None, **options: Unpack[ClientOptions]
+    url: str | Address, *, timeout: float | None = None, **options: Unpack[ClientOptions]
 ) -> AbstractContextManager[Client]:
     """As `walkinghead.broker.connect`."""
     return hold_on_new_portal(partial(Client._open, url, options), timeout)

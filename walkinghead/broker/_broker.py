@@ -224,7 +224,7 @@ async def open_broker(
     async with AsyncExitStack() as stack:
         sockets = None
         if udp is not None:
-            node._access.check(address := Address.parse(udp))
+            node._access.check_without_tls(address := Address.parse(udp))
             sockets = await stack.enter_async_context(
                 driver.system.open_listener(address, socket.SOCK_DGRAM)
             )

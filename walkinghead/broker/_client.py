@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import trio
 
+from .._core.address import Address
 from .._core.arguments import expect, expect_plain_function, expect_positive
 from .._core.errors import OutcomeUnknownError
 from .._core.limits import Limits
@@ -210,7 +211,7 @@ async def _login_for(settings: NatsSettings, secret: str | None) -> Login:
 
 @asynccontextmanager
 async def connect(
-    url: str,
+    url: str | Address,
     *,
     secret: str | None = None,
     tls: Tls | None = None,
@@ -222,7 +223,8 @@ async def connect(
 ) -> AsyncIterator[Client]:
     """Be a client of the broker at `tcp://HOST:PORT` or `udp://HOST:PORT`, for the block.
 
-    With `nats://HOST:PORT,HOST:PORT` it is a client of those NATS servers, and of their JetStream.
+    A bare address is for TCP. With `nats://HOST:PORT,HOST:PORT` it is a client of those NATS
+    servers, and of their JetStream.
 
     Entering tries for `connect_timeout` seconds, and then raises `UnreachableError`. A wrong secret
     raises `AuthenticationError` at once. Later, calls wait while the broker is away. They raise

@@ -15,7 +15,9 @@ class Url(NamedTuple):
     """Only `nats` has more than one."""
 
 
-def parse_url(url: str) -> Url:
+def parse_url(url: str | Address) -> Url:
+    if isinstance(url, Address):
+        return Url("tcp", (url,))
     expect("the URL", url, str)
     if "@" in url:  # Not shown, since it may hold a secret.
         raise ValueError(

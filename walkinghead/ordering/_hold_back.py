@@ -40,6 +40,7 @@ class Stamped(Generic[T]):
 
     @property
     def last(self) -> int:
+        """The last number that it stands for."""
         return self.number + self.count - 1
 
 

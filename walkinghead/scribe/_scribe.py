@@ -73,6 +73,8 @@ class Scribe:
             expect_plain_function("on_gap", on_gap)
         await trio.lowlevel.checkpoint()
         self._check_topic(topic)
+        if not {"*", ">"}.isdisjoint(topic.split(".")):
+            logger.warning("Scribe has no patterns, so %.80r is only the topic of that name", topic)
         subscription = Subscription[T](self._ring, topic, unpack, on_gap, slows=backpressure)
         self._subscriptions[subscription] = None
         try:

@@ -434,7 +434,10 @@ class Participant:
         return "at " + ", ".join(map(str, self._directory.members_of(group).values()))
 
     def _why_not_joined(self) -> str:
-        cause = f"its members, {self._describe(self.group)}, have no leader in reach"
+        cause = (
+            f"its members, {self._describe(self.group)}, have no leader in reach; "
+            "if their majority is gone for good, re-form the group at one of them"
+        )
         cause = self._search.obstacle() if self._search else cause
         return f"cannot join {self._config.name} within {self._config.connect_timeout:g} s: {cause}"
 

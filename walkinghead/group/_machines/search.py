@@ -101,7 +101,8 @@ class Search:
             if name is None
         ]
         if self._node.name in listed.values():
-            return "; ".join(unreached) or "not every listed node is looking for the group"
+            cause = "; ".join(unreached) or "not all are looking for the group"
+            return f"no listed node knows the group, and founding it needs every one, but {cause}"
         if self._answers:
             return f"no node in reach of {self._config.join[0]} knows a group of that name"
         return "; ".join(unreached) or "no node has answered"
