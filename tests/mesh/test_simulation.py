@@ -20,8 +20,15 @@ def test_the_mesh_keeps_its_promises_through_a_storm(seed):
     assert simulate_mesh(seed).counts["RegisterSuccess"] >= 2
 
 
-def test_a_joiner_dials_again_a_seed_that_died_just_after_it_answered():
-    assert simulate_mesh(1000955).counts["join"]
+@pytest.mark.parametrize(
+    "known_seed",
+    [
+        pytest.param(1000955, id="a joiner's only seed dies just after it has answered"),
+        pytest.param(1002552, id="two timers end one registration in doubt at the same moment"),
+    ],
+)
+def test_a_storm_that_once_broke_a_promise(known_seed):
+    assert simulate_mesh(known_seed).counts["RegisterSuccess"] >= 2
 
 
 @pytest.mark.parametrize("protocol", ["log", "mesh", "group", "queue", "topic", "link"])

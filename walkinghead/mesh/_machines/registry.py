@@ -114,7 +114,8 @@ class Registry:
         self._requests: dict[Link, _Request] = {}
         self._links_by_name: dict[bytes, list[Link]] = {}
         self._successes = AfterStore[Link](out.journal)
-        self._storing: set[Link] = set()
+        self._may_have_won: set[Link] = set()
+        """Requests that have ended here, and whose clients may not have been told yet."""
         self._retry_due = math.inf
         self._queued: dict[LockRequest, _Queued] = {}
         self._proposed: dict[bytes, tuple[LockRequest, str]] = {}
@@ -147,7 +148,7 @@ class Registry:
             self._ask(request, now)
 
     def give_up(self, link: Link) -> RegisterFailed:
-        """Stop working for this client. Returns what to tell it, if it was registering."""
+        """Stop working for this client, as after its `Verdict`. Returns what else to tell it."""
         self._lookups.pop(link, None)
         request = self._requests.get(link)
         if request:
@@ -157,7 +158,8 @@ class Registry:
                 self._out.send(
                     self.log.leader, CancelLock(request.lock.username, request.lock.hash)
                 )
-        if link in self._storing or (request and request.may_be_logged):
+        if link in self._may_have_won or (request and request.may_be_logged):
+            self._may_have_won.discard(link)
             advice = "the registration may yet commit, so try a LOGIN later"
             return RegisterFailed(f"{NO_MAJORITY}; {advice}", uncertain=True)
         return RegisterFailed(f"{NO_MAJORITY}, so nothing was registered")
@@ -194,7 +196,9 @@ class Registry:
             elif request.allowed:  # Committed, though our own copy of the log has not got there.
                 self._conclude(link, None)
             else:
-                self._out.emit(Verdict(link, self.give_up(link)))
+                self._out.emit(Verdict(link, failure := self.give_up(link)))
+                if failure.uncertain:
+                    self._may_have_won.add(link)
         self._retry_due = now + RETRY_INTERVAL if self._requests else math.inf
 
     def advance(self, now: float) -> None:
@@ -208,7 +212,6 @@ class Registry:
             self._out.sends += self._log_out.take_sends()
         if self._successes:
             for link in self._successes.release():
-                self._storing.discard(link)
                 self._out.emit(Verdict(link, None))
 
     def _handle_log_event(self, event: object, now: float) -> None:
@@ -275,7 +278,7 @@ class Registry:
         else:
             # Once our disk knows of the commit, the user can log in here even after a lone restart.
             self._successes.hold(link)
-            self._storing.add(link)
+            self._may_have_won.add(link)
 
     def _remove(self, link: Link) -> None:
         key = encoded(self._requests.pop(link).lock.username)
