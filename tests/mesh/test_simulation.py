@@ -24,6 +24,7 @@ def test_the_mesh_keeps_its_promises_through_a_storm(seed):
     "known_seed",
     [
         pytest.param(1000955, id="a joiner's only seed dies just after it has answered"),
+        pytest.param(1002901, id="a joiner's only seed loses power just after it has answered"),
         pytest.param(1002552, id="two timers end one registration in doubt at the same moment"),
     ],
 )
