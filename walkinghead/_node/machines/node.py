@@ -115,7 +115,7 @@ class NodeMachine:
         if (peer := peers.by_link.get(link)) is None:
             peers.handle_greeting(link, message, now)
         else:
-            peers.heard(link, now)
+            peers.heard(peer, now)
             if isinstance(message, Piece):
                 self._handle_piece(peer, message, now)
             elif isinstance(message, Reset) and not (peer.address and self.config.address):
@@ -128,12 +128,12 @@ class NodeMachine:
                 peers.make_steady(peer, now)
             elif message == Vacant(CALLERS_CHANNEL):
                 peers.news.append(Unserved(peer.name))
-            if peer.address:
+            if peer.is_quiet:
                 peers.quiet.await_the_rest(peer.lanes, now)
         self._spread_news(now)
 
     def _handle_piece(self, peer: Peer, piece: Piece, now: float) -> None:
-        if peer.address:
+        if peer.is_quiet:
             self.peers.quiet.note_piece(peer.lanes.link, piece.lane, now)
         try:
             data = peer.lanes.receive(piece)

@@ -62,6 +62,7 @@ class Peer:
     address: Address | None
     lanes: Lanes
     we_dialled: bool
+    is_quiet: bool = False
     answered_at: float = -math.inf
     has_spoken: bool = False
     """Since our last heartbeat."""
@@ -114,7 +115,7 @@ class Peers:
         return [name for name in self.by_name if self.is_steady(name)]
 
     def is_steady(self, name: str) -> bool:
-        return name in self.by_name and self.by_name[name].lanes.link not in self.quiet
+        return name in self.by_name and not self.by_name[name].is_quiet
 
     def name_at(self, address: Address) -> str | None:
         """The node that is linked at this address, which may be this one."""
@@ -141,8 +142,9 @@ class Peers:
         self._call_timer.heard(link, now)
 
     def make_steady(self, peer: Peer, now: float) -> None:
-        if (link := peer.lanes.link) in self.quiet:
-            self.quiet.forget(link)
+        if peer.is_quiet:
+            peer.is_quiet = False
+            self.quiet.forget(link := peer.lanes.link)
             self._out.send(link, Wanted())
             self._start_heartbeats(peer, now)
             self.changes.append(peer.name)
@@ -163,9 +165,10 @@ class Peers:
 
     def handle_link(self, link: Link, state: LinkState, now: float) -> None:
         match state:
-            case Receiving() if link in self.by_link:
-                self.heard(link, now)
-                self.quiet.await_the_rest(self.by_link[link].lanes, now)
+            case Receiving() if peer := self.by_link.get(link):
+                self.heard(peer, now)
+                if peer.is_quiet:
+                    self.quiet.await_the_rest(peer.lanes, now)
             case Accepted() if len(self._handshakes) + len(self.by_link) >= self._most_links:
                 self._refusals.warn(
                     f"turned a caller away, at the limit of {self._most_links} links"
@@ -188,11 +191,12 @@ class Peers:
     def _most_links(self) -> int:
         return self._config.limits.connections
 
-    def heard(self, link: Link, now: float) -> None:
-        if link in self.quiet:
+    def heard(self, peer: Peer, now: float) -> None:
+        link = peer.lanes.link
+        if peer.is_quiet:
             self.quiet.note_heard(link, now)
             return
-        if (peer := self.by_link[link]).address:
+        if peer.address:
             self._silence.heard(link, now)
             peer.has_spoken = True
             return
@@ -270,6 +274,7 @@ class Peers:
         self._end_call(link, name)
         self.by_name[name] = self.by_link[link] = peer
         if peer.address and (handshake.own.is_quiet or handshake.theirs.is_quiet):
+            peer.is_quiet = True
             self.quiet.add(link, now)
         else:
             self._start_heartbeats(peer, now)
@@ -281,7 +286,7 @@ class Peers:
         self._redial(now)
 
     def _start_heartbeats(self, peer: Peer, now: float) -> None:
-        self.heard(peer.lanes.link, now)
+        self.heard(peer, now)
         if peer.address:
             self._heartbeat_due = min(self._heartbeat_due, self._next_heartbeat(now))
 

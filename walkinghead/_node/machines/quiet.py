@@ -75,9 +75,6 @@ class QuietLinks:
         self._owed_receipts: dict[Link, None] = {}
         self._receipts_due = self._sweep_due = math.inf
 
-    def __contains__(self, link: Link) -> bool:
-        return link in self._idle_sweeps
-
     @property
     def deadline(self) -> float:
         return min(self.awaited.deadline, self._receipts_due, self._sweep_due)
@@ -112,7 +109,7 @@ class QuietLinks:
             self.awaited.heard(lanes.link, now)
 
     def note_piece(self, link: Link, lane: int, now: float) -> None:
-        if link in self._idle_sweeps and lane != ANSWERS_LANE:
+        if lane != ANSWERS_LANE:
             self._owed_receipts[link] = None
             if self._receipts_due == math.inf:
                 self._receipts_due = now + self._receipt_delay
