@@ -105,6 +105,7 @@ SIDES = {
     "8 bare readers": Side(measure_reading),
     "bare round trip": Side(measure_trip),
     "layers' round trip": Side(partial(measure_trip, Path(__file__).with_name("layers_floor.py"))),
+    "unpromised trip": Side(partial(measure_trip, Path(__file__).with_name("unpromised_floor.py"))),
 }
 
 if __name__ == "__main__":

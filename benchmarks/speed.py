@@ -98,6 +98,7 @@ FOR_COMPARISON = [
     Row("Floor of topics, 1 to 8", "8 bare readers", "NATS to 8", "rate"),
     Row("Floor of a request's round trip", "bare round trip", "NATS requests", "trip"),
     Row("Floor of that round trip on nodes", "layers' round trip", "NATS requests", "trip"),
+    Row("Floor of that trip with no promises", "unpromised trip", "NATS requests", "trip"),
 ]
 
 
