@@ -63,7 +63,9 @@ class GroupSimulation:
         if not living:
             raise Violation("progress", "there is no group")
         # When every holder of the state has gone, the rest are told so and go on without it.
-        has_state = not any("state" in note for m in self._cluster.members for note in m.notes)
+        has_state = not any(
+            "goes on without" in note for m in self._cluster.members for note in m.notes
+        )
         checker.expect_whole(
             [member.history for member in living], share_state=self._shares_state and has_state
         )
