@@ -24,7 +24,7 @@ LARGE = bytes(MIB)
 class Bench:
     def __init__(self):
         self.network, self.stack = Network(seed=1), AsyncExitStack()
-        self.is_slow, self.carried = False, 0
+        self.is_slow, self.rate, self.carried = False, RATE, 0
 
     def run(self, scenario):
         async def main():
@@ -55,7 +55,7 @@ class Bench:
 
 @pytest.fixture
 def bench(monkeypatch):
-    """Once it `is_slow`, each connection between two hosts carries `RATE` bytes a second."""
+    """Once it `is_slow`, each connection between two hosts carries `rate` bytes a second."""
     bench, transmit, free_at = Bench(), tcp.Stream._transmit, {}
 
     def transmit_slowly(stream, segment):
@@ -68,7 +68,7 @@ def bench(monkeypatch):
             bench.carried += len(segment)
         for part in parts:
             start = max(trio.current_time(), free_at.get(stream, 0))
-            free_at[stream] = start + (len(part) / RATE if is_data else 0)
+            free_at[stream] = start + (len(part) / bench.rate if is_data else 0)
             stream._flying.append((free_at[stream] + 0.01, part))
         stream._schedule(stream._flying[0][0])
 
@@ -227,6 +227,27 @@ def test_an_owner_that_dies_during_a_large_message_is_noticed(bench, asked, dist
         assert reply.payload == hosts[distance + 1]
 
     doomed = None
+    bench.run(scenario)
+
+
+def test_a_quiet_link_outlasts_a_spell_in_which_no_whole_piece_crosses(bench):
+    async def serve(host, ring):
+        async for request in ring:
+            await request.reply(host)
+
+    async def dip():
+        await trio.sleep(1.5)
+        bench.rate = 16 * KIB
+        await trio.sleep(10)
+        bench.rate = RATE
+
+    async def scenario(bench):
+        asker, _, owner, *_ = (await killable_rings(bench, "abcde", serve)).values()
+        bench.is_slow = True
+        bench.nursery.start_soon(dip)
+        await asker.request(next(keys_of(owner)), LARGE)
+        assert bench.carried < 1.2 * MIB
+
     bench.run(scenario)
 
 

@@ -81,7 +81,7 @@ def expect_no_harm(room):
     [
         ("total", lambda own, other: Batch(other.name, 1, 1, {}, BODY)),
         ("total", lambda own, other: Batch(own.name, 1, 2, {}, BODY)),
-        ("total", lambda own, other: Join(Entrant(other), Rules(), False, False, False, 0)),
+        ("total", lambda own, other: Join(Entrant(other), Rules(), False, False, 0)),
         ("fifo", lambda own, other: Run(own.name, 1, 1, b"\xc1")),
         ("fifo", lambda own, other: Run(own.name, 1, 2**40, pack_value([{}, BODY]))),
         ("fifo", lambda own, other: Run(own.name, 1, 1, pack_value([{}, BODY]), {"x": 1})),
@@ -108,7 +108,7 @@ def test_a_joiner_that_claims_to_be_the_leader_is_not_admitted():
     room = Room(0, 2)
     leader, liar = room.all
     twin = attrs.evolve(seat(leader), name=f"{liar.node.name}.twin", nick="twin")
-    tell(leader, liar, Join(Entrant(twin), Rules(), False, False, False, 10**6), twin.name)
+    tell(leader, liar, Join(Entrant(twin), Rules(), False, False, 10**6), twin.name)
     expect_no_harm(room)
     assert leader.view.id == 2
 

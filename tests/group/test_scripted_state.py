@@ -229,3 +229,64 @@ def test_a_joiner_does_not_keep_the_packed_state(chance):
     assert room.run(2, until=lambda: joiner.events)
     joiner.events.clear()
     assert place() is None
+
+
+@pytest.mark.parametrize("fixed_seed", range(2))
+def test_paused_holders_do_not_follow_a_lineage_that_has_lost_the_state(fixed_seed):
+    room = Room(fixed_seed, 2, transfers_state=True, on_split="continue")
+    leader, other = room.all
+    other.send()
+    room.run(1)
+    joiner = joiner_awaiting_state(room)
+    other.pause(8)
+    leader.pause(12)
+    leader.set_reading(reading=True)
+    room.run(35)
+    assert [each.history.state() for each in (*room.all, joiner)] == [[(other.machine.id, 1)]] * 3
+
+
+@pytest.mark.parametrize("fixed_seed", range(2))
+def test_a_joiner_waits_for_one_that_is_getting_the_state_from_a_leaver(fixed_seed):
+    room = Room(fixed_seed, 1, transfers_state=True)
+    [holder] = room.all
+    holder.history.events.append(Restored((("x" * 1000, 1),) * 1500))
+    room.streams._window, room.network.longest_delay = 8 * KIB, 0.05
+    first = room.start(join=[holder.address])
+    assert room.run(5, until=lambda: first.view)
+    room.run(0.2)
+    holder.step(holder.machine.leave)
+    room.run(0.1)
+    second = room.start(join=[holder.address])
+    room.run(25)
+    assert holder.machine.has_ended
+    assert len(first.history.state()) == len(second.history.state()) == 1500
+
+
+@pytest.mark.parametrize("joining", [1, 3])
+def test_a_holder_that_leaves_before_it_gives_does_not_end_the_group(chance, joining):
+    room = Room(chance, 1, transfers_state=True)
+    holder, joiners = holder_and_joiners(room, joining)
+    holder.step(holder.machine.leave)
+    room.run(5)
+    assert holder.machine.has_ended
+    assert room.agree(joiners, within=10)
+
+
+def test_a_holder_is_told_if_a_staler_one_came_back_before_it(chance):
+    room = Room(chance, 3)
+    watchers = room.all
+    old, new = (room.start(join=[watchers[0].address], transfers_state=True) for _ in range(2))
+    room.run(3)
+    room.split([old], [*watchers, new])
+    assert room.agree([*watchers, new], within=10)
+    new.send()
+    room.run(2)
+    room.split([new], watchers)
+    assert room.agree(watchers, within=10)
+    room.network.heal()
+    room.split([new], [*watchers, old])
+    assert room.agree([*watchers, old], within=15)
+    room.run(1)
+    room.network.heal()
+    assert room.run(15, until=lambda: of(new, Rejoined))
+    assert of(new, Rejoined) == [Rejoined(diverged=True)]

@@ -171,3 +171,33 @@ def test_an_operator_recovers_when_a_forced_recoverys_only_holder_dies(chance):
     mesh.run(30)
     assert isinstance(mesh.eliminate(others[0], [forced], force=True), EliminateSuccess)
     assert isinstance(mesh.ask(others[1], Register("ada", "s")), RegisterSuccess)
+
+
+def test_a_joiner_dials_again_a_seed_that_left_just_as_it_answered(chance):
+    mesh = Mesh(chance, 1)
+    [seed] = mesh.all
+    joiner = mesh.start(join=[seed.address])
+    assert mesh.run(2, until=lambda: seed.machine.statistics().links)
+    seed.leave()
+    assert mesh.run(5, until=lambda: not seed.alive)
+    mesh.run(1)
+    mesh.restart(seed)
+    assert mesh.run(10, until=lambda: joiner.is_serving)
+
+
+@pytest.mark.parametrize("fixed_seed", [1, 4, 5])
+def test_a_race_for_one_name_does_not_use_up_the_last_place(fixed_seed):
+    mesh = Mesh(fixed_seed, 3, max_users=2)
+    leader, one, other = sorted(
+        mesh.all, key=lambda s: (x := s.machine.statistics()).leader != x.id
+    )
+    for secret in "ab":
+        PlainClient(mesh.streams, other, Register("x", secret))
+    client = PlainClient(mesh.streams, one, Register("y", "s"))
+    leader.pause(0.2)
+    mesh.run(0.19)
+    mesh.network.cut_one_way([leader.host], [one.host])
+    mesh.run(0.7)
+    mesh.network.heal()
+    mesh.run(6)
+    assert list(map(type, client.answers)) == [RegisterSuccess]

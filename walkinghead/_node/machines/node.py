@@ -23,7 +23,7 @@ from ..._core.outbox import Link, LinkOutbox
 from ..._core.refusal_log import RefusalLog
 from .frames import Piece, Reset, Vacant, Wanted
 from .peers import NodeConfig, Peer, Peers
-from .quiet import CALLERS_CHANNEL, Lost, Unserved
+from .quiet import ANSWERS_LANE, CALLERS_CHANNEL, Lost, Unserved
 
 _LANES_OF_A_CHANNEL = 4
 
@@ -133,8 +133,8 @@ class NodeMachine:
         self._spread_news(now)
 
     def _handle_piece(self, peer: Peer, piece: Piece, now: float) -> None:
-        if peer.is_quiet:
-            self.peers.quiet.note_piece(peer.lanes.link, piece.lane, now)
+        if peer.is_quiet and piece.lane != ANSWERS_LANE:
+            self.peers.quiet.owe_receipt(peer.lanes.link, now)
         try:
             data = peer.lanes.receive(piece)
             if data is None or self.peers.unfinished.total:

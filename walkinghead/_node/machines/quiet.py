@@ -108,11 +108,10 @@ class QuietLinks:
         if lanes.link in self._idle_sweeps and lanes.is_crossing(except_on_lane=ANSWERS_LANE):
             self.awaited.heard(lanes.link, now)
 
-    def note_piece(self, link: Link, lane: int, now: float) -> None:
-        if lane != ANSWERS_LANE:
-            self._owed_receipts[link] = None
-            if self._receipts_due == math.inf:
-                self._receipts_due = now + self._receipt_delay
+    def owe_receipt(self, link: Link, now: float) -> None:
+        self._owed_receipts[link] = None
+        if self._receipts_due == math.inf:
+            self._receipts_due = now + self._receipt_delay
 
     def send_receipts(self, now: float) -> None:
         if now >= self._receipts_due:

@@ -4,7 +4,6 @@ A seat gives up its vote before it leaves the view, and gets one only after it h
 leader is a member, and a member that is told it is out can forget its log without harm.
 """
 
-import itertools
 import math
 from collections import deque
 from collections.abc import Callable
@@ -79,7 +78,7 @@ class Coordinator:
         self._watched: set[str] = set()
         self._proposals: deque[Command] = deque()
         self._awaited: Command | None = None
-        self._donations = itertools.count()
+        self._donations = 0
         self._stable_due = now
         self.is_current = False
         """Everything from earlier terms has been applied."""
@@ -182,7 +181,9 @@ class Coordinator:
         }
         leaving = self._wishing("leave") - lost
         if lost | leaving == state.seats.keys():
-            leaving.discard(self._me)  # Somebody must see the others out.
+            # Somebody must see the others out. One that only seeks another donor means to stay.
+            seekers = self._awaiting_state(sorted(leaving))
+            leaving.discard(self._me if self._me in seekers or not seekers else seekers[0])
         staying = [name for name in state.seats if name not in lost and name not in leaving]
         strangers = {*self._joiners, *self._log.voters} - state.seats.keys() - {self._me}
         # Until it reports, a joiner may not know that it is in, and may still give up its seat.
@@ -207,6 +208,11 @@ class Coordinator:
     def _awaiting_state(self, staying: list[str]) -> list[str]:
         return [name for name in staying if (r := self._reports.get(name)) and r.awaits_state]
 
+    def _are_donors_known(self, staying: list[str]) -> bool:
+        """With none so far, one that awaits the state may be about to have it."""
+        has_all_reports = self._current_reports(staying) is not None
+        return has_all_reports and bool(self._donors(staying) or not self._awaiting_state(staying))
+
     def _stateless_beyond_a_minority(self, staying: list[str]) -> set[str]:
         """With votes, these could evict all who have the state, and then overwrite it."""
         donors = len(self._donors(staying))
@@ -214,7 +220,7 @@ class Coordinator:
 
     def _next_donor(self, donors: list[str]) -> str:
         """Every joiner can reach the leader. One that cannot reach another donor asks again."""
-        return self._me if self._me in donors else donors[next(self._donations) % len(donors)]
+        return self._me if self._me in donors else donors[self._donations % len(donors)]
 
     def _propose(self, command: Command) -> None:
         self._awaited = command
@@ -248,13 +254,14 @@ class Coordinator:
                 disband,
                 self._loses_state(staying, entrants),
             )
+            self._donations += any(entrant.donor for entrant in entrants)
             self._propose(view)
             self._out.explain(f"proposed view {view.id}", self._reasons_for(view))
 
     def _loses_state(self, staying: list[str], entrants: list[Entrant]) -> bool:
-        joins = [self._joiners[entrant.seat.name].join for entrant in entrants]
-        is_wanted = self._awaiting_state(staying) or any(
-            join.wants_state and not join.has_state for join in joins
+        is_shrinking = len(staying) < len(self._state.seats)
+        is_wanted = (is_shrinking and self._awaiting_state(staying)) or any(
+            self._joiners[entrant.seat.name].join.wants_state for entrant in entrants
         )
         return bool(staying and is_wanted and not self._donors(staying))
 
@@ -295,8 +302,8 @@ class Coordinator:
                 self._out.explain(f"refused {seat.nick}", reason)
                 del self._joiners[name]
             elif holder is None and join.applied >= self._log.compacted:
-                if join.wants_state and self._current_reports(staying) is None:
-                    continue  # We do not know yet who can give it.
+                if join.wants_state and not self._are_donors_known(staying):
+                    continue
                 donor = self._next_donor(donors) if join.wants_state and donors else ""
                 entrants.append(attrs.evolve(join.entrant, donor=donor))
                 seats.append(seat)

@@ -138,8 +138,6 @@ class Join:
     rules: Rules
     returning: bool
     wants_state: bool
-    has_state: bool
-    """From an earlier seat."""
     applied: int
 
 
@@ -183,6 +181,8 @@ class Here:
 @attrs.frozen
 class Dismissed:
     """The answer to a report from a seat that is in the group no more."""
+
+    state_losses: int
 
 
 @attrs.frozen

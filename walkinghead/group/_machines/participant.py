@@ -298,8 +298,7 @@ class Participant:
         seat = Seat(name, self.id, config.nick, address.host, address.port)
         sent = outgoing.ever_handed_over if sent is None else sent
         entrant = Entrant(seat, sent, outgoing.confirmed)
-        is_returning, has_state = self.own.view is not None, self.own.has_begun
-        join = Join(entrant, self.rules, is_returning, config.transfers_state, has_state, 0)
+        join = Join(entrant, self.rules, self.own.view is not None, config.transfers_state, 0)
         self.tenure = Tenure(
             join=join,
             sitting=Sitting(seat, config, self.own),

@@ -183,7 +183,7 @@ class Tenure:
             case Report(view) if not is_seated:
                 is_past = view < self.state.view if same_era else self.log.leader is not None
                 if is_past and self.sitting.is_seated and not self.log.has_a_say(sender):
-                    self.out.send(sender, Dismissed())
+                    self.out.send(sender, Dismissed(self.state.state_losses))
             case Report() if same_era and leading:
                 leading.handle_report(sender, message, now)
             case Report() | Here() if same_era and is_seated:
@@ -195,9 +195,7 @@ class Tenure:
             case Join(applied=applied) if leading:
                 self._keep_after = min(self._keep_after, applied or self._keep_after)
                 leading.handle_join(message if same_era else attrs.evolve(message, applied=0), now)
-            case Dismissed() if same_era or (
-                self.sitting.is_seated and self.sitting.own.is_stalled
-            ):
+            case Dismissed() if same_era or self._would_follow(message):
                 self.ending = Ending.DISMISSED
             case Diverged() if same_era:
                 self.ending = Ending.DIVERGED
@@ -214,6 +212,12 @@ class Tenure:
                     self.out.send(name, Diverged())
             case _:
                 self.sitting.handle_transfer(sender, message, now)
+
+    def _would_follow(self, other_era: Dismissed) -> bool:
+        """If they have lost the state, it is better to go on alone, and then win the merge."""
+        has_more = self.state.state_losses < other_era.state_losses
+        goes_on = has_more and self.state.rules.on_split == "continue"
+        return self.sitting.is_seated and self.sitting.own.is_stalled and not goes_on
 
     def handle_deadline(self, now: float) -> None:
         for part in (self.log, self._coordinator):

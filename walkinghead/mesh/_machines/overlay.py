@@ -78,6 +78,7 @@ class Overlay:
         """The addresses to join through that have not answered yet."""
         self._answered_seeds: dict[str, Address] = {}
         """By the member that is linked there."""
+        self.has_joined = False
         self.failures: dict[Address, Failure] = {}
         """Why the last dial of each wanted address failed."""
         self._voters: tuple[str, ...] = ()
@@ -224,7 +225,7 @@ class Overlay:
                     self._out.send(link, introduction)
             case Unlinked(member, reason):
                 seed = self._answered_seeds.pop(member, None)
-                if seed and member not in self.roster.addresses:  # It went before it told us any.
+                if seed and not self.has_joined:  # It may be the only address that we have.
                     self.seeds.append(seed)
                 self._out.emit(Notice(f"lost the link to {self.describe(member)}: {reason}"))
                 for neighbour in self.links.neighbours:

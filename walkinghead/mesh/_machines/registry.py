@@ -307,10 +307,11 @@ class Registry:
             return
         if key in self._users:
             self._answer(lock, requester)
-        elif len(self._users) + len(self._proposed) >= self._max_users:
+        elif len(self._users) >= self._max_users:
             info = f"the mesh is at its limit of {self._max_users} users"
             self._tell(requester, LockDenied(lock.username, lock.hash, info), now)
-        else:
+        # Proposals may be for one name, so they are no ground for a denial. It is asked again.
+        elif len(self._users) + len(self._proposed) < self._max_users:
             for link in self._links_by_name.get(key, ()):
                 self._requests[link].may_be_logged |= self._requests[link].lock == lock
             self._proposed[record] = (lock, requester)

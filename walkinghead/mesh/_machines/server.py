@@ -341,6 +341,7 @@ class ServerMachine:
             self._end(Failed(error), now)
         elif informed or alone or (now >= self._phase_ends and self._log.progress > (0, 0)):
             self.phase, self._phase_ends = Phase.SERVING, math.inf
+            overlay.has_joined = True
             self._exchange.open()
             self._desk.open(now)
             self._out.emit(Ready())
