@@ -393,3 +393,16 @@ def test_a_joiner_that_is_added_and_evicted_in_one_input_can_reform():
     room.run(40)
     joiner.step(joiner.machine.reform)
     assert room.agree([joiner], within=3)
+
+
+def test_a_member_that_was_evicted_before_the_last_one_left_can_reform(chance):
+    room = Room(chance, 2)
+    last, evicted = room.all
+    room.split([last], [evicted])
+    assert room.agree([last], within=6)
+    last.step(last.machine.leave)
+    room.network.heal()
+    room.run(20)
+    assert (last.machine.has_ended, evicted.events[-1]) == (True, Stalled())
+    evicted.step(evicted.machine.reform)
+    assert room.agree([evicted], within=5)

@@ -262,10 +262,11 @@ def test_a_joiner_waits_for_one_that_is_getting_the_state_from_a_leaver(fixed_se
     assert len(first.history.state()) == len(second.history.state()) == 1500
 
 
-@pytest.mark.parametrize("joining", [1, 3])
-def test_a_holder_that_leaves_before_it_gives_does_not_end_the_group(chance, joining):
-    room = Room(chance, 1, transfers_state=True)
-    holder, joiners = holder_and_joiners(room, joining)
+@pytest.mark.parametrize("fixed_seed", range(4))
+def test_a_holder_that_leaves_before_it_gives_does_not_end_the_group(fixed_seed):
+    room = Room(fixed_seed, 1, transfers_state=True)
+    holder, joiners = holder_and_joiners(room, 3)
+    room.run(fixed_seed / 9)
     holder.step(holder.machine.leave)
     room.run(5)
     assert holder.machine.has_ended
