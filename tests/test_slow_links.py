@@ -256,7 +256,7 @@ def test_a_tree_mends_though_its_adopter_died_behind_a_full_link(bench):
         async with open_scribe(ring) as scribes[host]:
             await trio.sleep_forever()
 
-    async def read(scribe, topic, task_status):
+    async def follow(scribe, topic, task_status):
         async with scribe.subscribe(topic) as messages:
             task_status.started()
             async for _ in messages:
@@ -271,14 +271,14 @@ def test_a_tree_mends_though_its_adopter_died_behind_a_full_link(bench):
         root, _, leaf = members
         *busy, quiet = islice(keys_of(members[root]), 10)
         for topic in busy:
-            await bench.nursery.start(read, scribes[leaf], topic)
+            await bench.nursery.start(follow, scribes[leaf], topic)
         bench.is_slow = True
         async with trio.open_nursery() as subscribing:
             async with trio.open_nursery() as floods:
                 for topic in busy:
                     floods.start_soon(flood, scribes[root], topic)
                 await trio.sleep(10)
-                subscribing.start_soon(bench.nursery.start, read, scribes[leaf], quiet)
+                subscribing.start_soon(bench.nursery.start, follow, scribes[leaf], quiet)
                 await trio.sleep(55)
                 floods.cancel_scope.cancel()
             assert subscribing.child_tasks

@@ -16,6 +16,7 @@ import trio
 from walkinghead import open_node
 from walkinghead._cli import main
 from walkinghead._cli.options import Access
+from walkinghead._cli.output import fields_of
 from walkinghead._cli.status import Asker
 from walkinghead._core.status import MOST_ROWS, merge
 from walkinghead._runtime.lifetime import open_background
@@ -94,15 +95,18 @@ def events_at(module, node):
                     names = getattr(importlib.import_module(module), table).values()
                 case _:
                     names = [ast.literal_eval(name)]
-            yield from ((each, list(map(describe_field, keywords))) for each in names)
+            fields = [field for keyword in keywords for field in describe_fields(keyword)]
+            yield from ((each, fields) for each in names)
 
 
-def describe_field(keyword):
+def describe_fields(keyword):
+    if keyword.arg is None and ast.unparse(keyword.value) == "fields":
+        return list(fields_of(bytes))  # A payload of bytes has them all.
     if keyword.arg is None:
         assert ast.unparse(keyword.value) == "status", "spell out an event's fields"
-        return "the sections below"
+        return ["the sections below"]
     records = (each for each in ast.walk(keyword.value) if isinstance(each, ast.Dict))
-    return keyword.arg + "".join(f"[{' '.join(k.value for k in r.keys)}]" for r in records)
+    return [keyword.arg + "".join(f"[{' '.join(k.value for k in r.keys)}]" for r in records)]
 
 
 def describe_events(command):
