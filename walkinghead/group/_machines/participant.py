@@ -282,6 +282,8 @@ class Participant:
         self._vacate(now)
         tenure = self._ask_for_seat(now, sent=self.own.outgoing.confirmed)
         own = self.own
+        own.evicted |= dict.fromkeys(self._last_seats)  # We go on dialling them, to merge.
+        self._last_seats = []
         lacks_state = self._config.transfers_state and not own.has_begun
         start = GroupState(
             view=own.view.id if own.view else 0,
