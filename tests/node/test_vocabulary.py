@@ -35,6 +35,12 @@ def test_a_message_is_its_name_its_fields_in_order_and_its_header():
     assert WORDS.decode(data) == (order, ["to"])
 
 
+@pytest.mark.parametrize("parts", ["ab", b"ab", {"order": 1, "x": 2}, ["order"], [1, []], 7])
+def test_what_is_no_message_is_refused(parts):
+    with pytest.raises(ProtocolError, match="no name and fields"):
+        WORDS.decode(pack_value(parts))
+
+
 def test_neighbouring_releases_understand_each_other():
     assert read([7, []]) == Order(7, ())
     assert read([7, [{"size": 1, "new": 2}], "x", True, "new"]) == read(USUAL)

@@ -160,14 +160,10 @@ def structure(converter: cattrs.Converter, data: object, kind: type[T]) -> T:
     try:
         return converter.structure(data, kind)
     except MISFITS as error:
-        raise complaint_about(error) from None
-
-
-def complaint_about(error: BaseException) -> ProtocolError:
-    complaint = cattrs.transform_error(error, format_exception=describe_fault)[0]
+        complaint = cattrs.transform_error(error, format_exception=describe_fault)[0]
     problem, _, path = complaint.partition(" @ $")
     subject = f"the field {path.lstrip('.'):.80}" if path else "a field"
-    return ProtocolError(f"{subject} {problem}")
+    raise ProtocolError(f"{subject} {problem}")
 
 
 _RECORDS = strict_converter()

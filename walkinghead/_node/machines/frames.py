@@ -101,41 +101,41 @@ _CONTROLS = Vocabulary(
 
 class FrameDecoder:
     def __init__(self) -> None:
-        self._buffer = bytearray()
+        self._input, self._at = b"", 0
         self.trusted = False
 
     @property
     def buffered(self) -> int:
-        return len(self._buffer)
+        return len(self._input) - self._at
 
     def feed(self, data: bytes) -> None:
-        self._buffer += data
+        self._input, self._at = self._input[self._at :] + data, 0
 
     def next_message(self) -> object | None:
-        buffer = self._buffer
-        if len(buffer) < _HEADER_BYTES:
-            return None
-        length, kind = _HEADER.unpack_from(buffer)
-        start = _PIECE_HEADER_BYTES if kind == _PIECE else _HEADER_BYTES
-        if not start <= length <= (_FRAME_BYTES if self.trusted else _STRANGERS_FRAME_BYTES):
-            raise ProtocolError(_describe_stranger(buffer))
-        if len(buffer) < length:
-            return None
-        body = bytes(memoryview(buffer)[start:length])
-        message: object
-        if kind == _PIECE:
-            _, _, channel, lane, ends = _PIECE_HEADER.unpack_from(buffer)
-            message = Piece(channel, lane, body, ends & _FIRST > 0, ends & _LAST > 0)
-        else:
-            # What a later release adds still shows that it is alive.
-            message = (kind == _CONTROL and _CONTROLS.decode(body)[0]) or Beat()
-            # If the machine does not accept this, it closes the link before anything more is read.
-            self.trusted |= isinstance(message, Proof)
-        del buffer[:length]
+        data, at = self._input, self._at
+        if len(data) >= at + _HEADER_BYTES:
+            length, kind = _HEADER.unpack_from(data, at)
+            header = _PIECE_HEADER_BYTES if kind == _PIECE else _HEADER_BYTES
+            if not header <= length <= (_FRAME_BYTES if self.trusted else _STRANGERS_FRAME_BYTES):
+                raise ProtocolError(_describe_stranger(data[at:]))
+            if len(data) >= (end := at + length):
+                self._at, body = end, data[at + header : end]
+                if kind != _PIECE:
+                    return self._read_control(kind, body)
+                _, _, channel, lane, ends = _PIECE_HEADER.unpack_from(data, at)
+                return Piece(channel, lane, body, ends & _FIRST > 0, ends & _LAST > 0)
+        self._input, self._at = data[at:], 0  # An idle link must not hold on to its last read.
+        return None
+
+    def _read_control(self, kind: int, body: bytes) -> object:
+        # What a later release adds still shows that it is alive.
+        message = (kind == _CONTROL and _CONTROLS.decode(body)[0]) or Beat()
+        # If the machine does not accept this, it closes the link before anything more is read.
+        self.trusted |= isinstance(message, Proof)
         return message
 
 
-def _describe_stranger(said: bytearray) -> str:
+def _describe_stranger(said: bytes) -> str:
     if said.startswith(b'{"command":"INVALID_MESSAGE"'):
         return IS_A_MESH
     if said.startswith(b"INFO {"):
