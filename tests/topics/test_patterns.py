@@ -58,7 +58,7 @@ def test_unrelated_patterns_cost_a_match_nothing():
             range(count), ("x.{}.*", "*.{}", "home.{}.>") * count, strict=False
         ):
             index.add(form.format(number), number)
-        index.add("home.*", "it")
+        index.add("*.hall", "it")
         Counting.looks = 0
         assert index.match("home.hall") == ("it",)
         return Counting.looks
@@ -83,6 +83,16 @@ def test_a_bad_name_is_told_its_fault(name, fault):
     for check in (check_topic, check_pattern):
         with pytest.raises(BadNameError, match=fault):
             check(name, 255)
+
+
+@given(strategies.text("a_-.* \né", max_size=5))
+def test_a_topic_is_a_short_name_of_plain_parts(name):
+    is_plain = all(part and not set(part) & set("* \n") for part in name.split("."))
+    if is_plain and len(name.encode()) <= 4:
+        check_topic(name, 4)
+    else:
+        with pytest.raises((BadNameError, LimitError)):
+            check_topic(name, 4)
 
 
 def test_the_limit_is_in_bytes_and_only_a_pattern_has_wildcards():

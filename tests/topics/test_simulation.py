@@ -74,7 +74,7 @@ def refuse_requests_and_deliver_them(patch):
         if run.reply_to:
             refusal = table.Batch("", 0, (), (run.reply_to,), table.Bundle(b""))
             for inbox in self.index.match(run.reply_to):
-                inbox.offer(table.Post(refusal, session.inflow.tickets[-1]), now)
+                inbox.offer(table.Post(refusal, session.inflow.tickets[-1], 1), now)
 
     patch.setattr(table.TopicTable, "_publish", both)
 

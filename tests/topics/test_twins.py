@@ -12,27 +12,42 @@ from tests.support import PATIENCE
 from walkinghead import LimitError, Limits, open_node
 from walkinghead.broker import connect, open_broker
 from walkinghead.broker._machines.client import ClientMachine
-from walkinghead.broker._machines.topics.messages import Confirm, Publish, cost_of
+from walkinghead.broker._machines.topics.messages import Confirm, cost_of
 from walkinghead.broker._machines.topics.publisher import PublisherMachine
 
 
-@given(strategies.sampled_from([1, 100, 70_000]), strategies.integers(-1, 1), strategies.booleans())
-def test_the_last_message_is_cut_as_any_other(size, spare_credit, is_request):
-    def cut(*, is_last):
-        publisher, sent = PublisherMachine(Limits(), lambda: None), []
+@given(
+    size=strategies.sampled_from([1, 100, 70_000]),
+    spare_credit=strategies.integers(-1, 1),
+    spare_room=strategies.integers(0, 1),
+    reply_to=strategies.sampled_from(["", "inbox"]),
+    is_behind=strategies.booleans(),
+)
+def test_a_message_passes_through_as_it_would_be_buffered_and_cut(
+    size, spare_credit, spare_room, reply_to, is_behind
+):
+    def start():
+        publisher = PublisherMachine(Limits(buffer_messages=1 + is_behind + spare_room), bool)
         publisher.handle_confirm(Confirm(0, cost_of(len("topic") + size) + spare_credit))
-        if is_request:
-            publisher.publish_alone("topic", bytes(size), "inbox", 1)
-        else:
-            publisher.publish("topic", bytes(size))
-        if not is_last:
-            publisher.publish("topic", b"no credit is left for this")
-        publisher.advance(sent.append, 0)
-        runs = [each for each in sent if isinstance(each, Publish)]
-        return runs, publisher._sent, publisher.ever_sent, publisher._unused
+        if is_behind:
+            publisher.publish("topic", b"earlier")
+        return publisher
 
-    assert cut(is_last=True) == cut(is_last=False)
-    assert len(cut(is_last=True)[0]) == (spare_credit >= 0)
+    def state_of(publisher):
+        hint = {"_credit": vars(publisher._credit), "_last_mean": None}
+        return vars(publisher) | hint
+
+    quick, usual, sent = start(), start(), []
+    run = quick.pass_through("topic", bytes(size), reply_to)
+    assert bool(run) == (spare_credit >= 0 and spare_room and not is_behind)
+    if run:
+        if reply_to:
+            usual.publish_alone("topic", bytes(size), reply_to)
+        else:
+            usual.publish("topic", bytes(size))
+        usual.advance(sent.append, 0)
+        assert sent == [run]
+    assert state_of(quick) == state_of(usual)
 
 
 @pytest.mark.parametrize("verb", ["publish", "_reply"])

@@ -68,7 +68,7 @@ class Owner(Protocol):
 
     def settle(self) -> None: ...
 
-    def carry_out(self) -> None: ...
+    def end_turn(self, now: float) -> None: ...
 
 
 class _Turn(enum.Enum):
@@ -91,6 +91,7 @@ class Connection:
         self.backlog = 0
         """Bytes that the kernel has not taken yet."""
         self._writer = trio.lowlevel.ParkingLot()
+        self._is_writer_idle = False
         self._reader = trio.lowlevel.ParkingLot()
         self._plain: SocketStream | None = None
         self._released = False
@@ -102,13 +103,13 @@ class Connection:
         for piece in self._encode(message):
             self._queue.append(piece)
             self.backlog += len(piece)
-        if self._writer:
+        if self._is_writer_idle:
             self._owner.unwritten[self] = None
 
     def write(self, now: float) -> None:
         """The owner carries out what the machine makes of it."""
         queue, written = self._queue, 0
-        if self._plain and self._writer and not self._released:
+        if self._plain and self._is_writer_idle and not self._released:
             while queue and written < BYTES_IN_A_ROUND:
                 data = self._next_write(WRITE_BYTES)
                 written += (size := self._plain.send_some(data))
@@ -119,7 +120,11 @@ class Connection:
             self.backlog -= written
             self._owner.machine.handle_link(self._link, Sent(written, idle=not queue), now)
         if queue:
-            self._writer.unpark()
+            self._wake_writer()
+
+    def _wake_writer(self) -> None:
+        self._is_writer_idle = False
+        self._writer.unpark()
 
     def resume(self) -> None:
         self._reader.unpark()
@@ -130,7 +135,7 @@ class Connection:
         self._decoder = _DISCARD
         if flush:
             self.scope.deadline = min(self.scope.deadline, trio.current_time() + LINGER)
-            self._writer.unpark()
+            self._wake_writer()
             self._reader.unpark()
         else:
             self.scope.cancel()
@@ -177,7 +182,7 @@ class Connection:
         finally:
             plain.close(reset=self.backlog > 0)  # Or a torn last message would look like the end.
             # The stream refers back to us, and unsent output must not wait for the collector.
-            self._plain = None
+            self._plain, self._is_writer_idle = None, False
             self._queue.clear()
 
     async def _play_prelude(self, plain: SocketStream) -> bytes:
@@ -198,6 +203,7 @@ class Connection:
         broken = False
         while self._queue or not self._released:
             if not self._queue:
+                self._is_writer_idle = True
                 await self._writer.park()
                 continue
             size = len(data := self._next_write(most))
@@ -293,8 +299,8 @@ class Connection:
         if self._released:
             return _Turn.DRAINED
         owner, link, decoder = self._owner, self._link, self._decoder
-        machine, unread, pump = owner.machine, owner.out.unread, owner.pump
-        now, turn = pump.clock(), _Turn.USED_UP
+        machine, unread = owner.machine, owner.out.unread
+        now, turn = owner.pump.clock(), _Turn.USED_UP
         try:
             for count in range(
                 TRUSTED_MESSAGES_IN_A_TURN if decoder.trusted else MESSAGES_IN_A_TURN
@@ -311,12 +317,10 @@ class Connection:
                 machine.handle_message(link, message, now)
         except ProtocolError as fault:
             machine.handle_link(link, Rejected(str(fault)), now)
-        owner.carry_out()
         if turn is _Turn.DRAINED:
-            pump.hurry(now)
-            pump.pace.restart()
+            owner.end_turn(now)
         else:
-            pump.wake()
+            owner.settle()
         return turn
 
 

@@ -128,9 +128,7 @@ class DatagramSocket:
             for data in datagrams:
                 if not self._released and self._link not in unread:
                     machine.handle_message(self._link, Datagram(data, remote), now)
-        self._owner.carry_out()
-        self._owner.pump.hurry(now)
-        self._owner.pump.pace.restart()
+        self._owner.end_turn(now)
 
     def _receive(self, sock: socket.socket) -> tuple[list[bytes], Hashable]:
         """Datagrams, and who sent them."""

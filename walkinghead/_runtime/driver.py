@@ -134,6 +134,25 @@ class Driver:
         for driver in self.pump.drivers:
             driver.settle_alone()
 
+    def end_turn(self, now: float) -> None:
+        """As `settle`, for a reader that has given all its input, and is about to wait."""
+        if self.pump.is_clear(now):
+            self.answer(now)
+        else:
+            self.settle()
+        self.pump.pace.restart()
+
+    def answer(self, now: float) -> None:
+        """As `settle`, for an input that the pump finds alone. Its sends leave before all else."""
+        out = self.out
+        if out.sends and not (out.dials or out.disconnects):
+            if swamped := self._queue_sends():
+                self._drop_swamped(swamped)
+            self._write(now)
+        else:
+            self.carry_out()
+        self.pump.do_own_round(now)
+
     def do_round(self, now: float) -> float:
         """Returns when the next is due."""
         if self.unwritten:
@@ -176,14 +195,7 @@ class Driver:
             dials, out.dials = out.dials, []
             for link, address in dials:
                 self._nursery.start_soon(self._dial, link, self._add(link), address)
-        swamped: dict[Link, None] = {}
-        if out.sends:
-            sends = out.take_sends()
-            for link, message in tap_sends(self._tap, sends) if self._tap else sends:
-                if connection := connections.get(link):
-                    connection.send(message)
-                    if connection.backlog > self._backlog_bytes:
-                        swamped[link] = None
+        swamped = self._queue_sends() if out.sends else None
         if out.disconnects:
             disconnects, out.disconnects = out.disconnects, []
             for link, flush in disconnects:
@@ -199,8 +211,23 @@ class Driver:
                     self._on_event(event)
                 elif notice := self._throttle.admit(event, trio.current_time()):
                     self._on_event(notice)
+        if swamped:
+            self._drop_swamped(swamped)
+
+    def _queue_sends(self) -> dict[Link, None]:
+        """Returns the links whose backlog is past the limit."""
+        sends = self.out.take_sends()
+        swamped: dict[Link, None] = {}
+        for link, message in tap_sends(self._tap, sends) if self._tap else sends:
+            if connection := self._connections.get(link):
+                connection.send(message)
+                if connection.backlog > self._backlog_bytes:
+                    swamped[link] = None
+        return swamped
+
+    def _drop_swamped(self, swamped: dict[Link, None]) -> None:
         for link in swamped:
-            if connection := connections.get(link):
+            if connection := self._connections.get(link):
                 limit = describe_size(self._backlog_bytes)
                 connection.report(Closed(f"its unsent output is past the limit of {limit}"))
 

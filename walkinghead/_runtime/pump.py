@@ -61,8 +61,15 @@ class Pump:
         """For a task that has given its input at `now`, and is about to wait."""
         if now is None:
             now = self.clock()
+        if self.is_clear(now):
+            self.do_own_round(now)
+        else:
+            self.wake()
+
+    def do_own_round(self, now: float) -> None:
+        """In the caller's task, which has found that the way `is_clear`."""
         try:
-            if not self.is_clear(now) or self._do_round(now):
+            if self._do_round(now):
                 self.wake()
         except Exception as bug:
             self.stop_for(bug)

@@ -120,13 +120,14 @@ class Line:
         pump = self.driver.pump
         if self.machine.has_news or pump.is_awake:
             self.machine.has_news = False
-            if pump.is_clear(now := pump.clock()):  # The round then writes before all else.
-                try:
-                    self._way.handle_deadline(now)
-                    self.driver.carry_out()
-                except Exception as bug:
-                    pump.stop_for(bug)
-            pump.hurry(now)
+            if not pump.is_clear(now := pump.clock()):
+                pump.wake()
+                return
+            try:
+                self._way.handle_deadline(now)
+                self.driver.answer(now)
+            except Exception as bug:
+                pump.stop_for(bug)
 
     async def wait_until(self, condition: Callable[[], object]) -> None:
         self.settle()

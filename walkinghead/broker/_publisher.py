@@ -90,7 +90,9 @@ class Publisher:
 
     async def _request(self, topic: str, packed: bytes, reply_type: Any) -> Message[Any]:
         line, unpack = self._line, self._line.payloads(reply_type).unpack
-        await self._wait_for_room()
+        self._check_open()
+        if self._waiting or not self._publisher.has_room:
+            await self._wait_for_room()
         while not line.topics.has_inbox:  # A restarted broker may refuse it during either wait.
             await self._wait_for_inbox()
             await self._wait_for_room()
@@ -112,7 +114,7 @@ class Publisher:
         packed = self._prepare(topic, payload, payload_type)
         if self._waiting or not self._publisher.has_room:
             await self._wait_for_room()
-        self._publisher.publish(topic, packed)
+        self._line.topics.publish_promptly(topic, packed)
         self._line.hurry()
 
     async def _wait_for_inbox(self) -> None:

@@ -150,8 +150,8 @@ class Subscription(trio.abc.ReceiveChannel[Message[T]]):
     def _open(self, arrival: Arrival) -> list[Message[T]]:
         numbers, topics, bundle = arrival.numbers, arrival.topics, arrival.payloads
         origin = Origin(self._client, self._payloads.unpack, arrival.publisher, arrival.reply_to)
-        if cut := arrival.header_bytes:
-            origin.headers = bundle.data[:cut]
+        if len(numbers) == 1:
+            origin.headers = bundle.data[: (cut := arrival.header_bytes)]
             return [PackedMessage(origin, topics[0], numbers[0], bundle.data[cut:])]
         if values := self._payloads.unpack_run(bundle.data, len(numbers)):
             return make_messages(origin, topics, numbers, values)

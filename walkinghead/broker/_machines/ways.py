@@ -18,7 +18,7 @@ from ..._datagrams.caller import Caller
 from ..._datagrams.settings import UdpSettings
 from ..._node.machines.node import NodeMachine
 from .client import ClientMachine
-from .messages import CHANNEL, MESSAGES, encode
+from .messages import CHANNEL, LANE_OF, MESSAGES, Welcome
 
 LINK_TIMEOUT = 12.0
 NOTE_AFTER = 1.0
@@ -55,16 +55,18 @@ class Way(abc.ABC):
     def close(self, now: float) -> None: ...
 
     def handle_data(self, message: bytes, now: float) -> None:
-        if decoded := MESSAGES.decode(message)[0]:
-            self._hear(decoded, now)
+        decoded, _ = MESSAGES.decode(message)
+        if type(decoded) is Welcome:
+            self._handle_welcome(decoded, now)
+        elif decoded:
+            self._client.handle_message(decoded, now)
 
-    def _hear(self, message: object, now: float) -> None:
-        self._client.handle_message(message, now)
-        if self._client.is_connected:
-            self._note_at = self._give_up_at = math.inf
-            if self._has_complained:
-                self._has_complained = False
-                self._client.emit(Notice(f"reached {self._whom()}"))
+    def _handle_welcome(self, welcome: Welcome, now: float) -> None:
+        self._client.handle_message(welcome, now)
+        self._note_at = self._give_up_at = math.inf
+        if self._has_complained:
+            self._has_complained = False
+            self._client.emit(Notice(f"reached {self._whom()}"))
 
     def handle_deadline(self, now: float) -> None:
         if now >= self._give_up_at:
@@ -141,8 +143,7 @@ class NodeWay(Way):
 
     def _send(self, message: object) -> None:
         if peer := self._node.peers.by_link.get(self._link or 0):
-            encoded = encode(message)
-            self._node.send(peer.name, CHANNEL, encoded.lane, encoded.data)
+            self._node.send(peer.name, CHANNEL, LANE_OF[type(message)], MESSAGES.encode(message))
 
     def _stop_dialling(self, now: float) -> None:
         self._node.want(self, (), now)
@@ -218,8 +219,7 @@ class DatagramWay(Way):
 
     def _send(self, message: object) -> None:
         if link := self.caller.link:
-            encoded = encode(message)
-            link.send(encoded.lane, encoded.data)
+            link.send(LANE_OF[type(message)], MESSAGES.encode(message))
 
     def _stop_dialling(self, now: float) -> None:
         self.caller.close(now)

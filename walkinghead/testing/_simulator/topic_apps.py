@@ -89,7 +89,7 @@ class TopicApp:
         for question in [each for each in self.questions if each.reply or each.error]:
             self._judge(question)
         while self._replies and publisher.has_room:
-            publisher.publish(*self._replies.popleft())
+            machine.publish_promptly(*self._replies.popleft())
         while self.unsent and publisher.has_room:
             if self.unsent[0][2] and not machine.open_inbox().is_answered:
                 break

@@ -24,8 +24,9 @@ class Bundle:
 
     @classmethod
     def from_wire(cls, value: object, _: object) -> "Bundle":
-        if type(value) is list and len(value) == 2 and type(value[0]) is type(value[1]) is bytes:
-            return cls(*value)
+        match value:
+            case [data, cuts] if type(data) is bytes and type(cuts) is bytes:
+                return cls(data, cuts)
         raise TypeError("must be payloads and their sizes")
 
     def to_wire(self) -> tuple[bytes, bytes]:

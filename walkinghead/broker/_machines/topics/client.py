@@ -157,8 +157,20 @@ class TopicClient:
         number = self.publisher.last + 1
         question = Question(topic, number, f"{REPLIES}.{self.id}.{number:x}")
         self._questions[question.reply_to] = question
-        self.publisher.publish_alone(topic, payload, question.reply_to)
+        self.publish_promptly(topic, payload, question.reply_to)
         return question
+
+    def publish_promptly(self, topic: str, payload: bytes, reply_to: str = "") -> None:
+        """For a request or a reply, which waits for no run unless others are about to leave."""
+        client, publisher = self._client, self.publisher
+        is_clear = self.is_open and not (self._orders or client.sends)
+        if is_clear and (run := publisher.pass_through(topic, payload, reply_to)):
+            client.sends.append(run)
+            client.has_news = True
+        elif reply_to:
+            publisher.publish_alone(topic, payload, reply_to)
+        else:
+            publisher.publish(topic, payload)
 
     def withdraw(self, question: Question) -> None:
         """Nobody awaits its reply any more, so it is not sent, or not sent again."""
@@ -203,9 +215,9 @@ class TopicClient:
                 pass
             case Batch() if self._next:
                 id_, position = self._next
-                self._next = id_, position + len(message.payloads)
+                self._next = id_, position + (count := len(message.payloads))
                 if subscription := self._subscriptions.get(id_):
-                    subscription.handle_batch(position, message)
+                    subscription.handle_batch(position, message, count)
                     self._handle_arrival(subscription, now)
             case Confirm():
                 self.publisher.handle_confirm(message)
@@ -343,7 +355,7 @@ class TopicClient:
     def _report(self, now: float) -> None:
         buffer = self.buffer
         for subscription in self._unreported:
-            if report := subscription.take_report():
+            if report := subscription.take_report(buffer):
                 self._client.send(report)
         # Nothing tells of a message that is taken from the hand, so those are looked at again.
         self._unreported = {s: None for s in self._unreported if s.hand and s.is_heavy(buffer)}

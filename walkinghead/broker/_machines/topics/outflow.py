@@ -43,7 +43,7 @@ class Outflow:
 class Outflows:
     def __init__(self, *, budget: int, limits: Limits, out: Outbox[Link]) -> None:
         self._budget = budget
-        self._limits = limits
+        self._window, self._stuck_bytes = limits.buffer_bytes, limits.stuck_bytes
         self._out = out
         self.used = 0
         self.watch = FailureDetector[Outflow](limits.stuck_seconds)
@@ -91,20 +91,26 @@ class Outflows:
                 shed.append(outflow)
         return shed
 
+    def send_or_wake(self, subscriber: "Subscriber") -> None:
+        """It has one more post. If nothing is in line before that, it leaves at once."""
+        outflow = subscriber.outflow
+        if outflow.line or outflow.peer is None or outflow.sent_bytes >= self._window:
+            self.wake(subscriber)
+        else:
+            subscriber.send_next(self._out, outflow.peer)
+
     def send(self) -> None:
         awake, self.awake = self.awake, {}
         for outflow in awake:
             line, peer = outflow.line, outflow.peer
-            while peer is not None and line and outflow.sent_bytes < self._limits.buffer_bytes:
+            while peer is not None and line and outflow.sent_bytes < self._window:
                 subscriber = line.popitem(last=False)[0]
-                if messages := subscriber.next_messages():
+                if subscriber.send_next(self._out, peer):
                     line[subscriber] = None
-                    for message in messages:
-                        self._out.send(peer, message)
 
     def _watch_anew(self, outflow: Outflow, now: float) -> None:
         self._stalled.pop(outflow, None)
-        outflow.owed = min(self._limits.stuck_bytes, outflow.kept_bytes)
+        outflow.owed = min(self._stuck_bytes, outflow.kept_bytes)
         if outflow.owed:
             self.watch.heard(outflow, now)
         else:

@@ -1,7 +1,8 @@
 """Topics' names, and the patterns that match them.
 
 The index is a trie, flattened into a table of its *stems*: each beginning of a pattern, up to a
-dot. A match follows only the stems that exist, so unrelated patterns cost it nothing.
+dot. A match follows only the stems that exist, so unrelated patterns cost it nothing. The
+commonest patterns need no stems: one with no wildcard, or with only a last `*`, takes one look-up.
 """
 
 import re
@@ -19,6 +20,8 @@ _LONGEST_REPLY_TOPIC = 64
 _FORBIDDEN = r"\s\x00-\x1f\x7f-\x9f\ud800-\udfff"
 _PART = rf"[^.*>{_FORBIDDEN}]+"
 _TOPIC = re.compile(rf"{_PART}(?:\.{_PART})*")
+_PLAIN = re.compile(r"[\w.-]+", re.ASCII)
+"""The usual characters, which are quicker to check."""
 _PATTERN = re.compile(rf"(?:(?:{_PART}|\*)\.)*(?:{_PART}|\*|>)")
 
 Member = TypeVar("Member")
@@ -26,7 +29,9 @@ Member = TypeVar("Member")
 
 def check_topic(topic: str, name_bytes: int) -> None:
     """Raises `BadNameError` or `LimitError`."""
-    _check("topic", _TOPIC, topic, name_bytes, "has a wildcard, which only a pattern may have")
+    is_plain = type(topic) is str and len(topic) <= name_bytes and _PLAIN.fullmatch(topic)
+    if not is_plain or ".." in f".{topic}.":
+        _check("topic", _TOPIC, topic, name_bytes, "has a wildcard, which only a pattern may have")
 
 
 def check_pattern(pattern: str, name_bytes: int) -> None:
@@ -48,12 +53,12 @@ def _check(kind: str, form: re.Pattern[str], name: str, name_bytes: int, fault: 
         raise BadNameError(f"the {kind} {name!r:.80} {fault}")
 
 
-def is_wild(pattern: str) -> bool:
-    return "*" in pattern or ">" in pattern
+def has_stems(pattern: str) -> bool:
+    return ">" in pattern or "*" in pattern.removesuffix(".*")
 
 
 def _stems_of(pattern: str) -> Iterator[str]:
-    if is_wild(pattern):  # The others are found by their whole name.
+    if has_stems(pattern):
         yield from accumulate(f"{part}." for part in pattern.split("."))
 
 
@@ -88,9 +93,12 @@ class PatternIndex(Generic[Member]):
     def match(self, topic: str) -> tuple[Member, ...]:
         """Each member once, however many of its patterns match."""
         found = self._members.get(topic, {})
-        for pattern in self._wild_candidates(topic) if self._stems else ():
-            if members := self._members.get(pattern):
-                found = found | members if found else members
+        if members := self._members.get(topic.rpartition(".")[0] + ".*"):
+            found = found | members if found else members
+        if self._stems:
+            for pattern in self._wild_candidates(topic):
+                if members := self._members.get(pattern):
+                    found = found | members if found else members
         return tuple(found)
 
     def _wild_candidates(self, topic: str) -> list[str]:

@@ -20,12 +20,11 @@ Member = TypeVar("Member", bound=Hashable)
 class Post:
     __slots__ = ("_encoded", "_source", "count", "keepers", "size", "ticket")
 
-    def __init__(self, source: "Batch | _Picks", ticket: Ticket, size: int = 0) -> None:
+    def __init__(self, source: "Batch | _Picks", ticket: Ticket, count: int, size: int = 0) -> None:
         """A whole run of that `size`, or picks, which are copied once somebody has room."""
         self._source: Batch | _Picks | None = source
         self._encoded: Encoded | None = None
-        self.ticket = ticket
-        self.count = len(source.payloads if isinstance(source, Batch) else source.places)
+        self.ticket, self.count = ticket, count
         self.size, self.keepers = size, 0
 
     def encoded(self) -> Encoded:
@@ -90,7 +89,7 @@ def sort_runs(
     audiences = {topic: match(topic) for topic in topics_of(runs)}
     if not deal and len(distinct := set(audiences.values())) == 1:
         [audience] = distinct
-        for post in [Post(run, ticket) for run, ticket in runs]:
+        for post in [Post(run, ticket, len(run.payloads)) for run, ticket in runs]:
             yield from ((member, post) for member in audience)
         return
     pile, matched = _Pile([run for run, _ in runs]), defaultdict[Member, list[int]](list)
@@ -102,5 +101,5 @@ def sort_runs(
     for member, places in matched.items():
         for part in pile.cut(places):
             if part not in posts:
-                posts[part] = Post(_Picks(pile, part), ticket)
+                posts[part] = Post(_Picks(pile, part), ticket, len(part))
             yield member, posts[part]

@@ -100,6 +100,20 @@ class PublisherMachine:
         self.publish(topic, payload)
         self._alone[self.last] = reply_to, header_bytes
 
+    def pass_through(self, topic: str, payload: bytes, reply_to: str) -> Publish | None:
+        """Publish a message and cut its run in one step, unless that leaves `advance` any work."""
+        cost = cost_of(len(topic) + (size := len(payload)))
+        if self._sent < self.last or cost > self._unused or not self.has_room_after(1, size):
+            return None
+        self._topics.append(topic)
+        self._payloads.append(payload)
+        self._bytes += size
+        self._credit.spend(cost, 0)
+        self._sent = self.ever_sent = self.last = number = self.last + 1
+        if reply_to:
+            self._alone[number] = reply_to, 0
+        return Publish(number, (topic,), Bundle(payload), reply_to)
+
     def hasten(self) -> None:
         """Somebody waits until all that has been published is confirmed."""
         if self.last > max(self.confirmed, self._awaited):
@@ -186,8 +200,6 @@ class PublisherMachine:
 
     def _cut_run(self) -> Publish | None:
         first, start = self._sent + 1, self._sent - self.confirmed
-        if first == self.last:
-            return self._cut_one(self._topics[start], self._payloads[start])
         # Most messages are like the last, so this mostly fits, and none is measured twice.
         likely = RUN_BYTES // (self._last_mean + 1) or 1
         count = min(RUN_MESSAGES, likely, self.last - self._sent)
@@ -211,14 +223,6 @@ class PublisherMachine:
         self._last_mean = size // count
         topics = topics[:1] if is_one_topic else topics
         return Publish(first, tuple(topics), Bundle.of(payloads), *self._alone.get(first, ()))
-
-    def _cut_one(self, topic: str, payload: bytes) -> Publish | None:
-        """A quicker way to the same run, for the last message."""
-        if (cost := cost_of(len(topic) + len(payload))) > self._unused:
-            return None
-        self._credit.spend(cost, 0)
-        self._sent = self.ever_sent = self.last
-        return Publish(self.last, (topic,), Bundle(payload), *self._alone.get(self.last, ()))
 
     def _fit(self, topics: list[str], payloads: list[bytes]) -> tuple[int, int]:
         """How many of them a run and the credit can take, and their size."""

@@ -13,6 +13,7 @@ import attrs
 
 from ...._core.errors import ProtocolError
 from ...._core.limits import Limits
+from ...._core.outbox import Link, Outbox
 from ...._core.transfers import TransfersOf
 from ...._replication.detector import FailureDetector
 from ...._replication.patience import Patience
@@ -131,19 +132,23 @@ class Subscriber:
         is_moving = now < self._shared.transfers(peer).leaving_at + limits.stuck_seconds / 2
         return is_moving and self._kept[0][1].size > (self._extra_spells + 1) * limits.stuck_bytes
 
-    def next_messages(self) -> tuple[object, ...]:
+    def send_next(self, out: Outbox[Link], peer: Link) -> bool:
+        """Returns whether there was anything to send."""
         if self._sent < len(self._kept):
             position, post = self._kept[self._sent]
             self._sent += 1
             self._told = position + post.count
-            outflow, place = self.outflow, (self.id, position)
+            outflow = self.outflow
+            if outflow.implied != (self.id, position):
+                out.send(peer, Next(self.id, position))
+            out.send(peer, post.encoded())
+            outflow.implied = self.id, self._told
             outflow.sent_bytes += post.size
-            implied, outflow.implied = outflow.implied, (self.id, self._told)
-            return (post.encoded(),) if place == implied else (Next(*place), post.encoded())
-        if self._told <= self._report.position < self._position:  # One at a time.
+            return True
+        if has_skipped := self._told <= self._report.position < self._position:  # One at a time.
             self._told = self._position
-            return (Skipped(self.id, self._position),)
-        return ()
+            out.send(peer, Skipped(self.id, self._position))
+        return has_skipped
 
     def rewind(self) -> None:
         """The connection is gone, with whatever was on its way."""
@@ -194,7 +199,7 @@ class Subscriber:
         self._position += post.count
         self._messages += post.count
         self._bytes += post.size
-        self._shared.outflows.wake(self)
+        self._shared.outflows.send_or_wake(self)
         self._watch_if_full(now)
 
     def _skip(self, post: Post) -> None:
@@ -235,4 +240,5 @@ class Subscriber:
     def check_invariants(self) -> None:
         assert self._messages == self._report.messages + sum(post.count for _, post in self._kept)
         assert not (self._waiting and self._patience.is_lenient)
+        assert self._sent == len(self._kept) or self in self.outflow.line
         assert not self._waiting or self in self._shared.watch or self in self._shared.starved

@@ -49,7 +49,7 @@ from .messages import (
     size_of,
 )
 from .outflow import Outflow, Outflows
-from .patterns import PatternIndex, check_pattern, check_topic, is_wild
+from .patterns import PatternIndex, check_pattern, check_topic, has_stems
 from .posts import Post, sort_runs, topics_of
 from .rota import Audiences, deal
 from .subscriber import Shared, Subscriber
@@ -81,6 +81,7 @@ class TopicTable:
     ) -> None:
         self._settings = settings
         self._limits = limits
+        self._largest_payload = packed_size(limits.message_bytes)
         self._rng = rng
         self._out = out
         self._inflows = Inflows(
@@ -261,7 +262,7 @@ class TopicTable:
                 check_pattern(pattern, self._limits.name_bytes)
             if max(counts) > (most := self._settings.max_patterns):
                 raise LimitError(f"the broker is at its limit of {most} patterns")
-            if self.index.stems > STEMS_TO_A_PATTERN * most and any(map(is_wild, added)):
+            if self.index.stems > STEMS_TO_A_PATTERN * most and any(map(has_stems, added)):
                 raise LimitError(f"the broker's wildcards take the room of its {most} patterns")
             if len(change.group) > (most := self._limits.name_bytes):
                 raise LimitError(f"the group's name is past the limit of {most} bytes")
@@ -297,66 +298,70 @@ class TopicTable:
 
     @property
     def _largest_run(self) -> int:
-        lone = packed_size(self._limits.message_bytes) + self._limits.name_bytes + 64
+        lone = self._largest_payload + self._limits.name_bytes + 64
         return cost_of(max(RUN_BYTES, lone))
 
     def _publish(self, session: _Session, run: Publish, now: float) -> None:
+        inflow, first, topics, reply_to = session.inflow, run.first, run.topics, run.reply_to
         count = len(run.payloads)
-        size = self._check(run, count, session.inflow.last)
-        last = run.first + count - 1
-        ticket = self._inflows.take_in(session.inflow, last, cost_of(size, count), now)
-        publisher = session.publisher
+        if not inflow.last < first <= LAST_NUMBER:
+            raise ProtocolError("a run is misnumbered")
+        try:
+            size = self._check_lone(run) if count == 1 else self._check_several(run, count)
+        except (BadNameError, LimitError) as error:
+            raise ProtocolError(str(error)) from None
+        ticket = self._inflows.take_in(inflow, first + count - 1, cost_of(size, count), now)
         batch = Batch(
-            publisher, run.first, (), run.topics, run.payloads, run.reply_to, run.header_bytes
+            session.publisher, first, (), topics, run.payloads, reply_to, run.header_bytes
         )
-        if count > 1 and (len(run.topics) > 1 or self._is_dealt_out(run.topics[0])):
-            batch.topics *= count // len(run.topics)
+        if count > 1 and (len(topics) > 1 or self._is_dealt_out(topics[0])):
+            batch.topics *= count // len(topics)
             self._unsorted.setdefault(session, []).append((batch, ticket))
             self._is_stirred = True
             return
         if self._unsorted:
             self._sort(session, now)
-        audience = self.index.match(run.topics[0])
+        audience = self.index.match(topics[0])
         if self._choosy:
             audience = deal(Audiences(session.outflow, self._turns).of(audience))
-        if run.reply_to and not any(map(Subscriber.is_listening, audience)):
-            batch = Batch("", 0, (), (run.reply_to,), Bundle(NO_LISTENER))
-            askers = self.index.match(run.reply_to)
+        if reply_to and not any(map(Subscriber.is_listening, audience)):
+            batch = Batch("", 0, (), (reply_to,), Bundle(NO_LISTENER))
+            askers = self.index.match(reply_to)
             audience = tuple(each for each in askers if each.outflow is session.outflow)
             size = size_of(batch)
-        post = Post(batch, ticket, size)
+        post = Post(batch, ticket, count, size)
         for subscriber in audience:
             subscriber.offer(post, now)
-        if self._is_stirred or self._inflows.awake or self._outflows.is_tight:
+        # Mostly the post has left, and nothing else needs seeing to.
+        if self._inflows.awake or self._outflows.awake or self._outflows.is_tight:
             self._is_stirred = True
-        else:
-            self._outflows.send()  # Nothing else needs seeing to, so this spares a whole round.
 
     def _is_dealt_out(self, topic: str) -> bool:
         return bool(self._choosy) and any(each.group for each in self.index.match(topic))
 
-    def _check(self, run: Publish, count: int, last: int) -> int:
+    def _check_lone(self, run: Publish) -> int:
         """Returns its size."""
-        most = packed_size(self._limits.message_bytes)
-        if not (
-            0 < count <= (1 if run.reply_to or run.header_bytes else RUN_MESSAGES)
-            and len(run.topics) in (1, count)
-            and last < run.first <= LAST_NUMBER
-            and run.header_bytes <= len(run.payloads.data)
-        ):
-            raise ProtocolError("a run is empty, too long or misnumbered")
-        size, sizes = size_of(run), run.payloads.sizes()
+        size = len(run.payloads.data)
+        if len(run.topics) != 1 or run.header_bytes > size:
+            raise ProtocolError("a run is malformed")
+        if not 0 < size <= self._largest_payload:
+            raise ProtocolError("a message is empty, or past the size limit")
+        check_topic(topic := run.topics[0], self._limits.name_bytes)
+        if run.reply_to:
+            check_topic(run.reply_to, self._limits.name_bytes)
+        return size + len(topic)
+
+    def _check_several(self, run: Publish, count: int) -> int:
+        """Returns its size."""
+        if run.reply_to or run.header_bytes or len(run.topics) not in (1, count):
+            raise ProtocolError("a run is malformed")
+        if count > RUN_MESSAGES or (size := size_of(run)) > RUN_BYTES:
+            raise ProtocolError("a run is too long")
+        sizes, most = run.payloads.sizes(), self._largest_payload
         if not all(sizes) or sizes[-1] < 0 or (size > most and max(sizes) > most):
             raise ProtocolError("a message is empty, or past the size limit")
-        if count > 1 and size > RUN_BYTES:
-            raise ProtocolError("a run is too long")
-        try:
-            for topic in dict.fromkeys(run.topics) if count > 1 else run.topics:
-                check_topic(topic, self._limits.name_bytes)
-            if run.reply_to:
-                check_topic(run.reply_to, self._limits.name_bytes)
-        except (BadNameError, LimitError) as error:
-            raise ProtocolError(str(error)) from None
+        for topic in dict.fromkeys(run.topics):
+            check_topic(topic, self._limits.name_bytes)
         return size
 
     def _sort(self, session: _Session, now: float) -> None:

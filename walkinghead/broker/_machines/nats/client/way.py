@@ -138,7 +138,8 @@ class NatsWay(Way):
         )
         self._exchange.handle_connected()
         name_bytes = min(limits.name_bytes, LONGEST_NAME)
-        self._hear(Welcome(size, name_bytes, limits.buffer_messages, limits.buffer_bytes), now)
+        welcome = Welcome(size, name_bytes, limits.buffer_messages, limits.buffer_bytes)
+        self._handle_welcome(welcome, now)
         # A producer that ended while the server was away could not say so. The others open anew.
         living = {each.session for each in self._client.sends if isinstance(each, OpenProducer)}
         self._sessions = {key: each for key, each in self._sessions.items() if key in living}
