@@ -15,6 +15,7 @@ from ..._core.outbox import Outbox
 from ..._replication.detector import FailureDetector
 from ..._replication.raft.log import ReplicatedLog
 from .config import GroupSettings
+from .holders import Holders
 from .messages import (
     COMMANDS,
     Batch,
@@ -182,13 +183,13 @@ class Coordinator:
         leaving = self._wishing("leave") - lost
         if lost | leaving == state.seats.keys():
             # Somebody must see the others out. One that only seeks another donor means to stay.
-            seekers = self._awaiting_state(sorted(leaving))
+            seekers = Holders(sorted(leaving), self._reports).seekers
             leaving.discard(self._me if self._me in seekers or not seekers else seekers[0])
         staying = [name for name in state.seats if name not in lost and name not in leaving]
         strangers = {*self._joiners, *self._log.voters} - state.seats.keys() - {self._me}
         # Until it reports, a joiner may not know that it is in, and may still give up its seat.
         unproven = state.seats.keys() - self._reports.keys() - set(self._log.voters)
-        stateless = self._stateless_beyond_a_minority(staying)
+        stateless = Holders(staying, self._reports).seekers_beyond_a_minority()
         self.unseated = frozenset(lost | leaving | strangers | unproven | stateless)
         entrants = [] if self._awaited else self._admit(staying)
         disband = bool(self._wishing("disband"))
@@ -201,26 +202,6 @@ class Coordinator:
             self._propose(Freeze())
         elif changed or entrants or disband or state.is_flushing:
             self._change_view(staying, entrants, sorted(lost), disband=disband)
-
-    def _donors(self, staying: list[str]) -> list[str]:
-        return [name for name in staying if (r := self._reports.get(name)) and r.gives_state]
-
-    def _awaiting_state(self, staying: list[str]) -> list[str]:
-        return [name for name in staying if (r := self._reports.get(name)) and r.awaits_state]
-
-    def _are_donors_known(self, staying: list[str]) -> bool:
-        """With none so far, one that awaits the state may be about to have it."""
-        has_all_reports = self._current_reports(staying) is not None
-        return has_all_reports and bool(self._donors(staying) or not self._awaiting_state(staying))
-
-    def _stateless_beyond_a_minority(self, staying: list[str]) -> set[str]:
-        """With votes, these could evict all who have the state, and then overwrite it."""
-        donors = len(self._donors(staying))
-        return set(self._awaiting_state(staying)[donors - 1 :] if donors else ())
-
-    def _next_donor(self, donors: list[str]) -> str:
-        """Every joiner can reach the leader. One that cannot reach another donor asks again."""
-        return self._me if self._me in donors else donors[self._donations % len(donors)]
 
     def _propose(self, command: Command) -> None:
         self._awaited = command
@@ -259,11 +240,12 @@ class Coordinator:
             self._out.explain(f"proposed view {view.id}", self._reasons_for(view))
 
     def _loses_state(self, staying: list[str], entrants: list[Entrant]) -> bool:
+        holders = Holders(staying, self._reports)
         is_shrinking = len(staying) < len(self._state.seats)
-        is_wanted = (is_shrinking and self._awaiting_state(staying)) or any(
+        is_wanted = (is_shrinking and holders.seekers) or any(
             self._joiners[entrant.seat.name].join.wants_state for entrant in entrants
         )
-        return bool(staying and is_wanted and not self._donors(staying))
+        return bool(staying and is_wanted and not holders.donors)
 
     def _reasons_for(self, view: NewView) -> str:
         reasons = [f"{entrant.seat.nick} joins" for entrant in view.entrants]
@@ -290,7 +272,8 @@ class Coordinator:
 
     def _admit(self, staying: list[str]) -> list[Entrant]:
         seats = [self._state.seats[name] for name in staying]
-        donors = self._donors(staying)
+        holders = Holders(staying, self._reports)
+        can_choose = self._current_reports(staying) is not None and holders.are_donors_known()
         entrants: list[Entrant] = []
         for name, joiner in reversed(list(self._joiners.items())):
             join, seat = joiner.join, joiner.join.entrant.seat
@@ -302,9 +285,9 @@ class Coordinator:
                 self._out.explain(f"refused {seat.nick}", reason)
                 del self._joiners[name]
             elif holder is None and join.applied >= self._log.compacted:
-                if join.wants_state and not self._are_donors_known(staying):
+                if join.wants_state and not can_choose:
                     continue
-                donor = self._next_donor(donors) if join.wants_state and donors else ""
+                donor = holders.choose_donor(self._me, self._donations) if join.wants_state else ""
                 entrants.append(attrs.evolve(join.entrant, donor=donor))
                 seats.append(seat)
         return entrants[::-1]

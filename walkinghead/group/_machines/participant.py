@@ -62,7 +62,7 @@ class Participant:
         self.tenure: Tenure | None = None
         self._search: Search | None = None
         self._last_seats: list[Address] = []
-        self._seatless_since = self._unseated_at = self._chores_due = now
+        self._alone_since = self._unseated_at = self._chores_due = now
         self._give_up_at = now + config.connect_timeout
         self._send_due = self._disband_due = math.inf
         self._last_note = ""
@@ -319,7 +319,7 @@ class Participant:
         if had_stream:
             self.own.owed = Rejoined(diverged=tenure.ending is Ending.DIVERGED)
             self.own.set_stalled(True)
-        self._seatless_since = self._unseated_at = self._chores_due = now
+        self._alone_since = self._unseated_at = self._chores_due = now
 
     def _vacate(self, now: float) -> None:
         if tenure := self.tenure:
@@ -371,13 +371,13 @@ class Participant:
             )
         elif groups:
             self._bind(groups[0])
-            self._seatless_since = now
+            self._alone_since = now
             self._ask_for_seat(now)
         elif search.may_found():
             self._found(now)
         else:
             search.ask()
-            if now > self._seatless_since + 1:
+            if now > self._alone_since + 1:
                 self._note(f"still looking for it: {search.obstacle()}")
 
     def _go_on_joining(self, now: float) -> None:
@@ -402,9 +402,9 @@ class Participant:
 
     def _goes_on_alone(self, now: float) -> bool:
         if self._linked_members() or self.own.inbox.is_full():
-            self._seatless_since = now
+            self._alone_since = now
         may = self.own.view is not None and self.rules.on_split == "continue"
-        return may and now > self._seatless_since + JOIN_PATIENCE
+        return may and now > self._alone_since + JOIN_PATIENCE
 
     def _keep_links(self, now: float) -> None:
         tenure, evicted = self.tenure, self.own.evicted

@@ -1,0 +1,28 @@
+"""Who has the application's state and who awaits it, as the leader knows from the reports."""
+
+from collections.abc import Mapping
+
+from .messages import Report
+
+
+class Holders:
+    """Among some seats, in their order."""
+
+    def __init__(self, seats: list[str], reports: Mapping[str, Report]) -> None:
+        reported = [name for name in seats if name in reports]
+        self.donors = [name for name in reported if reports[name].gives_state]
+        self.seekers = [name for name in reported if reports[name].awaits_state]
+
+    def are_donors_known(self) -> bool:
+        """With none so far, a seeker may be about to have the state."""
+        return bool(self.donors or not self.seekers)
+
+    def seekers_beyond_a_minority(self) -> set[str]:
+        """With votes, these could evict all who have the state, and then overwrite it."""
+        return set(self.seekers[len(self.donors) - 1 :] if self.donors else ())
+
+    def choose_donor(self, leader: str, turn: int) -> str:
+        """Every joiner can reach the leader. One that cannot reach another donor asks again."""
+        if not self.donors:
+            return ""
+        return leader if leader in self.donors else self.donors[turn % len(self.donors)]
