@@ -127,6 +127,7 @@ def test_a_payload_that_is_no_text_keeps_its_type(start, served):
         producer.send_many(["21.5", 21.5, b"\xff", [b""]])
     receiver = queue("receive", "jobs", "--count", 4)
     assert receiver.wait() == start("status", f"tcp://{broker.address}").wait() == 0
+    assert start("status", f"udp://{broker.address}").wait() == 2
     assert [
         (each["text"], each.get("type"), each.get("base64")) for each in receiver.all("message")
     ] == [

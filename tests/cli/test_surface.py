@@ -101,7 +101,7 @@ def events_at(module, node):
 
 def describe_fields(keyword):
     if keyword.arg is None and ast.unparse(keyword.value) == "fields":
-        return list(fields_of(bytes))  # A payload of bytes has them all.
+        return list(fields_of(bytes, as_json=True))  # A payload of bytes has them all.
     if keyword.arg is None:
         assert ast.unparse(keyword.value) == "status", "spell out an event's fields"
         return ["the sections below"]

@@ -38,7 +38,7 @@ class FeedPrinter:
             await self._write(b"".join(lines))
 
     def _line(self, message: broker.Message[Any] | scribe.Message[Any]) -> bytes:
-        fields = fields_of(lambda: message.payload)
+        fields = fields_of(lambda: message.payload, as_json=self._output.as_json)
         if self._output.as_json:
             return self._output.line(
                 "message", "", topic=message.topic, **fields, sequence=message.sequence

@@ -99,7 +99,7 @@ class _Printer:
         output = self._output
         match event:
             case Message(sender=sender):
-                fields = fields_of(lambda: event.payload)
+                fields = fields_of(lambda: event.payload, as_json=output.as_json)
                 if output.as_json:
                     return output.line(
                         "message", "", sender=sender.nick, **fields, sequence=event.sequence

@@ -14,7 +14,7 @@ from .._core.limits import counted
 from .stdio import STDOUT, harmless, write_output
 
 
-def fields_of(read_payload: Callable[[], object]) -> dict[str, str]:
+def fields_of(read_payload: Callable[[], object], *, as_json: bool) -> dict[str, str]:
     """Its sender may be a program, which sends more than text. Then `type` says what it was."""
     try:
         payload = read_payload()
@@ -23,8 +23,8 @@ def fields_of(read_payload: Callable[[], object]) -> dict[str, str]:
     if isinstance(payload, str):
         return {"text": payload}
     if isinstance(payload, bytes):
-        text = payload.decode(errors="backslashreplace")
-        return {"text": text, "type": "bytes", "base64": b64encode(payload).decode()}
+        fields = {"text": payload.decode(errors="backslashreplace"), "type": "bytes"}
+        return fields | {"base64": b64encode(payload).decode()} if as_json else fields
     try:
         with suppress(TypeError):
             return {"text": json.dumps(payload, ensure_ascii=False), "type": "json"}
@@ -34,7 +34,7 @@ def fields_of(read_payload: Callable[[], object]) -> dict[str, str]:
 
 
 def text_of(read_payload: Callable[[], object]) -> str:
-    return fields_of(read_payload)["text"]
+    return fields_of(read_payload, as_json=False)["text"]
 
 
 def describe_gap(missed: int | None) -> str:

@@ -77,7 +77,8 @@ class Receiver:
                 await delivery.extend()
 
     def _line(self, delivery: Delivery[Any]) -> bytes:
-        fields, attempt = fields_of(lambda: delivery.payload), delivery.attempt
+        fields = fields_of(lambda: delivery.payload, as_json=self._output.as_json)
+        attempt = delivery.attempt
         if self._output.as_json:
             return self._output.line("message", "", **fields, attempt=attempt)
         label = "message" if attempt == 1 else f"message, attempt {attempt}"

@@ -240,7 +240,8 @@ class Console:
                 await self._show_routed(message)
 
     async def _show_routed(self, message: Message[Any]) -> None:
-        fields, key_id = fields_of(lambda: message.payload), self._hex(message.key_id)
+        fields = fields_of(lambda: message.payload, as_json=self._output.as_json)
+        key_id = self._hex(message.key_id)
         await self._say("routed", f"{key_id}: {fields['text']}", key_id=key_id, **fields)
 
     def _hex(self, id_: int) -> str:

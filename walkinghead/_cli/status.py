@@ -12,6 +12,7 @@ from .._core.errors import UnreachableError
 from .._core.status import Status, read_status
 from .._node.component import open_node
 from .._node.machines.status import NotANodeError, StatusInquiry
+from ..broker._url import parse_url
 from ..mesh._machines.messages import StatusReport, StatusRequest
 from ..mesh._machines.operator import OperatorConfig
 from ..mesh._operator import give_order
@@ -28,7 +29,12 @@ WATCHERS_PATIENCE = 3.0
 
 def _parse_node(text: str) -> Address:
     """A broker's URL names its node."""
-    return Address.parse(text.removeprefix("tcp://"))
+    if "://" not in text:
+        return Address.parse(text)
+    scheme, (address, *_) = parse_url(text)
+    if scheme != "tcp":
+        raise ValueError(f"a status comes from a node's own port, so not through {scheme}://")
+    return address
 
 
 @click.command(short_help="Show what a running node or mesh server is doing.")
