@@ -3,7 +3,11 @@
 import importlib.util
 import shutil
 from collections.abc import Callable
+from contextlib import ExitStack
+from statistics import median
 from typing import NamedTuple
+
+TURNS = 10
 
 
 class Side(NamedTuple):
@@ -17,6 +21,34 @@ class Side(NamedTuple):
         if self.program and not shutil.which(self.program):
             return self.program
         return self.module if self.module and not importlib.util.find_spec(self.module) else ""
+
+
+class Turns:
+    """For sides that are closer than the machine's swings. All run at once, and take short turns.
+
+    `open_side(name)` is a context manager for a function that does one turn, and gives its figures.
+    """
+
+    def __init__(self, open_side, names):
+        self._open_side, self._names, self._unclaimed = open_side, names, {}
+
+    def measure(self, name):
+        """One measurement serves all the sides of a round."""
+        if name not in self._unclaimed:
+            self._unclaimed = self._measure_all()
+        return self._unclaimed.pop(name)
+
+    def _measure_all(self):
+        turns = {name: [] for name in self._names}
+        with ExitStack() as stack:
+            sides = {name: stack.enter_context(self._open_side(name)) for name in self._names}
+            for number in range(TURNS):
+                for name in self._names[:: -1 if number % 2 else 1]:
+                    turns[name].append(sides[name]())
+        return {
+            name: {figure: median(turn[figure] for turn in each) for figure in each[0]}
+            for name, each in turns.items()
+        }
 
 
 def can_plot():

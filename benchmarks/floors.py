@@ -9,7 +9,6 @@ from collections import deque
 from contextlib import ExitStack
 from functools import partial
 from itertools import islice
-from pathlib import Path
 from time import perf_counter
 
 import trio
@@ -83,11 +82,11 @@ async def talk(role, sock, count):
     await (forward(sock, sock) if role == "echo" else time_trips(partial(ask_over, sock), count))
 
 
-def measure_trip(program=__file__, count=2000):
+def measure_trip(count=2000):
     with (
-        run_python(program, "relay", "", 0) as server,
-        run_python(program, "echo", server.address, 0) as echo,
-        run_python(program, "pinger", server.address, count) as pinger,
+        run_python(__file__, "relay", "", 0) as server,
+        run_python(__file__, "echo", server.address, 0) as echo,
+        run_python(__file__, "pinger", server.address, count) as pinger,
     ):
         return time_pingers([server, echo], [pinger], count)
 
@@ -104,8 +103,6 @@ def measure_reading(count=300_000, readers=8):
 SIDES = {
     "8 bare readers": Side(measure_reading),
     "bare round trip": Side(measure_trip),
-    "layers' round trip": Side(partial(measure_trip, Path(__file__).with_name("layers_floor.py"))),
-    "unpromised trip": Side(partial(measure_trip, Path(__file__).with_name("unpromised_floor.py"))),
 }
 
 if __name__ == "__main__":

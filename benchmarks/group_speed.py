@@ -10,15 +10,14 @@ import time
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from statistics import mean
 
-from figures import Side
+from figures import TURNS, Side, Turns
 from numbering import PAYLOADS
 from processes import Program, free_addresses, start_python, time_work, when_all_say
 
 MEMBER = Path(__file__).with_name("group_member.py")
 PINGS = 500
-ORDERS, TURNS, SHORT_FLOOD = ("total", "fifo", "causal"), 10, 3 * len(PAYLOADS)
+ORDERS, SHORT_FLOOD = ("total", "fifo", "causal"), 3 * len(PAYLOADS)
 
 
 @contextmanager
@@ -38,24 +37,10 @@ def time_flood(members, count):
     return time_work(members, start, when_all_say("delivered", members), count)
 
 
-def measure_orders():
-    lots, floods = ",".join([str(SHORT_FLOOD)] * TURNS), {order: [] for order in ORDERS}
-    with ExitStack() as stack:
-        groups = {order: stack.enter_context(run_members(order, lots)) for order in ORDERS}
-        for turn in range(TURNS):
-            for order in ORDERS[:: -1 if turn % 2 else 1]:
-                floods[order].append(time_flood(groups[order], SHORT_FLOOD))
-    return {
-        order: {figure: mean(flood[figure] for flood in each) for figure in each[0]}
-        for order, each in floods.items()
-    }
-
-
-def take_order(unclaimed, order):
-    """One measurement serves all the orders of a round."""
-    if order not in unclaimed:
-        unclaimed.update(measure_orders())
-    return unclaimed.pop(order)
+@contextmanager
+def open_order(order):
+    with run_members(order, ",".join([str(SHORT_FLOOD)] * TURNS)) as members:
+        yield partial(time_flood, members, SHORT_FLOOD)
 
 
 def measure(side, count=300_000):
@@ -74,10 +59,10 @@ def measure(side, count=300_000):
         return figures | {"trip": trip * 1e3, "failover": failover}
 
 
-_UNCLAIMED = {}
+_ORDERS = Turns(open_order, ORDERS)
 SIDES = {
     "total": Side(partial(measure, "total")),
     "PySyncObj": Side(partial(measure, "pysyncobj", 20_000), module="pysyncobj"),
     "PySyncObj, unbatched": Side(partial(measure, "unbatched", 2000), module="pysyncobj"),
-    **{f"{order}, in turns": Side(partial(take_order, _UNCLAIMED, order)) for order in ORDERS},
+    **{f"{order}, in turns": Side(partial(_ORDERS.measure, order)) for order in ORDERS},
 }

@@ -97,8 +97,6 @@ FOR_COMPARISON = [
     Row("Requests from 16 processes", "requests of 16", "NATS requests of 16", "rate"),
     Row("Floor of topics, 1 to 8", "8 bare readers", "NATS to 8", "rate"),
     Row("Floor of a request's round trip", "bare round trip", "NATS requests", "trip"),
-    Row("Floor of that round trip on nodes", "layers' round trip", "NATS requests", "trip"),
-    Row("Floor of that trip with no promises", "unpromised trip", "NATS requests", "trip"),
 ]
 
 
@@ -196,14 +194,14 @@ def main():
         parser.error("that leaves nothing to measure; --help lists the rows")
     print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
     missing = find_missing_peers(rows)
-    wanted = {name for row in rows for name in (row.ours, row.peer) if name not in missing}
+    rows = [row for row in rows if row.peer not in missing]
+    if not rows:
+        raise SystemExit("no peer was there to compare with")
+    wanted = {name for row in rows for name in (row.ours, row.peer)}
     allow_many_sockets()
     failures = []
     rounds = list(measure([name for name in SIDES if name in wanted], arguments.rounds, failures))
-    rows = [row for row in rows if row.peer not in missing]
     print_sides(rounds)
-    if not rows:
-        raise SystemExit("no peer was there to compare with")
     print_rows(rows, rounds)
     if arguments.plot and (shown := [row for row in rows if row in AGAINST_PEERS]) and can_plot():
         plot(shown, rounds, arguments.plot)

@@ -18,14 +18,16 @@ HANDFUL = 100  # With 700 messages alive at once, Python 3.11 starts its garbage
 
 
 async def time_trips(there_and_back, count):
-    wait_for_the_start()
-    trips = []
-    for payload in payloads(count):
-        began = time.perf_counter()
-        if await there_and_back(payload) != payload:
-            raise SystemExit("a request got another's reply")
-        trips.append(time.perf_counter() - began)
-    finish(median=statistics.median(trips))
+    """So many for each line of input."""
+    tell("ready")
+    for _ in sys.stdin:
+        trips = []
+        for payload in payloads(count):
+            began = time.perf_counter()
+            if await there_and_back(payload) != payload:
+                raise SystemExit("a request got another's reply")
+            trips.append(time.perf_counter() - began)
+        tell("done", at=time.monotonic(), median=statistics.median(trips))
 
 
 def spread(count, topics):

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from figures import Side
+from figures import Side, Turns
 from processes import (
     free_addresses,
     run_broker,
@@ -50,15 +50,21 @@ measure_spread = partial(measure_flood, count=400_000, manner="spread_")
 """The publisher takes the topics in turn, and the subscriber has a subscription for each."""
 
 
-def measure_trip(scheme, count=2000, askers=1):
-    """Of a request and its reply."""
+@contextmanager
+def open_askers(scheme, count=500, askers=1):
+    """Gives a function that times so many requests of each, and their replies."""
     with ExitStack() as stack:
         server, url = stack.enter_context(run_topic_server(scheme))
         echo, *pingers = (
             stack.enter_context(run_python(CLIENT, role, url, count))
             for role in ["echo"] + ["pinger"] * askers
         )
-        return time_pingers([server, echo], pingers, count)
+        yield partial(time_pingers, [server, echo], pingers, count)
+
+
+def measure_crowd(scheme):
+    with open_askers(scheme, askers=16) as measure:
+        return measure()
 
 
 def time_pingers(others, pingers, count):
@@ -78,6 +84,7 @@ def nats(measure, **work):
     return Side(partial(measure, "nats", **work), "nats-server", "nats")
 
 
+_REQUESTS = Turns(open_askers, ("tcp", "nats"))
 SIDES = {
     "topics": Side(measure_flood),
     "NATS": nats(measure_flood),
@@ -90,10 +97,10 @@ SIDES = {
     "NATS, 100 topics": nats(measure_spread, topics=100),
     "1,000 topics": Side(partial(measure_spread, topics=1000)),
     "NATS, 1,000 topics": nats(measure_spread, topics=1000),
-    "requests": Side(partial(measure_trip, "tcp")),
-    "NATS requests": nats(measure_trip),
-    "requests of 16": Side(partial(measure_trip, "tcp", count=500, askers=16)),
-    "NATS requests of 16": nats(measure_trip, count=500, askers=16),
+    "requests": Side(partial(_REQUESTS.measure, "tcp")),
+    "NATS requests": nats(_REQUESTS.measure),
+    "requests of 16": Side(partial(measure_crowd, "tcp")),
+    "NATS requests of 16": nats(measure_crowd),
     **{
         f"{size:,} {kind}": Side(partial(measure_flood, crowd=(kind, size)))
         for kind, least in (("subscriptions", 1000), ("connections", 500))
