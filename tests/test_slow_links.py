@@ -230,13 +230,14 @@ def test_an_owner_that_dies_during_a_large_message_is_noticed(bench, asked, dist
     bench.run(scenario)
 
 
-def test_a_quiet_link_outlasts_a_spell_in_which_no_whole_piece_crosses(bench):
+@pytest.mark.parametrize("begins_after", [0, 1.5])
+def test_a_quiet_link_outlasts_a_spell_in_which_no_whole_piece_crosses(bench, begins_after):
     async def serve(host, ring):
         async for request in ring:
             await request.reply(host)
 
     async def dip():
-        await trio.sleep(1.5)
+        await trio.sleep(begins_after)
         bench.rate = 16 * KIB
         await trio.sleep(10)
         bench.rate = RATE
@@ -244,6 +245,7 @@ def test_a_quiet_link_outlasts_a_spell_in_which_no_whole_piece_crosses(bench):
     async def scenario(bench):
         asker, _, owner, *_ = (await killable_rings(bench, "abcde", serve)).values()
         bench.is_slow = True
+        bench.rate = RATE if begins_after else 16 * KIB
         bench.nursery.start_soon(dip)
         await asker.request(next(keys_of(owner)), LARGE)
         assert bench.carried < 1.2 * MIB

@@ -29,7 +29,7 @@ class Connected:
 
 @attrs.frozen
 class Receiving:
-    """Part of a message arrived, so the other end is alive."""
+    """Input arrived that completed no message. It shows that the other end is alive."""
 
 
 @attrs.define  # It is made for every write, and freezing doubles the cost.

@@ -169,8 +169,8 @@ class Peers:
                 self.heard(peer, now)
                 if peer.is_quiet:
                     self.quiet.await_the_rest(peer.lanes, now)
-                    if peer.lanes.unfinished:  # On a slow link one piece can outlast the timeout.
-                        self.quiet.owe_receipt(link, now)
+                    # On a slow link one piece can outlast the timeout.
+                    self.quiet.owe_receipt(link, now)
             case Accepted() if len(self._handshakes) + len(self.by_link) >= self._most_links:
                 self._refusals.warn(
                     f"turned a caller away, at the limit of {self._most_links} links"

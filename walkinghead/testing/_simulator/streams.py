@@ -45,6 +45,7 @@ class End:
     other: "End" = attrs.field(init=False)
     unsent: bytearray = attrs.Factory(bytearray)
     unread: bytearray = attrs.Factory(bytearray)
+    delivered: int = 0
     in_transit: bool = False
     closing: bool = False
     """It will send no more than `unsent`, and reads nothing."""
@@ -201,12 +202,15 @@ class LinkProcess(Process):
     def _read(self, end: End, now: float) -> None:
         if not self._deliver(end, now):
             return
-        if end.unread:
+        has_input, delivered = bool(end.unread), end.delivered
+        if has_input:
             end.decoder.feed(bytes(end.unread))
             end.unread.clear()
             self._streams.pump(end.other)
+        wants_more = self._deliver(end, now)
+        if has_input and wants_more and end.delivered == delivered:
             self._report(end, Receiving(), now)
-        if self._deliver(end, now) and end.got_eof:
+        if wants_more and end.got_eof:
             end.decoder.feed(b"")
             if self._deliver(end, now):
                 self._report(end, Finished(), now)
@@ -219,6 +223,7 @@ class LinkProcess(Process):
                     return True
                 if message is not BUSY:
                     self.world.counts[type(message).__name__] += 1
+                    end.delivered += 1
                     self._link_machine.handle_message(end.link, message, now)
         except ProtocolError as fault:
             self.world.counts["unreadable input"] += 1

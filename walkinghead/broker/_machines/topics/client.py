@@ -173,7 +173,7 @@ class TopicClient:
             publisher.publish(topic, payload)
 
     def withdraw(self, question: Question) -> None:
-        """Nobody awaits its reply any more, so it is not sent, or not sent again."""
+        """Nobody awaits its reply any more, so it is not sent again, or at all if it waits."""
         if self._questions.pop(question.reply_to, None):
             self.publisher.void(question.number)
 
