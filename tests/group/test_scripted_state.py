@@ -291,3 +291,78 @@ def test_a_holder_is_told_if_a_staler_one_came_back_before_it(chance):
     room.network.heal()
     assert room.run(15, until=lambda: of(new, Rejoined))
     assert of(new, Rejoined) == [Rejoined(diverged=True)]
+
+
+@pytest.mark.parametrize("fixed_seed", range(3))
+def test_holders_that_return_together_end_with_one_state(fixed_seed):
+    room = Room(fixed_seed, 3)
+    watchers = room.all
+    old, new = (room.start(join=[watchers[0].address], transfers_state=True) for _ in range(2))
+    room.run(3)
+    room.split([old], [*watchers, new])
+    assert room.agree([*watchers, new], within=10)
+    new.send()
+    room.run(2)
+    room.split([new], watchers)
+    assert room.agree(watchers, within=10)
+    room.network.heal()
+    room.split([old, new], watchers[:1])
+    room.run(4)
+    watchers[2].pause(2.5)  # It holds up the view for another joiner, while both ask for seats.
+    room.network.heal()
+    extra = room.start(join=[watchers[0].address])
+    assert room.agree([*watchers, old, new, extra], within=20)
+    room.run(5)
+    assert old.history.state() == new.history.state()
+    assert new.history.state() or of(new, Rejoined)[-1].diverged
+
+
+def test_a_holder_whose_snapshot_failed_is_told_when_its_state_is_replaced(chance):
+    room = Room(chance, 1, transfers_state=True)
+    [holder] = room.all
+    holder.send()
+    room.run(1)
+    give = holder.machine.give_state
+    holder.machine.give_state = lambda view, data, now: give(view, None, now)
+    for _ in range(2):
+        room.start(join=[holder.address])
+        room.run(5)
+    holder.pause(8)
+    room.run(25)
+    assert of(holder, Rejoined)[-1].diverged
+    assert any("theirs replaces" in note for note in holder.notes)
+
+
+@pytest.mark.parametrize("fixed_seed", range(4))
+def test_no_state_is_lost_when_a_donor_gives_it_and_leaves(fixed_seed):
+    room = Room(fixed_seed, 3)
+    leader = room.all[0]
+    donor = room.start(join=[leader.address], transfers_state=True)
+    room.run(2)
+    donor.send()
+    room.run(1)
+    donor.set_reading(reading=False)
+    joiner = room.start(join=[leader.address], transfers_state=True)
+    room.run(2.1)
+    losses = leader.machine.tenure.state.state_losses
+    donor.set_reading(reading=True)
+    donor.step(donor.machine.leave)
+    assert room.agree([*room.all, joiner], within=3)
+    assert len(joiner.history.state()) == 1
+    assert leader.machine.tenure.state.state_losses == losses
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_joiners_that_each_miss_another_donor_both_get_the_state(step):
+    room = Room(0, 1)
+    [leader], donors, joiners = room.all, [], []
+    for _ in range(2):
+        donors.append(room.start(join=[leader.address], transfers_state=True))
+        room.run(2)
+    donors[0].send()
+    room.run(1)
+    for donor in donors[::step]:
+        room.network.cut([host := room.new_host()], [donor.host])
+        joiners.append(room.start(host, join=[leader.address], transfers_state=True))
+        room.run(5)
+    assert room.run(10, until=lambda: all(each.history.state() for each in joiners))

@@ -287,7 +287,10 @@ class Coordinator:
             elif holder is None and join.applied >= self._log.compacted:
                 if join.wants_state and not can_choose:
                     continue
-                donor = holders.choose_donor(self._me, self._donations) if join.wants_state else ""
+                donor = ""
+                if join.wants_state:
+                    donor = holders.choose_donor(self._me, join.last_donor, self._donations)
+                    can_choose = bool(donor)  # With none it brings the state, for those after it.
                 entrants.append(attrs.evolve(join.entrant, donor=donor))
                 seats.append(seat)
         return entrants[::-1]

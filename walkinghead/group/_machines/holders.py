@@ -21,8 +21,11 @@ class Holders:
         """With votes, these could evict all who have the state, and then overwrite it."""
         return set(self.seekers[len(self.donors) - 1 :] if self.donors else ())
 
-    def choose_donor(self, leader: str, turn: int) -> str:
+    def choose_donor(self, leader: str, last_donor: str, turn: int) -> str:
         """Every joiner can reach the leader. One that cannot reach another donor asks again."""
-        if not self.donors:
-            return ""
-        return leader if leader in self.donors else self.donors[turn % len(self.donors)]
+        donors = self.donors
+        if leader in donors:
+            return leader
+        if last_donor in donors:
+            turn = donors.index(last_donor) + 1
+        return donors[turn % len(donors)] if donors else ""

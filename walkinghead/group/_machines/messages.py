@@ -139,6 +139,7 @@ class Join:
     returning: bool
     wants_state: bool
     applied: int
+    last_donor: str = ""
 
 
 @attrs.frozen

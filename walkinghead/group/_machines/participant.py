@@ -300,7 +300,8 @@ class Participant:
         seat = Seat(name, self.id, config.nick, address.host, address.port)
         sent = outgoing.ever_handed_over if sent is None else sent
         entrant = Entrant(seat, sent, outgoing.confirmed)
-        join = Join(entrant, self.rules, self.own.view is not None, config.transfers_state, 0)
+        returning, last_donor = self.own.view is not None, self.own.last_donor
+        join = Join(entrant, self.rules, returning, config.transfers_state, 0, last_donor)
         self.tenure = Tenure(
             join=join,
             sitting=Sitting(seat, config, self.own),

@@ -60,8 +60,9 @@ class Belongings:
     skipped: int = 0
     """The last of its messages that it has reported as of unknown outcome."""
     can_give_state: bool = True
+    last_donor: str = ""
     state_losses: int = 0
-    """The group's, at its last view."""
+    """The group's, when it last had this member's state."""
 
     def set_stalled(self, is_stalled: bool) -> None:
         if is_stalled != self.is_stalled:
@@ -240,7 +241,9 @@ class Sitting:
         if own_entry:
             self._take_seat(own_entry, era, now)
         assert self.stream is not None
-        self.own.era, self.own.state_losses = era, state.state_losses
+        self.own.era = era
+        if own_entry or self.own.can_give_state:
+            self.own.state_losses = state.state_losses
         self._inbox.keep_only(state.numbers)
         for seat in state.seats.values() if own_entry else (e.seat for e in view.entrants):
             self._inbox.pass_over(seat.member, state.numbers[seat.member])
@@ -273,6 +276,7 @@ class Sitting:
         self._outgoing.unknown += unknown
         never_had_it = own.view and not own.has_begun
         if entrant.donor:
+            own.last_donor = entrant.donor
             self.download = Download(
                 entrant.donor, state.view, self.settings.state_bytes, self.out, now
             )

@@ -211,7 +211,10 @@ class Tenure:
                 for name in self.state.seats if self._lineage.has_lost else ():
                     self.out.send(name, Diverged())
             case _:
+                was_seeking = self.sitting.download is not None
                 self.sitting.handle_transfer(sender, message, now)
+                if was_seeking and not self.sitting.download:
+                    self._report(now)  # Before the donor can leave, which would pass for a loss.
 
     def _would_follow(self, other_era: Dismissed) -> bool:
         """If they have lost the state, it is better to go on alone, and then win the merge."""
