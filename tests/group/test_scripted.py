@@ -305,6 +305,20 @@ def test_disbanding_reaches_a_member_that_was_cut_off(chance, on_split):
     assert room.run(15, until=lambda: isinstance(away.machine.error, DisbandedError))
 
 
+def test_disbanding_reaches_a_member_that_lost_its_seat_and_went_on_alone(chance):
+    room = Room(chance, 3, on_split="continue")
+    *others, away = room.all
+    tenure = away.machine.tenure
+    away.pause(6)
+    assert room.run(10, until=lambda: away.machine.tenure is not tenure)
+    room.split([away], others)
+    assert room.agree([away], within=15)
+    others[0].step(lambda now: others[0].machine.wish("disband", now))
+    room.run(10)
+    room.network.heal()
+    assert room.run(15, until=lambda: isinstance(away.machine.error, DisbandedError))
+
+
 @pytest.mark.parametrize("chance", range(10))
 def test_the_last_place_goes_to_one_of_two_and_back_to_a_replica_that_restarts(chance):
     room = Room(chance, 2, settings=GroupSettings(max_members=3))

@@ -30,7 +30,6 @@ def test_a_group_keeps_its_promises_through_a_storm(seed):
         pytest.param(808, id="the best source of a flush has left its seat but not its link"),
         pytest.param(1072, id="messages from before our first seat come again in another lineage"),
         pytest.param(1414, id="the state that was to replace ours never comes"),
-        pytest.param(1009478, id="one that went on alone must dial the rest, who have disbanded"),
     ],
 )
 def test_a_storm_that_once_broke_a_promise(known_seed):
