@@ -32,6 +32,7 @@ FIGURES = {
     "server": "server's µs",
     "peak": "peak MiB",
     "trip": "median ms",
+    "slow": "99% ms",
     "failover": "failover s",
     "import": "import ms",
 }
@@ -94,6 +95,9 @@ FOR_COMPARISON = [
     Row("100 busy subscriptions", "100 topics", "NATS, 100 topics", "rate"),
     Row("1,000 busy subscriptions", "1,000 topics", "NATS, 1,000 topics", "rate"),
     Row("Total order's round trip", "total", "PySyncObj, unbatched", "trip"),
+    Row("Request's 99th percentile", "requests", "NATS requests", "slow"),
+    Row("Topics, our client on NATS", "topics on NATS", "NATS", "rate"),
+    Row("Request, our client on NATS", "requests on NATS", "NATS requests", "trip"),
     Row("Requests from 16 processes", "requests of 16", "NATS requests of 16", "rate"),
     Row("Floor of topics, 1 to 8", "8 bare readers", "NATS to 8", "rate"),
     Row("Floor of a request's round trip", "bare round trip", "NATS requests", "trip"),
@@ -184,8 +188,10 @@ def main():
         epilog="rows:\n" + "\n".join(f"  {row.title}" for row in every_row),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("words", nargs="*", help="run only the rows that have one of these")
-    parser.add_argument("--rounds", type=int, default=5, help="how often each side is measured")
+    parser.add_argument(
+        "words", nargs="*", help="run only the rows that have one of these, in any case"
+    )
+    parser.add_argument("--rounds", type=int, default=5, help="how often each side is measured (5)")
     parser.add_argument("--plot", metavar="FILE", help="write a chart there, as SVG")
     arguments = parser.parse_args()
     words = [word.lower() for word in arguments.words or [""]]

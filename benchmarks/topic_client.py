@@ -13,6 +13,8 @@ from itertools import islice
 
 from numbering import Tally, finish, payloads, tell, wait_for_the_start
 
+OURS_ON = "ours+"
+"""Before `nats://`, it chooses our client over nats-py."""
 BATCH = 1000
 HANDFUL = 100  # With 700 messages alive at once, Python 3.11 starts its garbage collector.
 
@@ -27,7 +29,8 @@ async def time_trips(there_and_back, count):
             if await there_and_back(payload) != payload:
                 raise SystemExit("a request got another's reply")
             trips.append(time.perf_counter() - began)
-        tell("done", at=time.monotonic(), median=statistics.median(trips))
+        cuts = statistics.quantiles(trips, n=100)
+        tell("done", at=time.monotonic(), median=cuts[49], slow=cuts[98])
 
 
 def spread(count, topics):
@@ -195,4 +198,5 @@ def run_nats(role, url, count, topics):
 
 if __name__ == "__main__":
     role, url, count, topics, *_ = *sys.argv[1:], 1
-    (run_nats if url.startswith("nats:") else run_walkinghead)(role, url, int(count), int(topics))
+    run = run_nats if url.startswith("nats:") else run_walkinghead
+    run(role, url.removeprefix(OURS_ON), int(count), int(topics))

@@ -15,6 +15,7 @@ from processes import (
     time_work,
     when_all_say,
 )
+from topic_client import OURS_ON
 
 CLIENT = Path(__file__).with_name("topic_client.py")
 
@@ -22,10 +23,10 @@ CLIENT = Path(__file__).with_name("topic_client.py")
 @contextmanager
 def run_topic_server(scheme):
     [address] = free_addresses(1)
-    if scheme == "nats":
+    if scheme.endswith("nats"):
         host, _, port = address.partition(":")
         with run_listener(address, "nats-server", "--addr", host, "--port", port) as server:
-            yield server, f"nats://{address}"
+            yield server, f"{scheme}://{address}"
     else:
         with run_broker("--memory", *(("--udp", address) if scheme == "udp" else ())) as server:
             yield server, f"{scheme}://{address if scheme == 'udp' else server.address}"
@@ -77,18 +78,22 @@ def time_pingers(others, pingers, count):
     figures = time_work(
         [*others, *pingers], telling_all(pingers), wait, count * len(pingers), has_server=True
     )
-    return figures | {"trip": median(report["median"] for report in reports) * 1e3}
+    return figures | {
+        "trip": median(report["median"] for report in reports) * 1e3,
+        "slow": median(report["slow"] for report in reports) * 1e3,
+    }
 
 
 def nats(measure, **work):
     return Side(partial(measure, "nats", **work), "nats-server", "nats")
 
 
-_REQUESTS = Turns(open_askers, ("tcp", "nats"))
+_REQUESTS = Turns(open_askers, ("tcp", "nats", f"{OURS_ON}nats"))
 SIDES = {
     "topics": Side(measure_flood),
     "NATS": nats(measure_flood),
     "topics, many": Side(partial(measure_flood, count=4_000_000, manner="batch_")),
+    "topics on NATS": Side(partial(measure_flood, f"{OURS_ON}nats", count=200_000)),
     "topics, UDP": Side(partial(measure_flood, "udp")),
     "topics to 8": Side(partial(measure_flood, count=300_000, subscribers=8)),
     "NATS to 8": nats(measure_flood, count=300_000, subscribers=8),
@@ -99,6 +104,7 @@ SIDES = {
     "NATS, 1,000 topics": nats(measure_spread, topics=1000),
     "requests": Side(partial(_REQUESTS.measure, "tcp")),
     "NATS requests": nats(_REQUESTS.measure),
+    "requests on NATS": Side(partial(_REQUESTS.measure, f"{OURS_ON}nats")),
     "requests of 16": Side(partial(measure_crowd, "tcp")),
     "NATS requests of 16": nats(measure_crowd),
     **{
