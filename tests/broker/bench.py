@@ -128,7 +128,9 @@ class Bench:
     def __init__(self, limits=None, budgets=None, **settings):
         self.settings = BrokerSettings(**settings)
         self.limits, self.budgets = limits or Limits(), budgets or Budgets()
-        self.checker = QueueChecker(self.settings, may_forget="session_timeout" in settings)
+        self.checker = QueueChecker(
+            self.settings, may_forget="producer_session_timeout" in settings
+        )
         self.topic_checker = TopicChecker(may_forget=True)
         self.rng, self.ids = Random(0), itertools.count(1)
         self.now, self.disk, self.stations = 0.0, {}, []
@@ -248,7 +250,7 @@ class Bench:
         self.checker.expect_drained({s.id for s in senders if not s.machine.error})
         for station in list(self.stations):
             self.kill(station)
-        self.run(2 * self.settings.session_timeout + 1)  # A restart counts it anew.
+        self.run(2 * self.settings.producer_session_timeout + 1)  # A restart counts it anew.
         self.checker.expect_empty(self.broker.statistics())
         assert self.disk.keys() <= {SPACE}
         assert self.broker.deadline == math.inf

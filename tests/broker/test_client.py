@@ -243,7 +243,7 @@ async def test_a_session_ends_once_nobody_could_ask_about_it():
             await producer.send("job")
         del producer
         gc.collect()
-        await until(lambda: not broker.statistics().sessions)
+        await until(lambda: not broker.statistics().producer_sessions)
         assert broker.statistics().messages == 1
 
 

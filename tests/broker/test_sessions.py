@@ -82,14 +82,14 @@ def test_acknowledgements_wait_for_an_absent_producer_through_a_restart():
 
 
 def test_a_session_that_never_returns_is_forgotten_and_its_messages_are_not():
-    bench = Bench(session_timeout=10)
+    bench = Bench(producer_session_timeout=10)
     away = bench.station()
     sender = away.producer(count=2)
     away.disconnect()
     bench.run(9.9)
-    assert bench.broker.statistics().sessions == 1
+    assert bench.broker.statistics().producer_sessions == 1
     bench.run(0.2)
-    assert bench.broker.statistics().sessions == 0
+    assert bench.broker.statistics().producer_sessions == 0
     away.connect()
     away.send(sender, 1)
     assert numbers(away.work_off(away.consumer())) == [1, 2, 3]
@@ -97,7 +97,7 @@ def test_a_session_that_never_returns_is_forgotten_and_its_messages_are_not():
 
 
 def test_a_forgotten_producer_warns_before_it_resends():
-    bench = Bench(session_timeout=10)
+    bench = Bench(producer_session_timeout=10)
     away = bench.station()
     away.producer().waiting.append(1)
     away.think()
@@ -128,9 +128,9 @@ def test_a_retired_producer_ends_its_session_with_its_last_receipt():
     station = bench.station()
     station.producer(count=1).machine.retire(bench.now)
     bench.settle()
-    assert (bench.broker.statistics().sessions, bench.broker.statistics().credit) == (1, 0)
+    assert (bench.broker.statistics().producer_sessions, bench.broker.statistics().credit) == (1, 0)
     station.work_off(station.consumer())
-    assert bench.broker.statistics().sessions == 0
+    assert bench.broker.statistics().producer_sessions == 0
 
 
 def test_a_purge_spares_what_consumers_hold_and_makes_room():

@@ -100,7 +100,7 @@ def spend_credit_for_free(patch):
 )
 def test_a_planted_bug_is_caught(checker, plant, chosen, monkeypatch):
     plant(monkeypatch)
-    chosen = {"session_timeout": 300} | chosen
+    chosen = {"producer_session_timeout": 300} | chosen
     expect_violation(checker, lambda seed: QueueSimulation(seed, **chosen).run(), range(40))
 
 

@@ -35,7 +35,9 @@ def test_an_idle_subscriber_outlives_a_killed_broker(served):
     assert "line 2" in publisher.errors
     assert subscriber.wait() == broker.stop(signal.SIGTERM) == 0
     assert texts(subscriber) == ["one", "two", "three"]
-    assert subscriber.events[-1] == {
+    first, *_, last = subscriber.all("message")
+    assert first["publisher"] != last.pop("publisher")
+    assert last == {
         "event": "message",
         "topic": "b",
         "text": "three",

@@ -34,7 +34,7 @@ async def read_broker(folder):
         open_broker(node, data=folder) as broker,
         connect(broker.url) as client,
     ):
-        assert broker.statistics().sessions > 0
+        assert broker.statistics().producer_sessions > 0
         while any(queue.exhausted for queue in await client.list_queues()):
             pass
         depths = {queue.name: queue.messages for queue in await client.list_queues()}

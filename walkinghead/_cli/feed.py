@@ -41,6 +41,11 @@ class FeedPrinter:
         fields = fields_of(lambda: message.payload, as_json=self._output.as_json)
         if self._output.as_json:
             return self._output.line(
-                "message", "", topic=message.topic, **fields, sequence=message.sequence
+                "message",
+                "",
+                topic=message.topic,
+                **fields,
+                publisher=message.publisher,
+                sequence=message.sequence,
             )
         return self._output.labelled(message.topic, fields["text"], "cyan")

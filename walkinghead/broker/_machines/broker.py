@@ -35,7 +35,8 @@ class BrokerStatistics:
 
     connections: int
     queues: int
-    sessions: int
+    producer_sessions: int
+    """Absent ones included."""
     consumers: int
     messages: int
     bytes: int
@@ -148,7 +149,7 @@ class BrokerMachine:
         return BrokerStatistics(
             connections=len(self._transfers),
             queues=len(listings),
-            sessions=len(shared.sessions.by_key),
+            producer_sessions=len(shared.sessions.by_key),
             consumers=self.table.consumers,
             messages=sum(each.messages for each in listings),
             bytes=sum(each.bytes for each in listings),

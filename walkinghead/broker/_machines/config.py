@@ -29,7 +29,7 @@ class BrokerSettings:
     retry_delay: float = positive(0.25)
     """After a first failed attempt. It doubles with each one, up to `max_retry_delay`."""
     max_retry_delay: float = positive(60.0)
-    session_timeout: float = positive(3600.0)
+    producer_session_timeout: float = positive(3600.0)
     """How long an absent producer is remembered."""
     max_queues: int = positive(10_000)
     max_sessions: int = positive(10_000)

@@ -60,12 +60,12 @@ class QueueSimulation:
             "max_attempts": world.rng.choice((1, 2, 5)),
             "retry_delay": world.spread(0.01, 0.5),
             "max_retry_delay": 2,
-            "session_timeout": world.spread(0.5, 10) if world.chance(0.15) else 300,
+            "producer_session_timeout": world.spread(0.5, 10) if world.chance(0.15) else 300,
         }
         limits = world.rng.choice((Limits(), Limits(buffer_messages=8, buffer_bytes=4 * KIB)))
         budgets = world.rng.choice((Budgets(), TIGHT_BUDGETS))
         settings = BrokerSettings(**drawn | chosen)
-        self._checker = QueueChecker(settings, may_forget=settings.session_timeout < 100)
+        self._checker = QueueChecker(settings, may_forget=settings.producer_session_timeout < 100)
         self._cluster = BrokerCluster(world, settings, limits, budgets)
         self._cluster.watch_broker = self._watch_broker
         self._apps: dict[SimulatedClient, QueueApp] = {}
@@ -146,7 +146,7 @@ class QueueSimulation:
         world, cluster = self.world, self._cluster
         for client in cluster.living():
             client.crash()
-        world.run(1.1 * (70 + cluster.settings.session_timeout))
+        world.run(1.1 * (70 + cluster.settings.producer_session_timeout))
         self._checker.expect_empty(cluster.broker.machine.statistics())
         if left := cluster.host.disk.keys() - {SPACE}:
             raise Violation("counters", f"the disk still has {sorted(left)}")

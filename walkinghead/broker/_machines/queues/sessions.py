@@ -140,7 +140,7 @@ class Sessions:
 
     def leave(self, session: Session, now: float) -> None:
         session.producer = None
-        self.expiry.set(session, now + self._settings.session_timeout)
+        self.expiry.set(session, now + self._settings.producer_session_timeout)
 
     def end(self, session: Session) -> None:
         del self.by_key[session.key], self.by_token[session.token]
