@@ -273,8 +273,8 @@ def test_a_holder_that_leaves_before_it_gives_does_not_end_the_group(fixed_seed)
     assert room.agree(joiners, within=10)
 
 
-def test_a_holder_is_told_if_a_staler_one_came_back_before_it(chance):
-    room = Room(chance, 3)
+def evict_two_holders(room):
+    """One after the other, with a message between."""
     watchers = room.all
     old, new = (room.start(join=[watchers[0].address], transfers_state=True) for _ in range(2))
     room.run(3)
@@ -285,6 +285,11 @@ def test_a_holder_is_told_if_a_staler_one_came_back_before_it(chance):
     room.split([new], watchers)
     assert room.agree(watchers, within=10)
     room.network.heal()
+    return watchers, old, new
+
+
+def test_a_holder_is_told_if_a_staler_one_came_back_before_it(chance):
+    watchers, old, new = evict_two_holders(room := Room(chance, 3))
     room.split([new], [*watchers, old])
     assert room.agree([*watchers, old], within=15)
     room.run(1)
@@ -295,17 +300,7 @@ def test_a_holder_is_told_if_a_staler_one_came_back_before_it(chance):
 
 @pytest.mark.parametrize("fixed_seed", range(3))
 def test_holders_that_return_together_end_with_one_state(fixed_seed):
-    room = Room(fixed_seed, 3)
-    watchers = room.all
-    old, new = (room.start(join=[watchers[0].address], transfers_state=True) for _ in range(2))
-    room.run(3)
-    room.split([old], [*watchers, new])
-    assert room.agree([*watchers, new], within=10)
-    new.send()
-    room.run(2)
-    room.split([new], watchers)
-    assert room.agree(watchers, within=10)
-    room.network.heal()
+    watchers, old, new = evict_two_holders(room := Room(fixed_seed, 3))
     room.split([old, new], watchers[:1])
     room.run(4)
     watchers[2].pause(2.5)  # It holds up the view for another joiner, while both ask for seats.
