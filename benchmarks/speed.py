@@ -191,7 +191,7 @@ def main():
     parser.add_argument(
         "words", nargs="*", help="run only the rows that have one of these, in any case"
     )
-    parser.add_argument("--rounds", type=int, default=5, help="how often each side is measured (5)")
+    parser.add_argument("--rounds", type=int, default=7, help="how often each side is measured (7)")
     parser.add_argument("--plot", metavar="FILE", help="write a chart there, as SVG")
     arguments = parser.parse_args()
     words = [word.lower() for word in arguments.words or [""]]
