@@ -15,7 +15,7 @@ from walkinghead import (
 from walkinghead._core.records import BULK
 from walkinghead._runtime.bulk_database import BulkDatabase
 from walkinghead.broker import connect, open_broker
-from walkinghead.broker._machines.messages import Encoded, Run
+from walkinghead.broker._machines.messages import CHANNEL, Run
 from walkinghead.group import Message, open_group
 
 
@@ -124,7 +124,8 @@ async def test_a_breach_costs_only_its_connection(breach, caplog):
         if isinstance(breach, Run):
             line.machine.send(Run(producer._machine._handle, 1, breach.payloads, 0))
         else:
-            line._way._send(Encoded(0, breach.encode()))
+            [host] = (node := line._way._node).peers.by_name
+            node.send(host, CHANNEL, 0, breach.encode())
         line.settle()
         await until(lambda: "dropped a client" in caplog.text)
         await producer.send("honest")
