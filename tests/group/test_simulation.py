@@ -3,6 +3,7 @@ import pytest
 
 from tests.support import expect_violation
 from walkinghead._core.errors import ProtocolError
+from walkinghead.group import Member, Rejoined, View
 from walkinghead.group._machines import (
     coordinator,
     inbox,
@@ -13,6 +14,8 @@ from walkinghead.group._machines import (
     streams,
 )
 from walkinghead.ordering import FifoOrder
+from walkinghead.testing._checkers.group import GroupChecker, History, Read
+from walkinghead.testing._checkers.violation import Violation
 from walkinghead.testing._simulator.group_simulation import GroupSimulation, simulate_group
 
 # Tried first, to save time.
@@ -30,10 +33,24 @@ def test_a_group_keeps_its_promises_through_a_storm(seed):
         pytest.param(808, id="the best source of a flush has left its seat but not its link"),
         pytest.param(1072, id="messages from before our first seat come again in another lineage"),
         pytest.param(1414, id="the state that was to replace ours never comes"),
+        pytest.param(1020075, id="another lineage has messages from before and after our own"),
     ],
 )
 def test_a_storm_that_once_broke_a_promise(known_seed):
     assert simulate_group(known_seed).counts["Message"] > 0
+
+
+def test_a_member_may_be_spared_only_what_it_has_had():
+    def check(*numbers):
+        me = Member("m", "m")
+        reads = [Read(("sender", number), {}) for number in numbers]
+        events = [View(1, (me,), me, None), reads[0], Rejoined(), View(5, (me,), me, None)]
+        checker = GroupChecker(order="fifo", is_reliable=True, has_one_lineage=False)
+        checker.check([History("m", events + reads[1:])])
+
+    check(2, 1, 3)
+    with pytest.raises(Violation, match="FIFO order"):
+        check(2, 1, 4)
 
 
 @pytest.mark.soak_only

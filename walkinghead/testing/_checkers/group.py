@@ -144,7 +144,10 @@ class GroupChecker:
             followed: dict[str, int] = {}
             for read in stay.reads:
                 sender, number = read.id
-                if self.order != "unordered" and number != last.get(sender, number - 1) + 1:
+                due = last.get(sender, number - 1) + 1
+                while due < number and (sender, due) in stay.read_before:
+                    due += 1
+                if self.order != "unordered" and number != due:
                     raise Violation(
                         "FIFO order", f"{stay.member} read {read.id} after {last[sender]}"
                     )
