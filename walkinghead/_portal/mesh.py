@@ -34,6 +34,7 @@ class MeshServerOptions(TypedDict, total=False):
     insecure: bool
     connect_timeout: float
     limits: Limits
+    link_timeout: float
     settings: mesh.MeshSettings
 
 

@@ -22,7 +22,7 @@ from .._runtime.system import this_system
 from .._runtime.threads import Threads
 from .._runtime.tls import Tls
 from ._machines import hashing
-from ._machines.config import MeshSettings
+from ._machines.config import LINK_TIMEOUT, MeshSettings
 from ._machines.events import ActivitiesLost, Failed, HashWanted, Left
 from ._machines.links import DialFailed
 from ._machines.server import Phase, ServerConfig, ServerMachine
@@ -156,6 +156,7 @@ async def open_mesh_server(
     insecure: bool = False,
     connect_timeout: float = 30.0,
     limits: Limits = Limits(),
+    link_timeout: float = LINK_TIMEOUT,
     settings: MeshSettings = MeshSettings(),
 ) -> AsyncIterator[MeshServer]:
     """Run a server for as long as the block lasts. It is entered once clients can log in.
@@ -163,6 +164,7 @@ async def open_mesh_server(
     `data` is the folder for the users and the server's identity; `None` keeps them in memory.
     `join` names any members of a mesh. With it left out, a server that has no data founds one, and
     makes up a `secret` if it was given none. `insecure` allows a mesh with no secret at all.
+    A link that is silent for `link_timeout` seconds is closed, relayed round and redialled.
 
     On a normal exit the server passes on its vote and its last activities, in about 3 s at most.
     After an exception or a cancellation it stops at once, which the others take for a crash.
@@ -185,6 +187,7 @@ async def open_mesh_server(
         insecure=insecure,
         connect_timeout=connect_timeout,
         limits=limits,
+        link_timeout=link_timeout,
         settings=settings,
     ) as server:
         yield server
@@ -202,6 +205,7 @@ async def open_server(
     insecure: bool,
     connect_timeout: float,
     limits: Limits = Limits(),
+    link_timeout: float = LINK_TIMEOUT,
     settings: MeshSettings,
 ) -> AsyncIterator[MeshServer]:
     """`folder_for` is given the port, which may not be known before it is listened on."""
@@ -211,6 +215,7 @@ async def open_server(
     expect("limits", limits, Limits)
     expect("settings", settings, MeshSettings)
     expect_positive("connect_timeout", connect_timeout)
+    expect_positive("link_timeout", link_timeout)
     if tls and not tls.server:
         raise ValueError("a server needs a TLS certificate of its own")
     async with AsyncExitStack() as stack:
@@ -234,6 +239,7 @@ async def open_server(
             secret=secret,
             join=join,
             connect_timeout=connect_timeout,
+            link_timeout=link_timeout,
             limits=limits,
             settings=settings,
         )

@@ -5,6 +5,8 @@ import attrs
 from ..._core.arguments import like, positive
 from ..._core.limits import MIB
 
+LINK_TIMEOUT = 2.5
+
 
 @attrs.frozen(kw_only=True)
 class MeshSettings:
@@ -20,8 +22,6 @@ class MeshSettings:
     max_users: int = positive(100_000)
 
     announce_interval: float = positive(5.0)
-    link_timeout: float = positive(2.5)
-    """A link that is silent for this long is closed, relayed round and redialled."""
     grace_period: float = positive(20.0)
     """A server that nobody has heard for this long is eliminated."""
     login_timeout: float = positive(120.0)

@@ -20,7 +20,6 @@ from ..._core.machine import Closed, Connected, Finished, LinkState, Receiving, 
 from ..._core.outbox import Link, LinkOutbox
 from ..._core.refusal_log import RefusalLog
 from ..._replication.detector import FailureDetector
-from .config import MeshSettings
 from .messages import (
     PROTOCOL_VERSION,
     Authenticate,
@@ -84,7 +83,8 @@ class Links:
         incarnation: str,
         mesh_id: str,
         secret: str,
-        settings: MeshSettings,
+        link_timeout: float,
+        login_timeout: float,
         handshake_seconds: float,
         rng: Random,
         out: LinkOutbox,
@@ -98,10 +98,10 @@ class Links:
         self._dialler = Dialler(rng=rng, out=out)
         self._members: dict[Link, str] = {}
         self.neighbours: dict[str, Neighbour] = {}
-        self.guests = FailureDetector[Link](settings.login_timeout)
-        self._silence = FailureDetector[Link](settings.link_timeout)
+        self.guests = FailureDetector[Link](login_timeout)
+        self._silence = FailureDetector[Link](link_timeout)
         self._handshakes = FailureDetector[Link](handshake_seconds)
-        self._heartbeat_interval = settings.link_timeout / HEARTBEATS_PER_TIMEOUT
+        self._heartbeat_interval = link_timeout / HEARTBEATS_PER_TIMEOUT
         self._heartbeat_due = math.inf
         self.events: list[Linked | Unlinked | DialFailed] = []
 

@@ -28,7 +28,7 @@ from ..._replication.broadcast.messages import BroadcastMessage, Run
 from ..._replication.raft.config import LogConfig
 from ..._replication.raft.messages import LeaderChanged
 from ..._replication.raft.voters import Membership
-from .config import MeshSettings
+from .config import LINK_TIMEOUT, MeshSettings
 from .desk import Desk
 from .dismissal import Dismissals
 from .events import Failed, Left, Ready, ServersChanged
@@ -69,6 +69,7 @@ class ServerConfig:
     secret: str = attrs.field(repr=False)
     join: Sequence[Address] = ()
     connect_timeout: float = 30.0
+    link_timeout: float = LINK_TIMEOUT
     limits: Limits = attrs.Factory(Limits)
     settings: MeshSettings = attrs.Factory(MeshSettings)
     log: LogConfig = attrs.Factory(LogConfig)
@@ -97,6 +98,7 @@ class ServerMachine:
             secret=config.secret,
             seeds=config.join,
             settings=settings,
+            link_timeout=config.link_timeout,
             handshake_seconds=config.limits.handshake_seconds,
             rng=rng,
             out=out,
