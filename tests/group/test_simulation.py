@@ -138,8 +138,8 @@ def never_evict(patch):
     patch.setattr(
         coordinator.Coordinator,
         "_change_view",
-        lambda self, staying, entrants, evicted, **k: (
-            evicted or plan(self, staying, entrants, evicted, **k)
+        lambda self, staying, holders, entrants, evicted, **k: (
+            evicted or plan(self, staying, holders, entrants, evicted, **k)
         ),
     )
 

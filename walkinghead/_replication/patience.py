@@ -20,12 +20,15 @@ class Patience:
     _limits: Limits
     _slows: bool
     is_stuck: bool = False
-    is_lenient: bool = attrs.Factory(lambda self: not self._slows, takes_self=True)
     _is_skipping: bool = False
     _taken: int = 0
     _mark: int = 0
     """The bytes that it had taken when its pace was last judged."""
     _marked_at: float = 0.0
+
+    @property
+    def is_lenient(self) -> bool:
+        return self.is_stuck or not self._slows
 
     def would_skip(self, fullness: float) -> bool:
         return self.is_lenient and (self._is_skipping or fullness >= 1)
@@ -43,10 +46,10 @@ class Patience:
         self._taken = taken
         is_relieved = not fullness if self.is_stuck else fullness < 0.5
         if is_cleared := is_relieved or taken >= self._mark + self._limits.stuck_bytes:
-            self.is_stuck, self.is_lenient = False, not self._slows
+            self.is_stuck = False
         self._is_skipping &= fullness >= 0.5 and self.is_lenient
         return is_cleared
 
     def stick(self, now: float) -> None:
-        self.is_stuck, self.is_lenient = self._slows, True
+        self.is_stuck = self._slows
         self._mark, self._marked_at = self._taken, now

@@ -90,9 +90,7 @@ class Publisher:
 
     async def _request(self, topic: str, packed: bytes, reply_type: Any) -> Message[Any]:
         line, unpack = self._line, self._line.payloads(reply_type).unpack
-        self._check_open()
-        if self._waiting or not self._publisher.has_room:
-            await self._wait_for_room()
+        await self._wait_for_room()
         while not line.topics.has_inbox:  # A restarted broker may refuse it during either wait.
             await self._wait_for_inbox()
             await self._wait_for_room()

@@ -40,8 +40,7 @@ class Lanes:
     def send(self, channel: int, lane: int, data: bytes) -> bool:
         """Returns false if the lane is full."""
         if not self._outgoing.waiting and self._ahead < AHEAD_BYTES and len(data) <= PIECE_BYTES:
-            self._ahead += len(data)
-            self._out.send(self.link, Piece(channel, lane, data))
+            self._hand_over(Piece(channel, lane, data))
             return True
         has_room = self._outgoing.add((channel, lane), data)
         self._pump()
@@ -79,5 +78,8 @@ class Lanes:
     def _pump(self) -> None:
         while self._outgoing.waiting and self._ahead < AHEAD_BYTES:
             key, data, is_first, is_last = self._outgoing.take(PIECE_BYTES)
-            self._ahead += len(data)
-            self._out.send(self.link, Piece(*key, data, is_first, is_last))
+            self._hand_over(Piece(*key, data, is_first, is_last))
+
+    def _hand_over(self, piece: Piece) -> None:
+        self._ahead += len(piece.data)
+        self._out.send(self.link, piece)

@@ -189,9 +189,10 @@ class Coordinator:
         strangers = {*self._joiners, *self._log.voters} - state.seats.keys() - {self._me}
         # Until it reports, a joiner may not know that it is in, and may still give up its seat.
         unproven = state.seats.keys() - self._reports.keys() - set(self._log.voters)
-        stateless = Holders(staying, self._reports).seekers_beyond_a_minority()
+        holders = Holders(staying, self._reports)
+        stateless = holders.seekers_beyond_a_minority()
         self.unseated = frozenset(lost | leaving | strangers | unproven | stateless)
-        entrants = [] if self._awaited else self._admit(staying)
+        entrants = [] if self._awaited else self._admit(staying, holders)
         disband = bool(self._wishing("disband"))
         changed = len(staying) < len(state.seats) or 0 < state.term != self._log.term
         self.must_plan = bool(changed or entrants or disband or state.is_flushing or self._joiners)
@@ -201,14 +202,20 @@ class Coordinator:
         if self._wishing("freeze") and not state.is_frozen:
             self._propose(Freeze())
         elif changed or entrants or disband or state.is_flushing:
-            self._change_view(staying, entrants, sorted(lost), disband=disband)
+            self._change_view(staying, holders, entrants, sorted(lost), disband=disband)
 
     def _propose(self, command: Command) -> None:
         self._awaited = command
         self._proposals.append(command)
 
     def _change_view(
-        self, staying: list[str], entrants: list[Entrant], evicted: list[str], *, disband: bool
+        self,
+        staying: list[str],
+        holders: Holders,
+        entrants: list[Entrant],
+        evicted: list[str],
+        *,
+        disband: bool,
     ) -> None:
         state = self._state
         if not self._reports.keys() >= set(staying):
@@ -233,14 +240,13 @@ class Coordinator:
                 self._log.term,
                 cut,
                 disband,
-                self._loses_state(staying, entrants),
+                self._loses_state(staying, holders, entrants),
             )
             self._donations += any(entrant.donor for entrant in entrants)
             self._propose(view)
             self._out.explain(f"proposed view {view.id}", self._reasons_for(view))
 
-    def _loses_state(self, staying: list[str], entrants: list[Entrant]) -> bool:
-        holders = Holders(staying, self._reports)
+    def _loses_state(self, staying: list[str], holders: Holders, entrants: list[Entrant]) -> bool:
         is_shrinking = len(staying) < len(self._state.seats)
         is_wanted = (is_shrinking and holders.seekers) or any(
             self._joiners[entrant.seat.name].join.wants_state for entrant in entrants
@@ -270,9 +276,8 @@ class Coordinator:
         all_have_it = all((r.received or {}).get(m, 0) >= cut[m] for r in reports for m in owed)
         return cut if all_have_it else None
 
-    def _admit(self, staying: list[str]) -> list[Entrant]:
+    def _admit(self, staying: list[str], holders: Holders) -> list[Entrant]:
         seats = [self._state.seats[name] for name in staying]
-        holders = Holders(staying, self._reports)
         can_choose = self._current_reports(staying) is not None and holders.are_donors_known()
         entrants: list[Entrant] = []
         for name, joiner in reversed(list(self._joiners.items())):

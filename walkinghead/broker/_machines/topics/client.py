@@ -215,9 +215,9 @@ class TopicClient:
                 pass
             case Batch() if self._next:
                 id_, position = self._next
-                self._next = id_, position + (count := len(message.payloads))
+                self._next = id_, position + len(message.payloads)
                 if subscription := self._subscriptions.get(id_):
-                    subscription.handle_batch(position, message, count)
+                    subscription.handle_batch(position, message)
                     self._handle_arrival(subscription, now)
             case Confirm():
                 self.publisher.handle_confirm(message)
@@ -355,7 +355,7 @@ class TopicClient:
     def _report(self, now: float) -> None:
         buffer = self.buffer
         for subscription in self._unreported:
-            if report := subscription.take_report(buffer):
+            if report := subscription.take_report():
                 self._client.send(report)
         # Nothing tells of a message that is taken from the hand, so those are looked at again.
         self._unreported = {s: None for s in self._unreported if s.hand and s.is_heavy(buffer)}

@@ -92,13 +92,13 @@ class PatternIndex(Generic[Member]):
 
     def match(self, topic: str) -> tuple[Member, ...]:
         """Each member once, however many of its patterns match."""
-        found = self._members.get(topic, {})
-        if members := self._members.get(topic.rpartition(".")[0] + ".*"):
-            found = found | members if found else members
+        candidates = [topic, topic.rpartition(".")[0] + ".*"]
         if self._stems:
-            for pattern in self._wild_candidates(topic):
-                if members := self._members.get(pattern):
-                    found = found | members if found else members
+            candidates += self._wild_candidates(topic)
+        found: dict[Member, None] = {}
+        for pattern in candidates:
+            if members := self._members.get(pattern):
+                found = found | members if found else members
         return tuple(found)
 
     def _wild_candidates(self, topic: str) -> list[str]:

@@ -49,8 +49,6 @@ class SubscriptionMachine:
         self._in_hand = Arrival("", (), (), Bundle(b""), "", 0)
         self._messages = self._bytes = self._arrived_bytes = self.position = 0
         self._told = Intake(id_, 0, 0, 0, 0)
-        self._calm_position = self._calm_bytes = 0
-        """Short of both it cannot be overdue, which spares most messages the exact sums."""
         self._last_from: dict[str, int] = {}
         self.is_confirmed = self.has_ended = False
         self.restorations = 0
@@ -69,7 +67,8 @@ class SubscriptionMachine:
     def hold(self, messages: Iterable[Any]) -> None:
         self.hand += messages
 
-    def handle_batch(self, position: int, batch: Batch, count: int) -> None:
+    def handle_batch(self, position: int, batch: Batch) -> None:
+        count = len(batch.payloads)
         if not (
             count <= (1 if batch.header_bytes else RUN_MESSAGES)
             and len(batch.topics) in (1, count)
@@ -78,8 +77,7 @@ class SubscriptionMachine:
             raise ProtocolError("a batch is malformed")
         if position < self.position:
             return  # It had arrived before the reconnect.
-        if position > self.position:
-            self.handle_skipped(position)
+        self.handle_skipped(position)
         if self._messages > self._most_messages or self._bytes > self._most_bytes:
             self.handle_skipped(position + count)
             return
@@ -107,10 +105,13 @@ class SubscriptionMachine:
 
     def is_overdue(self, buffer: tuple[int, int]) -> bool:
         """Whether so much has moved that the broker should hear of it at once."""
-        if self.position < self._calm_position and self._arrived_bytes < self._calm_bytes:
-            return False
         told = self._told
         arrived = self.position - told.position
+        if (
+            REPORTS_IN_A_BUFFER * (arrived + told.messages) < buffer[0]
+            and REPORTS_IN_A_BUFFER * (self._arrived_bytes - told.taken_bytes) < buffer[1]
+        ):
+            return False  # These bound the exact sums, which most messages are thus spared.
         now = self.intake()
         messages = max(arrived, arrived + told.messages - now.messages)
         size = now.taken_bytes - told.taken_bytes + max(0, now.size - told.size)
@@ -120,15 +121,12 @@ class SubscriptionMachine:
         """Whether the broker may be judging its pace."""
         return 2 * max(self._told.messages / buffer[0], self._told.size / buffer[1]) >= 1
 
-    def take_report(self, buffer: tuple[int, int]) -> Intake | None:
-        before, told = self._told, self.intake()
-        self._told = told
-        self._calm_position = told.position - told.messages + buffer[0] // REPORTS_IN_A_BUFFER
-        self._calm_bytes = told.taken_bytes + buffer[1] // REPORTS_IN_A_BUFFER
-        return None if told == before else told
+    def take_report(self) -> Intake | None:
+        before, self._told = self._told, self.intake()
+        return None if self._told == before else self._told
 
     def forget_report(self) -> None:
-        self._told, self._calm_position = Intake(self.id, 0, 0, 0, 0), 0
+        self._told = Intake(self.id, 0, 0, 0, 0)
 
     def _without_repeats(self, batch: Batch, count: int) -> Arrival | None:
         numbers: Sequence[int] = range(batch.first, batch.first + count)
