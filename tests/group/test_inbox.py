@@ -7,7 +7,7 @@ from walkinghead import Limits, PayloadError
 from walkinghead._core.packing import pack_value
 from walkinghead._core.payloads import Payloads
 from walkinghead.group import Frozen, Member
-from walkinghead.group._machines.inbox import HANDFUL, Inbox
+from walkinghead.group._machines.inbox import HANDFUL, Inbox, TakeState
 
 ANN, BOB = Member("a", "ann"), Member("b", "bob")
 SIZES = strategies.sampled_from([1, 2, 3, HANDFUL, HANDFUL + 1, HANDFUL + 2, 2 * HANDFUL + 5])
@@ -67,3 +67,28 @@ def test_an_unreadable_payload_spoils_only_itself():
     with pytest.raises(PayloadError):
         _ = messages.pop(2).payload
     assert [message.payload for message in messages] == [0, 1, 3, 4]
+
+
+def offer(inbox, *numbers):
+    for number in numbers:
+        inbox.add_messages(ANN, number, [pack_value(number)])
+
+
+def read_all(inbox):
+    return [inbox.take().sequence for _ in range(inbox.unread)]
+
+
+def test_only_what_it_has_had_is_spared_though_earlier_messages_come_later():
+    offer(inbox := new_inbox(), 3, 4)
+    offer(inbox, 1, 2, 3, 4, 5)
+    assert read_all(inbox) == [3, 4, 1, 2, 5]
+
+
+@pytest.mark.parametrize("and_the_rest", [True, False])
+def test_no_message_comes_twice_if_the_state_that_was_to_replace_ours_never_does(and_the_rest):
+    offer(inbox := new_inbox(), 1, 2)
+    inbox.await_state(place := TakeState())
+    offer(inbox, 2, 3)
+    inbox.abandon(place, and_the_rest=and_the_rest)
+    offer(inbox, 1, 2, 3, 4)
+    assert read_all(inbox) == [1, 2, 3, 4]

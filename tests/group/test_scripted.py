@@ -17,6 +17,7 @@ from walkinghead.group import (
     Stalled,
     View,
 )
+from walkinghead.group._machines.tenure import Tenure
 from walkinghead.testing._simulator.group_cluster import PORT
 from walkinghead.testing._simulator.host import Host
 
@@ -420,3 +421,22 @@ def test_a_member_that_was_evicted_before_the_last_one_left_can_reform(chance):
     assert (last.machine.has_ended, evicted.events[-1]) == (True, Stalled())
     evicted.step(evicted.machine.reform)
     assert room.agree([evicted], within=5)
+
+
+def test_a_flush_gives_up_a_source_whose_seat_is_silent_while_its_link_lives(chance, monkeypatch):
+    room = Room(chance, 4, order="fifo")
+    *others, sender = room.all
+    seat, deaf, handle = sender.machine.tenure.me.name, others[-1:], Tenure.handle_message
+
+    def handle_unless_deaf(tenure, source, *rest):
+        if source != seat or all(tenure is not each.machine.tenure for each in deaf):
+            handle(tenure, source, *rest)
+
+    monkeypatch.setattr(Tenure, "handle_message", handle_unless_deaf)
+    sender.send()
+    room.run(0.1)
+    assert [numbers(each, sender) for each in others] == [[1], [1], []]
+    deaf += others
+    view = others[-1].view
+    assert room.run(10, until=lambda: others[-1].view != view)
+    assert numbers(others[-1], sender) == [1]

@@ -27,17 +27,8 @@ def test_a_group_keeps_its_promises_through_a_storm(seed):
     assert simulate_group(seed).counts["View"] > 0
 
 
-@pytest.mark.parametrize(
-    "known_seed",
-    [
-        pytest.param(808, id="the best source of a flush has left its seat but not its link"),
-        pytest.param(1072, id="messages from before our first seat come again in another lineage"),
-        pytest.param(1414, id="the state that was to replace ours never comes"),
-        pytest.param(1020075, id="another lineage has messages from before and after our own"),
-    ],
-)
-def test_a_storm_that_once_broke_a_promise(known_seed):
-    assert simulate_group(known_seed).counts["Message"] > 0
+def test_a_storm_in_which_another_lineage_has_messages_from_before_and_after_our_own():
+    assert simulate_group(1020075).counts["Message"] > 0
 
 
 def test_a_member_may_be_spared_only_what_it_has_had():
