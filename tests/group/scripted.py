@@ -35,3 +35,11 @@ def of(member, kind):
 
 def numbers(member, sender):
     return [each.sequence for each in of(member, Message) if each.sender.id == sender.machine.id]
+
+
+def joiner_awaiting_state(room):
+    room.all[0].set_reading(reading=False)
+    joiner = room.start(join=[room.all[0].address])
+    room.run(3)
+    assert (joiner.view is not None, joiner.events) == (True, [])
+    return joiner

@@ -1,3 +1,5 @@
+import itertools
+
 import attrs
 import pytest
 
@@ -18,6 +20,7 @@ from walkinghead.testing._checkers.group import GroupChecker, History, Read
 from walkinghead.testing._checkers.violation import Violation
 from walkinghead.testing._simulator.group_simulation import GroupSimulation, simulate_group
 
+DIVERGED = Rejoined(diverged=True)
 # Tried first, to save time.
 TELLING_SEEDS = {"one leader": [3], "view synchrony": [3], "progress": [2], "frozen": [4]}
 
@@ -31,17 +34,32 @@ def test_a_storm_in_which_another_lineage_has_messages_from_before_and_after_our
     assert simulate_group(1020075).counts["Message"] > 0
 
 
-def test_a_member_may_be_spared_only_what_it_has_had():
-    def check(*numbers):
-        me = Member("m", "m")
-        reads = [Read(("sender", number), {}) for number in numbers]
-        events = [View(1, (me,), me, None), reads[0], Rejoined(), View(5, (me,), me, None)]
-        checker = GroupChecker(order="fifo", is_reliable=True, has_one_lineage=False)
-        checker.check([History("m", events + reads[1:])])
+def check_fifo(*steps, has_one_lineage):
+    """A step is a message's number, a `Rejoined`, or "view"."""
+    members, view_ids = (Member("m", "m"), Member("sender", "s")), itertools.count(1)
 
-    check(2, 1, 3)
+    def event_of(step):
+        if step == "view":
+            return View(next(view_ids), members, members[0], 1)
+        return step if isinstance(step, Rejoined) else Read(("sender", step), {})
+
+    checker = GroupChecker(order="fifo", is_reliable=True, has_one_lineage=has_one_lineage)
+    checker.check([History("m", list(map(event_of, ("view", *steps))))])
+
+
+@pytest.mark.parametrize(
+    ("has_one_lineage", "right", "wrong"),
+    [
+        (False, (2, DIVERGED, "view", 1, 3), (2, DIVERGED, "view", 1, 4)),
+        (False, (2, Rejoined(), "view", 5), (2, Rejoined(), "view", 1, 3)),
+        (False, (2, "view", 4), (2, "view", 1)),
+        (True, (1, "view", "view", 2), (1, "view", "view", 3)),
+    ],
+)
+def test_fifo_order_is_checked_across_views_and_seats(has_one_lineage, right, wrong):
+    check_fifo(*right, has_one_lineage=has_one_lineage)
     with pytest.raises(Violation, match="FIFO order"):
-        check(2, 1, 4)
+        check_fifo(*wrong, has_one_lineage=has_one_lineage)
 
 
 @pytest.mark.soak_only

@@ -188,3 +188,31 @@ def test_a_faulty_feed_is_found(seen, complaint):
     history.flushed("ada")
     with pytest.raises(Violation, match=complaint):
         any(map(reader.received, seen)) or reader.check_complete()
+
+
+async def test_a_member_that_returns_with_its_own_state_may_be_spared_a_repeat(network):
+    history, groups = GroupHistory(), {}
+
+    async def member(host):
+        state = {"snapshot": list, "restore": print} if host == "c" else {}
+        join = None if host == "a" else "a:1"
+        async with (
+            open_node(f"{host}:1", secret="s") as node,
+            open_group(node, "g", join=join, order="fifo", **state) as groups[host],
+        ):
+            async for event in groups[host]:
+                history.read(groups[host], event)
+
+    for host in HOSTS:
+        network.start(host, member, host)
+    await trio.sleep(5)
+    network.partition("c")
+    await groups["c"].send("which only c delivers for now")
+    history.sent(groups["c"])
+    await trio.sleep(10)
+    network.heal()
+    await trio.sleep(15)
+    network.start("d", member, "d")  # A further view closes the one that has the repeat.
+    await trio.sleep(5)
+    history.check()
+    assert [len(groups[host].view.members) for host in HOSTS] == [4, 4, 4]

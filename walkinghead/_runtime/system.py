@@ -1,4 +1,4 @@
-"""All that a component takes from the computer it runs on: sockets, threads, files and chance.
+"""All that a component takes from its computer: sockets, threads, files, time and chance.
 
 `walkinghead.testing` puts a simulated one in its place. A component keeps the one it was opened on.
 """
@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from contextvars import ContextVar
 from random import Random, SystemRandom
-from time import perf_counter
+from time import perf_counter, time
 
 import trio
 
@@ -41,6 +41,9 @@ class System:
 
     async def connect_datagrams(self, address: Address, attempt: int) -> socket.socket:
         return await sockets.connect_datagrams(address, attempt)
+
+    def wall_clock(self) -> float:
+        return time()
 
     def random(self) -> Random:
         return Random()

@@ -64,6 +64,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         self._has_room = self._outgoing.window.has_room
         self._pace = self._driver.pump.pace
         self._is_closed = False
+        self._restorations = 0
         self._see_to_state: Callable[[GiveState | TakeState], None] = self._transfer_state
         self._status_sources = node._status.sources
         self._status_sources[self] = partial(group_status, config, self._machine)
@@ -291,6 +292,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         except ValueError:
             raise PayloadError("the group's state is not valid msgpack") from None
         self._restore(value)
+        self._restorations += 1
 
     def _await_state(self, view: int) -> Callable[[bytes | None], None] | None:
         """Where to give our state, if it is still wanted."""
@@ -416,6 +418,7 @@ async def open_group(
         receive=receive,
         transfers_state=snapshot is not None,
         connect_timeout=connect_timeout,
+        clock_offset=node._driver.system.wall_clock() - trio.current_time(),
         settings=settings,
     )
     await trio.lowlevel.checkpoint()

@@ -30,6 +30,7 @@ class GroupHistory:
     def __init__(self) -> None:
         self._histories: dict[Group[Any], History] = {}
         self._read_so_far: dict[Group[Any], dict[str, int]] = {}
+        self._restorations: dict[Group[Any], int] = {}
         self._causes: dict[tuple[str, int], dict[str, int]] = {}
         self._names: dict[str, str] = {}
 
@@ -43,6 +44,9 @@ class GroupHistory:
     def read(self, member: Group[Any], event: object) -> None:
         """Call it for each event that a member receives."""
         history = self._history_of(member)
+        if member._restorations > self._restorations.get(member, 0):
+            self._restorations[member] = member._restorations
+            history.events.append(Restored(()))
         match event:
             case Message():
                 sender, number = id_ = self._name_of(event.sender), event.sequence
@@ -60,7 +64,6 @@ class GroupHistory:
                 history.events.append(event)
                 if missed:
                     history.sent_before_rejoining, self._read_so_far[member] = history.sent, {}
-                    history.events += [Restored(())] * member._config.transfers_state
 
     def check(self, order: Order | None = None, *, was_reformed: bool = False) -> None:
         """The views, view synchrony, that no message came twice, and the group's order or this."""

@@ -38,4 +38,6 @@ class GroupConfig:
     receive: bool = True
     transfers_state: bool = False
     connect_timeout: float = 30.0
+    clock_offset: float = 0.0
+    """Added to `now`, it gives the seconds since 1970."""
     settings: GroupSettings = attrs.Factory(GroupSettings)

@@ -103,6 +103,12 @@ class Coordinator:
     def is_idle(self) -> bool:
         return self.is_current and self._awaited is None and not self._state.is_flushing
 
+    def speaks_for_lineage(self) -> bool:
+        """Not while it is in doubt whether the state will be lost, on which its rank depends."""
+        seats = list(self._state.seats)
+        has_heard_all = self._reports.keys() >= set(seats)
+        return self.is_idle() and has_heard_all and Holders(seats, self._reports).are_donors_known()
+
     def handle_batch(self, batch: Batch) -> None:
         batch.payloads()  # Raises now, so that no member meets a bad one in the log.
         self._proposals.append(batch)
@@ -247,11 +253,15 @@ class Coordinator:
             self._out.explain(f"proposed view {view.id}", self._reasons_for(view))
 
     def _loses_state(self, staying: list[str], holders: Holders, entrants: list[Entrant]) -> bool:
-        is_shrinking = len(staying) < len(self._state.seats)
-        is_wanted = (is_shrinking and holders.seekers) or any(
-            self._joiners[entrant.seat.name].join.wants_state for entrant in entrants
+        """Only what is certain counts. Another seeker may have the state, and its report be late.
+
+        If it has not, it asks for a new seat, and counts as an entrant.
+        """
+        if not entrants:
+            return staying == holders.seekers == [self._me]
+        return bool(staying) and any(
+            self._joiners[each.seat.name].join.wants_state and not each.donor for each in entrants
         )
-        return bool(staying and is_wanted and not holders.donors)
 
     def _reasons_for(self, view: NewView) -> str:
         reasons = [f"{entrant.seat.nick} joins" for entrant in view.entrants]
@@ -279,6 +289,7 @@ class Coordinator:
     def _admit(self, staying: list[str], holders: Holders) -> list[Entrant]:
         seats = [self._state.seats[name] for name in staying]
         can_choose = self._current_reports(staying) is not None and holders.are_donors_known()
+        is_coming = not holders.donors and any(j.join.has_state for j in self._joiners.values())
         entrants: list[Entrant] = []
         for name, joiner in reversed(list(self._joiners.items())):
             join, seat = joiner.join, joiner.join.entrant.seat
@@ -290,7 +301,7 @@ class Coordinator:
                 self._out.explain(f"refused {seat.nick}", reason)
                 del self._joiners[name]
             elif holder is None and join.applied >= self._log.compacted:
-                if join.wants_state and not can_choose:
+                if join.wants_state and (not can_choose or (is_coming and not join.has_state)):
                     continue
                 donor = ""
                 if join.wants_state:

@@ -52,7 +52,7 @@ class View:
     members: tuple[Member, ...]
     leader: Member
     fencing_token: int | None
-    """Greater for each new leadership. `None` with `on_split="continue"`."""
+    """Greater for each new leadership, and across restarts. `None` with `on_split="continue"`."""
 
 
 @attrs.frozen

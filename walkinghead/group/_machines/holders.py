@@ -9,6 +9,7 @@ class Holders:
     """Among some seats, in their order."""
 
     def __init__(self, seats: list[str], reports: Mapping[str, Report]) -> None:
+        self._seats = seats
         reported = [name for name in seats if name in reports]
         self.donors = [name for name in reported if reports[name].gives_state]
         self.seekers = [name for name in reported if reports[name].awaits_state]
@@ -19,7 +20,9 @@ class Holders:
 
     def seekers_beyond_a_minority(self) -> set[str]:
         """With votes, these could evict all who have the state, and then overwrite it."""
-        return set(self.seekers[len(self.donors) - 1 :] if self.donors else ())
+        # One that is leaving is no donor to anybody new, but may still be giving the state.
+        others = len(self.donors) or len(self._seats) - len(self.seekers)
+        return set(self.seekers[others - 1 :] if others else ())
 
     def choose_donor(self, leader: str, last_donor: str, turn: int) -> str:
         """Every joiner can reach the leader. One that cannot reach another donor asks again."""

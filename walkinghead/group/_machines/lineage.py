@@ -1,6 +1,7 @@
 """Ends a split in which both sides went on. The larger lineage wins, or the lowest id on a tie.
 
 But one that has lost the application's state never wins, since it would overwrite the other's.
+One that may be about to lose it takes no part until that is settled.
 
 A lineage is an era of the log. Its leader sends beacons to the group's nodes outside its view. A
 leader that hears of a better lineage asks to yield, and gives up only once that one's leader, which

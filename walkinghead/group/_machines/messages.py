@@ -108,7 +108,7 @@ class NewView:
     """After a flush, what is delivered before this view."""
     disband: bool = False
     loses_state: bool = False
-    """Some member wants the application's state, and none that stays can give it."""
+    """A member goes on from here without the application's state, since none can give it."""
 
 
 @attrs.frozen
@@ -140,6 +140,8 @@ class Join:
     wants_state: bool
     applied: int
     last_donor: str = ""
+    has_state: bool = False
+    """From an earlier seat. It could give that, if no member has any."""
 
 
 @attrs.frozen

@@ -275,7 +275,7 @@ class Participant:
         self._bind(self._rng.randrange(LOWEST_ID, 2**62))
         chosen = {name: value for name, value in attrs.asdict(self.rules).items() if value}
         self.rules = attrs.evolve(_DEFAULT_RULES, **chosen)
-        self._ask_for_seat(now).found(now, 0, GroupState())
+        self._ask_for_seat(now).found(now, 0, GroupState(fencing_token=self._first_token(now)))
 
     def _found_again(self, now: float) -> None:
         """A lineage of our own, which has seen none of our unconfirmed messages."""
@@ -284,14 +284,21 @@ class Participant:
         own = self.own
         own.evicted |= dict.fromkeys(self._last_seats)  # We go on dialling them, to merge.
         self._last_seats = []
-        lacks_state = self._config.transfers_state and not own.has_begun
+        losses = own.group_losses
+        if self._config.transfers_state:
+            losses = own.state_losses if own.has_state else losses + 1
         start = GroupState(
             view=own.view.id if own.view else 0,
-            state_losses=own.state_losses + lacks_state,
+            fencing_token=self._first_token(now),
+            state_losses=losses,
             is_frozen=own.is_frozen,
         )
         # A later era, so that the fencing token rises; a random one, so that it is ours alone.
         tenure.found(now, own.era + self._rng.randint(1, 2**16), start)
+
+    def _first_token(self, now: float) -> int:
+        last = self.own.view.fencing_token if self.own.view else None
+        return max(last or 0, int((now + self._config.clock_offset) * 1e6))
 
     def _ask_for_seat(self, now: float, sent: int | None = None) -> Tenure:
         address, config, outgoing = self._node.config.address, self._config, self.own.outgoing
@@ -300,8 +307,15 @@ class Participant:
         seat = Seat(name, self.id, config.nick, address.host, address.port)
         sent = outgoing.ever_handed_over if sent is None else sent
         entrant = Entrant(seat, sent, outgoing.confirmed)
-        returning, last_donor = self.own.view is not None, self.own.last_donor
-        join = Join(entrant, self.rules, returning, config.transfers_state, 0, last_donor)
+        join = Join(
+            entrant,
+            self.rules,
+            returning=self.own.view is not None,
+            wants_state=config.transfers_state,
+            applied=0,
+            last_donor=self.own.last_donor,
+            has_state=config.transfers_state and self.own.has_state,
+        )
         self.tenure = Tenure(
             join=join,
             sitting=Sitting(seat, config, self.own),

@@ -62,7 +62,13 @@ class Belongings:
     can_give_state: bool = True
     last_donor: str = ""
     state_losses: int = 0
-    """The group's, when it last had this member's state."""
+    """The group's count when this member's state became the group's, by transfer or by default."""
+    group_losses: int = 0
+    """That count in its last view."""
+
+    @property
+    def has_state(self) -> bool:
+        return self.has_begun and self.can_give_state
 
     def set_stalled(self, is_stalled: bool) -> None:
         if is_stalled != self.is_stalled:
@@ -74,7 +80,7 @@ class Belongings:
                 self.owed = self.owed or Rejoined()
 
     def begin_stream(self) -> None:
-        self.has_begun, self.owed = True, Rejoined()
+        self.has_begun, self.owed, self.state_losses = True, Rejoined(), self.group_losses
 
 
 class Sitting:
@@ -237,13 +243,12 @@ class Sitting:
         state.apply(view)
         if view.disband or name not in state.seats:
             return
+        self.own.group_losses = state.state_losses
         own_entry = next((each for each in view.entrants if each.seat.name == name), None)
         if own_entry:
             self._take_seat(own_entry, era, now)
         assert self.stream is not None
         self.own.era = era
-        if own_entry or self.own.can_give_state:
-            self.own.state_losses = state.state_losses
         self._inbox.keep_only(state.numbers)
         for seat in state.seats.values() if own_entry else (e.seat for e in view.entrants):
             self._inbox.pass_over(seat.member, state.numbers[seat.member])
@@ -318,5 +323,5 @@ class Sitting:
     def _public_view(self) -> View:
         state = self.state
         members = {name: Member(seat.member, seat.nick) for name, seat in state.seats.items()}
-        token = state.term if state.rules.on_split == "stop" else None
+        token = state.fencing_token if state.rules.on_split == "stop" else None
         return View(state.view, tuple(members.values()), members[state.leader], token)

@@ -7,9 +7,12 @@ import attrs
 
 from ..._core.convert import unpack_record
 from ..._core.errors import ProtocolError, StorageError
+from ..._replication.raft.storage import era_of
 from .messages import Batch, Command, Flush, Forget, Freeze, NewView, Numbers, Rules, Seat
 
 MOST_DEPARTED = 1024
+UNSEEN_LEADERS = 2**20
+"""A new era's token skips so many, which the members that it has lost may have used."""
 
 
 @attrs.define
@@ -27,6 +30,8 @@ class GroupState:
     """For members that returned after being forgotten: the last message that was passed over."""
     state_losses: int = 0
     """How often the members have had to go on without the application's state."""
+    fencing_token: int = 0
+    """It starts from the founder's clock, so as to pass those of a group that has died out."""
     is_flushing: bool = False
     is_frozen: bool = False
     is_disbanded: bool = False
@@ -111,6 +116,9 @@ class GroupState:
             del self.departed[next(iter(self.departed))]
         known = self.numbers.keys() | self.departed.keys()
         self.skipped = {member: n for member, n in self.skipped.items() if member in known}
+        if view.term != self.term:
+            eras = abs(era_of(view.term) - era_of(self.term))  # Random, so rival eras differ.
+            self.fencing_token += UNSEEN_LEADERS + eras if eras else 1
         self.rules, self.view, self.leader, self.term = view.rules, view.id, view.leader, view.term
         self.is_flushing, self.is_disbanded = False, view.disband
         self.state_losses += view.loses_state

@@ -181,7 +181,7 @@ class Tenure:
             case Batch() if same_era and leading:
                 leading.handle_batch(message)
             case Report(view) if not is_seated:
-                is_past = view < self.state.view if same_era else self.log.leader is not None
+                is_past = view < self.state.view if same_era else self._speaks_for_lineage()
                 if is_past and self.sitting.is_seated and not self.log.has_a_say(sender):
                     self.out.send(sender, Dismissed(self.state.state_losses))
             case Report() if same_era and leading:
@@ -206,7 +206,7 @@ class Tenure:
                 self.reform()
             case Reform() if same_era:
                 self._reforming_until = now + 2 * RECOVERY_WINDOW
-            case Beacon() | Yield() | Absorb() if leading and leading.is_idle() and not same_era:
+            case Beacon() | Yield() | Absorb() if not same_era and self._speaks_for_lineage():
                 self._lineage.handle_message(sender, message, now)
                 for name in self.state.seats if self._lineage.has_lost else ():
                     self.out.send(name, Diverged())
@@ -214,7 +214,10 @@ class Tenure:
                 was_seeking = self.sitting.download is not None
                 self.sitting.handle_transfer(sender, message, now)
                 if was_seeking and not self.sitting.download:
-                    self._report(now)  # Before the donor can leave, which would pass for a loss.
+                    self._report(now)  # Were we left alone, a stale report would pass for a loss.
+
+    def _speaks_for_lineage(self) -> bool:
+        return bool(self._coordinator and self._coordinator.speaks_for_lineage())
 
     def _would_follow(self, other_era: Dismissed) -> bool:
         """If they have lost the state, it is better to go on alone, and then win the merge."""
@@ -239,7 +242,7 @@ class Tenure:
         self._must_review = True
         self._allow_for_long_messages(now)
         self.sitting.tick(now)
-        if self._coordinator and self._coordinator.is_idle():
+        if self._speaks_for_lineage():
             self._lineage.signal(self.group_nodes)
 
     def _allow_for_long_messages(self, now: float) -> None:

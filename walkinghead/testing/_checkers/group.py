@@ -104,6 +104,7 @@ class GroupChecker:
             if len(state := history.state()) != len(set(state)):
                 raise Violation("once", f"{history.member} has some message twice")
             self._check_order(history, resent)
+            self._check_rising(history)
 
     @staticmethod
     def _check_views(views: Iterable[View]) -> None:
@@ -139,8 +140,8 @@ class GroupChecker:
                 raise Violation("total order", f"{pair}, read {ours} and {theirs} at one place")
 
     def _check_order(self, history: History, resent: Mapping[str, int]) -> None:
+        last: dict[str, int] = {}
         for stay in _stays(history):
-            last: dict[str, int] = {}
             followed: dict[str, int] = {}
             for read in stay.reads:
                 sender, number = read.id
@@ -159,6 +160,22 @@ class GroupChecker:
                 for cause, cause_number in read.after.items():
                     if number > resent[sender] and cause_number > resent[cause]:
                         followed[cause] = max(followed.get(cause, 0), cause_number)
+            # Otherwise a sender that takes a new seat may go on from a later number.
+            is_unbroken = stay.next_view and self.has_one_lineage and self.is_reliable
+            last = {m.id: last[m.id] for m in stay.view.members if is_unbroken and m.id in last}
+
+    def _check_rising(self, history: History) -> None:
+        highest: dict[str, int] = {}
+        for event in history.events if self.order != "unordered" else ():
+            if isinstance(event, Restored) or (isinstance(event, Rejoined) and event.diverged):
+                highest = {}
+            elif isinstance(event, Read):
+                sender, number = event.id
+                if number < (before := highest.get(sender, 0)):
+                    raise Violation(
+                        "FIFO order", f"{history.member} read {event.id} after {before}"
+                    )
+                highest[sender] = number
 
     @staticmethod
     def expect_disbanded(living: Collection[History]) -> None:

@@ -84,6 +84,9 @@ class Process(System):
         sock.port = self.site.directory.bind(sock, socket.SOCK_DGRAM, Address(sock.host, 0))
         return cast(socket.socket, sock)
 
+    def wall_clock(self) -> float:
+        return trio.current_time()
+
     def random(self) -> Random:
         return Random(self._rng.getrandbits(64))
 
@@ -136,7 +139,7 @@ class _MemoryDatabase(Database):
     def open(self) -> Recovered:
         process = self._process
         if self._name in process.open_files:
-            raise self._error("is in use by another process")
+            raise self._error("is in use, by another process or by this one")
         process.open_files.add(self._name)
         self._is_open = True
         spaces = process.disk.setdefault(self._name, {})
