@@ -74,7 +74,7 @@ class Job:
         ),
         (Literal["a"], "hunter2", "typing.Literal['a']: it is not valid"),
         (int, "7", "int: it must be int"),
-        (list[int], ["7"], "list[int]: it must be int"),
+        (list[int], ["7"], "list[int]: it, or a part of it, must be int"),
     ],
 )
 def test_a_misfit_is_explained(kind, payload, complaint):

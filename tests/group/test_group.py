@@ -384,3 +384,13 @@ async def test_a_leader_that_another_task_closes_leaves_in_good_order(
         joined.set()
         _, last, view = [await heir.receive() for _ in range(3)]
         assert (last.payload, view.members) == ("last", (heir.me,))
+
+
+async def test_a_nick_puts_no_control_character_in_a_log_or_an_error(caplog):
+    caplog.set_level("DEBUG", "walkinghead")
+    async with open_member() as ada, open_member(ada, nick="e\x1b[31m\nve"):
+        with pytest.raises(RefusedError) as refusal:
+            async with open_member(ada, nick="e\x1b[31m\nve"):
+                pass
+    assert r"e\u001b[31m\u000ave joins" in caplog.text
+    assert all(text.isprintable() for text in (str(refusal.value), *caplog.messages))

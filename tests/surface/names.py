@@ -124,6 +124,7 @@ def _result(function, *, is_block):
     """As the source spells it, which every Python shows alike."""
     [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
     text = ast.unparse(definition.returns.slice if is_block else definition.returns).strip("'")
+    text = re.sub(r"\bOut\b", "dict", text)  # Of the mesh's client, which inherits its verbs.
     return "" if text == "None" else re.sub(r"\[(T|R|Any)\]", "", text)
 
 

@@ -142,7 +142,14 @@ async def _report(server: MeshServer, output: Output, *, tell_secret: bool) -> N
     metavar="NAME",
     help="Log in as this user. With no secret, make one up and register.  [default: anonymous]",
 )
-@click.option("-s", "--secret", metavar="SECRET", help="The user's secret, not the mesh's.")
+@click.option(
+    "-s",
+    "--secret",
+    "--user-secret",
+    "secret",
+    metavar="SECRET",
+    help="The user's secret, not the mesh's.",
+)
 @click.option("--secret-file", type=FILE, help="Read the user's secret from this file.")
 @click.option("--register", is_flag=True, help="Register the name first, with the secret given.")
 @options.tls

@@ -10,8 +10,9 @@ from contextlib import suppress
 import click
 
 from .._core.errors import PayloadError
+from .._core.escapes import harmless
 from .._core.limits import counted
-from .stdio import STDOUT, harmless, write_output
+from .stdio import STDOUT, write_output
 
 
 def fields_of(read_payload: Callable[[], object], *, as_json: bool) -> dict[str, str]:

@@ -10,9 +10,10 @@ import click
 import trio
 
 from .._core.errors import WalkingheadError
+from .._core.escapes import harmless
 from .._runtime.lifetime import open_background
 from .._runtime.taps import EVERY_MESSAGE
-from .stdio import LogWriter, harmless
+from .stdio import LogWriter
 
 STOP_PATIENCE = 4.0
 LAST_FLUSH_PATIENCE = 2.0

@@ -8,21 +8,15 @@ import errno
 import logging
 import os
 import queue
-import re
 import select
 import threading
 
 import trio
 
+from .._core.escapes import harmless
+
 STDIN, STDOUT, STDERR = range(3)
 _ATOMIC_BYTES = getattr(select, "PIPE_BUF", 512)
-
-# Control characters, and those that break lines or reverse the direction of the text after them.
-_HARMFUL = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def harmless(text: str) -> str:
-    return _HARMFUL.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
 def write_all(descriptor: int, data: bytes) -> None:

@@ -5,8 +5,8 @@ import textwrap
 
 import click
 
+from .._core.escapes import harmless
 from .._core.status import Row, Status
-from .stdio import harmless
 
 _LONGEST_ID = 12
 

@@ -21,11 +21,15 @@ def expect(name: str, value: object, kind: type | UnionType) -> None:
         wanted = " or ".join(each.__name__.replace("NoneType", "None") for each in kinds)
         if (given := type(value).__name__) == wanted:
             given = "one of another API: trio's, `aio` and `blocking` do not mix"
+        elif given.endswith("GeneratorContextManager"):
+            given = "a block that has not been entered: write `with ... as`, or `async with ... as`"
         raise TypeError(f"{name} must be {wanted}, not {given}")
 
 
 def expect_plain_function(name: str, value: object) -> None:
-    if not callable(value) or inspect.iscoroutinefunction(value):
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {type(value).__name__}")
+    if inspect.iscoroutinefunction(value):
         raise TypeError(f"{name} must be a function, and not an async one")
 
 

@@ -1,8 +1,13 @@
 """The library's errors. Each says whether the operation did not happen or may have."""
 
+from .escapes import harmless
+
 
 class WalkingheadError(Exception):
     """The base of every error that this library defines."""
+
+    def __str__(self) -> str:
+        return harmless(super().__str__())  # It may quote a peer.
 
 
 class NotDoneError(WalkingheadError):
@@ -14,7 +19,7 @@ class OutcomeUnknownError(WalkingheadError):
 
 
 class RefusedError(NotDoneError):
-    """The other side answered, and said no."""
+    """The other side, or this node, said no."""
 
 
 class AuthenticationError(RefusedError):

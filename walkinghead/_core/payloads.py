@@ -68,7 +68,9 @@ def _describe_misfit(error: Exception, value: object, kind: Any) -> str:
     problem, _, path = cattrs.transform_error(error, format_exception=describe)[0].rpartition(
         " @ $"
     )
-    return f"{path.lstrip('.') or 'it'} {problem}"
+    has_parts = get_origin(kind) and isinstance(value, list | dict)
+    whole = "it, or a part of it," if has_parts else "it"
+    return f"{path.lstrip('.') or whole} {problem}"
 
 
 def _expect_type(payload_type: object) -> None:

@@ -14,6 +14,7 @@ from typing import NoReturn, cast
 import trio
 
 from .._core.address import Address
+from .._core.escapes import harmless
 from .._core.limits import MIB, Limits, describe_size
 from .._core.machine import Accepted, Closed, Codec, Machine, Rejected
 from .._core.outbox import Link, LinkOutbox
@@ -179,7 +180,7 @@ class Driver:
         while out.sends or out.events or out.dials or out.disconnects or out.resumes:
             self._obey()
         while out.decisions:
-            logger.debug("%s", out.decisions.popleft())
+            logger.debug("%s", harmless(out.decisions.popleft()))
         if out.journal.waiting and not self._store:
             out.journal.skip_disk()
             self.machine.handle_stored(trio.current_time())

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from .._core.errors import OutcomeUnknownError
+from .._core.escapes import harmless
 from .._core.events import Notice
 from .._core.limits import counted
 
 
 def log_notice(logger: logging.Logger, event: object) -> None:
     if isinstance(event, Notice):
-        logger.log(logging.WARNING if event.warning else logging.INFO, "%s", event.text)
+        logger.log(logging.WARNING if event.warning else logging.INFO, "%s", harmless(event.text))
 
 
 def gap_handler(
@@ -21,7 +22,7 @@ def gap_handler(
 
     def warn(missed: int | None) -> None:
         count = "an unknown number of messages" if missed is None else counted(missed, "message")
-        logger.warning("missed %s on %s", count, where())
+        logger.warning("missed %s on %s", count, harmless(where()))
 
     return on_gap or warn
 

@@ -13,7 +13,7 @@ from textual.widgets import Footer, Static, TabbedContent
 
 from ... import aio
 from ..._core.address import Address
-from ..stdio import harmless
+from ..._core.escapes import harmless
 from .chat_dialogs import CreateDialog, JoinDialog, Wish
 from .chat_room import Room
 from .common import TerminalApp

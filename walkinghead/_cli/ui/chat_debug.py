@@ -12,9 +12,9 @@ from textual.containers import Horizontal, Vertical
 from textual.widgets import Button, Checkbox, OptionList, Static
 
 from ... import aio
+from ..._core.escapes import harmless
 from ...group._lens import Glimpse, Key, Lens, Waiting
 from ..output import text_of
-from ..stdio import harmless
 from .common import Toggle, inside
 
 REFRESH_INTERVAL = 0.1

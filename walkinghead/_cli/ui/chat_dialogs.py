@@ -13,9 +13,9 @@ from textual.widgets import Button, Input, Label, OptionList, Select, Static
 from ... import aio
 from ..._core.address import Address
 from ..._core.errors import WalkingheadError
+from ..._core.escapes import harmless
 from ...group import GroupListing
 from ...group._machines.config import Multicast, OnSplit, Order
-from ..stdio import harmless
 
 ASKING_PATIENCE, REFRESH_INTERVAL = 3.0, 1.0
 _CHOICES = {

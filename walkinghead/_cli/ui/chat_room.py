@@ -12,9 +12,9 @@ from textual.widgets import Input, Static, TabPane
 
 from ... import aio
 from ..._core.errors import WalkingheadError
+from ..._core.escapes import harmless
 from ...group import Frozen, Message, Rejoined, Stalled, View
 from ..output import text_of
-from ..stdio import harmless
 from .chat_debug import DebugPane
 from .chat_dialogs import Wish
 from .common import Feed, Toggle

@@ -16,10 +16,10 @@ from textual.binding import Binding, BindingType
 from textual.events import Resize
 from textual.widgets import Checkbox, RichLog
 
+from ..._core.escapes import harmless
 from ..._portal.faces import Face
 from ...aio._waiting import look
 from ..running import failure_as_sentence
-from ..stdio import harmless
 
 T = TypeVar("T")
 

@@ -14,11 +14,11 @@ from textual.widgets import Button, DataTable, Footer, Input, Label, Static
 
 from ... import aio
 from ..._core.errors import WalkingheadError
+from ..._core.escapes import harmless
 from ...broker import UdpSettings
 from ...broker._machines.status import broker_status
 from ...broker._machines.ways import DatagramWay
 from ..output import describe_gap, text_of
-from ..stdio import harmless
 from .common import Feed, TerminalApp, inside
 from .transcript import Transcript
 

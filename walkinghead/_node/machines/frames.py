@@ -15,7 +15,7 @@ from .vocabulary import Vocabulary, describe_encoded
 
 PROTOCOL_VERSION = 1
 PIECE_BYTES = 64 * KIB
-IS_A_MESH = "it is a mesh server, and no node"
+IS_A_MESH = "it is a mesh server, not a node"
 
 _HEADER = struct.Struct(">IB")
 _PIECE_HEADER = struct.Struct(">IBQBB")

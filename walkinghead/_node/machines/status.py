@@ -104,7 +104,7 @@ class StatusInquiry(_Idle):
         if peer in self._node.peers.by_name:
             self._node.send(peer, CHANNEL, 0, _VOCABULARY.encode(StatusWanted()))
         elif failure and IS_A_MESH in failure.complaint:
-            self._end(NotANodeError(f"{self._address} is a mesh server, and no node"))
+            self._end(NotANodeError(f"{self._address} is a mesh server, not a node"))
         elif failure and failure.is_final:
             self._end(failure.as_error(self._obstacle()))
         elif failure and not self._has_complained:
