@@ -53,3 +53,30 @@ def test_the_token_rises_though_the_next_leaders_clock_is_far_behind(chance):
     founder.crash()
     assert room.agree(others, within=5)
     assert others[0].view.fencing_token > token > 10**15
+    [leader] = [each for each in others if each.machine.is_leader]
+    [last] = set(others) - {leader}
+    token = leader.view.fencing_token
+    leader.crash()
+    room.run(5)
+    last.step(last.machine.reform)
+    assert room.agree([last], within=5)
+    assert last.view.fencing_token > token + 1000  # The lost majority may have used those.
+
+
+def test_the_token_rises_at_a_reform_that_knows_nothing_of_an_earlier_one(chance):
+    room = Room(chance, 0)
+    for _ in range(5):
+        host, join = room.new_host(), [each.address for each in room.members]
+        # Each simulated host has an epoch of its own.
+        room.start(host, join=join, clock_offset=room.world.now - host.clock())
+        room.run(2)
+    *majority, first, second = room.members
+    room.split([first], [second])
+    for member in majority:
+        member.crash()
+    for survivor in (first, second):
+        room.run(20)
+        survivor.step(survivor.machine.reform)
+        assert room.agree([survivor], within=5)
+        survivor.crash()
+    assert second.view.fencing_token > first.view.fencing_token + 10**6

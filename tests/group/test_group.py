@@ -394,3 +394,25 @@ async def test_a_nick_puts_no_control_character_in_a_log_or_an_error(caplog):
                 pass
     assert r"e\u001b[31m\u000ave joins" in caplog.text
     assert all(text.isprintable() for text in (str(refusal.value), *caplog.messages))
+
+
+async def test_a_donor_that_must_leave_before_it_has_given_the_state_says_so(network):
+    async def join():
+        async with (
+            open_node("b:1", secret="s") as node,
+            open_group(node, "g", join="a:1", snapshot=bytes, restore=len) as group,
+        ):
+            await group.receive()
+
+    state = {"snapshot": lambda: bytes(20 * MIB), "restore": len}
+    network.delay(0.2)
+    with network.on("a"):
+        async with (
+            open_node("a:1", secret="s") as node,
+            open_group(node, "g", connect_timeout=1, **state) as donor,
+        ):
+            network.start("b", join)
+            while len((await donor.receive()).members) < 2:
+                pass
+            with pytest.raises(OutcomeUnknownError, match="giving a joiner the state"):
+                await donor.aclose()

@@ -20,6 +20,13 @@ def lose_its_seat(room, member):
     assert room.run(15, until=lambda: member.machine.tenure is not tenure)
 
 
+def add_watchers(room, count):
+    """Members that take no part in state transfer."""
+    watchers = [room.start(join=[room.all[0].address], transfers_state=False) for _ in range(count)]
+    room.run(3)
+    return watchers
+
+
 def holder_and_joiners(room, count):
     """The founder has a state of five messages, which the joiners await."""
     [holder] = room.all
@@ -29,7 +36,7 @@ def holder_and_joiners(room, count):
     holder.set_reading(reading=False)
     joiners = [room.start(join=[holder.address]) for _ in range(count)]
     room.run(1.5)
-    assert len(holder.view.members) == 1 + count
+    assert len(holder.view.members) == len(room.living())
     return holder, joiners
 
 
@@ -61,8 +68,7 @@ def test_a_lineage_that_has_lost_the_state_never_wins(fixed_seed, joining):
 def test_a_holder_is_told_if_the_majority_went_on_without_the_state(chance):
     room = Room(chance, 1, transfers_state=True)
     [holder] = room.all
-    watchers = [room.start(join=[holder.address], transfers_state=False) for _ in range(2)]
-    room.run(3)
+    watchers = add_watchers(room, 2)
     room.split([holder], watchers)
     assert room.agree(watchers, within=10)
     room.network.cut([holder.host], [host := room.new_host()])
@@ -213,8 +219,7 @@ def test_no_state_is_lost_when_a_donor_gives_it_and_leaves(fixed_seed, report_la
 def test_no_state_is_lost_when_a_third_member_leaves_while_a_leaver_gives_it(chance):
     room = Room(chance, 1, transfers_state=True)
     [holder] = room.all
-    watcher = room.start(join=[holder.address], transfers_state=False)
-    room.run(2)
+    [watcher] = add_watchers(room, 1)
     slow_down_transfers(room, holder)
     heir = room.start(join=[holder.address])
     assert room.run(5, until=lambda: heir.view)
@@ -225,9 +230,11 @@ def test_no_state_is_lost_when_a_third_member_leaves_while_a_leaver_gives_it(cha
     assert (len(heir.history.state()), heir.machine.tenure.state.state_losses) == (1500, 0)
 
 
-def test_joiners_cannot_outvote_a_leaver_that_is_giving_them_the_state(chance):
+@pytest.mark.parametrize("watchers", [0, 1])
+def test_joiners_cannot_outvote_a_leaver_that_is_giving_them_the_state(chance, watchers):
     room = Room(chance, 1, transfers_state=True)
     [holder] = room.all
+    add_watchers(room, watchers)
     slow_down_transfers(room, holder)
     joiners = [room.start(join=[holder.address]) for _ in range(2)]
     assert room.run(5, until=lambda: all(each.view for each in joiners))
@@ -276,3 +283,49 @@ def test_of_two_that_ask_together_the_one_with_a_state_brings_it(chance):
     assert room.agree(room.living(), within=15)
     room.run(1)
     assert holder.history.state() == new.history.state() == [(leader.machine.id, 1)]
+
+
+def heal_with_the_holder_last_to_ask(room, holder):
+    room.network.heal()
+    tenure = holder.machine.tenure
+    if room.run(8, until=lambda: holder.machine.tenure is not tenure):
+        holder.pause(2.5)
+    room.run(1)
+    holder.set_reading(reading=True)
+    room.run(10)
+    assert room.agree(room.living(), within=10)
+
+
+@pytest.mark.parametrize("fixed_seed", range(4))
+@pytest.mark.parametrize("joiner_is_cut_off", [False, True])
+def test_a_larger_lineage_in_which_nobody_has_the_state_loses(fixed_seed, joiner_is_cut_off):
+    room = Room(fixed_seed, 1, transfers_state=True, on_split="continue")
+    watchers = add_watchers(room, 3)
+    holder, [joiner] = holder_and_joiners(room, 1)
+    far = watchers + [joiner] * joiner_is_cut_off
+    room.split([each for each in room.living() if each not in far], far)
+    assert room.run(10, until=lambda: any(len(w.view.members) == len(far) for w in watchers))
+    if joiner_is_cut_off:
+        joiner.pause(2.5)  # So it asks for its next seat just as the lineages meet.
+    assert room.agree([each for each in room.living() if each not in far], within=3)
+    heal_with_the_holder_last_to_ask(room, holder)
+    assert len(holder.history.state()) == len(joiner.history.state()) == 5
+
+
+@pytest.mark.parametrize("fixed_seed", range(4))
+@pytest.mark.parametrize("crashes", [False, True])
+def test_of_two_that_lose_their_donor_the_one_with_an_old_state_stays(fixed_seed, crashes):
+    room = Room(fixed_seed, 1, transfers_state=True)
+    veteran = room.start(join=[room.all[0].address])
+    room.run(2)
+    donor, [new] = holder_and_joiners(room, 1)
+    lose_its_seat(room, veteran)
+    assert room.agree([donor, veteran, new], within=5)
+    if crashes:
+        donor.crash()
+        room.run(5)
+        veteran.step(veteran.machine.reform)
+    else:
+        donor.step(donor.machine.leave)
+    room.run(10)
+    assert len(veteran.history.state()) == len(new.history.state()) == 5

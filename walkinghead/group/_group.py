@@ -259,6 +259,8 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         self._raise_if_unknown()
         if unconfirmed := self._count_unconfirmed():
             raise OutcomeUnknownError(f"left {self.name} with messages unconfirmed: {unconfirmed}")
+        if machine.tenure and machine.tenure.sitting.donor.is_giving():
+            raise OutcomeUnknownError(f"left {self.name} while it was giving a joiner the state")
 
     def _count_unconfirmed(self) -> int:
         return self._outgoing.window.sent - self._outgoing.confirmed
@@ -395,9 +397,9 @@ async def open_group(
     `snapshot()` returns the application's state as plain data, with no classes or sets, and
     `restore(state)` replaces it at a joiner. Both are called in the task that receives.
 
-    A normal exit waits, for `connect_timeout` at most, until every member has our messages, and
-    raises `OutcomeUnknownError` if they have not. Entering raises `RefusedError`, with the reason,
-    or `UnreachableError`.
+    A normal exit waits, for `connect_timeout` at most, until every member has our messages and
+    any state that we were giving, and else raises `OutcomeUnknownError`. Entering raises
+    `RefusedError`, with the reason, or `UnreachableError`.
     """
     expect("node", node, Node)
     if (snapshot is None) != (restore is None) or (snapshot is not None and not receive):

@@ -42,7 +42,7 @@ class GroupHistory:
         history.sent = sent
 
     def read(self, member: Group[Any], event: object) -> None:
-        """Call it for each event that a member receives."""
+        """Call it for each event that a member receives, before it receives again."""
         history = self._history_of(member)
         if member._restorations > self._restorations.get(member, 0):
             self._restorations[member] = member._restorations

@@ -14,11 +14,12 @@ from ..._core.alarms import next_tick
 from ..._core.outbox import Outbox
 from ..._replication.detector import FailureDetector
 from ..._replication.raft.log import ReplicatedLog
-from .config import GroupSettings
+from .config import GroupConfig
 from .holders import Holders
 from .messages import (
     COMMANDS,
     Batch,
+    Beacon,
     Command,
     Entrant,
     Flush,
@@ -58,7 +59,7 @@ class Coordinator:
         me: str,
         state: GroupState,
         log: ReplicatedLog,
-        settings: GroupSettings,
+        config: GroupConfig,
         patience: float,
         is_gone: Callable[[Seat], bool],
         out: Outbox[str],
@@ -67,7 +68,7 @@ class Coordinator:
         self._me = me
         self._state = state
         self._log = log
-        self._settings = settings
+        self._config = config
         self._is_gone = is_gone
         self._out = out
         self._reports: dict[str, Report] = {}
@@ -75,7 +76,7 @@ class Coordinator:
         self._alive = FailureDetector[str](patience)
         self._joiners: dict[str, _Joiner] = {}
         self._joining = FailureDetector[str](JOINER_PATIENCE)
-        self._remembered = FailureDetector[str](settings.session_timeout)
+        self._remembered = FailureDetector[str](config.settings.session_timeout)
         self._watched: set[str] = set()
         self._proposals: deque[Command] = deque()
         self._awaited: Command | None = None
@@ -103,11 +104,15 @@ class Coordinator:
     def is_idle(self) -> bool:
         return self.is_current and self._awaited is None and not self._state.is_flushing
 
-    def speaks_for_lineage(self) -> bool:
-        """Not while it is in doubt whether the state will be lost, on which its rank depends."""
-        seats = list(self._state.seats)
-        has_heard_all = self._reports.keys() >= set(seats)
-        return self.is_idle() and has_heard_all and Holders(seats, self._reports).are_donors_known()
+    def beacon(self) -> Beacon | None:
+        """Our lineage's rank. It has none while its view, or the fate of its state, is in doubt."""
+        state = self._state
+        holders = Holders(list(state.seats), self._reports)
+        has_heard_all = self._reports.keys() >= state.seats.keys()
+        if not (self.is_idle() and has_heard_all and holders.are_donors_known()):
+            return None
+        lowest = min(state.numbers, default="")
+        return Beacon(state.state_losses, len(state.seats), lowest, bool(holders.donors))
 
     def handle_batch(self, batch: Batch) -> None:
         batch.payloads()  # Raises now, so that no member meets a bad one in the log.
@@ -152,7 +157,7 @@ class Coordinator:
     def advance(self, now: float) -> None:
         if self.must_plan and self.is_current and not self._state.is_disbanded:
             self._watch(now)
-            self._plan()
+            self._plan(now)
             self.has_planned = True
         while self._proposals and self._log.has_room(now):
             self._log.propose(COMMANDS.encode(self._proposals.popleft()), now)
@@ -177,7 +182,7 @@ class Coordinator:
     def _wishing(self, wish: str) -> set[str]:
         return {name for name, report in self._reports.items() if wish in report.wishes}
 
-    def _plan(self) -> None:
+    def _plan(self, now: float) -> None:
         state = self._state
         returned = {joiner.join.entrant.seat.member for joiner in self._joiners.values()}
         lost = {
@@ -187,10 +192,9 @@ class Coordinator:
             and (name not in self._alive or self._is_gone(seat) or seat.member in returned)
         }
         leaving = self._wishing("leave") - lost
-        if lost | leaving == state.seats.keys():
-            # Somebody must see the others out. One that only seeks another donor means to stay.
-            seekers = Holders(sorted(leaving), self._reports).seekers
-            leaving.discard(self._me if self._me in seekers or not seekers else seekers[0])
+        living = Holders([name for name in state.seats if name not in lost], self._reports)
+        if state.seats.keys() <= {*lost, *leaving, *living.seekers}:
+            leaving.discard(living.choose_last(self._me, leaving))
         staying = [name for name in state.seats if name not in lost and name not in leaving]
         strangers = {*self._joiners, *self._log.voters} - state.seats.keys() - {self._me}
         # Until it reports, a joiner may not know that it is in, and may still give up its seat.
@@ -208,7 +212,7 @@ class Coordinator:
         if self._wishing("freeze") and not state.is_frozen:
             self._propose(Freeze())
         elif changed or entrants or disband or state.is_flushing:
-            self._change_view(staying, holders, entrants, sorted(lost), disband=disband)
+            self._change_view(staying, holders, entrants, sorted(lost), now=now, disband=disband)
 
     def _propose(self, command: Command) -> None:
         self._awaited = command
@@ -221,6 +225,7 @@ class Coordinator:
         entrants: list[Entrant],
         evicted: list[str],
         *,
+        now: float,
         disband: bool,
     ) -> None:
         state = self._state
@@ -247,6 +252,7 @@ class Coordinator:
                 cut,
                 disband,
                 self._loses_state(staying, holders, entrants),
+                int((now + self._config.clock_offset) * 1e6),
             )
             self._donations += any(entrant.donor for entrant in entrants)
             self._propose(view)
@@ -319,8 +325,8 @@ class Coordinator:
                 return f"its {field.name} is {ours}, not {theirs:.40}"
         if state.is_frozen and not join.returning:
             return "it is frozen"
-        if holder is None and size >= self._settings.max_members:
-            return f"it is at its limit of {self._settings.max_members} members"
+        if holder is None and size >= (most := self._config.settings.max_members):
+            return f"it is at its limit of {most} members"
         # The holder may be this replica's own dead self, so it must be heard from since.
         if (
             holder

@@ -13,6 +13,7 @@ class Holders:
         reported = [name for name in seats if name in reports]
         self.donors = [name for name in reported if reports[name].gives_state]
         self.seekers = [name for name in reported if reports[name].awaits_state]
+        self._veterans = [name for name in self.seekers if reports[name].has_state]
 
     def are_donors_known(self) -> bool:
         """With none so far, a seeker may be about to have the state."""
@@ -20,9 +21,17 @@ class Holders:
 
     def seekers_beyond_a_minority(self) -> set[str]:
         """With votes, these could evict all who have the state, and then overwrite it."""
+        if self.donors:
+            return set(self.seekers[len(self.donors) - 1 :])
         # One that is leaving is no donor to anybody new, but may still be giving the state.
-        others = len(self.donors) or len(self._seats) - len(self.seekers)
-        return set(self.seekers[others - 1 :] if others else ())
+        return set(self.seekers) if len(self.seekers) < len(self._seats) else set()
+
+    def choose_last(self, leader: str, leaving: set[str]) -> str:
+        """Who sees the others out. A seeker means to stay, and may have a state to fall back on."""
+        best = (
+            self._veterans or [name for name in self.seekers if name not in leaving] or self.seekers
+        )
+        return leader if leader in best or not best else best[0]
 
     def choose_donor(self, leader: str, last_donor: str, turn: int) -> str:
         """Every joiner can reach the leader. One that cannot reach another donor asks again."""

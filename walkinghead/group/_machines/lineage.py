@@ -1,7 +1,7 @@
 """Ends a split in which both sides went on. The larger lineage wins, or the lowest id on a tie.
 
 But one that has lost the application's state never wins, since it would overwrite the other's.
-One that may be about to lose it takes no part until that is settled.
+Nor does one with no member that could give it. One that may be about to lose it takes no part.
 
 A lineage is an era of the log. Its leader sends beacons to the group's nodes outside its view. A
 leader that hears of a better lineage asks to yield, and gives up only once that one's leader, which
@@ -18,8 +18,8 @@ from .state import GroupState
 YIELD_PATIENCE = 2.0
 
 
-def _rank(beacon: Beacon) -> tuple[int, int, str]:
-    return beacon.state_losses, -beacon.size, beacon.lowest
+def _rank(beacon: Beacon) -> tuple[int, bool, int, str]:
+    return beacon.state_losses, not beacon.has_donor, -beacon.size, beacon.lowest
 
 
 class Lineage:
@@ -30,21 +30,19 @@ class Lineage:
         self._yielding_until = -math.inf
         self.has_lost = False
 
-    def _beacon(self) -> Beacon:
-        state = self._state
-        return Beacon(state.state_losses, len(state.seats), min(state.numbers, default=""))
-
-    def signal(self, nodes: list[str]) -> None:
-        ours = set(map(id_of, self._state.seats))
+    def signal(self, ours: Beacon, nodes: list[str]) -> None:
+        inside = set(map(id_of, self._state.seats))
         for node in nodes:
-            if node not in ours:
-                self._out.send(node, self._beacon())
+            if node not in inside:
+                self._out.send(node, ours)
 
-    def handle_message(self, sender: str, message: Beacon | Yield | Absorb, now: float) -> None:
+    def handle_message(
+        self, ours: Beacon, sender: str, message: Beacon | Yield | Absorb, now: float
+    ) -> None:
         """From the leader of another lineage."""
         is_yielding = now < self._yielding_until
         match message:
-            case Beacon() if _rank(message) < _rank(self._beacon()):
+            case Beacon() if _rank(message) < _rank(ours):
                 if not is_yielding:
                     self._yielding_to, self._yielding_until = sender, now + YIELD_PATIENCE
                     self._out.send(sender, Yield())

@@ -109,6 +109,8 @@ class NewView:
     disband: bool = False
     loses_state: bool = False
     """A member goes on from here without the application's state, since none can give it."""
+    clock: int = 0
+    """The leader's, in microseconds since 1970."""
 
 
 @attrs.frozen
@@ -163,6 +165,8 @@ class Report:
     gives_state: bool
     awaits_state: bool
     wishes: tuple[str, ...]
+    has_state: bool = False
+    """As in a `Join`."""
 
 
 @attrs.frozen
@@ -186,6 +190,8 @@ class Dismissed:
     """The answer to a report from a seat that is in the group no more."""
 
     state_losses: int
+    has_donor: bool = False
+    """Only a leader knows that, and it matters only between lineages."""
 
 
 @attrs.frozen
@@ -205,6 +211,7 @@ class Beacon:
     state_losses: int
     size: int
     lowest: str
+    has_donor: bool = False
 
 
 @attrs.frozen

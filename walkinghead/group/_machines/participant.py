@@ -275,7 +275,7 @@ class Participant:
         self._bind(self._rng.randrange(LOWEST_ID, 2**62))
         chosen = {name: value for name, value in attrs.asdict(self.rules).items() if value}
         self.rules = attrs.evolve(_DEFAULT_RULES, **chosen)
-        self._ask_for_seat(now).found(now, 0, GroupState(fencing_token=self._first_token(now)))
+        self._ask_for_seat(now).found(now, 0, GroupState())
 
     def _found_again(self, now: float) -> None:
         """A lineage of our own, which has seen none of our unconfirmed messages."""
@@ -289,16 +289,12 @@ class Participant:
             losses = own.state_losses if own.has_state else losses + 1
         start = GroupState(
             view=own.view.id if own.view else 0,
-            fencing_token=self._first_token(now),
+            fencing_token=(own.view and own.view.fencing_token) or 0,
             state_losses=losses,
             is_frozen=own.is_frozen,
         )
-        # A later era, so that the fencing token rises; a random one, so that it is ours alone.
+        # A later era, which others can follow; a random one, so that it is ours alone.
         tenure.found(now, own.era + self._rng.randint(1, 2**16), start)
-
-    def _first_token(self, now: float) -> int:
-        last = self.own.view.fencing_token if self.own.view else None
-        return max(last or 0, int((now + self._config.clock_offset) * 1e6))
 
     def _ask_for_seat(self, now: float, sent: int | None = None) -> Tenure:
         address, config, outgoing = self._node.config.address, self._config, self.own.outgoing
@@ -307,6 +303,7 @@ class Participant:
         seat = Seat(name, self.id, config.nick, address.host, address.port)
         sent = outgoing.ever_handed_over if sent is None else sent
         entrant = Entrant(seat, sent, outgoing.confirmed)
+        sitting = Sitting(seat, config, self.own)
         join = Join(
             entrant,
             self.rules,
@@ -314,11 +311,11 @@ class Participant:
             wants_state=config.transfers_state,
             applied=0,
             last_donor=self.own.last_donor,
-            has_state=config.transfers_state and self.own.has_state,
+            has_state=sitting.has_state,
         )
         self.tenure = Tenure(
             join=join,
-            sitting=Sitting(seat, config, self.own),
+            sitting=sitting,
             peers=self._node.peers,
             channel=self.group,
             patience=self._node.config.link_timeout,

@@ -86,8 +86,7 @@ class Belongings:
 class Sitting:
     def __init__(self, me: Seat, config: GroupConfig, belongings: Belongings) -> None:
         self._me = me
-        self._config = config
-        self.settings = config.settings
+        self.config = config
         self.own = belongings
         self._inbox, self._outgoing = belongings.inbox, belongings.outgoing
         self.state = GroupState()
@@ -105,6 +104,15 @@ class Sitting:
     @property
     def is_seated(self) -> bool:
         return self.stream is not None
+
+    @property
+    def has_state(self) -> bool:
+        """One that it could give, though it may be awaiting a later one."""
+        return self.config.transfers_state and self.own.has_state and self._inbox.is_read
+
+    @property
+    def gives_state(self) -> bool:
+        return self.has_state and not self.download
 
     @property
     def _is_in_view(self) -> bool:
@@ -156,7 +164,7 @@ class Sitting:
             self.stream.log.set_peers(seats, now)
 
     def report(self, applied: int) -> Report:
-        stream, config = self.stream, self._config
+        stream = self.stream
         assert stream is not None
         self._has_sent = False
         is_leaving = self.is_slow or bool(self.download and self.download.is_lost)
@@ -167,12 +175,10 @@ class Sitting:
             dict(self._inbox.consumed),
             stream.received() if self.state.is_flushing and isinstance(stream, Direct) else None,
             not self._outgoing.window.has_room(),
-            config.transfers_state
-            and self.own.can_give_state
-            and self._inbox.is_read
-            and not self.download,
+            self.gives_state,
             self.download is not None,
             tuple(sorted(self.own.wishes | ({"leave"} if is_leaving else set()))),
+            self.has_state and not self.is_slow,
         )
 
     def handle_stable(self, stable: Stable) -> bool:
@@ -222,7 +228,7 @@ class Sitting:
         holds_up = blocks_senders or hoards or self.donor.is_awaited()
         if not holds_up or self._progress[0] != self._inbox.taken:
             self._progress = (self._inbox.taken, now)
-        self.is_slow |= now >= self._progress[1] + self.settings.slow_timeout
+        self.is_slow |= now >= self._progress[1] + self.config.settings.slow_timeout
 
     def handle_applied(self, command: Command) -> None:
         if isinstance(command, Batch) and isinstance(self.stream, Sequenced):
@@ -253,7 +259,7 @@ class Sitting:
         for seat in state.seats.values() if own_entry else (e.seat for e in view.entrants):
             self._inbox.pass_over(seat.member, state.numbers[seat.member])
         takers = {each.seat.name for each in view.entrants if each.donor == name}
-        if takers and self._config.transfers_state:
+        if takers and self.config.transfers_state:
             self.donor.promise(view.id, takers)
             self._inbox.add(GiveState(view.id))
         self.donor.enter_view(view.id, set(state.seats))
@@ -269,7 +275,7 @@ class Sitting:
         number = state.numbers[self._me.member]
         if not self._outgoing.confirmed <= number <= self._outgoing.ever_handed_over:
             raise ProtocolError("the group has miscounted our messages")
-        if entrant.donor and not self._config.transfers_state:
+        if entrant.donor and not self.config.transfers_state:
             raise ProtocolError("we are offered a state that we did not ask for")
         kind = Sequenced if state.rules.is_total else Direct
         self.stream = kind(self._me, state, self._inbox, self.out)
@@ -283,10 +289,10 @@ class Sitting:
         if entrant.donor:
             own.last_donor = entrant.donor
             self.download = Download(
-                entrant.donor, state.view, self.settings.state_bytes, self.out, now
+                entrant.donor, state.view, self.config.settings.state_bytes, self.out, now
             )
             self._inbox.await_state(self.download.place)
-        elif self._config.transfers_state and (len(state.seats) > 1 or never_had_it):
+        elif self.config.transfers_state and (len(state.seats) > 1 or never_had_it):
             self.out.emit(_NO_STATE)
         is_overwritten = (
             bool(entrant.donor) and own.has_begun and state.state_losses > own.state_losses

@@ -11,7 +11,7 @@ from ..._replication.raft.storage import era_of
 from .messages import Batch, Command, Flush, Forget, Freeze, NewView, Numbers, Rules, Seat
 
 MOST_DEPARTED = 1024
-UNSEEN_LEADERS = 2**20
+UNSEEN_LEADERS = 2**16
 """A new era's token skips so many, which the members that it has lost may have used."""
 
 
@@ -31,7 +31,7 @@ class GroupState:
     state_losses: int = 0
     """How often the members have had to go on without the application's state."""
     fencing_token: int = 0
-    """It starts from the founder's clock, so as to pass those of a group that has died out."""
+    """Each era starts it from the clock too, to pass those of eras that nobody here has seen."""
     is_flushing: bool = False
     is_frozen: bool = False
     is_disbanded: bool = False
@@ -116,9 +116,10 @@ class GroupState:
             del self.departed[next(iter(self.departed))]
         known = self.numbers.keys() | self.departed.keys()
         self.skipped = {member: n for member, n in self.skipped.items() if member in known}
-        if view.term != self.term:
-            eras = abs(era_of(view.term) - era_of(self.term))  # Random, so rival eras differ.
-            self.fencing_token += UNSEEN_LEADERS + eras if eras else 1
+        if not self.term or era_of(view.term) != era_of(self.term):
+            self.fencing_token = max(self.fencing_token + UNSEEN_LEADERS, view.clock)
+        elif view.term != self.term:
+            self.fencing_token += 1
         self.rules, self.view, self.leader, self.term = view.rules, view.id, view.leader, view.term
         self.is_flushing, self.is_disbanded = False, view.disband
         self.state_losses += view.loses_state

@@ -181,9 +181,8 @@ class Tenure:
             case Batch() if same_era and leading:
                 leading.handle_batch(message)
             case Report(view) if not is_seated:
-                is_past = view < self.state.view if same_era else self._speaks_for_lineage()
-                if is_past and self.sitting.is_seated and not self.log.has_a_say(sender):
-                    self.out.send(sender, Dismissed(self.state.state_losses))
+                if self.sitting.is_seated and not self.log.has_a_say(sender):
+                    self._dismiss(sender, view, same_era=same_era)
             case Report() if same_era and leading:
                 leading.handle_report(sender, message, now)
             case Report() | Here() if same_era and is_seated:
@@ -206,8 +205,8 @@ class Tenure:
                 self.reform()
             case Reform() if same_era:
                 self._reforming_until = now + 2 * RECOVERY_WINDOW
-            case Beacon() | Yield() | Absorb() if not same_era and self._speaks_for_lineage():
-                self._lineage.handle_message(sender, message, now)
+            case Beacon() | Yield() | Absorb() if not same_era and (ours := self._beacon()):
+                self._lineage.handle_message(ours, sender, message, now)
                 for name in self.state.seats if self._lineage.has_lost else ():
                     self.out.send(name, Diverged())
             case _:
@@ -216,12 +215,20 @@ class Tenure:
                 if was_seeking and not self.sitting.download:
                     self._report(now)  # Were we left alone, a stale report would pass for a loss.
 
-    def _speaks_for_lineage(self) -> bool:
-        return bool(self._coordinator and self._coordinator.speaks_for_lineage())
+    def _beacon(self) -> Beacon | None:
+        return self._coordinator.beacon() if self._coordinator else None
+
+    def _dismiss(self, seat: str, its_view: int, *, same_era: bool) -> None:
+        if not same_era and self.state.rules.on_split == "continue":
+            if ours := self._beacon():  # It will weigh our lineage against its own.
+                self.out.send(seat, Dismissed(ours.state_losses, ours.has_donor))
+        elif its_view < self.state.view if same_era else self.log.leader:
+            self.out.send(seat, Dismissed(self.state.state_losses))
 
     def _would_follow(self, other_era: Dismissed) -> bool:
         """If they have lost the state, it is better to go on alone, and then win the merge."""
-        has_more = self.state.state_losses < other_era.state_losses
+        ours = self.state.state_losses, not self.sitting.gives_state
+        has_more = ours < (other_era.state_losses, not other_era.has_donor)
         goes_on = has_more and self.state.rules.on_split == "continue"
         return self.sitting.is_seated and self.sitting.own.is_stalled and not goes_on
 
@@ -242,8 +249,8 @@ class Tenure:
         self._must_review = True
         self._allow_for_long_messages(now)
         self.sitting.tick(now)
-        if self._speaks_for_lineage():
-            self._lineage.signal(self.group_nodes)
+        if ours := self._beacon():
+            self._lineage.signal(ours, self.group_nodes)
 
     def _allow_for_long_messages(self, now: float) -> None:
         """On a slow link one entry can take longer than any timeout."""
@@ -344,7 +351,7 @@ class Tenure:
                 me=leader,
                 state=self.state,
                 log=self.log,
-                settings=self.sitting.settings,
+                config=self.sitting.config,
                 patience=self._patience + TICK,
                 is_gone=self._is_gone,
                 out=self.out,
