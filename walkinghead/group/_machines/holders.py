@@ -28,9 +28,8 @@ class Holders:
 
     def choose_last(self, leader: str, leaving: set[str]) -> str:
         """Who sees the others out. A seeker means to stay, and may have a state to fall back on."""
-        best = (
-            self._veterans or [name for name in self.seekers if name not in leaving] or self.seekers
-        )
+        staying = [name for name in self.seekers if name not in leaving]
+        best = self._veterans or staying or self.seekers
         return leader if leader in best or not best else best[0]
 
     def choose_donor(self, leader: str, last_donor: str, turn: int) -> str:
