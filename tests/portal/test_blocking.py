@@ -253,11 +253,16 @@ with (
 
 
 def test_ctrl_c_interrupts_a_wait():
-    command = [sys.executable, "-uc", PROGRAM + "    print('waiting'); messages.receive()"]
+    # A shell's background job inherits an ignored SIGINT.
+    heed = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    command = [sys.executable, "-uc", heed + PROGRAM + "    print('waiting'); messages.receive()"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
-        process.stdout.readline()
-        os.kill(process.pid, signal.SIGINT)
-        assert process.communicate(timeout=PATIENCE)[1].endswith(b"\nKeyboardInterrupt\n")
+        try:
+            process.stdout.readline()
+            os.kill(process.pid, signal.SIGINT)
+            assert process.communicate(timeout=PATIENCE)[1].endswith(b"\nKeyboardInterrupt\n")
+        finally:
+            process.kill()
 
 
 def test_a_forked_child_gets_a_clear_error_and_harms_nothing():
