@@ -30,8 +30,22 @@ def test_a_group_keeps_its_promises_through_a_storm(seed):
     assert simulate_group(seed).counts["View"] > 0
 
 
-def test_a_storm_in_which_another_lineage_has_messages_from_before_and_after_our_own():
-    assert simulate_group(1020075).counts["Message"] > 0
+def test_a_storm_in_which_two_send_their_messages_again_and_never_read_of_it():
+    assert simulate_group(1033825).counts["Message"] > 0
+
+
+def test_an_effect_may_come_first_only_if_it_was_sent_again():
+    ann, bob = members = Member("ann", "ann"), Member("bob", "bob")
+    views = [View(number, members, ann, 1) for number in (1, 2)]
+    reader = History("ann", [views[1], Read(("bob", 1), {"ann": 1}), Read(("ann", 1), {})], sent=1)
+    sender = History(bob.id, views[:1], sent=1)
+    checker = GroupChecker(order="causal", is_reliable=True, has_one_lineage=True)
+    for view_id in (0, 1):
+        sender.note_return(view_id)
+        with pytest.raises(Violation, match="causal order"):
+            checker.check([reader, sender])
+    sender.note_return(2)
+    checker.check([reader, sender])
 
 
 def check_fifo(*steps, has_one_lineage):

@@ -68,6 +68,8 @@ class GroupHistory:
     def check(self, order: Order | None = None, *, was_reformed: bool = False) -> None:
         """The views, view synchrony, that no message came twice, and the group's order or this."""
         checker = self._checker(order, was_reformed)
+        for member, history in self._histories.items():
+            history.note_return(member._machine.own.returned_in)
         # A group keeps no disk, so once all its members have restarted it is another.
         for group in dict.fromkeys(history.group for history in self._histories.values()):
             checker.check([each for each in self._histories.values() if each.group == group])

@@ -51,6 +51,8 @@ class Belongings:
     era: int = 0
     owed: Rejoined | None = None
     """What to say at the next admission, if the application has had any event."""
+    returned_in: int = 0
+    """The view that last admitted it again."""
     has_begun: bool = False
     """Its stream has got as far as a view."""
     evicted: dict[Address, None] = attrs.Factory(dict)
@@ -285,6 +287,7 @@ class Sitting:
         unknown = max(0, skipped - max(entrant.confirmed, own.skipped))
         own.skipped = max(own.skipped, skipped)
         self._outgoing.unknown += unknown
+        own.returned_in = state.view if own.view else 0
         never_had_it = own.view and not own.has_begun
         if entrant.donor:
             own.last_donor = entrant.donor

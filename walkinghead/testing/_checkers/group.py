@@ -37,6 +37,11 @@ class History:
     frozen_at: float = math.inf
     """When it first read `Frozen`."""
 
+    def note_return(self, view_id: int) -> None:
+        """It sent its messages again in that view, even if it never read as far as `Rejoined`."""
+        if view_id and not any(isinstance(e, View) and e.id == view_id for e in self.events):
+            self.sent_before_rejoining = self.sent
+
     def state(self) -> list[Id]:
         state: list[Id] = []
         for event in self.events:

@@ -54,6 +54,8 @@ class GroupSimulation:
             is_reliable=self._multicast == "reliable",
             has_one_lineage=self._on_split == "stop" and not self._has_reformed,
         )
+        for member in self._cluster.members:
+            member.history.note_return(member.machine.own.returned_in)
         checker.check([member.history for member in self._cluster.members])
         living = [member for member in self._cluster.living() if member.view]
         if self._is_disbanded():
