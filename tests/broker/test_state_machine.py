@@ -20,6 +20,19 @@ def pick(things, index):
     return things[index % len(things)]
 
 
+# These are not lambdas, whose source our oldest Hypothesis would parse again at every step.
+def has_jobs(machine):
+    return machine.jobs
+
+
+def is_writing(machine):
+    return machine.bench.is_writing
+
+
+def has_half_open(machine):
+    return machine.half_open
+
+
 class Queues(RuleBasedStateMachine):
     @initialize(
         capacity=strategies.sampled_from([1, 3, 10, 1000]),
@@ -69,7 +82,7 @@ class Queues(RuleBasedStateMachine):
             if job := station.take(consumer, self.bench.now):
                 self.jobs.append((station, job))
 
-    @precondition(lambda self: self.jobs)
+    @precondition(has_jobs)
     @rule(which=picks, verdict=strategies.sampled_from(["ack", "nack", "release", "forget"]))
     def judge(self, which, verdict):
         station, job = self.jobs.pop(which % len(self.jobs))
@@ -107,7 +120,7 @@ class Queues(RuleBasedStateMachine):
             station.is_frozen = frozen is not None and station is self.station(frozen)
         self.bench.settle()
 
-    @precondition(lambda self: self.bench.is_writing)
+    @precondition(is_writing)
     @rule()
     def write(self):
         self.bench.write()
@@ -128,7 +141,7 @@ class Queues(RuleBasedStateMachine):
         self.half_open.append(self.station(who).hang_up())
         self.station(who).connect()
 
-    @precondition(lambda self: self.half_open)
+    @precondition(has_half_open)
     @rule()
     def notice_lost_links(self):
         while self.half_open:
