@@ -10,6 +10,7 @@ from ._core.address import Address
 from ._core.errors import (
     AuthenticationError,
     BadNameError,
+    FolderInUseError,
     LimitError,
     ListenError,
     NotDoneError,
@@ -33,6 +34,7 @@ __all__ = [
     "Address",
     "AuthenticationError",
     "BadNameError",
+    "FolderInUseError",
     "LimitError",
     "Limits",
     "ListenError",

@@ -46,6 +46,10 @@ class StorageError(WalkingheadError):
     """The data folder cannot be used, or a write to it failed."""
 
 
+class FolderInUseError(StorageError):
+    """Another server has the data folder open, in this process or in another."""
+
+
 class PayloadError(WalkingheadError):
     """A message's payload does not fit the `payload_type`. Other messages are not affected."""
 

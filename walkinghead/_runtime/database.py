@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from .._core.errors import StorageError
+from .._core.errors import FolderInUseError, StorageError
 from .._core.records import Delete, Fetch, Put, Record, Recovered
 
 FORMAT_VERSION = 1
@@ -161,7 +161,10 @@ class Database:
         except (sqlite3.Error, UnicodeDecodeError) as error:
             code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
             if code == sqlite3.SQLITE_BUSY:
-                raise self._error("is in use, by another process or by this one") from error
+                raise FolderInUseError(
+                    f"the data folder {self.path.parent} is in use, "
+                    "by another process or by this one"
+                ) from error
             if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
                 raise self.damaged("SQLite cannot read it") from error
             raise self._error(f"{complaint}: {error}") from error
