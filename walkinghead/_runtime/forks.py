@@ -2,11 +2,17 @@
 
 A child inherits every descriptor. While the child lives, a peer would not see the parent's
 connection end, and a port or a data folder would stay taken after the parent's death.
+
+So the child points each of our descriptors at the null device. That drops only its own copy, which
+the parent cannot notice, and whatever the child later does with the descriptor reaches nobody.
 """
 
 import os
+import sys
+import threading
 import weakref
-from typing import Protocol, TypeVar
+from contextlib import suppress
+from typing import NoReturn, Protocol, TypeVar
 
 
 class HasDescriptor(Protocol):
@@ -15,27 +21,56 @@ class HasDescriptor(Protocol):
 
 R = TypeVar("R", bound=HasDescriptor)
 
-_resources = weakref.WeakSet[HasDescriptor]()
+fork_lock = threading.RLock()
+"""A fork waits for this lock. Hold it to open and register a resource, and to close one.
+
+Both steps let other threads run while a descriptor is open that no registered resource names.
+"""
+
+_resources = weakref.WeakKeyDictionary[HasDescriptor, os.stat_result]()
 
 
 def release_in_children(resource: R) -> R:
     """Make each forked child drop its copy of a socket or a file. Returns the resource."""
-    _resources.add(resource)
+    with fork_lock:
+        _resources[resource] = os.fstat(resource.fileno())
     return resource
 
 
+def refuse_inherited() -> NoReturn:
+    """Raise the error for an object that a child has from its parent.
+
+    A child that is exiting or being cancelled is only passing through our cleanup, so that goes on.
+    """
+    if (ending := sys.exception()) is not None and not isinstance(ending, Exception):
+        raise ending
+    raise RuntimeError(
+        "this was opened before a fork, and works only in the parent: open another in the child"
+    )
+
+
 def _release_all() -> None:
-    # Closing would free the number, and the owner's later `close` would hit another file.
-    with open(os.devnull, "rb", buffering=0) as placeholder:
-        for resource in _resources:
-            try:
-                descriptor = resource.fileno()
-            except ValueError:  # The file is closed.
-                continue
-            if descriptor >= 0:
-                os.dup2(placeholder.fileno(), descriptor, inheritable=False)
+    fork_lock.release()
+    for resource, registered in list(_resources.items()):
+        with suppress(OSError, ValueError):  # The resource is closed.
+            # Before a `preexec_fn`, subprocess may have put a pipe at one of our numbers.
+            if os.path.samestat(os.fstat(descriptor := resource.fileno()), registered):
+                _point_at_null(descriptor)
     _resources.clear()
 
 
+def _point_at_null(descriptor: int) -> None:
+    """Keep the number taken, or its owner's later `close` would hit another file."""
+    os.close(descriptor)  # This comes first, since the process may have no descriptor to spare.
+    null = os.open(os.devnull, os.O_RDONLY)
+    if null != descriptor:
+        try:
+            os.dup2(null, descriptor, inheritable=False)
+        finally:
+            os.close(null)
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_release_all)
+    os.register_at_fork(
+        before=fork_lock.acquire, after_in_parent=fork_lock.release, after_in_child=_release_all
+    )

@@ -8,7 +8,7 @@ import struct
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import ExitStack, asynccontextmanager, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import trio
@@ -17,6 +17,7 @@ from .._core.address import Address, is_loopback, is_wildcard
 from .._core.errors import ListenError
 from .._core.limits import KIB
 from .._core.machine import Closed
+from .forks import fork_lock, release_in_children
 
 if TYPE_CHECKING:
     from .system import System
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _BACKLOG = 4096
 _GET_INTERFACE_ADDRESS = 0x8915  # SIOCGIFADDR
 _ACCEPT_RETRY_DELAY = 0.1
+_NEXT_ADDRESS_DELAY = 0.25
 _SPARE_DESCRIPTORS = 32
 _NO_SUCH_INTERFACE = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
@@ -135,22 +137,76 @@ class SocketStream(trio.abc.Stream):
         await trio.lowlevel.checkpoint()
 
 
+def new_socket(family: int, kind: int) -> socket.socket:
+    """Make a socket that does not block, and that no forked child keeps."""
+    with fork_lock:
+        sock = release_in_children(socket.socket(family, kind))
+    sock.setblocking(False)
+    return sock
+
+
 def close_socket(sock: socket.socket) -> None:
     if sock.fileno() >= 0:
         trio.lowlevel.notify_closing(sock)
-    sock.close()
+    with fork_lock:
+        sock.close()
+
+
+async def look_up(host: str, port: int, kind: int) -> list[tuple[int, Any]]:
+    """The family and socket address of each of a host's addresses, with no repeats."""
+    found: Sequence[Any]
+    try:
+        found = await trio.socket.getaddrinfo(host, port, type=kind)
+    except RuntimeError:  # Python 3.12 starts no thread for this after the main one has ended.
+        found = socket.getaddrinfo(host, port, type=kind)
+    return list(dict.fromkeys((family, where) for family, *_, where in found))
 
 
 async def connect(address: Address) -> socket.socket:
-    """Raises `OSError`."""
+    """Connect to whichever of the host's addresses answers first (RFC 8305). Raises `OSError`.
+
+    trio's `open_tcp_stream` would hide its sockets from us while they connect, and so from a fork.
+    """
     try:
-        stream = await trio.open_tcp_stream(address.host, address.port)
+        places = await look_up(address.host, address.port, socket.SOCK_STREAM)
     except UnicodeError:
         raise OSError("that is no usable host name") from None
-    # With nobody listening on a local port, TCP may connect a socket to itself, and hold the port.
-    sock = socket.socket(fileno=stream.socket.detach())
+    # The second attempt is in the other family, in case the first family has no route.
+    places[1:1] = [place for place in places if place[0] != places[0][0]][:1]
+    connected: list[socket.socket] = []
+    errors: list[OSError] = []
+
+    async def attempt(family: int, where: Any, failed: trio.Event) -> None:
+        try:
+            connected.append(await _connect_to(family, where))
+            nursery.cancel_scope.cancel()
+        except OSError as error:
+            errors.append(error)
+            failed.set()
+
+    try:
+        async with trio.open_nursery() as nursery:
+            for family, where in dict.fromkeys(places):
+                nursery.start_soon(attempt, family, where, failed := trio.Event())
+                with trio.move_on_after(_NEXT_ADDRESS_DELAY):
+                    await failed.wait()
+        if not connected:
+            raise errors[0]
+        return connected.pop(0)
+    finally:
+        for spare in connected:
+            close_socket(spare)
+
+
+async def _connect_to(family: int, where: Any) -> socket.socket:
     with ExitStack() as on_failure:
-        on_failure.callback(sock.close)
+        on_failure.callback(close_socket, sock := new_socket(family, socket.SOCK_STREAM))
+        with suppress(BlockingIOError):
+            sock.connect(where)
+        await trio.lowlevel.wait_writable(sock)
+        if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            raise OSError(code, os.strerror(code))
+        # With nobody listening on a local port, TCP may connect a socket to itself, and hold it.
         if sock.getsockname() == sock.getpeername():
             raise ConnectionRefusedError(errno.ECONNREFUSED, "refused")
         on_failure.pop_all()
@@ -160,13 +216,12 @@ async def connect(address: Address) -> socket.socket:
 async def connect_datagrams(address: Address, attempt: int) -> socket.socket:
     """Each attempt takes the next of the host's addresses. Raises `OSError`."""
     try:
-        found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
+        found = await look_up(address.host, address.port, socket.SOCK_DGRAM)
     except UnicodeError:
         raise OSError("that is no usable host name") from None
-    family, *_, where = found[attempt % len(found)]
+    family, where = found[attempt % len(found)]
     with ExitStack() as on_failure:
-        sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
-        sock.setblocking(False)
+        on_failure.callback(close_socket, sock := new_socket(family, socket.SOCK_DGRAM))
         sock.connect(where)
         if sock.getsockname() == sock.getpeername():  # It would hold the port that it calls.
             raise ConnectionRefusedError(errno.ECONNREFUSED, "refused")
@@ -186,7 +241,10 @@ async def accept(
     """A caller and its host. None gets the last descriptors, which the disk and dials need."""
     while True:
         try:
-            sock, where = listening.accept()
+            with fork_lock:
+                sock, where = listening.accept()
+                if sock.fileno() >= 0:  # One of the network in memory has no descriptor.
+                    release_in_children(sock)
         except (BlockingIOError, ConnectionError):
             await system.wait_readable(listening)
         except OSError as error:  # Mostly a lack of descriptors, which passes.
@@ -197,7 +255,7 @@ async def accept(
             limit = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 0
             if not 0 < limit <= sock.fileno() + min(_SPARE_DESCRIPTORS, limit // 4):
                 return sock, where[0] if where else ""
-            sock.close()
+            close_socket(sock)
             warn(f"turned callers away, near the process's limit of {limit} open files")
             await trio.lowlevel.checkpoint()
 
@@ -211,8 +269,7 @@ async def open_listener(
         sockets: list[socket.socket] = []
         port = address.port
         try:
-            found = await trio.socket.getaddrinfo(address.host, port, type=kind)
-            places = list(dict.fromkeys((family, where) for family, *_, where in found))
+            places = await look_up(address.host, port, kind)
             for place in places:
                 try:
                     sock = _listen(place[0], kind, (place[1][0], port, *place[1][2:]))
@@ -231,13 +288,12 @@ async def open_listener(
 
 def _listen(family: int, kind: int, where: tuple[object, ...]) -> socket.socket:
     with ExitStack() as on_failure:
-        sock = on_failure.enter_context(socket.socket(family, kind))
+        on_failure.callback(close_socket, sock := new_socket(family, kind))
         if os.name == "posix" and kind == socket.SOCK_STREAM:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.bind(where)
         if kind == socket.SOCK_STREAM:
             sock.listen(_BACKLOG)
-        sock.setblocking(False)
         on_failure.pop_all()
     return sock
 
@@ -258,12 +314,12 @@ async def address_to_advertise(
         else (socket.AF_INET, "192.0.2.1", "127.0.0.1")
     )
     for host in (*(peer.host for peer in peers), reserved, *_own_hosts()):
-        with (
-            suppress(OSError, UnicodeError),
-            trio.socket.socket(family, socket.SOCK_DGRAM) as probe,
-        ):
-            await probe.connect((host, listening.port))
-            return Address(probe.getsockname()[0], listening.port)
+        with suppress(OSError, UnicodeError):
+            for its_family, where in await look_up(host, listening.port, socket.SOCK_DGRAM):
+                if its_family == family:
+                    with fork_lock, socket.socket(family, socket.SOCK_DGRAM) as probe:
+                        probe.connect(where)
+                        return Address(probe.getsockname()[0], listening.port)
     return Address(loopback, listening.port)
 
 
@@ -274,7 +330,7 @@ def _own_hosts() -> list[str]:
         import fcntl
 
         for _, interface in socket.if_nameindex():
-            with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as sock:
+            with suppress(OSError), fork_lock, socket.socket(type=socket.SOCK_DGRAM) as sock:
                 answer = fcntl.ioctl(
                     sock, _GET_INTERFACE_ADDRESS, interface.encode().ljust(40, b"\0")
                 )
