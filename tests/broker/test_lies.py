@@ -17,6 +17,7 @@ from walkinghead.broker._machines.messages import (
 )
 from walkinghead.broker._machines.queues import fates
 from walkinghead.broker._machines.queues.fates import Fate
+from walkinghead.broker._machines.queues.producer import Progress
 from walkinghead.testing._simulator import queue_apps, queue_simulation
 
 
@@ -87,4 +88,5 @@ def test_a_fate_of_a_later_release_is_unknown(fate):
     station = Bench().station()
     producer = station.producer(count=1).machine
     station.client.handle_message(Receipts(producer._handle, 1, (Span(1, 1, fate),)), 0)
-    assert [event.fate for event in station.out.take_events()] == [Fate.UNKNOWN]
+    events = station.out.take_events()
+    assert [event.fate for event in events if isinstance(event, Progress)] == [Fate.UNKNOWN]

@@ -75,7 +75,7 @@ class Driver:
         self._lingering: dict[Link, tuple[Connection, int]] = {}
         self._lingering_bytes = 0
         self.unwritten: dict[Connection, None] = {}
-        self._waiters: dict[trio.Event, Callable[[], object]] = {}
+        self._waiters: dict[Callable[[], object], dict[trio.Event, None]] = {}
         self.pump = Pump(self, nursery, self.system.stopwatch)
         self._tap: Tap | None = None
         if taps.logger.isEnabledFor(EVERY_MESSAGE):
@@ -105,16 +105,23 @@ class Driver:
             other.pump = own_pump
 
     async def wait_until(self, condition: Callable[[], object]) -> None:
-        """`condition` is looked at whenever the machine has had an input. A full checkpoint."""
+        """`condition` is looked at whenever the machine has had an input. A full checkpoint.
+
+        Tasks that pass the same function share one call of it. Where many tasks wait for different
+        things, use `Sleepers`.
+        """
         if condition():
             await trio.lowlevel.checkpoint()
         while not condition():
-            self._waiters[met := trio.Event()] = condition
+            waiters = self._waiters.setdefault(condition, {})
+            waiters[met := trio.Event()] = None
             try:
                 self.pump.hurry()
                 await met.wait()
             finally:
-                self._waiters.pop(met, None)
+                del waiters[met]
+                if not (waiters or met.is_set()):
+                    del self._waiters[condition]
 
     async def wait_stored(self) -> None:
         """Wait until all that has been persisted so far is on disk."""
@@ -186,8 +193,8 @@ class Driver:
             self.machine.handle_stored(trio.current_time())
             self.settle()
         if self._waiters:
-            for met, condition in self._waiters.items():
-                if condition():
+            for condition in [each for each in self._waiters if each()]:
+                for met in self._waiters.pop(condition):
                     met.set()
 
     def _obey(self) -> None:

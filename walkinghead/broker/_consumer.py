@@ -151,7 +151,7 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
         while not machine.buffer:
             self._check_open()
             machine.want(trio.current_time())
-            await self._line.wait_until(self._has_news)
+            await self._line.wait_for(machine, self._has_news)
         delivery = self.receive_nowait()
         if machine.is_urgent:
             await self._line.hand_over()
@@ -194,12 +194,13 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
         Raises `OutcomeUnknownError` if the consumer has ended without knowing.
         """
         machine, mark = self._machine, self._machine.mark()
-        await self._line.wait_until(
+        await self._line.wait_for(
+            machine,
             lambda: (
                 machine.noted >= mark
                 or machine.has_ended
                 or not (machine.is_open or machine.unconfirmed)
-            )
+            ),
         )
         if machine.noted < mark:
             self._raise_if_unconfirmed()
@@ -240,7 +241,7 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
 
     async def _wait_open(self) -> None:
         machine = self._machine
-        await self._line.wait_until(lambda: machine.noted or machine.has_ended)
+        await self._line.wait_for(machine, lambda: machine.noted or machine.has_ended)
         self._check_open()
 
     def _close(self) -> None:

@@ -18,7 +18,7 @@ from .._runtime.notices import log_notice
 from .._runtime.sleepers import Sleepers
 from .._runtime.system import this_system
 from .._runtime.tls import Prelude, Tls
-from ._machines.client import ClientMachine
+from ._machines.client import ClientMachine, End
 from ._machines.nats.client.settings import Login, NatsSettings
 from ._machines.nats.wire import FromServer, NatsCodec
 from ._machines.queues.producer import ProducerMachine, Progress
@@ -130,8 +130,18 @@ class Line:
                 pump.stop_for(bug)
 
     async def wait_until(self, condition: Callable[[], object]) -> None:
+        """Wait for a condition of the whole client, which is then tested after every input."""
         self.settle()
         await self.driver.wait_until(condition)
+
+    async def wait_for(self, end: End, condition: Callable[[], object]) -> None:
+        """Wait for a condition of one producer, consumer or request. It is a full checkpoint."""
+        self.settle()
+        if condition():
+            await trio.lowlevel.checkpoint()
+        else:
+            await trio.lowlevel.checkpoint_if_cancelled()
+        await self._sleepers.wait_on(end, condition)
 
     async def wait_on(self, subject: object, condition: Callable[[], object]) -> None:
         """Until `condition` holds, which stirs `subject`. It may not be a checkpoint."""
@@ -154,7 +164,7 @@ class Line:
 
     def _handle_event(self, event: object) -> None:
         if isinstance(event, Stirred):
-            self._sleepers.stir(event.subject)
+            self._sleepers.wake_satisfied(event.subject)
         elif not isinstance(event, Progress):
             log_notice(logger, event)
         elif handle_progress := self.on_progress.get(event.producer):

@@ -103,7 +103,7 @@ class Producer(Generic[T]):
         Raises `OutcomeUnknownError` if the producer has ended without knowing.
         """
         machine, sent = self._machine, self._machine.book.last
-        await self._line.wait_until(lambda: machine.has_stored(sent) or machine.has_ended)
+        await self._line.wait_for(machine, lambda: machine.has_stored(sent) or machine.has_ended)
         self._raise_unless_stored(sent)
 
     def _poll(self, size: int) -> None:
@@ -157,7 +157,7 @@ class Producer(Generic[T]):
                 self._check_fit(size)
                 while not machine.has_room(size):
                     machine.want(size)
-                    await self._line.wait_until(has_news)
+                    await self._line.wait_for(machine, has_news)
                     self._check_fit(size)
             finally:
                 self._awaited_size = 0
@@ -174,7 +174,7 @@ class Producer(Generic[T]):
 
     async def _wait_open(self) -> None:
         machine = self._machine
-        await self._line.wait_until(lambda: machine.is_open or machine.has_ended)
+        await self._line.wait_for(machine, lambda: machine.is_open or machine.has_ended)
         self._check_fit(0)
 
     async def _drain(self) -> None:

@@ -19,6 +19,7 @@ from ..._core.errors import (
     RefusedError,
     WalkingheadError,
 )
+from ..._core.events import Stirred
 from ..._core.outbox import Link, Outbox
 from .messages import Done, Listed, ListQueues, Purge, QueueListing, Refused, Welcome
 from .topics.messages import FOR_CLIENT
@@ -39,6 +40,12 @@ class End(Protocol):
 
 
 class ClientMachine:
+    """Routes a connection's messages to its ends, and gives each end its turns.
+
+    An input costs the same however many ends there are: only those that are awake, or whose alarm
+    is due, get a turn. An end that may have changed is `Stirred`, for the tasks that wait on it.
+    """
+
     def __init__(self, out: Outbox[Link]) -> None:
         self.emit = out.emit
         self.sends: list[object] = []
@@ -77,6 +84,7 @@ class ClientMachine:
         self._by_handle.pop(self._ends.pop(end, 0), None)
         self._awake.pop(end, None)
         self.alarms.clear(end)
+        self.emit(Stirred(end))
 
     def wake(self, end: End) -> None:
         if not self._awake:
@@ -103,12 +111,14 @@ class ClientMachine:
                 end.fail((LimitError if message.is_limit else RefusedError)(message.reason))
             else:
                 end.handle_message(message, now)
+                self.emit(Stirred(end))
 
     def handle_lost(self, now: float) -> None:
         if self.is_connected:
             self.is_connected, self.sends, self._by_handle = False, [], {}
             for end in list(self._ends):
                 end.handle_lost(now)
+                self.emit(Stirred(end))
 
     def handle_deadline(self, now: float) -> None:
         due, self._awake = self._awake, {}
@@ -116,6 +126,8 @@ class ClientMachine:
             due |= dict.fromkeys(self.alarms.take_due(now))
         for end in due:
             end.advance(now)
+            if end is not self.topics:  # The session for topics stirs its own parts.
+                self.emit(Stirred(end))
 
     def fail(self, error: WalkingheadError) -> None:
         self.error = self.error or error

@@ -1,6 +1,7 @@
 """A client's way to a NATS cluster. It is a machine for a driver of its own."""
 
 import math
+from collections import deque
 from functools import partial
 from random import Random
 from weakref import WeakKeyDictionary
@@ -75,7 +76,8 @@ class NatsWay(Way):
         self._ordinals = Ordinals()
         self._sessions: dict[str, NatsProducer] = {}
         self._ends: dict[int, NatsProducer | NatsConsumer] = {}
-        self._leaving: list[NatsConsumer] = []
+        self._leaving: deque[NatsConsumer] = deque()
+        """Closed consumers, from the oldest that still has something to tell JetStream."""
         self._orders: list[Chore] = []
         self._lapsed = WeakKeyDictionary[End, Lapsed]()
         """For each of the client's consumers, which outlive connections."""
@@ -92,8 +94,12 @@ class NatsWay(Way):
         return is_said or not connection.is_logged_in
 
     def is_out_of_hand(self) -> bool:
-        is_busy = any(consumer.is_busy for consumer in self._leaving)
-        return self.is_written() and not (is_busy and self._connection.is_logged_in)
+        self._forget_finished()
+        return self.is_written() and not (self._leaving and self._connection.is_logged_in)
+
+    def _forget_finished(self) -> None:
+        while self._leaving and not self._leaving[0].is_busy:
+            self._leaving.popleft()
 
     def close(self, now: float) -> None:
         self._connection.close()
@@ -201,7 +207,8 @@ class NatsWay(Way):
             case CloseConsumer(handle):
                 if isinstance(consumer := self._ends.pop(handle, None), NatsConsumer):
                     consumer.close(is_lost=False)
-                    self._leaving = [each for each in (*self._leaving, consumer) if each.is_busy]
+                    self._leaving.append(consumer)
+                    self._forget_finished()
             case ListQueues(handle):
                 self._order(operator.list_queues(message, jetstream, tell), handle)
             case Purge(handle):
