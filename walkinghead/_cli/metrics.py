@@ -10,6 +10,7 @@ import trio
 from .._core.address import Address
 from .._core.errors import ListenError
 from .._core.status import Status
+from .._runtime.forks import fork_lock, release_in_children
 from .._runtime.sockets import describe
 from .extras import need_extra
 
@@ -66,7 +67,9 @@ async def serving_metrics(
 
     (registry := CollectorRegistry()).register(Statuses())
     try:
-        server, _ = start_http_server(address.port, address.host, registry)
+        with fork_lock:
+            server, _ = start_http_server(address.port, address.host, registry)
+            release_in_children(server.socket)
     except OSError as error:
         raise ListenError(f"cannot serve metrics on {address}: {describe(error)}") from error
     logger.info("serving metrics at http://%s/metrics", Address(address.host, server.server_port))

@@ -12,8 +12,11 @@ SECONDS_BETWEEN_YIELDS = 0.001
 class Pace:
     """Lets a hot loop skip most checkpoints, which cost more than a message does."""
 
-    def __init__(self, stopwatch: Callable[[], float]) -> None:
-        self._stopwatch = stopwatch
+    def __init__(
+        self, stopwatch: Callable[[], float], check_caller: Callable[[], None] = lambda: None
+    ) -> None:
+        """`check_caller` runs before each yield, and raises in the wrong run or process."""
+        self._stopwatch, self._check_caller = stopwatch, check_caller
         self._calls_left = 0
         self._due = 0.0
         self.hot_loops = 0
@@ -31,7 +34,12 @@ class Pace:
         self._calls_left = CALLS_BETWEEN_YIELDS
         self._due = self._stopwatch() + SECONDS_BETWEEN_YIELDS
 
+    def expire(self) -> None:
+        """Make the next checkpoint yield."""
+        self._calls_left = 0
+
     async def _yield(self) -> None:
+        self._check_caller()
         is_hot = self._stopwatch() < self._due
         self.hot_loops += is_hot
         try:

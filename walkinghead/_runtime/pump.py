@@ -7,16 +7,23 @@ A timer costs several times what a wake-up does, so only a deadline that lies ah
 """
 
 import math
+import os
+import sys
+import weakref
 from collections.abc import Callable
 from typing import NoReturn, Protocol
 
 import trio
 
+from .forks import refuse_inherited
 from .pace import Pace
+from .trio_forks import separate_current_run
 
 CROWDED = 0.0001
 """An input that comes this soon after a write was waiting already, and others may be too."""
 LONGEST_GATHERING = 0.002
+
+_pumps = weakref.WeakSet["Pump"]()
 
 
 class Pumped(Protocol):
@@ -27,11 +34,16 @@ class Pumped(Protocol):
 
 
 class Pump:
+    """Runs its drivers' rounds, only in the `trio.run` and the process in which it was made.
+
+    Every call that wakes it or waits for it passes here, so it also tells other callers why not.
+    """
+
     def __init__(
         self, driver: Pumped, nursery: trio.Nursery, stopwatch: Callable[[], float]
     ) -> None:
         self.drivers = [driver]
-        self.pace, self._stopwatch = Pace(stopwatch), stopwatch
+        self.pace, self._stopwatch = Pace(stopwatch, self._check_caller), stopwatch
         self.clock = trio.lowlevel.current_clock().current_time
         """`trio.current_time`, in one call and not three."""
         self.wrote_at = -math.inf
@@ -41,6 +53,9 @@ class Pump:
         self._lot = trio.lowlevel.ParkingLot()
         self._timer = trio.CancelScope()
         self._armed_for = math.inf
+        self._token = trio.lowlevel.current_trio_token()
+        self._is_inherited = False
+        _pumps.add(self)
         nursery.start_soon(self._run)
         nursery.start_soon(self._keep_time)
 
@@ -48,6 +63,9 @@ class Pump:
         if self._is_in_round:
             self._was_woken = True
         elif not self.is_awake:
+            if self._is_inherited and sys.exception():
+                return  # The child is unwinding, and its own exception must come out.
+            self._check_caller()
             self.is_awake = True
             self._lot.unpark()
 
@@ -59,6 +77,7 @@ class Pump:
 
     def hurry(self, now: float | None = None) -> None:
         """For a task that has given its input at `now`, and is about to wait."""
+        self._check_caller()
         if now is None:
             now = self.clock()
         if self.is_clear(now):
@@ -78,6 +97,16 @@ class Pump:
         """A machine's bug under an application's call must stop the component, uncaught."""
         self._bug, self._has_stopped = self._bug or bug, True
         self.wake()
+
+    def _check_caller(self) -> None:
+        if self._is_inherited:
+            refuse_inherited()
+        # A component that has closed says so itself.
+        if not (self._has_stopped or _current_token() is self._token):
+            raise RuntimeError(
+                "this works only inside the trio.run that opened it, and on that thread: open "
+                "another, call it through trio.from_thread, or use walkinghead.blocking"
+            )
 
     def _do_round(self, now: float) -> bool:
         """Returns whether another is due at once."""
@@ -99,6 +128,8 @@ class Pump:
         while True:
             if self.pace.hot_loops:
                 await self._gather()
+            if self._is_inherited:
+                await trio.sleep_forever()
             if self._bug:
                 raise self._bug
             self._is_crowded = False
@@ -120,6 +151,29 @@ class Pump:
                 with trio.CancelScope(deadline=self._armed_for) as self._timer:
                     await trio.sleep_forever()
                 self._armed_for = math.inf
-                self.wake()
+                if not self._is_inherited:
+                    self.wake()
         finally:
             self._has_stopped = True
+
+
+def _current_token() -> trio.lowlevel.TrioToken | None:
+    try:
+        return trio.lowlevel.current_trio_token()
+    except RuntimeError:
+        return None
+
+
+def _stop_inherited_pumps() -> None:
+    """A machine that ran on in a child would redial, and take over its parent's sessions."""
+    for pump in _pumps:
+        pump._is_inherited = pump._has_stopped = True
+        pump.is_awake = False
+        pump.pace.expire()
+    if trio.lowlevel.in_trio_task() and any(pump._token is _current_token() for pump in _pumps):
+        separate_current_run()
+    _pumps.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_stop_inherited_pumps)
