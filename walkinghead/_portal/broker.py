@@ -60,6 +60,7 @@ class BrokerFace(Face[broker.Broker]):
 class ClientFace(Face[broker.Client], Publishing):
     def __init__(self, stay: Stay[Any], inner: broker.Client) -> None:
         super().__init__(stay, inner)
+        stay.portal.is_client = True
         self._pack, self._flush = inner._prepare, inner.flush
         has_room_after = inner._publisher.has_room_after
         self._outlet = Outlet[str](

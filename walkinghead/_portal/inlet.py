@@ -3,8 +3,7 @@
 Readers take from a *hand*, with no hop. One that finds it empty asks for it to be filled, and then
 looks again. Nothing comes back as that job's result, so giving up on it can lose nothing.
 
-A batch is as much as the readers have lately taken in a moment. So a slow reader takes one message
-at a time, as it would in trio, and the machines see its true pace.
+How large a batch is, `BatchSizer` decides.
 """
 
 import math
@@ -13,19 +12,16 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from time import monotonic
 from typing import Any, Generic, Self, TypeVar
 
 import attrs
 import trio
 
 from .._core.arguments import expect_plain_function
+from .batch_size import BatchSizer
 from .portal import Job, Portal, as_work, closed_error
 
 T = TypeVar("T")
-
-MOMENT = 0.02
-LARGEST_BATCH, GROWTH = 1000, 4
 
 
 @attrs.frozen
@@ -49,8 +45,8 @@ class Inlet(Generic[T]):
         self._is_closed = False
         self._turn = trio.StrictFIFOLock()
         self._waiting = trio.CancelScope()
-        self._limit = self._last_count = self._asked_for = 1
-        self._filled_at = -math.inf
+        self.sizer = BatchSizer()
+        self._asked_for = 1
         self.late_glance: tuple[Job[bool], threading.Event] | None = None
         """Until the reader has come back for what it brought."""
 
@@ -63,7 +59,10 @@ class Inlet(Generic[T]):
             try:
                 item = self.hand.popleft()
             except IndexError:
+                self.sizer.note_empty()
                 return None
+            if self.sizer.is_untouched:
+                self.sizer.note_first_taken()
             if type(item) is not Chore:
                 return self._wrap(item) if self._wrap else item
             self._do(item)
@@ -149,6 +148,7 @@ class Inlet(Generic[T]):
         with suppress(IndexError):
             while True:
                 items.append(self.hand.pop())
+        self.sizer.note_taken_back(len(items))
         return items[::-1]
 
     async def fill(self) -> None:
@@ -169,18 +169,16 @@ class Inlet(Generic[T]):
                 while count < limit:
                     self.hand.append(self._receive_nowait())
                     count += 1
-            self._last_count, self._filled_at = count, monotonic()
+            self.sizer.note_filled(count)
         return bool(self.hand)
 
     def _next_limit(self) -> int:
-        at_pace = self._last_count * MOMENT / (monotonic() - self._filled_at + 1e-9)
-        self._limit = max(1, int(min(at_pace, GROWTH * self._limit, LARGEST_BATCH)))
         asked_for, self._asked_for = self._asked_for, 1
-        return max(self._limit, asked_for)
+        return max(self.sizer.limit, asked_for)
 
     def _note_filled(self, items: Sequence[Any]) -> None:
+        self.sizer.note_filled(len(items))
         self.hand += items
-        self._last_count, self._filled_at = len(items), monotonic()
 
     @contextmanager
     def _after_the_hand(self) -> Iterator[None]:

@@ -41,6 +41,7 @@ class MeshServerOptions(TypedDict, total=False):
 class MeshClientFace(Face[mesh.MeshClient], Sending[Mapping[str, Any]], Receiving[dict[str, Any]]):
     def __init__(self, stay: Stay[Any], inner: mesh.MeshClient) -> None:
         super().__init__(stay, inner)
+        stay.portal.is_client = True
         self._flush = inner.flush
         has_room = inner._outgoing.has_room
         self._outlet = Outlet[None](

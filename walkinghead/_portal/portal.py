@@ -3,25 +3,34 @@
 Work starts in the order of posting, and all that is posted meanwhile shares one wake-up.
 """
 
-import atexit
 import logging
 import math
 import os
+import sys
 import threading
 import time
-import weakref
+from _thread import allocate_lock, get_ident
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
-from typing import Any, Generic, TypeVar
+from contextlib import AbstractContextManager, suppress
+from typing import Any, Generic, Protocol, TypeVar
 
 import trio
 
+from .._runtime.forks import fork_lock, refuse_inherited
+from .._runtime.threads import start_thread
+from .._runtime.trio_forks import finish_inherited_run, release_run_in_children
+from .greenlets import refuse_green_threads
+
 T = TypeVar("T")
 
-LAST_PATIENCE, EXIT_PATIENCE = 1.0, 10.0
+CLOSE_TIMEOUT = 1.0
+"""How long a portal that stops waits for the blocks that other threads still have open."""
 
 logger = logging.getLogger("walkinghead")
-_portals = weakref.WeakSet["Portal"]()
+_portals: dict["Portal", None] = {}
+"""Those whose thread runs, oldest first."""
+_inherited: list["Portal"] = []
+"""A child keeps its parent's portals, since collecting their tasks would run their cleanup."""
 
 
 class Job(Generic[T]):
@@ -52,8 +61,8 @@ class Job(Generic[T]):
         finally:
             self._on_done()
 
-    def abandon(self) -> None:
-        self._error = closed_error()
+    def abandon(self, cause: Exception | None) -> None:
+        self._error = cause or closed_error()
         self._on_done()
 
     def result(self) -> T:
@@ -73,34 +82,69 @@ def closed_error() -> trio.ClosedResourceError:
     return trio.ClosedResourceError("this has been closed, or its block has ended")
 
 
+def open_portals() -> list["Portal"]:
+    """The portals of this process that still take work, oldest first."""
+    return [portal for portal in _portals.copy() if not portal.is_closed]
+
+
+class Block(Protocol):
+    """What a portal needs of each block that is open on it."""
+
+    async def flush(self, occasion: str) -> None: ...
+
+    async def close(self) -> None: ...
+
+
 class Portal:
+    """One thread that runs trio, for a node, a client or a server and the components on it.
+
+    Each job that `post` accepts is either run or abandoned, so no caller waits for ever.
+    """
+
     def __init__(self) -> None:
         # Both are re-entrant, since a signal handler may call in while its thread holds one.
-        self.packing = threading.RLock()
+        self.packing: AbstractContextManager[object] = threading.RLock()
         """Held to pack and stage a message: packers keep state. Nobody waits while holding it."""
         self._posting = threading.RLock()
         self._posted: list[Job[Any] | Callable[[], object]] = []
         self._token: trio.lowlevel.TrioToken | None = None
         self.nursery: trio.Nursery
-        self.stays: dict[Callable[[], Awaitable[None]], None] = {}
-        """For each block that is open, a way to end it."""
+        self.stays: dict[Block, None] = {}
+        """The blocks that are open, oldest first."""
+        self.is_client = False
+        """No other portal depends on a client, so clients close first at exit."""
+        self.occasion = ""
+        """Why it stops, if nobody is there to catch its blocks' errors. They are then logged."""
+        self._explain: Callable[[], str] = str
         self._stopping = trio.Event()
-        self._on_stopped: Callable[[], object] = lambda: None
-        self.is_forked = self.is_at_exit = self.is_closed = self._has_stopped = False
-        self._thread = threading.Thread(target=self._run, name="walkinghead", daemon=True)
-        _portals.add(self)
-        self._thread.start()
+        self._close_timeout = CLOSE_TIMEOUT
+        self._on_stopped: list[Callable[[], object]] = []
+        self._failure: Exception | None = None
+        self.is_forked = self.is_closed = self._has_stopped = False
+        # These come from `_thread` at import, so they work even if gevent patches it later.
+        self._thread_id: int | None = None
+        self._running = allocate_lock()
+        self._running.acquire()
+        with fork_lock:
+            _portals[self] = None
+        try:
+            self._thread = start_thread(self._run, "walkinghead")
+        except RuntimeError:
+            del _portals[self]
+            raise
 
     @property
     def is_current(self) -> bool:
-        return threading.current_thread() is self._thread
+        return get_ident() == self._thread_id
 
     def check_process(self) -> None:
         if self.is_forked:
-            raise RuntimeError(
-                "this was opened before a fork, and works only in the parent: "
-                "open another in the child"
-            )
+            refuse_inherited()
+
+    def explain_closing(self, explain: Callable[[], str]) -> None:
+        """Once the thread has stopped, make calls raise this explanation, if it gives one."""
+        self._explain = explain
+        self.packing = _Explaining(self.packing, explain)
 
     def post(self, work: Job[Any] | Callable[[], object]) -> None:
         """Raises `ClosedResourceError`. A plain function must not raise."""
@@ -109,19 +153,24 @@ class Portal:
             raise RuntimeError("this call waits, so on_hop and a condition cannot make it")
         with self._posting:
             if self.is_closed:
-                raise closed_error()
+                explanation = self._explain()
+                raise self._failure or (
+                    trio.ClosedResourceError(explanation) if explanation else closed_error()
+                )
             # The wake-up comes first, so that Ctrl-C in between cannot strand the work.
             if self._token and not self._posted:
                 self._token.run_sync_soon(self._start_posted)
             self._posted.append(work)
 
     def cancel(self, job: Job[Any]) -> None:
-        with suppress(trio.ClosedResourceError):
-            self.post(job.scope.cancel)
+        if not (self.is_forked or self.is_closed):
+            with suppress(trio.ClosedResourceError):
+                self.post(job.scope.cancel)
 
     def call(self, work: Callable[[], Awaitable[T]], deadline: float = math.inf) -> T:
         """Block this thread for a job. The deadline is kept on the other, so no result is lost."""
-        (done := threading.Lock()).acquire()
+        refuse_green_threads()  # The process may have been patched since this portal started.
+        (done := allocate_lock()).acquire()
         job = Job(work, done.release, deadline)
         try:
             self.post(job)
@@ -142,31 +191,57 @@ class Portal:
             self.join()
         return function()
 
-    def stop(self, on_stopped: Callable[[], object] = lambda: None) -> None:
-        """`on_stopped` is the thread's last act."""
+    async def flush(self, occasion: str) -> None:
+        """Wait until all that the open blocks have sent is confirmed, and log what is not."""
+        async with trio.open_nursery() as nursery:
+            for stay in self.stays:
+                nursery.start_soon(stay.flush, occasion)
+
+    def stop(
+        self, on_stopped: Callable[[], object] = lambda: None, timeout: float = CLOSE_TIMEOUT
+    ) -> None:
+        """Leave the open blocks within `timeout`. `on_stopped` is the thread's last act."""
         with self._posting:
-            self._on_stopped = on_stopped
+            self._on_stopped.append(on_stopped)
+            self._close_timeout = timeout
             if self._has_stopped:
                 on_stopped()
             elif not self.is_closed:
                 self.post(self._stopping.set)
 
-    def join(self) -> None:
-        self._thread.join()
+    def join(self, timeout: float = -1) -> bool:
+        """Wait for the thread to end, and return whether it has."""
+        if sys.is_finalizing():  # Daemon threads run no more.
+            return self._has_stopped
+        if not self._has_stopped:
+            if not self._running.acquire(timeout=timeout):
+                return False
+            self._running.release()
+        self._thread.join(CLOSE_TIMEOUT)  # This is bounded, in case gevent has patched it since.
+        return True
 
     def _run(self) -> None:
+        self._thread_id = get_ident()
         try:
             trio.run(self._serve)
-        except Exception:
-            logger.exception("the thread that runs trio has failed")
+        except Exception as error:
+            if self._token:
+                logger.exception("the thread that runs trio has failed")
+            else:
+                self._failure = error
         with self._posting:
             self.is_closed = self._has_stopped = True
+            self._thread_id = None  # A later thread may get the same number.
             for work in self._posted:
                 if isinstance(work, Job):
-                    work.abandon()
-            self._on_stopped()
+                    work.abandon(self._failure)
+            for on_stopped in self._on_stopped:
+                on_stopped()
+        self._running.release()
+        _portals.pop(self, None)
 
     async def _serve(self) -> None:
+        self._released_in_children = release_run_in_children()
         async with trio.open_nursery() as self.nursery:
             try:
                 with self._posting:
@@ -174,9 +249,9 @@ class Portal:
                 self._start_posted()
                 await self._stopping.wait()
                 # Other threads may still be inside blocks, and must hear what those have lost.
-                with trio.move_on_after(EXIT_PATIENCE if self.is_at_exit else LAST_PATIENCE):
-                    for end in reversed(list(self.stays)):
-                        await end()
+                with trio.move_on_after(self._close_timeout):
+                    for stay in reversed(list(self.stays)):
+                        await stay.close()
             finally:
                 with self._posting:
                     self.is_closed = True
@@ -193,19 +268,31 @@ class Portal:
                 work()
 
 
+class _Explaining:
+    """Takes the place of a stopped portal's `packing` lock, with which every send begins.
+
+    So a send can say why the portal has stopped, and needs no check of its own while it runs.
+    """
+
+    def __init__(self, lock: AbstractContextManager[object], explain: Callable[[], str]) -> None:
+        self._lock, self._explain = lock, explain
+
+    def __enter__(self) -> None:
+        if explanation := self._explain():
+            raise trio.ClosedResourceError(explanation)
+        self._lock.__enter__()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.__exit__(None, None, None)
+
+
 def _note_fork() -> None:
     for portal in _portals:
         portal.is_forked = True
         portal.packing = threading.RLock()  # Another thread may have held it.
-
-
-@atexit.register
-def _leave_open_blocks() -> None:
-    """After this their threads are frozen, so what they hold would be lost without a word."""
-    for portal in [each for each in _portals if not (each.is_forked or each.is_closed)]:
-        portal.is_at_exit = True
-        portal.stop()
-        portal.join()
+        finish_inherited_run(portal._token)
+    _inherited.extend(_portals)
+    _portals.clear()
 
 
 if hasattr(os, "register_at_fork"):

@@ -61,6 +61,9 @@ class RingMessageFace(Generic[T]):
 
 
 class RingFace(Face[chord.Ring[Any]], Receiving[Out]):
+    async def _flush(self) -> None:
+        await self._inner.flush()
+
     @classmethod
     @asynccontextmanager
     async def _open(

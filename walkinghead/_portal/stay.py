@@ -1,6 +1,6 @@
 """Holds one of trio's `async with` blocks open, for a block on another thread."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -26,6 +26,10 @@ class Stay(Generic[T]):
         self._face: T | None = None
         self._error: Exception | None = None
         self._has_begun = self.has_failed = False
+        self._name = ""
+        self._flush: Callable[[], Awaitable[None]] | None = None
+        self.occasion = ""
+        """Why it ends, if nobody is there to catch its error. That is then logged."""
 
     @property
     def is_over(self) -> bool:
@@ -54,6 +58,23 @@ class Stay(Generic[T]):
         if self._has_begun:
             await self._ended.wait()
 
+    async def close(self) -> None:
+        """Leave the block, or give up on it if it is still being entered."""
+        await (self.leave() if self._answered.is_set() else self.abort())
+
+    async def flush(self, occasion: str) -> None:
+        """Wait until all that was sent is confirmed. A failure, or a timeout, is only logged."""
+        try:
+            if self._flush:
+                await self._flush()
+        except trio.ClosedResourceError:
+            pass  # The block has ended meanwhile, and its end reports any loss.
+        except Exception as error:
+            logger.warning("%s: %s", occasion, error)
+        except trio.Cancelled:
+            logger.warning("%s: %s was not flushed in time", occasion, self._name)
+            raise
+
     async def wait_ended(self) -> None:
         await self._ended.wait()
 
@@ -64,10 +85,11 @@ class Stay(Generic[T]):
             raise error
 
     async def _hold(self) -> None:
-        self.portal.stays[self.leave] = None
+        self.portal.stays[self] = None
         try:
             with self._scope:
                 async with self._opener(self) as self._face:
+                    self._name, self._flush = repr(self._face), getattr(self._face, "_flush", None)
                     self._answered.set()
                     await self._leaving.wait()
         except Exception as error:
@@ -78,13 +100,16 @@ class Stay(Generic[T]):
                 logger.error("a component has stopped: %s", error)
                 self.has_failed = True
                 self._on_failure()
-            elif self.portal.is_at_exit:
-                logger.warning("at exit: %s", self._error)
+            elif occasion := self.occasion or self.portal.occasion:
+                logger.warning("%s: %s", occasion, self._error)
                 self._error = None
         except BaseException:
             self._error = closed_error()
+            if self._name and (occasion := self.occasion or self.portal.occasion):
+                logger.warning("%s: %s did not close in time", occasion, self._name)
             raise
         finally:
-            del self.portal.stays[self.leave]
+            self._flush = None
+            del self.portal.stays[self]
             self._answered.set()
             self._ended.set()

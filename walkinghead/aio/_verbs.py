@@ -11,10 +11,8 @@ import trio
 from .._core.arguments import expect_count
 from .._portal.faces import In, Out, Publishing, Receiving, Sending, Statistics
 from .._portal.portal import Portal
-from ._waiting import Pace, call, leave, look
-
-pace = Pace()
-"""One for all, since a loop often uses several objects."""
+from ._waiting import call, leave, look
+from ._waiting import pace as pace
 
 
 async def put_all(face: Sending[Any] | Publishing, key: Any, packed: list[bytes]) -> None:
@@ -36,10 +34,13 @@ class Inspected(Generic[Statistics]):
 class Receiver(Receiving[Out]):
     async def receive(self) -> Out:
         """The next one. If this is cancelled, none was taken."""
-        if perf_counter() > pace.due:
+        inlet = self._inlet
+        # With nothing prefetched, the wait below gives the other tasks their turn.
+        if inlet.hand and (paused_at := perf_counter()) > pace.due:
             await pace.give_way()
-        while (item := self._inlet.take()) is None:
-            await call(self._stay.portal, self._inlet.fill)
+            inlet.sizer.note_pause(paused_at)
+        while (item := inlet.take()) is None:
+            await call(self._stay.portal, inlet.fill)
         return item
 
     def receive_nowait(self) -> Out:

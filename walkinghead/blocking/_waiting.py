@@ -10,6 +10,7 @@ import trio
 
 from .._core.arguments import expect
 from .._portal.blocks import NeedsWith
+from .._portal.exits import open_portal
 from .._portal.portal import Portal
 from .._portal.stay import Opener, Stay
 
@@ -70,7 +71,7 @@ def hold(portal: Portal, opener: Opener[T], timeout: float | None = None) -> Ite
 @NeedsWith.around
 @contextmanager
 def hold_on_new_portal(opener: Opener[T], timeout: float | None) -> Iterator[T]:
-    portal = Portal()
+    portal = open_portal()
     try:
         with hold(portal, opener, timeout) as face:
             yield face
