@@ -27,6 +27,7 @@ from ._runtime.tls import Tls
 if TYPE_CHECKING:
     from . import aio as aio
     from . import blocking as blocking
+    from ._core.conversion.codecs import register_conversion
     from ._node.component import Node, open_node
     from ._node.machines.node import NodeStatistics
 
@@ -49,6 +50,7 @@ __all__ = [
     "UnreachableError",
     "WalkingheadError",
     "open_node",
+    "register_conversion",
 ]
 
 if not TYPE_CHECKING:
@@ -57,6 +59,10 @@ if not TYPE_CHECKING:
         # Loaded on first use, so that `walkinghead.ordering` needs no trio.
         if name in ("aio", "blocking"):
             return importlib.import_module(f"{__name__}.{name}")
+        if name == "register_conversion":
+            from ._core.conversion import codecs
+
+            return codecs.register_conversion
         if name in __all__:
             from ._node import component
 

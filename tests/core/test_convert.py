@@ -5,7 +5,6 @@ import pytest
 from tests.proportion import within_proportion
 from walkinghead import Limits, PayloadError, StorageError
 from walkinghead._core.convert import (
-    application_converter,
     pack_record,
     strict_converter,
     unpack_record,
@@ -45,9 +44,15 @@ def test_a_payload_of_text_is_no_collection_of_letters(kind):
         payloads.unpack(msgpack.packb("ab"))
 
 
-@pytest.mark.parametrize("make_converter", [strict_converter, application_converter])
-def test_a_map_of_misfits_costs_no_more_than_one(make_converter):
-    converter, misfits = make_converter(), {str(number): [] for number in range(10_000)}
+def test_a_map_of_misfits_costs_no_more_than_one():
+    converter, misfits = strict_converter(), {str(number): [] for number in range(10_000)}
     assert converter.structure({"a": 1}, dict[str, int]) == {"a": 1}
     with within_proportion(100_000), pytest.raises(TypeError, match="must be"):
         converter.structure(misfits, dict[str, int])
+
+
+def test_a_payload_of_misfits_costs_no_more_than_one():
+    payloads = Payloads(Limits(), dict[str, int])
+    packed = msgpack.packb({str(number): [] for number in range(10_000)})
+    with within_proportion(50 * len(packed)), pytest.raises(PayloadError, match="must be int"):
+        payloads.unpack(packed)

@@ -67,14 +67,10 @@ class Job:
         (Job, {}, "Job: name is missing"),
         (Job, {"name": 7}, "Job: name must be str"),
         (Job, {"name": "", "sizes": 7}, "Job: sizes must be a list"),
-        (
-            Job,
-            {"name": "", "sizes": [1, 2, 3]},
-            "Job: it is not valid",
-        ),
-        (Literal["a"], "hunter2", "typing.Literal['a']: it is not valid"),
+        (Job, {"name": "", "sizes": [1, 2, 3]}, "Job: sizes is not valid"),
+        (Literal["a"], "hunter2", "Literal['a']: it is not valid"),
         (int, "7", "int: it must be int"),
-        (list[int], ["7"], "list[int]: it, or a part of it, must be int"),
+        (list[int], ["7"], "list[int]: [0] must be int"),
     ],
 )
 def test_a_misfit_is_explained(kind, payload, complaint):

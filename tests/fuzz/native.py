@@ -5,8 +5,12 @@ import importlib
 import math
 import re
 from contextlib import suppress
+from datetime import datetime
+from decimal import Decimal
 from pathlib import Path
 from random import Random
+from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import attrs
 import msgpack
@@ -146,6 +150,7 @@ class Order:
 
 UNTYPED, TYPED = Payloads(Limits()), Payloads(Limits(), Order)
 VALUES = [b"x", "é\ud800", [1, -1.5, None], {(1, 2): {"a": True}}, msgpack.Timestamp(1), math.inf]
+VALUES += [{UUID(int=1): Decimal("1.50")}, [datetime(2030, 1, 2, tzinfo=ZoneInfo("Europe/Paris"))]]
 
 
 def packed_values():

@@ -9,6 +9,8 @@ from contextlib import suppress
 
 import click
 
+from .._core.conversion.jsonform import with_text
+from .._core.conversion.misfit import MisfitError
 from .._core.errors import PayloadError
 from .._core.escapes import harmless
 from .._core.limits import counted
@@ -29,6 +31,8 @@ def fields_of(read_payload: Callable[[], object], *, as_json: bool) -> dict[str,
     try:
         with suppress(TypeError):
             return {"text": json.dumps(payload, ensure_ascii=False), "type": "json"}
+        with suppress(TypeError, MisfitError):
+            return {"text": json.dumps(with_text(payload), ensure_ascii=False), "type": "json"}
         return {"text": repr(payload), "type": "other"}
     except RecursionError:
         return {"text": "(the payload is nested too deeply to show)", "type": "other"}

@@ -6,13 +6,12 @@ neighbouring releases can talk.
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping
 from operator import countOf
 from typing import Any, TypeVar, get_args, get_origin
 
 import cattrs
 import cattrs.fns
-from cattrs.strategies import configure_union_passthrough
 
 from .errors import ProtocolError, StorageError
 from .packing import pack_value, unpack_value
@@ -26,14 +25,6 @@ MISFITS = (cattrs.BaseValidationError, TypeError, ValueError, KeyError, Attribut
 """What a structure hook raises for data that does not fit."""
 
 _MAPPINGS: tuple[object, ...] = dict, Mapping
-_COLLECTIONS: dict[Any, type] = {
-    list: list,
-    tuple: tuple,
-    set: set,
-    frozenset: frozenset,
-    Sequence: list,
-    Set: set,
-}
 
 
 def _exactly(kind: type, name: str) -> Callable[[object, object], Any]:
@@ -115,37 +106,6 @@ def strict_converter(*, for_msgpack: bool = False) -> cattrs.Converter:
     if for_msgpack:
         converter.register_unstructure_hook_func(_is_plain_sequence, cattrs.fns.identity)
     return converter
-
-
-def application_converter() -> cattrs.Converter:
-    """For a `payload_type`: as strict, but with any integer, and floats."""
-    converter = cattrs.Converter(unstruct_collection_overrides={Set: list})
-    for kind in (int, str, bytes, bool):
-        converter.register_structure_hook(kind, _exactly(kind, kind.__name__))
-    converter.register_structure_hook(float, _structure_float)
-    configure_union_passthrough(int | float | str | bytes | bool | None, converter)
-
-    def structure_collection(value: object, kind: Any) -> Any:
-        # Stock cattrs would take any iterable, and make a string into its letters.
-        if not isinstance(value, list | tuple):
-            raise TypeError("must be a list")
-        origin, kinds = get_origin(kind) or kind, get_args(kind) or (Any, ...)
-        if origin is not tuple or kinds[-1] is ...:
-            kinds = kinds[:1] * len(value)
-        pairs = zip(value, kinds, strict=True)
-        return _COLLECTIONS[origin](converter.structure(*pair) for pair in pairs)
-
-    converter.register_structure_hook_func(
-        lambda kind: (get_origin(kind) or kind) in _COLLECTIONS, structure_collection
-    )
-    _stop_at_first_misfit(converter)
-    return converter
-
-
-def _structure_float(value: object, _: object) -> float:
-    if not isinstance(value, int | float):
-        raise TypeError("must be a number")
-    return float(value)
 
 
 def describe_fault(error: BaseException, _: object) -> str:

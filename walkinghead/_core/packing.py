@@ -5,11 +5,14 @@ kilobytes of such headers would take gigabytes. So only short arrays are taken o
 """
 
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import msgpack
 
 from .limits import KIB
+
+ExtensionHook: TypeAlias = Callable[[int, bytes], Any]
 
 _TRUSTED_ITEMS = 64
 _MOST_COLLISIONS = 10**6
@@ -29,8 +32,8 @@ def pack_value(value: object) -> bytes:
     return packed
 
 
-def unpack_value(packed: bytes) -> Any:
-    """Raises `ValueError`."""
+def unpack_value(packed: bytes, ext_hook: ExtensionHook = msgpack.ExtType) -> Any:
+    """Raises `ValueError`. Only applications' payloads have a hook for their extension types."""
     try:
         return msgpack.unpackb(
             packed,
@@ -42,34 +45,51 @@ def unpack_value(packed: bytes) -> Any:
     except (ValueError, TypeError):
         pass
     try:
-        return _unpack_warily(packed)
+        return _unpack_warily(packed, ext_hook)
     except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
         raise ValueError("it is not valid msgpack") from None
 
 
-def _unpack_warily(packed: bytes) -> Any:
+def unpack_options(ext_hook: ExtensionHook) -> dict[str, Any]:
+    """Return the options with which msgpack reads any value, once its lengths can be trusted."""
+    return {
+        "strict_map_key": False,
+        "unicode_errors": "surrogatepass",
+        "object_pairs_hook": _with_any_keys,
+        "ext_hook": ext_hook,
+    }
+
+
+def _unpack_warily(packed: bytes, ext_hook: ExtensionHook) -> Any:
     walker = msgpack.Unpacker(read_size=len(packed) + 1, max_buffer_size=len(packed) + 1)
     walker.feed(packed)
     walker.skip()  # This allocates nothing, and fails unless all that is announced is there.
     del walker
-    options = {"strict_map_key": False, "unicode_errors": "surrogatepass"}
     try:
-        return msgpack.unpackb(packed, max_ext_len=0, **options)
-    except (ValueError, TypeError):  # It has a timestamp, or a tuple as a key.
-        return msgpack.unpackb(packed, object_pairs_hook=_with_any_keys, **options)
+        return msgpack.unpackb(
+            packed, max_ext_len=0, strict_map_key=False, unicode_errors="surrogatepass"
+        )
+    except (ValueError, TypeError):  # It has an extension type, or a tuple as a key.
+        return msgpack.unpackb(packed, **unpack_options(ext_hook))
 
 
 def _with_any_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
-    if not pairs:
-        return {}
-    frozen = [(_frozen(key), value) for key, value in pairs]
-    if len(frozen) ** 2 > _MOST_COLLISIONS:
-        # Such keys can be chosen to collide, and a dict of them would take quadratic time.
-        alike = Counter(hash(key) for key, _ in frozen).values()
+    if len(pairs) ** 2 > _MOST_COLLISIONS:
+        expect_few_collisions([frozen(key) for key, _ in pairs])
+    try:
+        return dict(pairs)
+    except TypeError:
+        return {frozen(key): value for key, value in pairs}
+
+
+def expect_few_collisions(keys: list[Any]) -> None:
+    """Raise `ValueError` for keys chosen to collide, of which a dict would take quadratic time."""
+    if len(keys) ** 2 > _MOST_COLLISIONS:
+        alike = Counter(map(hash, keys)).values()
         if sum(n * (n - 1) for n in alike) > _MOST_COLLISIONS:
             raise ValueError
-    return dict(frozen)
 
 
-def _frozen(key: Any) -> Any:
-    return tuple(map(_frozen, key)) if type(key) is list else key
+def frozen(key: Any) -> Any:
+    """Turn lists into tuples, so that an array can be a key."""
+    return tuple(map(frozen, key)) if type(key) is list else key

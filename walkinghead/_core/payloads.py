@@ -1,31 +1,40 @@
 """Applications' payloads: packed once by the sender, and opaque until the receiver looks."""
 
-import dataclasses
-import functools
+import contextlib
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, get_origin
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import attrs
-import cattrs
 import msgpack
 
-from .convert import application_converter, describe_fault
+from .conversion.codec import Codec, expect_small_integers
+from .conversion.codecs import REGISTRY, Codecs
+from .conversion.hints import is_type, name_of, unwrap
+from .conversion.misfit import MisfitError
+from .conversion.scalars import RARE_BYTE, SIGNATURE, read_extension
 from .errors import LimitError, PayloadError
 from .limits import Limits, describe_size
-from .packing import unpack_value
+from .packing import pack_value, unpack_options, unpack_value
 
 if TYPE_CHECKING:
     import typing_extensions
 
     T = typing_extensions.TypeVar("T", default=Any)
     R = typing_extensions.TypeVar("R", default=Any)
+    # This takes unions and the like. mypy infers from it only where it stands alone, and not in
+    # `TypeForm[T] | None`, so each signature that has one has an overload for it.
+    from typing_extensions import TypeForm as TypeForm
 else:
     T, R = TypeVar("T"), TypeVar("R")
+    TypeForm = type
+
+UNPACK_OPTIONS = unpack_options(read_extension)
+"""For a `msgpack.Unpacker` that reads a payload in parts. `unpack_payload` reads a whole one."""
 
 UNREAD: Any = object()
 """In place of a payload that has not been unpacked yet."""
 
 FLAT = frozenset((bytes, str))
+_PLAIN = FLAT | {dict, list, tuple, int, float, bool, type(None)}
 _ARRAY = b"\xdd"
 _CONTAINER_TAGS = bytes((*range(0x80, 0xA0), *range(0xDC, 0xE0)))
 
@@ -42,9 +51,10 @@ def expect_several(payloads: Iterable[T]) -> Iterable[T]:
 
 
 def _is_deeper(value: object, levels: int) -> bool:
-    level = [value]
+    level: list[Any] = [value]
     for _ in range(levels + 1):
-        if not (level := [each for each in level if isinstance(each, dict | list | tuple)]):
+        level = [each for each in level if isinstance(each, dict | list | tuple)]
+        if not (level := [each for each in level if type(each) is not msgpack.ExtType]):
             return False
         level = [
             item for each in level for item in (each.values() if isinstance(each, dict) else each)
@@ -52,80 +62,107 @@ def _is_deeper(value: object, levels: int) -> bool:
     return True
 
 
-def _count_possible_containers(packed: bytes) -> int:
-    """Far quicker than a walk through the value, and for most payloads it settles the matter."""
-    return len(packed) - len(packed.translate(None, _CONTAINER_TAGS))
+def pack_state(state: object) -> bytes:
+    """Pack a group's state, which has no size limit and no type to rebuild records by.
+
+    Raises `TypeError` for a part that would not come out of `unpack_payload` as itself.
+    """
+    with contextlib.suppress(TypeError):
+        if SIGNATURE not in (packed := pack_value(state)):
+            return packed
+    try:
+        return pack_value(REGISTRY.codecs.untyped.write(state, must_return=True))
+    except MisfitError as error:
+        raise TypeError(f"the state cannot be sent: {error}") from None
 
 
-def _describe_misfit(error: Exception, value: object, kind: Any) -> str:
-    def describe(error: BaseException, _: object) -> str:
-        if isinstance(error, cattrs.StructureHandlerNotFoundError):
-            return "has a type that cannot be converted"
-        return describe_fault(error, _)
-
-    if (attrs.has(kind) or dataclasses.is_dataclass(kind)) and not isinstance(value, dict):
-        return f"it is {type(value).__name__}, and has no fields"
-    problem, _, path = cattrs.transform_error(error, format_exception=describe)[0].rpartition(
-        " @ $"
-    )
-    has_parts = get_origin(kind) and isinstance(value, list | dict)
-    whole = "it, or a part of it," if has_parts else "it"
-    return f"{path.lstrip('.') or whole} {problem}"
+def unpack_payload(packed: bytes) -> Any:
+    """Return an application's value, as a receiver with no type gets it. Raises `ValueError`."""
+    return unpack_value(packed, read_extension)
 
 
 def _expect_type(payload_type: object) -> None:
-    if not (payload_type is None or isinstance(payload_type, type) or get_origin(payload_type)):
+    if not is_type(payload_type):
         raise TypeError(f"payload_type must be a type, not {type(payload_type).__name__}")
+    if not REGISTRY.codecs.can_carry(payload_type):
+        raise TypeError(
+            f"a payload_type of {name_of(payload_type)} cannot be carried: "
+            "call walkinghead.register_conversion for it first"
+        )
 
 
 class Payloads:
+    """Packs and unpacks the payloads of one `payload_type`, or of none, within the limits.
+
+    With a type, a payload that `pack` accepts comes out of `unpack` equal and of the same class.
+    """
+
     def __init__(self, limits: Limits, payload_type: Any = None) -> None:
-        _expect_type(payload_type)
+        if payload_type is not None:
+            _expect_type(payload_type)
         self._limits = limits
-        self._type = payload_type
+        self._type = None if unwrap(payload_type) is Any else payload_type
+        self._found: tuple[Codecs, Codec] | None = None
+        """The type's codec, with the state of the registry that it was built for."""
         self._most_bytes = packed_size(limits.message_bytes)
         packer = msgpack.Packer(unicode_errors="surrogatepass")
         self.pack_flat: Callable[[object], bytes] = packer.pack
         """With no checks. Of bytes and text, only the size can be amiss."""
 
-    @functools.cached_property
-    def _converter(self) -> cattrs.Converter:
-        return application_converter()
-
     def pack(self, payload: object) -> bytes:
-        """Raises `TypeError` for what msgpack cannot carry, and `LimitError`.
-
-        An attrs class or a dataclass needs no `payload_type`.
-        """
-        if self._type is not None:
-            if isinstance(self._type, type) and not isinstance(payload, self._type):
-                kinds = f"{self._type.__name__}, not {type(payload).__name__}"
-                raise TypeError(f"the payload must be {kinds}")
-            payload = self._converter.unstructure(payload, self._type)
-        try:
-            packed = self.pack_flat(payload)
-        except TypeError as error:
-            if self._type is None and _is_record(payload):
-                return self.pack(self._converter.unstructure(payload))
-            hint = (
-                "for records inside it, set payload_type"
-                if self._needs_type(payload)
-                else "use bytes, str, numbers, None, and lists and dicts of those"
-            )
-            raise TypeError(f"msgpack cannot carry the payload: {error}; {hint}") from None
-        except OverflowError:
-            raise TypeError("the payload holds an integer of more than 64 bits") from None
-        except ValueError:
-            raise self._too_deep() from None
-        if len(packed) > self._most_bytes:
+        """Raises `TypeError`, naming the field, for what cannot be carried, and `LimitError`."""
+        kind, packed = type(payload), None
+        if self._type is None and kind in _PLAIN:
+            try:
+                packed = self.pack_flat(payload)
+            except (TypeError, OverflowError):
+                pass
+            except ValueError:
+                raise self._too_deep() from None
+        is_flat = kind in FLAT
+        # A signature that msgpack alone wrote may come from an `ExtType` that imitates ours.
+        if packed is None or (
+            not is_flat
+            and (REGISTRY.overrides_msgpack or (RARE_BYTE in packed and SIGNATURE in packed))
+        ):
+            payload, packed = self._convert(payload)
+        if (size := len(packed)) > self._most_bytes:
             raise self._too_large()
         if (
-            type(payload) not in FLAT
-            and _count_possible_containers(packed) > (nesting := self._limits.nesting)
+            not is_flat
+            and size > (nesting := self._limits.nesting)
+            # Counting what may be containers is far quicker than a walk, and usually settles it.
+            and size - len(packed.translate(None, _CONTAINER_TAGS)) > nesting
             and _is_deeper(payload, nesting)
         ):
             raise self._too_deep()
         return packed
+
+    def _convert(self, payload: object) -> tuple[object, bytes]:
+        """Return a payload as plain data, and that data packed."""
+        try:
+            if self._type is None:
+                data = REGISTRY.codecs.untyped.write(payload)
+            else:
+                data = self._codec().write(payload)
+            try:
+                return data, self.pack_flat(data)
+            except OverflowError:
+                expect_small_integers(data)
+                raise
+            except ValueError:
+                raise self._too_deep() from None
+        except MisfitError as error:
+            message = f"cannot be sent: {error}" if error.depth else error.problem
+            raise TypeError(f"the payload {message}") from error.__cause__
+        except RecursionError:
+            raise self._too_deep() from None
+
+    def _codec(self) -> Codec:
+        codecs, found = REGISTRY.codecs, self._found
+        if found is None or found[0] is not codecs:
+            found = self._found = codecs, codecs.of(self._type)
+        return found[1]
 
     def pack_run(self, payloads: Iterable[object], pack: Callable[[object], bytes]) -> list[bytes]:
         """Plain bytes and text need few checks. All else goes through `pack`."""
@@ -146,28 +183,25 @@ class Payloads:
         if self._type is not None or count == 1:
             return None
         try:
-            values: list[Any] = unpack_value(_ARRAY + count.to_bytes(4) + joined)
+            values: list[Any] = unpack_payload(_ARRAY + count.to_bytes(4) + joined)
         except ValueError:
             return None
         return values
 
     def unpack(self, packed: bytes) -> Any:
         try:
-            value = unpack_value(packed)
+            value = unpack_value(packed, read_extension)
         except ValueError:
             raise PayloadError("the payload is not valid msgpack") from None
         if self._type is None:
             return value
         try:
-            return self._converter.structure(value, self._type)
-        except Exception as error:  # The type's own validators may raise anything.
-            kind = self._type.__name__ if isinstance(self._type, type) else self._type
-            cause = _describe_misfit(error, value, self._type)
-            raise PayloadError(f"the payload does not fit {kind}: {cause:.200}") from error
-
-    def _needs_type(self, payload: object) -> bool:
-        item = payload[0] if isinstance(payload, list | tuple) and payload else payload
-        return self._type is None and _is_record(item)
+            return self._codec().read(value)
+        except MisfitError as error:
+            problem, cause = str(error), error.__cause__
+        except Exception as error:  # Data may be too deep, and a class's `__hash__` may raise.
+            problem, cause = "it is not valid", error
+        raise PayloadError(f"the payload does not fit {name_of(self._type)}: {problem}") from cause
 
     def _too_large(self) -> LimitError:
         limit = describe_size(self._limits.message_bytes)
@@ -212,8 +246,10 @@ class AnyPayloads:
     def of(self, payload_type: Any) -> Payloads:
         try:
             return self._by_type[payload_type]
-        except (KeyError, TypeError):  # What cannot be hashed is no type, as `Payloads` will say.
+        except KeyError:
             pass
+        except TypeError:  # `Annotated` may hold what cannot be hashed.
+            return Payloads(self._limits, payload_type)
         return self._by_type.setdefault(payload_type, Payloads(self._limits, payload_type))
 
     def pack(self, payload: object, payload_type: Any) -> bytes:
@@ -223,7 +259,3 @@ class AnyPayloads:
 
     def pack_run(self, payloads: Iterable[object], payload_type: Any) -> list[bytes]:
         return self.of(payload_type).pack_run(payloads, lambda each: self.pack(each, payload_type))
-
-
-def _is_record(value: object) -> bool:
-    return attrs.has(type(value)) or dataclasses.is_dataclass(type(value))

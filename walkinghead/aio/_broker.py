@@ -2,11 +2,11 @@
 
 from contextlib import AbstractAsyncContextManager
 from functools import partial
-from typing import Any, TypeVar, Unpack
+from typing import Any, TypeVar, Unpack, overload
 
 from .. import broker
 from .._core.address import Address
-from .._core.payloads import T
+from .._core.payloads import T, TypeForm
 from .._portal.broker import (
     BrokerFace,
     BrokerOptions,
@@ -68,22 +68,51 @@ class Broker(BrokerFace, _Operator[broker.Broker], Inspected[broker.BrokerStatis
 class Client(ClientFace, Publisher, _Operator[broker.Client]):
     """A connection to a broker, made by `connect`. It reconnects by itself."""
 
+    @overload
+    async def request(
+        self,
+        topic: str,
+        payload: object,
+        *,
+        payload_type: Any = ...,
+        reply_type: type[T] | None = ...,
+    ) -> TopicMessage[T]: ...
+    @overload
+    async def request(
+        self, topic: str, payload: object, *, payload_type: Any = ..., reply_type: TypeForm[T]
+    ) -> TopicMessage[T]: ...
     async def request(
         self,
         topic: str,
         payload: object,
         *,
         payload_type: Any = None,
-        reply_type: type[T] | None = None,
+        reply_type: TypeForm[T] | None = None,
     ) -> TopicMessage[T]:
         """Publish a message, and wait for the first reply to it. Put a time limit round this."""
         request = self._request(topic, payload, payload_type, reply_type)
         return TopicMessage(self, await call(self._portal, request))
 
+    @overload
     def subscribe(
         self,
         *patterns: str,
-        payload_type: type[T] | None = None,
+        payload_type: type[T] | None = ...,
+        on_gap: OnGap | None = ...,
+        backpressure: bool = ...,
+    ) -> AbstractAsyncContextManager[Subscription[T]]: ...
+    @overload
+    def subscribe(
+        self,
+        *patterns: str,
+        payload_type: TypeForm[T],
+        on_gap: OnGap | None = ...,
+        backpressure: bool = ...,
+    ) -> AbstractAsyncContextManager[Subscription[T]]: ...
+    def subscribe(
+        self,
+        *patterns: str,
+        payload_type: TypeForm[T] | None = None,
         on_gap: OnGap | None = None,
         backpressure: bool = True,
     ) -> AbstractAsyncContextManager[Subscription[T]]:
@@ -91,17 +120,43 @@ class Client(ClientFace, Publisher, _Operator[broker.Client]):
         settings = patterns, payload_type, on_gap, backpressure
         return hold(self._portal, partial(Subscription._open, self, TopicMessage, *settings))
 
+    @overload
     def open_producer(
-        self, queue: str, *, payload_type: type[T] | None = None
+        self, queue: str, *, payload_type: type[T] | None = ...
+    ) -> AbstractAsyncContextManager[Producer[T]]: ...
+    @overload
+    def open_producer(
+        self, queue: str, *, payload_type: TypeForm[T]
+    ) -> AbstractAsyncContextManager[Producer[T]]: ...
+    def open_producer(
+        self, queue: str, *, payload_type: TypeForm[T] | None = None
     ) -> AbstractAsyncContextManager[Producer[T]]:
         """Send to a queue. A normal exit waits until every message is stored."""
         return hold(self._portal, partial(Producer._open, self, queue, payload_type))
 
+    @overload
     def open_consumer(
         self,
         queue: str,
         *,
-        payload_type: type[T] | None = None,
+        payload_type: type[T] | None = ...,
+        prefetch: int | None = ...,
+        ack_deadline: float = ...,
+    ) -> AbstractAsyncContextManager[Consumer[T]]: ...
+    @overload
+    def open_consumer(
+        self,
+        queue: str,
+        *,
+        payload_type: TypeForm[T],
+        prefetch: int | None = ...,
+        ack_deadline: float = ...,
+    ) -> AbstractAsyncContextManager[Consumer[T]]: ...
+    def open_consumer(
+        self,
+        queue: str,
+        *,
+        payload_type: TypeForm[T] | None = None,
         prefetch: int | None = None,
         ack_deadline: float = 30.0,
     ) -> AbstractAsyncContextManager[Consumer[T]]:

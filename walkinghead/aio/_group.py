@@ -2,10 +2,10 @@
 
 from contextlib import AbstractAsyncContextManager
 from functools import partial
-from typing import Unpack
+from typing import Unpack, overload
 
 from .. import group
-from .._core.payloads import T
+from .._core.payloads import T, TypeForm
 from .._portal.faces import Addresses, portal_of
 from .._portal.group import GroupFace, GroupOptions
 from ._node import Node
@@ -29,8 +29,20 @@ class Group(GroupFace[T], Sender[T], Receiver[group.Event[T]], Inspected[group.G
         await call(self._portal, self._inner.reform)
 
 
+@overload
 def open_group(
-    node: Node, name: str, *, payload_type: type[T] | None = None, **options: Unpack[GroupOptions]
+    node: Node, name: str, *, payload_type: type[T] | None = ..., **options: Unpack[GroupOptions]
+) -> AbstractAsyncContextManager[Group[T]]: ...
+@overload
+def open_group(
+    node: Node, name: str, *, payload_type: TypeForm[T], **options: Unpack[GroupOptions]
+) -> AbstractAsyncContextManager[Group[T]]: ...
+def open_group(
+    node: Node,
+    name: str,
+    *,
+    payload_type: TypeForm[T] | None = None,
+    **options: Unpack[GroupOptions],
 ) -> AbstractAsyncContextManager[Group[T]]:
     """As `walkinghead.group.open_group`. `snapshot` and `restore` are called by whoever reads."""
     opener = partial(Group._open, node, name, payload_type, options)

@@ -3,10 +3,10 @@
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from .. import scribe
-from .._core.payloads import R, T
+from .._core.payloads import R, T, TypeForm
 from .._overlay.ring.ids import Key
 from .._portal.faces import OnGap, portal_of
 from .._portal.ring import (
@@ -48,7 +48,15 @@ class Ring(RingFace[RingMessage[T]], Receiver[RingMessage[T]], Inspected[RingSta
         """Send a message to the key's owner, and wait until that node has it."""
         return await call(self._portal, partial(self._inner.route, key, payload))
 
-    async def request(self, key: Key, payload: T, *, reply_type: type[R] | None = None) -> Reply[R]:
+    @overload
+    async def request(
+        self, key: Key, payload: T, *, reply_type: type[R] | None = ...
+    ) -> Reply[R]: ...
+    @overload
+    async def request(self, key: Key, payload: T, *, reply_type: TypeForm[R]) -> Reply[R]: ...
+    async def request(
+        self, key: Key, payload: T, *, reply_type: TypeForm[R] | None = None
+    ) -> Reply[R]:
         """As `route`, but wait for the receiver's `reply`."""
         request = partial(self._inner.request, key, payload, reply_type=reply_type)
         return await call(self._portal, request)
@@ -80,11 +88,29 @@ class Scribe(ScribeFace, Publisher, Inspected[scribe.ScribeStatistics]):
         """Make the topic at its root, and keep it there. Publishing or subscribing makes it too."""
         await call(self._portal, partial(self._inner.create, topic))
 
+    @overload
     def subscribe(
         self,
         topic: str,
         *,
-        payload_type: type[T] | None = None,
+        payload_type: type[T] | None = ...,
+        on_gap: OnGap | None = ...,
+        backpressure: bool = ...,
+    ) -> AbstractAsyncContextManager[ScribeSubscription[T]]: ...
+    @overload
+    def subscribe(
+        self,
+        topic: str,
+        *,
+        payload_type: TypeForm[T],
+        on_gap: OnGap | None = ...,
+        backpressure: bool = ...,
+    ) -> AbstractAsyncContextManager[ScribeSubscription[T]]: ...
+    def subscribe(
+        self,
+        topic: str,
+        *,
+        payload_type: TypeForm[T] | None = None,
         on_gap: OnGap | None = None,
         backpressure: bool = True,
     ) -> AbstractAsyncContextManager[ScribeSubscription[T]]:
@@ -93,10 +119,26 @@ class Scribe(ScribeFace, Publisher, Inspected[scribe.ScribeStatistics]):
         return hold(self._portal, partial(ScribeSubscription._open, self, *settings))
 
 
+@overload
 def open_ring(
     node: Node,
     *,
-    payload_type: type[T] | None = None,
+    payload_type: type[T] | None = ...,
+    on_hop: Callable[[RingMessage[T]], object] | None = ...,
+    **options: Unpack[RingOptions],
+) -> AbstractAsyncContextManager[Ring[T]]: ...
+@overload
+def open_ring(
+    node: Node,
+    *,
+    payload_type: TypeForm[T],
+    on_hop: Callable[[RingMessage[T]], object] | None = ...,
+    **options: Unpack[RingOptions],
+) -> AbstractAsyncContextManager[Ring[T]]: ...
+def open_ring(
+    node: Node,
+    *,
+    payload_type: TypeForm[T] | None = None,
     on_hop: Callable[[RingMessage[T]], object] | None = None,
     **options: Unpack[RingOptions],
 ) -> AbstractAsyncContextManager[Ring[T]]:

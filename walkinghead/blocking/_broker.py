@@ -2,11 +2,11 @@
 
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, TypeVar, Unpack
+from typing import Any, TypeVar, Unpack, overload
 
 from .. import broker
 from .._core.address import Address
-from .._core.payloads import T
+from .._core.payloads import T, TypeForm
 from .._portal.broker import (
     BrokerFace,
     BrokerOptions,
@@ -76,23 +76,61 @@ class Broker(BrokerFace, _Operator[broker.Broker], Inspected[broker.BrokerStatis
 class Client(ClientFace, Publisher, _Operator[broker.Client]):
     """A connection to a broker, made by `connect`. It reconnects by itself."""
 
+    @overload
+    def request(
+        self,
+        topic: str,
+        payload: object,
+        *,
+        payload_type: Any = ...,
+        reply_type: type[T] | None = ...,
+        timeout: float | None = ...,
+    ) -> TopicMessage[T]: ...
+    @overload
+    def request(
+        self,
+        topic: str,
+        payload: object,
+        *,
+        payload_type: Any = ...,
+        reply_type: TypeForm[T],
+        timeout: float | None = ...,
+    ) -> TopicMessage[T]: ...
     def request(
         self,
         topic: str,
         payload: object,
         *,
         payload_type: Any = None,
-        reply_type: type[T] | None = None,
+        reply_type: TypeForm[T] | None = None,
         timeout: float | None = None,
     ) -> TopicMessage[T]:
         """Publish a message, and wait for the first reply to it. That may never come."""
         request = self._request(topic, payload, payload_type, reply_type)
         return TopicMessage(self, call(self._portal, request, timeout))
 
+    @overload
     def subscribe(
         self,
         *patterns: str,
-        payload_type: type[T] | None = None,
+        payload_type: type[T] | None = ...,
+        on_gap: OnGap | None = ...,
+        backpressure: bool = ...,
+        timeout: float | None = ...,
+    ) -> AbstractContextManager[Subscription[T]]: ...
+    @overload
+    def subscribe(
+        self,
+        *patterns: str,
+        payload_type: TypeForm[T],
+        on_gap: OnGap | None = ...,
+        backpressure: bool = ...,
+        timeout: float | None = ...,
+    ) -> AbstractContextManager[Subscription[T]]: ...
+    def subscribe(
+        self,
+        *patterns: str,
+        payload_type: TypeForm[T] | None = None,
         on_gap: OnGap | None = None,
         backpressure: bool = True,
         timeout: float | None = None,
@@ -103,17 +141,49 @@ class Client(ClientFace, Publisher, _Operator[broker.Client]):
             self._portal, partial(Subscription._open, self, TopicMessage, *settings), timeout
         )
 
+    @overload
     def open_producer(
-        self, queue: str, *, payload_type: type[T] | None = None, timeout: float | None = None
+        self, queue: str, *, payload_type: type[T] | None = ..., timeout: float | None = ...
+    ) -> AbstractContextManager[Producer[T]]: ...
+    @overload
+    def open_producer(
+        self, queue: str, *, payload_type: TypeForm[T], timeout: float | None = ...
+    ) -> AbstractContextManager[Producer[T]]: ...
+    def open_producer(
+        self,
+        queue: str,
+        *,
+        payload_type: TypeForm[T] | None = None,
+        timeout: float | None = None,
     ) -> AbstractContextManager[Producer[T]]:
         """Send to a queue. A normal exit waits until every message is stored."""
         return hold(self._portal, partial(Producer._open, self, queue, payload_type), timeout)
 
+    @overload
     def open_consumer(
         self,
         queue: str,
         *,
-        payload_type: type[T] | None = None,
+        payload_type: type[T] | None = ...,
+        prefetch: int | None = ...,
+        ack_deadline: float = ...,
+        timeout: float | None = ...,
+    ) -> AbstractContextManager[Consumer[T]]: ...
+    @overload
+    def open_consumer(
+        self,
+        queue: str,
+        *,
+        payload_type: TypeForm[T],
+        prefetch: int | None = ...,
+        ack_deadline: float = ...,
+        timeout: float | None = ...,
+    ) -> AbstractContextManager[Consumer[T]]: ...
+    def open_consumer(
+        self,
+        queue: str,
+        *,
+        payload_type: TypeForm[T] | None = None,
         prefetch: int | None = None,
         ack_deadline: float = 30.0,
         timeout: float | None = None,

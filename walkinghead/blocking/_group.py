@@ -2,10 +2,10 @@
 
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Unpack
+from typing import Unpack, overload
 
 from .. import group
-from .._core.payloads import T
+from .._core.payloads import T, TypeForm
 from .._portal.faces import Addresses, portal_of
 from .._portal.group import GroupFace, GroupOptions
 from ._node import Node
@@ -29,11 +29,29 @@ class Group(GroupFace[T], Sender[T], Receiver[group.Event[T]], Inspected[group.G
         call(self._portal, self._inner.reform, timeout)
 
 
+@overload
 def open_group(
     node: Node,
     name: str,
     *,
-    payload_type: type[T] | None = None,
+    payload_type: type[T] | None = ...,
+    timeout: float | None = ...,
+    **options: Unpack[GroupOptions],
+) -> AbstractContextManager[Group[T]]: ...
+@overload
+def open_group(
+    node: Node,
+    name: str,
+    *,
+    payload_type: TypeForm[T],
+    timeout: float | None = ...,
+    **options: Unpack[GroupOptions],
+) -> AbstractContextManager[Group[T]]: ...
+def open_group(
+    node: Node,
+    name: str,
+    *,
+    payload_type: TypeForm[T] | None = None,
     timeout: float | None = None,
     **options: Unpack[GroupOptions],
 ) -> AbstractContextManager[Group[T]]:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from .. import scribe
-from .._core.payloads import R, T
+from .._core.payloads import R, T, TypeForm
 from .._overlay.ring.ids import Key
 from .._portal.faces import OnGap, portal_of
 from .._portal.ring import (
@@ -53,12 +53,20 @@ class Ring(RingFace[RingMessage[T]], Receiver[RingMessage[T]], Inspected[RingSta
         """Send a message to the key's owner, and wait until that node has it."""
         return call(self._portal, partial(self._inner.route, key, payload), timeout)
 
+    @overload
+    def request(
+        self, key: Key, payload: T, *, reply_type: type[R] | None = ..., timeout: float | None = ...
+    ) -> Reply[R]: ...
+    @overload
+    def request(
+        self, key: Key, payload: T, *, reply_type: TypeForm[R], timeout: float | None = ...
+    ) -> Reply[R]: ...
     def request(
         self,
         key: Key,
         payload: T,
         *,
-        reply_type: type[R] | None = None,
+        reply_type: TypeForm[R] | None = None,
         timeout: float | None = None,
     ) -> Reply[R]:
         """As `route`, but wait for the receiver's `reply`."""
@@ -92,11 +100,31 @@ class Scribe(ScribeFace, Publisher, Inspected[scribe.ScribeStatistics]):
         """Make the topic at its root, and keep it there. Publishing or subscribing makes it too."""
         call(self._portal, partial(self._inner.create, topic), timeout)
 
+    @overload
     def subscribe(
         self,
         topic: str,
         *,
-        payload_type: type[T] | None = None,
+        payload_type: type[T] | None = ...,
+        on_gap: OnGap | None = ...,
+        backpressure: bool = ...,
+        timeout: float | None = ...,
+    ) -> AbstractContextManager[ScribeSubscription[T]]: ...
+    @overload
+    def subscribe(
+        self,
+        topic: str,
+        *,
+        payload_type: TypeForm[T],
+        on_gap: OnGap | None = ...,
+        backpressure: bool = ...,
+        timeout: float | None = ...,
+    ) -> AbstractContextManager[ScribeSubscription[T]]: ...
+    def subscribe(
+        self,
+        topic: str,
+        *,
+        payload_type: TypeForm[T] | None = None,
         on_gap: OnGap | None = None,
         backpressure: bool = True,
         timeout: float | None = None,
@@ -106,10 +134,28 @@ class Scribe(ScribeFace, Publisher, Inspected[scribe.ScribeStatistics]):
         return hold(self._portal, partial(ScribeSubscription._open, self, *settings), timeout)
 
 
+@overload
 def open_ring(
     node: Node,
     *,
-    payload_type: type[T] | None = None,
+    payload_type: type[T] | None = ...,
+    on_hop: Callable[[RingMessage[T]], object] | None = ...,
+    timeout: float | None = ...,
+    **options: Unpack[RingOptions],
+) -> AbstractContextManager[Ring[T]]: ...
+@overload
+def open_ring(
+    node: Node,
+    *,
+    payload_type: TypeForm[T],
+    on_hop: Callable[[RingMessage[T]], object] | None = ...,
+    timeout: float | None = ...,
+    **options: Unpack[RingOptions],
+) -> AbstractContextManager[Ring[T]]: ...
+def open_ring(
+    node: Node,
+    *,
+    payload_type: TypeForm[T] | None = None,
     on_hop: Callable[[RingMessage[T]], object] | None = None,
     timeout: float | None = None,
     **options: Unpack[RingOptions],

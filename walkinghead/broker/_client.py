@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
-from typing import Any
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import Any, overload
 
 import attrs
 import trio
@@ -12,7 +12,7 @@ from .._core.address import Address
 from .._core.arguments import expect, expect_plain_function, expect_positive
 from .._core.errors import OutcomeUnknownError
 from .._core.limits import Limits
-from .._core.payloads import T
+from .._core.payloads import T, TypeForm
 from .._datagrams.settings import UdpSettings
 from .._node.component import check_access
 from .._runtime.driver import PARTING_PATIENCE
@@ -51,11 +51,27 @@ class Client(Publisher):
     def is_connected(self) -> bool:
         return self._line.machine.is_connected
 
+    @overload
+    def subscribe(
+        self,
+        *patterns: str,
+        payload_type: type[T] | None = ...,
+        on_gap: Callable[[int | None], object] | None = ...,
+        backpressure: bool = ...,
+    ) -> AbstractAsyncContextManager[Subscription[T]]: ...
+    @overload
+    def subscribe(
+        self,
+        *patterns: str,
+        payload_type: TypeForm[T],
+        on_gap: Callable[[int | None], object] | None = ...,
+        backpressure: bool = ...,
+    ) -> AbstractAsyncContextManager[Subscription[T]]: ...
     @asynccontextmanager
     async def subscribe(
         self,
         *patterns: str,
-        payload_type: type[T] | None = None,
+        payload_type: TypeForm[T] | None = None,
         on_gap: Callable[[int | None], object] | None = None,
         backpressure: bool = True,
     ) -> AsyncIterator[Subscription[T]]:
@@ -81,9 +97,17 @@ class Client(Publisher):
         finally:
             subscription._close()
 
+    @overload
+    def open_producer(
+        self, queue: str, *, payload_type: type[T] | None = ...
+    ) -> AbstractAsyncContextManager[Producer[T]]: ...
+    @overload
+    def open_producer(
+        self, queue: str, *, payload_type: TypeForm[T]
+    ) -> AbstractAsyncContextManager[Producer[T]]: ...
     @asynccontextmanager
     async def open_producer(
-        self, queue: str, *, payload_type: type[T] | None = None
+        self, queue: str, *, payload_type: TypeForm[T] | None = None
     ) -> AsyncIterator[Producer[T]]:
         """Send to a queue, which is made on first use.
 
@@ -103,12 +127,30 @@ class Client(Publisher):
             del self._faces[producer]
             producer._close()
 
+    @overload
+    def open_consumer(
+        self,
+        queue: str,
+        *,
+        payload_type: type[T] | None = ...,
+        prefetch: int | None = ...,
+        ack_deadline: float = ...,
+    ) -> AbstractAsyncContextManager[Consumer[T]]: ...
+    @overload
+    def open_consumer(
+        self,
+        queue: str,
+        *,
+        payload_type: TypeForm[T],
+        prefetch: int | None = ...,
+        ack_deadline: float = ...,
+    ) -> AbstractAsyncContextManager[Consumer[T]]: ...
     @asynccontextmanager
     async def open_consumer(
         self,
         queue: str,
         *,
-        payload_type: type[T] | None = None,
+        payload_type: TypeForm[T] | None = None,
         prefetch: int | None = None,
         ack_deadline: float = 30.0,
     ) -> AsyncIterator[Consumer[T]]:

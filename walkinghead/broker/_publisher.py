@@ -1,13 +1,13 @@
 """The part of a client's async face that publishes, asks and replies."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, overload
 
 import trio
 
 from .._core.errors import LimitError, OutcomeUnknownError
 from .._core.limits import counted, describe_size
-from .._core.payloads import FLAT, T, packed_size
+from .._core.payloads import FLAT, T, TypeForm, packed_size
 from ._line import Line
 from ._machines.topics.patterns import check_topic
 from ._message import Message, Origin, PackedMessage
@@ -39,7 +39,7 @@ class Publisher:
 
         It waits only while the client's buffer is full, and `flush` waits for the broker. An attrs
         class or a dataclass needs no `payload_type`. Raises `BadNameError`, `LimitError`, or
-        `TypeError` for what msgpack cannot carry, for this message alone.
+        `TypeError` for what cannot be carried, for this message alone.
         """
         await self._pace.checkpoint()
         packed = self._prepare(topic, payload, payload_type)
@@ -71,13 +71,26 @@ class Publisher:
             done = self._publisher.publish_some(topic, packed, done)
             self._line.settle()
 
+    @overload
+    async def request(
+        self,
+        topic: str,
+        payload: object,
+        *,
+        payload_type: Any = ...,
+        reply_type: type[T] | None = ...,
+    ) -> Message[T]: ...
+    @overload
+    async def request(
+        self, topic: str, payload: object, *, payload_type: Any = ..., reply_type: TypeForm[T]
+    ) -> Message[T]: ...
     async def request(
         self,
         topic: str,
         payload: object,
         *,
         payload_type: Any = None,
-        reply_type: type[T] | None = None,
+        reply_type: TypeForm[T] | None = None,
     ) -> Message[T]:
         """Publish a message, and wait for the first reply to it.
 

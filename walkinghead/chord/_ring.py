@@ -2,9 +2,9 @@
 
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import trio
 
@@ -13,7 +13,7 @@ from .._core.arguments import expect, expect_count, expect_plain_function, expec
 from .._core.errors import LimitError
 from .._core.limits import KIB, counted, describe_size
 from .._core.packing import pack_value
-from .._core.payloads import AnyPayloads, R, T
+from .._core.payloads import AnyPayloads, R, T, TypeForm
 from .._node.component import Node
 from .._overlay.courier import Courier
 from .._overlay.machine import OverlayMachine
@@ -102,7 +102,15 @@ class Ring(trio.abc.ReceiveChannel[Message[T]]):
             del self._routes[inquiry]
             self._node._sleepers.stir(inquiry)
 
-    async def request(self, key: Key, payload: T, *, reply_type: type[R] | None = None) -> Reply[R]:
+    @overload
+    async def request(
+        self, key: Key, payload: T, *, reply_type: type[R] | None = ...
+    ) -> Reply[R]: ...
+    @overload
+    async def request(self, key: Key, payload: T, *, reply_type: TypeForm[R]) -> Reply[R]: ...
+    async def request(
+        self, key: Key, payload: T, *, reply_type: TypeForm[R] | None = None
+    ) -> Reply[R]:
         """As `route`, but wait for the receiver's `reply`.
 
         A receiver need not reply, so put a time limit round this.
@@ -257,12 +265,32 @@ def warn_of_unread(count: int) -> None:
         logger.warning("left the ring with %s unread", counted(count, "routed message"))
 
 
+@overload
+def open_ring(
+    node: Node,
+    *,
+    join: str | Address | Iterable[str | Address] | None = ...,
+    payload_type: type[T] | None = ...,
+    on_hop: Callable[[Message[T]], object] | None = ...,
+    connect_timeout: float = ...,
+    settings: RingSettings = ...,
+) -> AbstractAsyncContextManager[Ring[T]]: ...
+@overload
+def open_ring(
+    node: Node,
+    *,
+    join: str | Address | Iterable[str | Address] | None = ...,
+    payload_type: TypeForm[T],
+    on_hop: Callable[[Message[T]], object] | None = ...,
+    connect_timeout: float = ...,
+    settings: RingSettings = ...,
+) -> AbstractAsyncContextManager[Ring[T]]: ...
 @asynccontextmanager
 async def open_ring(
     node: Node,
     *,
     join: str | Address | Iterable[str | Address] | None = None,
-    payload_type: type[T] | None = None,
+    payload_type: TypeForm[T] | None = None,
     on_hop: Callable[[Message[T]], object] | None = None,
     connect_timeout: float = 30.0,
     settings: RingSettings = RingSettings(),

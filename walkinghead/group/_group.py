@@ -2,9 +2,9 @@
 
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
-from typing import Any, get_args
+from typing import Any, get_args, overload
 
 import trio
 
@@ -18,7 +18,7 @@ from .._core.arguments import (
 )
 from .._core.errors import OutcomeUnknownError, PayloadError, UnreachableError
 from .._core.packing import pack_value, unpack_value
-from .._core.payloads import Payloads, T, expect_several
+from .._core.payloads import Payloads, T, TypeForm, expect_several
 from .._node.component import Node
 from .._runtime.notices import owning_up
 from ._machines.config import GroupConfig, GroupSettings, Multicast, OnSplit, Order
@@ -369,6 +369,42 @@ def check_config(node: Node, config: GroupConfig) -> GroupConfig:
     return config
 
 
+@overload
+def open_group(
+    node: Node,
+    name: str,
+    *,
+    join: str | Address | Iterable[str | Address] | None = ...,
+    nick: str | None = ...,
+    create: bool = ...,
+    order: Order | None = ...,
+    multicast: Multicast | None = ...,
+    on_split: OnSplit | None = ...,
+    receive: bool = ...,
+    payload_type: type[T] | None = ...,
+    snapshot: Callable[[], Any] | None = ...,
+    restore: Callable[[Any], object] | None = ...,
+    connect_timeout: float = ...,
+    settings: GroupSettings = ...,
+) -> AbstractAsyncContextManager[Group[T]]: ...
+@overload
+def open_group(
+    node: Node,
+    name: str,
+    *,
+    join: str | Address | Iterable[str | Address] | None = ...,
+    nick: str | None = ...,
+    create: bool = ...,
+    order: Order | None = ...,
+    multicast: Multicast | None = ...,
+    on_split: OnSplit | None = ...,
+    receive: bool = ...,
+    payload_type: TypeForm[T],
+    snapshot: Callable[[], Any] | None = ...,
+    restore: Callable[[Any], object] | None = ...,
+    connect_timeout: float = ...,
+    settings: GroupSettings = ...,
+) -> AbstractAsyncContextManager[Group[T]]: ...
 @asynccontextmanager
 async def open_group(
     node: Node,
@@ -381,7 +417,7 @@ async def open_group(
     multicast: Multicast | None = None,
     on_split: OnSplit | None = None,
     receive: bool = True,
-    payload_type: type[T] | None = None,
+    payload_type: TypeForm[T] | None = None,
     snapshot: Callable[[], Any] | None = None,
     restore: Callable[[Any], object] | None = None,
     connect_timeout: float = 30.0,

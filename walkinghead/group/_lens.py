@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import trio
 
-from .._core.packing import unpack_value
+from .._core.payloads import unpack_payload
 from ..ordering import Stamped
 from ._group import Group
 
@@ -20,7 +20,7 @@ class Waiting(NamedTuple):
     """What it waits for, in words."""
 
     def payload(self) -> Any:
-        return unpack_value(self.packed)
+        return unpack_payload(self.packed)
 
 
 class Glimpse(NamedTuple):

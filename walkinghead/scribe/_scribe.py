@@ -1,16 +1,16 @@
 """Scribe's async face."""
 
 from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import trio
 
 from .._core.arguments import check_name, expect, expect_plain_function
 from .._core.errors import OutcomeUnknownError, RefusedError
 from .._core.limits import counted
-from .._core.payloads import T, expect_several
+from .._core.payloads import T, TypeForm, expect_several
 from .._overlay.statistics import ScribeStatistics, scribe_statistics
 from .._overlay.trees.config import ScribeSettings
 from .._overlay.trees.publisher import Stream
@@ -50,12 +50,30 @@ class Scribe:
         self._ring._settle()
         await self._wait_on(stream, lambda: stream.root)
 
+    @overload
+    def subscribe(
+        self,
+        topic: str,
+        *,
+        payload_type: type[T] | None = ...,
+        on_gap: Callable[[int | None], object] | None = ...,
+        backpressure: bool = ...,
+    ) -> AbstractAsyncContextManager[Subscription[T]]: ...
+    @overload
+    def subscribe(
+        self,
+        topic: str,
+        *,
+        payload_type: TypeForm[T],
+        on_gap: Callable[[int | None], object] | None = ...,
+        backpressure: bool = ...,
+    ) -> AbstractAsyncContextManager[Subscription[T]]: ...
     @asynccontextmanager
     async def subscribe(
         self,
         topic: str,
         *,
-        payload_type: type[T] | None = None,
+        payload_type: TypeForm[T] | None = None,
         on_gap: Callable[[int | None], object] | None = None,
         backpressure: bool = True,
     ) -> AsyncIterator[Subscription[T]]:
@@ -88,7 +106,7 @@ class Scribe:
         """Send a message to whoever subscribes to `topic`. If this is cancelled, it was not sent.
 
         It waits only while the topic's buffer is full, and `flush` waits for the root. Raises
-        `ValueError`, `LimitError`, or `TypeError` for what msgpack cannot carry.
+        `ValueError`, `LimitError`, or `TypeError` for what cannot be carried.
         """
         await self._pace.checkpoint()
         self._check_topic(topic)

@@ -1,15 +1,21 @@
 """An activity travels as the text that its sender wrote, with only its user set."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from ..._core import jsontext
+from ..._core.conversion.jsonform import with_text
+from ..._core.conversion.misfit import MisfitError
 from ..._core.errors import LimitError, ProtocolError
 from ..._core.jsontext import to_json
 from ..._core.limits import Limits, describe_size
 from .._machines.messages import SEPARATOR
 
 USER_FIELD = "authenticated_user"
+
+_CONVERTED_KEY = re.compile(rb'"(?:-?[0-9][-+.e0-9]*+|true|false|null)":')
+"""How Python's encoder writes a key that is no string."""
 
 
 def narrow(data: bytes | bytearray) -> str:
@@ -57,6 +63,21 @@ def stamped(activity: str, stamp: str, nesting: int) -> jsontext.Steps[str]:
     return "{" + ",".join([*(activity[start:end] for start, end in kept), stamp])
 
 
+def _to_faithful_json(activity: Mapping[str, Any]) -> bytes:
+    """Raises `TypeError`, naming the field, for what JSON cannot carry or would alter."""
+    try:
+        text = to_json(activity)
+        # A search of the text is far quicker than a walk, which only a suspect activity needs.
+        if text.find(b"\\ud") < 0 and not _CONVERTED_KEY.search(text):
+            return text
+    except TypeError:
+        pass
+    try:
+        return to_json(with_text(activity, strict=True))
+    except MisfitError as error:
+        raise TypeError(f"the activity cannot be sent: {error}") from None
+
+
 class ActivityWriter:
     """Makes the text of a client's activities, and refuses those that a server would."""
 
@@ -71,7 +92,7 @@ class ActivityWriter:
                 raise TypeError(f"an activity is a dict, not {type(activity).__name__}")
             activity = dict(activity)
         try:
-            return self._checked(to_json(activity))
+            return self._checked(_to_faithful_json(activity))
         except RecursionError:
             raise self._too_deep() from None
 

@@ -4,6 +4,7 @@ import re
 import zlib
 from typing import NamedTuple
 
+from ..labels import LABELS_HEADER
 from ..values import TYPE_HEADER, from_typed, to_typed
 from ..wire import Parcel, encode_headers, parse_headers
 
@@ -27,10 +28,10 @@ def seal(
     subject: bytes, packed: bytes, sender: Sender, most_bytes: int, message_id: str = ""
 ) -> tuple[bytes, bytes]:
     """Returns the headers and the data."""
-    kind, data = to_typed(packed, most_bytes)
+    kind, data, labels = to_typed(packed, most_bytes)
     # With the subject's checksum, so that a bridge that copies headers does not pass for us.
     origin = f"{sender.id} {sender.number} {sender.ordinal} {zlib.crc32(subject):x}"
-    fields = {FROM_HEADER: origin, TYPE_HEADER: kind, ID_HEADER: message_id}
+    fields = {FROM_HEADER: origin, TYPE_HEADER: kind, LABELS_HEADER: labels, ID_HEADER: message_id}
     return encode_headers({name: value for name, value in fields.items() if value}), data
 
 
@@ -43,7 +44,7 @@ def unseal(parcel: Parcel) -> tuple[Sender, bytes, dict[str, str]]:
             sender = Sender(origin[1], int(origin[2]), int(origin[3]))
         else:
             kind = ""  # Copied from another message, as nats-py does for a reply.
-    return sender, from_typed(kind, parcel.data), fields
+    return sender, from_typed(kind, parcel.data, fields.pop(LABELS_HEADER, "")), fields
 
 
 def headers_of_copy(parcel: Parcel, message_id: str) -> bytes:
