@@ -1,7 +1,6 @@
 """A batch follows its reader's own pace, and not the time that a hop or a neighbour takes."""
 
 import asyncio
-import sys
 import time
 from contextlib import AsyncExitStack
 
@@ -139,27 +138,16 @@ def test_a_slow_consumer_takes_one_at_a_time(batches, clock, seconds, is_slow):
 
 
 @under_asyncio
-async def test_a_loop_that_is_never_idle_lets_the_librarys_thread_run():
-    """With so long a switch interval, that thread gets the GIL only when the loop lends it."""
-    turns = 0
-
-    async def work():
-        nonlocal turns
-        while True:
+async def test_a_loop_that_computes_lends_the_gil_even_with_no_call_pending(monkeypatch):
+    naps = []
+    async with aio.open_node():
+        monkeypatch.setattr(_gil.time, "sleep", naps.append)
+        while len(naps) < 3:
             end = time.thread_time() + 0.001
             while time.thread_time() < end:
                 pass
-            turns += 1
             await asyncio.sleep(0)
-
-    async with AsyncExitStack() as stack:
-        receiver = await open_backlog(stack.enter_async_context, "topic")
-        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
-        stack.callback(asyncio.create_task(work()).cancel)
-        sys.setswitchinterval(1)
-        for _ in range(COUNT):
-            await receiver.receive()
-        assert turns < 2000
+    assert set(naps) == {_gil.NAP}
 
 
 @under_asyncio
