@@ -97,6 +97,11 @@ class Doubled(BaseModel):
     size: Annotated[int, pydantic.AfterValidator(lambda size: size * 2)]
 
 
+class Chain(BaseModel):
+    next: "Chain | None" = None
+    size: int = None
+
+
 MODELS = [
     User(userId=1),
     Guest(userId=1),
@@ -112,6 +117,7 @@ MODELS = [
     RootModel[list[User]]([User(userId=1)]),
     RootModel[dict[str, int]]({"userId": 1}),
     Login(),
+    Chain(next=Chain(size=1)),
 ]
 
 
@@ -156,6 +162,16 @@ def test_a_model_that_would_change_is_refused(model, field):
 def test_a_secret_is_neither_masked_nor_sent_without_a_type(field):
     with pytest.raises(TypeError, match=field):
         pack(Login(**{field: "hunter2"}))
+
+
+@pytest.mark.parametrize("kind", [Chain, None])
+def test_a_bad_model_is_not_tried_twice_at_each_level(kind):
+    """At 30 levels, that would never end."""
+    chain = Chain.model_construct(size=object())
+    for _ in range(30):
+        chain = Chain.model_construct(next=chain)
+    with pytest.raises(TypeError, match=r"next\.size"):
+        pack(chain, kind)
 
 
 def test_a_secret_goes_once_it_is_registered():

@@ -140,7 +140,7 @@ def test_a_kindred_value_may_stand_in(kind, value, arrives):
         (k.Doubled, k.Doubled(1), "item.size would arrive with another value"),
         (k.OwnConstructor, k.OwnConstructor(1), "item.size would arrive with another value"),
         (k.Lowered, k.Lowered("a", "hunter2"), "item.tags must be a list"),
-        (k.Salted, k.Salted("hunter2"), "item.salt is an InitVar"),
+        (k.Salted, k.Salted("hunter2"), "item.salt is needed by the constructor"),
         (k.Checked, k.changed(k.Checked(1), size=0), "item.size is not valid"),
         (k.Derived, k.changed(k.Derived("a"), pattern=re.compile("b")), "item.pattern is of type"),
         (k.Derived, k.changed(k.Derived("a"), result="hunter2"), "item.result must be int"),

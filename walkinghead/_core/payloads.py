@@ -111,26 +111,24 @@ class Payloads:
 
     def pack(self, payload: object) -> bytes:
         """Raises `TypeError`, naming the field, for what cannot be carried, and `LimitError`."""
-        kind, packed = type(payload), None
-        if self._type is None and kind in _PLAIN:
+        if self._type is not None or type(payload) not in _PLAIN:
+            payload, packed = self._convert(payload)
+        else:
             try:
                 packed = self.pack_flat(payload)
-            except (TypeError, OverflowError):
-                pass
-            except ValueError:
-                raise self._too_deep() from None
-        is_flat = kind in FLAT
-        # A signature that msgpack alone wrote may come from an `ExtType` that imitates ours.
-        if packed is None or (
-            not is_flat
-            and (REGISTRY.overrides_msgpack or (RARE_BYTE in packed and SIGNATURE in packed))
-        ):
-            payload, packed = self._convert(payload)
+            except (TypeError, OverflowError, ValueError):
+                payload, packed = self._convert(payload)
+            else:
+                if type(payload) in FLAT and len(packed) <= self._most_bytes:
+                    return packed
+                # A signature that msgpack alone wrote may be an `ExtType` that imitates ours.
+                if REGISTRY.overrides_msgpack or (RARE_BYTE in packed and SIGNATURE in packed):
+                    payload, packed = self._convert(payload)
         if (size := len(packed)) > self._most_bytes:
             raise self._too_large()
         if (
-            not is_flat
-            and size > (nesting := self._limits.nesting)
+            size > (nesting := self._limits.nesting)
+            and type(payload) not in FLAT
             # Counting what may be containers is far quicker than a walk, and usually settles it.
             and size - len(packed.translate(None, _CONTAINER_TAGS)) > nesting
             and _is_deeper(payload, nesting)

@@ -1,6 +1,5 @@
 """Reads type annotations: strings, aliases, wrappers and type variables."""
 
-import dataclasses
 import types
 import typing
 from collections.abc import Iterator
@@ -98,15 +97,6 @@ def field_types(hint: Any) -> dict[str, Any]:
                     types_.get(name, resolved[name]), arguments | {Self: hint}
                 )
     return resolved | types_
-
-
-def init_variables(kind: type) -> list[str]:
-    """Return the names of a dataclass's `InitVar`s that have no default."""
-    return [
-        name
-        for name, hint in _evaluate(kind).items()
-        if type(hint) is dataclasses.InitVar and not hasattr(kind, name)
-    ]
 
 
 def _evaluate(kind: type) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..jsontext import to_json
 from .codec import TAG, Codec, Fit, Match
@@ -10,6 +10,9 @@ from .fields import UNSET, Field
 from .jsonform import with_text
 from .misfit import AmbiguityError, MisfitError
 from .records import FieldsCodec
+
+if TYPE_CHECKING:
+    from .codecs import Codecs
 
 
 class ModelCodec(FieldsCodec):
@@ -23,9 +26,9 @@ class ModelCodec(FieldsCodec):
     never sent. If the receiver would lack it, the sender is refused.
     """
 
-    @property
-    def has_fields(self) -> bool:  # type: ignore[override]
-        return not self.cls.__pydantic_root_model__
+    def __init__(self, hint: Any, codecs: "Codecs") -> None:
+        super().__init__(hint, codecs)
+        self.has_fields = not self.cls.__pydantic_root_model__
 
     def write(self, value: Any) -> Any:
         if type(value) is not self.cls:
@@ -82,6 +85,8 @@ class ModelCodec(FieldsCodec):
             if item is UNSET or _is_excluded(infos[field.name], item):
                 is_whole = False
                 continue
+            if item is None is infos[field.name].default and type(None) not in codec.unchanged:
+                continue  # Pydantic lets `None` be the default of any type, but would not read it.
             try:
                 data[key] = write(codec, item)
             except MisfitError as error:
@@ -101,7 +106,10 @@ class ModelCodec(FieldsCodec):
         try:
             return codec.write(item)
         except MisfitError:  # The annotation may be pydantic's own, such as `AwareDatetime`.
-            return self._codecs.untyped.write(item, in_record=True)
+            # This refuses a nested model at once. A second try at each level would be exponential.
+            with contextlib.suppress(MisfitError):
+                return self._codecs.untyped.write(item, must_return=True)
+            raise
 
     def _dump(self, model: Any, include: set[str] | None = None) -> Any:
         try:

@@ -4,6 +4,7 @@ import functools
 import inspect
 import types
 import typing
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ import attrs
 from .codec import Codec, Fit, Match, as_received
 from .comparison import is_same
 from .fields import UNSET, Field, is_record, record_fields
-from .hints import field_types, init_variables, qualifiers
+from .hints import field_types, qualifiers
 from .leaves import CattrsCodec, LiteralCodec
 from .misfit import MisfitError, wrong_type
 
@@ -29,8 +30,9 @@ class FieldsCodec(Codec):
         """By their keys in the data."""
         return self._find_fields()
 
+    @abstractmethod
     def _find_fields(self) -> dict[str, tuple[Field, Codec]]:
-        raise NotImplementedError
+        """Resolve the annotations, which may name classes that were defined later."""
 
     def fit(self, data: dict[Any, Any]) -> Fit | None:
         match, known = Match.ALL_FIELDS, 0
@@ -155,8 +157,8 @@ class RecordCodec(FieldsCodec):
                 raise error from None
 
     def _explain(self, error: Exception, arguments: dict[str, Any]) -> MisfitError:
-        for name in init_variables(self.cls):
-            problem = "is an InitVar with no default, which is not kept and so cannot be sent"
+        for name in self._unknown_parameters():
+            problem = "is needed by the constructor, but is no field, and so cannot be sent"
             return MisfitError(problem).in_field(name)
         misfit = MisfitError.caused_by(error)
         for field in attrs.fields(self.cls) if attrs.has(self.cls) else ():
@@ -169,6 +171,18 @@ class RecordCodec(FieldsCodec):
                     if (type(again), str(again)) == (type(error), str(error)):
                         return misfit.in_field(field.name)
         return misfit
+
+    def _unknown_parameters(self) -> list[str]:
+        """Return what the constructor requires besides fields, such as an `InitVar`."""
+        known = {field.parameter for field, _ in self._fields.values()}
+        _, *parameters = inspect.signature(self.cls.__init__).parameters.values()
+        return [
+            each.name
+            for each in parameters
+            if each.default is each.empty
+            and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+            and each.name not in known
+        ]
 
     def _find_fields(self) -> dict[str, tuple[Field, Codec]]:
         hints, fields = field_types(self.hint), {}
@@ -196,7 +210,7 @@ class RecordCodec(FieldsCodec):
             and not (
                 attrs.has(kind) and any(f.validator or f.converter for f in attrs.fields(kind))
             )
-            and not init_variables(kind)
+            and not self._unknown_parameters()
         )
 
 

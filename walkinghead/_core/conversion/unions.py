@@ -32,7 +32,7 @@ Without it, a recursive union would read the innermost data twice for each level
 
 
 class OptionalCodec(Codec):
-    """For a union of one type and `None`, which needs a tag only if that type can be written so."""
+    """For a union of one type and `None`. Only a value that is written as `None` needs a tag."""
 
     def __init__(self, hint: Any, codecs: "Codecs", member: Codec) -> None:
         super().__init__(hint, codecs)
