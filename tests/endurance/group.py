@@ -50,6 +50,9 @@ async def _read(life, lane, group):
                 life.note(lane, "rejoined", *attrs.astuple(event))
 
 
+RECENT_SENDERS = 8
+
+
 class GroupJudge(Judge):
     def __init__(self, order):
         super().__init__()
@@ -66,19 +69,18 @@ class GroupJudge(Judge):
 
     def on_got(self, who, sender, number):
         self._histories[who].events.append(self._messages[sender, number])
-        self._read_so_far[who][self._histories[sender].member] = number
+        read, member = self._read_so_far[who], self._histories[sender].member
+        read.pop(member, None)
+        read[member] = number
 
     def on_view(self, who, number, members, leader, token):
         view = View(number, tuple(Member(*each) for each in members), Member(*leader), token)
         self._histories[who].events.append(view)
-        # Causes are judged within a view, and these would pile up with each kill.
-        self._read_so_far[who] = {}
+        # Senders that were killed long ago would pile up, and each message copies this.
+        self._read_so_far[who] = dict(list(self._read_so_far[who].items())[-RECENT_SENDERS:])
 
     def on_rejoined(self, who, *fields):
-        history = self._histories[who]
-        history.events.append(event := Rejoined(*fields))
-        if event.missed:
-            history.sent_before_rejoining = history.sent
+        self._histories[who].events.append(Rejoined(*fields))
 
     def expect_complete(self):
         living = [self._histories[who] for who in self.heard]

@@ -30,22 +30,27 @@ def test_a_group_keeps_its_promises_through_a_storm(seed):
     assert simulate_group(seed).counts["View"] > 0
 
 
-def test_a_storm_in_which_two_send_their_messages_again_and_never_read_of_it():
+def test_a_storm_in_which_two_members_are_evicted_together():
     assert simulate_group(1033825).counts["Message"] > 0
 
 
-def test_an_effect_may_come_first_only_if_it_was_sent_again():
-    ann, bob = members = Member("ann", "ann"), Member("bob", "bob")
-    views = [View(number, members, ann, 1) for number in (1, 2)]
-    reader = History("ann", [views[1], Read(("bob", 1), {"ann": 1}), Read(("ann", 1), {})], sent=1)
-    sender = History(bob.id, views[:1], sent=1)
-    checker = GroupChecker(order="causal", is_reliable=True, has_one_lineage=True)
-    for view_id in (0, 1):
-        sender.note_return(view_id)
-        with pytest.raises(Violation, match="causal order"):
-            checker.check([reader, sender])
-    sender.note_return(2)
-    checker.check([reader, sender])
+def state_after_a_loss(*, holder_lives, later_message):
+    """Ann holds the state, and Bob enters view 2 without it."""
+    ann, bob = Member("ann", "ann"), Member("bob", "bob")
+    first, second = View(1, (ann,), ann, 1), View(2, (ann, bob), ann, 1)
+    holder = History("ann", [first, Read(("ann", 1), {}), second], sent=1)
+    joiner = History("bob", [second, *later_message, Read(("bob", 2), {})], sent=2)
+    checker = GroupChecker(order="unordered", is_reliable=True, has_one_lineage=True)
+    checker.expect_state_kept([holder, joiner], [holder, joiner] if holder_lives else [joiner])
+
+
+def test_the_loss_of_a_state_excuses_only_what_came_before_it():
+    later = [Read(("bob", 1), {})]
+    state_after_a_loss(holder_lives=False, later_message=later)
+    with pytest.raises(Violation, match="nothing lost"):
+        state_after_a_loss(holder_lives=False, later_message=[])
+    with pytest.raises(Violation, match="state kept"):
+        state_after_a_loss(holder_lives=True, later_message=later)
 
 
 def check_fifo(*steps, has_one_lineage):

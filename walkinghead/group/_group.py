@@ -96,8 +96,8 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
     @property
     def view(self) -> View:
         """The latest view, which the stream may not have reached yet."""
-        assert self._machine.own.view is not None
-        return self._machine.own.view
+        assert self._machine.own.announcer.view is not None
+        return self._machine.own.announcer.view
 
     @property
     def is_leader(self) -> bool:
@@ -348,7 +348,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             self._check_open()
 
     async def _wait_seated(self) -> None:
-        await self._wait_until(lambda: self._machine.own.view is not None)
+        await self._wait_until(lambda: self._machine.own.announcer.view is not None)
 
 
 def check_config(node: Node, config: GroupConfig) -> GroupConfig:

@@ -60,16 +60,12 @@ class GroupHistory:
                 history.events.append(attrs.evolve(event, members=tuple(members), leader=leader))
             case Frozen():
                 history.frozen_at = min(history.frozen_at, trio.current_time())
-            case Rejoined(missed):
+            case Rejoined():
                 history.events.append(event)
-                if missed:
-                    history.sent_before_rejoining, self._read_so_far[member] = history.sent, {}
 
     def check(self, order: Order | None = None, *, was_reformed: bool = False) -> None:
         """The views, view synchrony, that no message came twice, and the group's order or this."""
         checker = self._checker(order, was_reformed)
-        for member, history in self._histories.items():
-            history.note_return(member._machine.own.returned_in)
         # A group keeps no disk, so once all its members have restarted it is another.
         for group in dict.fromkeys(history.group for history in self._histories.values()):
             checker.check([each for each in self._histories.values() if each.group == group])

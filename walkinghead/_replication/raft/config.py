@@ -16,6 +16,8 @@ class LogConfig:
     voters_keep_log: bool = False
     """Those who voted for a recovery follow it with no snapshot. Their owner must see to it that
     they hear of no other era."""
+    is_diskless: bool = False
+    """No member ever restarts under its old name, which lets a sole voter add two at once."""
 
     message_bytes: int = positive(64 * KIB)
     """The most that one message carries, unless a single entry or part is larger."""

@@ -175,7 +175,14 @@ class Leadership:
             for peer, follower in self._followers.items()
             if peer in responsive and follower.match >= self._catch_up_mark
         }
-        voters = next_voters(storage.voters, self._me, membership, responsive, caught_up)
+        voters = next_voters(
+            storage.voters,
+            self._me,
+            membership,
+            responsive,
+            caught_up,
+            is_diskless=self._config.is_diskless,
+        )
         if self._me not in (voters or storage.voters):
             self._hand_over(caught_up, membership, now)
         elif voters is None:

@@ -43,8 +43,16 @@ def next_voters(
     membership: Membership,
     responsive: Set[str],
     caught_up: Set[str],
+    *,
+    is_diskless: bool = False,
 ) -> tuple[str, ...] | None:
-    """The voters with one added or removed, or `None` if there is nothing that can be done."""
+    """The next configuration, or `None` if there is nothing that can be done.
+
+    It has one voter more or fewer (Ongaro's thesis, section 4.1), with one exception: a diskless
+    sole voter goes straight to three, since the crash of either of two voters would be fatal.
+    That is safe because the old majority is the leader alone, which has the new configuration
+    before anybody else and cannot forget it. So the old majority never decides anything again.
+    """
     staying = [voter for voter in voters if voter not in membership.leaving]
     fallen = [voter for voter in staying if voter in membership.eliminated - responsive]
     standing = [voter for voter in staying if voter not in fallen]
@@ -57,7 +65,10 @@ def next_voters(
 
     unwanted = [voter for voter in voters if voter not in wanted]
     unwanted.sort(key=lambda voter: (voter in responsive, voter == leader))
-    additions = [(*voters, member) for member in wanted if member not in voters]
+    newcomers = [member for member in wanted if member not in voters]
+    if is_diskless and voters == (leader,) and leader in wanted and len(newcomers) >= 2:
+        return (leader, *newcomers[:2])
+    additions = [(*voters, member) for member in newcomers]
     removals = [tuple(voter for voter in voters if voter != member) for member in unwanted]
     # Between two odd sets lies an even one. Replace one voter at a time, adding first.
     steps = (

@@ -29,6 +29,7 @@ from .messages import (
     NewView,
     Numbers,
     Refused,
+    Relay,
     Report,
     Rules,
     Seat,
@@ -117,6 +118,11 @@ class Coordinator:
     def handle_batch(self, batch: Batch) -> None:
         batch.payloads()  # Raises now, so that no member meets a bad one in the log.
         self._proposals.append(batch)
+
+    def handle_relay(self, relay: Relay) -> None:
+        for cause in relay.causes:
+            cause.payloads()  # As for a batch.
+        self._proposals.append(relay)
 
     def handle_report(self, seat: str, report: Report, now: float) -> None:
         earlier = self._reports.get(seat)
@@ -313,9 +319,16 @@ class Coordinator:
                 if join.wants_state:
                     donor = holders.choose_donor(self._me, join.last_donor, self._donations)
                     can_choose = bool(donor)  # With none it brings the state, for those after it.
-                entrants.append(attrs.evolve(join.entrant, donor=donor))
+                confirmed = self._confirmed_of(join.entrant)
+                entrants.append(attrs.evolve(join.entrant, confirmed=confirmed, donor=donor))
                 seats.append(seat)
         return entrants[::-1]
+
+    def _confirmed_of(self, entrant: Entrant) -> int:
+        """Counts its relayed messages too, for joiners of a release that ignores `Relay`."""
+        state = self._state
+        relayed = state.departed.get(entrant.seat.member, 0) if state.rules.is_causal else 0
+        return max(entrant.confirmed, relayed)
 
     def _objection(self, joiner: _Joiner, holder: Seat | None, size: int) -> str:
         state, join = self._state, joiner.join
@@ -348,6 +361,8 @@ class Coordinator:
             tuple(
                 s.member for s, r in zip(state.seats.values(), reports, strict=True) if r.blocked
             ),
+            donors_keep_up=all(report.keeps_up_as_donor for report in reports),
+            can_relay=all(report.can_relay for report in reports),
         )
         for name in state.seats:
             self._out.send(name, stable)

@@ -1,6 +1,7 @@
 """The stream that the application reads. Senders get their credit back as it does."""
 
 from collections import deque
+from contextlib import suppress
 from itertools import count, repeat
 from typing import Any, cast
 
@@ -40,6 +41,14 @@ class TakeState:
     """What the state that it replaces had seen."""
 
 
+_BARRIER = object()
+"""Nothing that follows can be read until it is removed."""
+
+
+def _blocks(item: object) -> bool:
+    return item is _BARRIER or (type(item) is TakeState and item.data is None)
+
+
 class Inbox:
     def __init__(self, limits: Limits, payloads: Payloads, *, receive: bool) -> None:
         self._limits = limits
@@ -72,9 +81,10 @@ class Inbox:
         return self._taken
 
     def is_ready(self) -> bool:
-        if not self._items:
-            return False
-        return not (isinstance(head := self._items[0], TakeState) and head.data is None)
+        return bool(self._items) and not _blocks(self._items[0])
+
+    def is_at_barrier(self) -> bool:
+        return bool(self._items) and self._items[0] is _BARRIER
 
     def is_full(self, buffers: int = 1) -> bool:
         self._count_popped()
@@ -110,10 +120,17 @@ class Inbox:
         place.seen_before, self._seen = self._seen, Seen()
         self.add(place)
 
-    def add_ahead_of_state(self, event: object) -> None:
-        """Only if one is awaited, which holds back all that follows it."""
+    def add_barrier(self) -> None:
+        self._items.append(_BARRIER)
+
+    def remove_barrier(self) -> None:
+        with suppress(ValueError):  # It may have been dropped with the events around it.
+            self._items.remove(_BARRIER)
+
+    def add_ahead_of_blockage(self, event: object) -> None:
+        """Add an event before the barrier or the awaited state, if the stream has either."""
         for place, item in enumerate(self._items):
-            if isinstance(item, TakeState) and item.data is None:
+            if _blocks(item):
                 self._items.insert(place, event)
                 self._unread_events += 1
                 return
@@ -212,5 +229,5 @@ class Inbox:
             self._unread -= len(item.payloads) - item.taken
             self._unread_bytes -= sum(map(len, item.payloads[item.taken :]))
             self.pass_over(item.sender.id, item.first + len(item.payloads) - 1)
-        else:
+        elif item is not _BARRIER:
             self._unread_events -= 1

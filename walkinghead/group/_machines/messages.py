@@ -32,6 +32,10 @@ class Rules:
     def is_total(self) -> bool:
         return self.order.endswith("total")
 
+    @property
+    def is_causal(self) -> bool:
+        return self.order.startswith("causal")
+
     def is_complete(self) -> bool:
         choices = zip(attrs.astuple(self), (Order, Multicast, OnSplit), strict=True)
         return all(choice in get_args(kind) for choice, kind in choices)
@@ -68,6 +72,15 @@ class Entrant:
 # The log's commands.
 
 
+def _unpack_payloads(body: bytes, first: int, count: int) -> list[bytes]:
+    payloads = unpack(body)
+    if type(payloads) is not list or not {bytes}.issuperset(map(type, payloads)):
+        raise ProtocolError("a batch holds something other than payloads")
+    if len(payloads) != count or first < 1:
+        raise ProtocolError("a batch is misnumbered")
+    return payloads
+
+
 @attrs.frozen
 class Batch:
     """Consecutive messages. In a total order it is sent to the leader, which puts it in the log."""
@@ -79,12 +92,38 @@ class Batch:
     body: bytes
 
     def payloads(self) -> list[bytes]:
-        payloads = unpack(self.body)
-        if type(payloads) is not list or set(map(type, payloads)) != {bytes}:
+        if not self.count:
             raise ProtocolError("a batch holds something other than payloads")
-        if len(payloads) != self.count or self.first < 1:
-            raise ProtocolError("a batch is misnumbered")
-        return payloads
+        return _unpack_payloads(self.body, self.first, self.count)
+
+
+@attrs.frozen
+class Cause:
+    """A batch whose sender has left the view. The sender's messages before it are passed over.
+
+    With a `count` of 0 that is all that it does.
+    """
+
+    member: str
+    nick: str
+    first: int
+    count: int
+    body: bytes
+
+    @property
+    def last(self) -> int:
+        return self.first + self.count - 1
+
+    def payloads(self) -> list[bytes]:
+        return _unpack_payloads(self.body, self.first, self.count)
+
+
+@attrs.frozen
+class Relay:
+    """Causes that a returning member brings. It is sent to the leader, which puts it in the log."""
+
+    view: int
+    causes: tuple[Cause, ...]
 
 
 @attrs.frozen
@@ -123,9 +162,16 @@ class Forget:
     member: str
 
 
-Command: TypeAlias = Batch | Flush | NewView | Freeze | Forget
+Command: TypeAlias = Batch | Relay | Flush | NewView | Freeze | Forget
 COMMANDS = Vocabulary(
-    {"batch": Batch, "flush": Flush, "view": NewView, "freeze": Freeze, "forget": Forget}
+    {
+        "batch": Batch,
+        "relay": Relay,
+        "flush": Flush,
+        "view": NewView,
+        "freeze": Freeze,
+        "forget": Forget,
+    }
 )
 
 
@@ -167,6 +213,10 @@ class Report:
     wishes: tuple[str, ...]
     has_state: bool = False
     """As in a `Join`."""
+    keeps_up_as_donor: bool = False
+    """Its application has read up to every place at which a joiner wants its state."""
+    can_relay: bool = False
+    """It understands `Relay`, which the first release does not."""
 
 
 @attrs.frozen
@@ -178,6 +228,8 @@ class Stable:
     delivered: Numbers
     consumed: Numbers
     blocked: tuple[str, ...]
+    donors_keep_up: bool = False
+    can_relay: bool = False
 
 
 @attrs.frozen
@@ -257,7 +309,7 @@ _LANES: tuple[tuple[type, ...], ...] = (
         *(raft.VoteRequest, raft.VoteReply, raft.Append, raft.AppendAccepted, raft.AppendRefused),
         *(raft.SnapshotRequest, raft.SnapshotChunk, raft.TakeOver, Quit),
     ),
-    (Batch, broadcast.Run, broadcast.Holdings, broadcast.Want, broadcast.Taken),
+    (Batch, Relay, broadcast.Run, broadcast.Holdings, broadcast.Want, broadcast.Taken),
     (StateRequest, StateChunk, StateGone),
 )
 LANE_OF = {kind: lane for lane, kinds in enumerate(_LANES) for kind in kinds}

@@ -84,8 +84,12 @@ class Participant:
 
     @property
     def is_leader(self) -> bool:
-        tenure = self.tenure
-        return bool(tenure and tenure.state.leader == tenure.log.leader == tenure.me.name)
+        """Whether we lead, and the view that the application sees has this leadership's token."""
+        tenure, latest, announced = self.tenure, self.own.view, self.own.announcer.view
+        if not (tenure and latest and announced):
+            return False
+        leads = tenure.state.leader == tenure.log.leader == tenure.me.name
+        return leads and announced.fencing_token == latest.fencing_token
 
     @property
     def stream(self) -> Stream | None:
@@ -244,7 +248,7 @@ class Participant:
         )
 
     def _learn_group(self, state: GroupState) -> None:
-        self.rules, self._give_up_at = state.rules, math.inf
+        self.rules = state.rules
         self._last_seats = [seat.address for seat in state.seats.values()]
 
     def _publish(self, tenure: Tenure, now: float) -> None:
@@ -365,7 +369,8 @@ class Participant:
             self._go_on_searching(self._search, now)
         elif not is_seated:
             self._go_on_joining(now)
-        if now >= self._give_up_at:
+        is_in = self.own.announcer.view or (is_seated and not self.own.is_stalled)
+        if now >= self._give_up_at and not is_in:
             self._end(UnreachableError(self._why_not_joined()), now)
         if not self.has_ended:
             self._keep_links(now)

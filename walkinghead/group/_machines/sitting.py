@@ -10,6 +10,8 @@ from ..._core.events import Notice
 from ..._core.identity import id_of
 from ..._core.outbox import Outbox
 from ..._replication.broadcast.messages import BroadcastMessage
+from .announcer import Announcer, needs_more_voters
+from .causes import CausalHistory, CausalReplay
 from .config import GroupConfig
 from .events import Frozen, Member, Rejoined, Stalled, View
 from .handover import Donor, Download
@@ -21,6 +23,7 @@ from .messages import (
     Flush,
     Freeze,
     NewView,
+    Relay,
     Report,
     Seat,
     Stable,
@@ -46,13 +49,14 @@ class Belongings:
 
     inbox: Inbox
     outgoing: Outgoing
+    announcer: Announcer = attrs.Factory(lambda own: Announcer(own.inbox), takes_self=True)
+    history: CausalHistory = attrs.Factory(CausalHistory)
     wishes: set[str] = attrs.Factory(set)
     view: View | None = None
+    """The last that it was in, announced or not."""
     era: int = 0
     owed: Rejoined | None = None
     """What to say at the next admission, if the application has had any event."""
-    returned_in: int = 0
-    """The view that last admitted it again."""
     has_begun: bool = False
     """Its stream has got as far as a view."""
     evicted: dict[Address, None] = attrs.Factory(dict)
@@ -77,8 +81,9 @@ class Belongings:
             self.is_stalled = is_stalled
             self.inbox.add(Stalled() if is_stalled else Rejoined(missed=False))
             if is_stalled:
-                # The state may never come, unless the application re-forms the group.
-                self.inbox.add_ahead_of_state(Stalled())
+                if self.announcer.view:
+                    # The stream may stay blocked until the application re-forms the group.
+                    self.inbox.add_ahead_of_blockage(Stalled())
                 self.owed = self.owed or Rejoined()
 
     def begin_stream(self) -> None:
@@ -94,6 +99,7 @@ class Sitting:
         self.state = GroupState()
         self.out = Outbox[str]()
         self.stream: Direct | Sequenced | None = None
+        self._replay: CausalReplay | None = None
         self.donor = Donor(self.out)
         self.download: Download | None = None
         self._last_request: tuple[str, StateRequest] | None = None
@@ -126,8 +132,14 @@ class Sitting:
 
     def send(self, leader: str, now: float) -> bool:
         """Returns whether there was anything to send."""
-        sent = False
-        while self.stream and self._is_in_view and not self.state.is_flushing:
+        if not (self.stream and self._is_in_view) or self.state.is_flushing:
+            return False
+        sent, limit = False, math.inf
+        if (replay := self._replay) and not replay.is_done:
+            limit = replay.sendable(self.stream.clock)
+            if causes := replay.take_relay():
+                self.out.send(leader, Relay(self.state.view, causes))
+        while self._outgoing.handed_over < limit:
             if (batch := self._outgoing.take_batch(only_full=self._is_busy())) is None:
                 break
             self.stream.send(batch, leader, now)
@@ -141,17 +153,28 @@ class Sitting:
         # One goes with each report all the same, so that a paused member delays nobody else's.
         return self._has_sent and self._outgoing.batches_unconfirmed >= BATCHES_UNCONFIRMED
 
-    def handle_leader(self, leader: str | None) -> None:
+    def handle_leader(self, leader: str | None, now: float) -> None:
         self._is_blocking = False
-        if leader and self.stream:
+        if leader and self.stream and self.own.is_stalled:
+            self._hold_until_fault_tolerant(now)  # We may have lost our vote while we were away.
             self.own.set_stalled(False)
-        if leader and isinstance(self.stream, Sequenced):
+        if leader:
+            self._resend(leader)
+
+    def _resend(self, leader: str) -> None:
+        if isinstance(self.stream, Sequenced):
             self.stream.resend(leader)
+        if self._replay:
+            self._replay.resend()
+
+    def _hold_until_fault_tolerant(self, now: float) -> None:
+        if needs_more_voters(self.state, ()):
+            self.own.announcer.hold(now)
 
     def handle_peer(self, node: str, leader: str | None) -> None:
         """Say again what may have been lost on the way to that node."""
-        if leader and id_of(leader) == node and isinstance(self.stream, Sequenced):
-            self.stream.resend(leader)
+        if leader and id_of(leader) == node:
+            self._resend(leader)
         asked = (
             (self.download.donor, self.download.request) if self.download else self._last_request
         )
@@ -173,7 +196,7 @@ class Sitting:
         return Report(
             self.state.view,
             applied,
-            dict(stream.order.clock),
+            dict(stream.clock),
             dict(self._inbox.consumed),
             stream.received() if self.state.is_flushing and isinstance(stream, Direct) else None,
             not self._outgoing.window.has_room(),
@@ -181,14 +204,20 @@ class Sitting:
             self.download is not None,
             tuple(sorted(self.own.wishes | ({"leave"} if is_leaving else set()))),
             self.has_state and not self.is_slow,
+            keeps_up_as_donor=not self.donor.is_awaited() or self._inbox.is_at_barrier(),
+            can_relay=True,
         )
 
-    def handle_stable(self, stable: Stable) -> bool:
+    def handle_stable(self, stable: Stable, now: float) -> bool:
         """Returns whether it is about a view that we have been in."""
         if not (self.stream and self._first_view <= stable.view <= self.state.view):
             return False
         self._outgoing.confirm(stable.delivered.get(self._me.member, 0))
         self._outgoing.window.grant(stable.consumed.get(self._me.member, 0))
+        if stable.view == self.state.view and not stable.donors_keep_up:
+            self.own.announcer.handle_idle_donor(now)
+        if self._replay:
+            self._replay.handle_stable(stable.view, stable.delivered, can_relay=stable.can_relay)
         if isinstance(self.stream, Direct):
             self.stream.release(stable.delivered)
         consumed, delivered = self._inbox.consumed, self.stream.order.clock
@@ -228,13 +257,18 @@ class Sitting:
         # Each sender that comes and goes has a window of its own, and so is never blocked.
         hoards = self._inbox.is_full(len(self.state.seats) + 1) or self._inbox.has_too_many_events()
         holds_up = blocks_senders or hoards or self.donor.is_awaited()
-        if not holds_up or self._progress[0] != self._inbox.taken:
+        if not holds_up or self._inbox.is_at_barrier() or self._progress[0] != self._inbox.taken:
             self._progress = (self._inbox.taken, now)
         self.is_slow |= now >= self._progress[1] + self.config.settings.slow_timeout
 
     def handle_applied(self, command: Command) -> None:
         if isinstance(command, Batch) and isinstance(self.stream, Sequenced):
             self.stream.handle_committed(command)
+        elif isinstance(command, Relay):
+            for cause in filter(self.state.lacks, command.causes):
+                self.state.add_cause(cause)
+                if self.stream:
+                    self.stream.deliver_cause(cause)
         elif isinstance(command, Flush) and self.stream:
             self.stream.let_all_in()  # Before we report what we have delivered.
         elif isinstance(command, Freeze) and self.stream:
@@ -248,6 +282,9 @@ class Sitting:
             self.stream.close_view(view.cut)
         for seat in map(state.seats.__getitem__, view.evicted):
             self.own.evicted[seat.address] = None
+        if len(view.staying) < len(state.seats):
+            # The votes that the stream waited for may now depend on a snapshot further along it.
+            self.own.announcer.release_stream()
         state.apply(view)
         if view.disband or name not in state.seats:
             return
@@ -266,10 +303,13 @@ class Sitting:
             self._inbox.add(GiveState(view.id))
         self.donor.enter_view(view.id, set(state.seats))
         self.own.view, self.own.is_frozen = self._public_view(), state.is_frozen
-        self._inbox.add(self.own.view)
+        self._hold_until_fault_tolerant(now)
+        self.own.announcer.add_view(self.own.view)
         if own_entry and state.is_frozen:
             self._inbox.add(Frozen())
         self.stream.open_view(now)
+        if self._replay:
+            self._replay.resend()
         self._review_download()
 
     def _take_seat(self, entrant: Entrant, era: int, now: float) -> None:
@@ -280,14 +320,15 @@ class Sitting:
         if entrant.donor and not self.config.transfers_state:
             raise ProtocolError("we are offered a state that we did not ask for")
         kind = Sequenced if state.rules.is_total else Direct
-        self.stream = kind(self._me, state, self._inbox, self.out)
+        self.stream = kind(self._me, state, self._inbox, own.history, self.out)
+        if state.rules.is_causal:
+            self._replay = CausalReplay(self._me.member, own.history, state)
         self._first_view, self._progress = state.view, (self._inbox.taken, now)
         self._outgoing.go_on_after(number)
         skipped = state.skipped.get(self._me.member, 0)
-        unknown = max(0, skipped - max(entrant.confirmed, own.skipped))
+        unknown = max(0, skipped - max(self._outgoing.confirmed, own.skipped))
         own.skipped = max(own.skipped, skipped)
         self._outgoing.unknown += unknown
-        own.returned_in = state.view if own.view else 0
         never_had_it = own.view and not own.has_begun
         if entrant.donor:
             own.last_donor = entrant.donor
@@ -303,6 +344,7 @@ class Sitting:
         if is_overwritten:
             self.out.emit(_STATE_LOST)
         own.is_stalled = False
+        self._hold_until_fault_tolerant(now)
         if own.owed:
             diverged = own.owed.diverged or era != own.era or is_overwritten
             own.owed = Rejoined(diverged=diverged, unknown=own.owed.unknown + unknown)
@@ -325,6 +367,7 @@ class Sitting:
         self.own.begin_stream()
 
     def vacate(self) -> None:
+        self.own.announcer.release_stream()
         self._inbox.withdraw_requests()
         if self.download:
             self._inbox.abandon(self.download.place, and_the_rest=True)

@@ -3,12 +3,26 @@
 Any command may come twice, or from a leader that was behind, so each is checked as it is applied.
 """
 
+import math
+
 import attrs
 
 from ..._core.convert import unpack_record
 from ..._core.errors import ProtocolError, StorageError
 from ..._replication.raft.storage import era_of
-from .messages import Batch, Command, Flush, Forget, Freeze, NewView, Numbers, Rules, Seat
+from .messages import (
+    Batch,
+    Cause,
+    Command,
+    Flush,
+    Forget,
+    Freeze,
+    NewView,
+    Numbers,
+    Relay,
+    Rules,
+    Seat,
+)
 
 MOST_DEPARTED = 1024
 UNSEEN_LEADERS = 2**16
@@ -27,7 +41,7 @@ class GroupState:
     sequence: int = 0
     departed: Numbers = attrs.Factory(dict)
     skipped: Numbers = attrs.Factory(dict)
-    """For members that returned after being forgotten: the last message that was passed over."""
+    """For each member, the last of its messages that was passed over with an unknown outcome."""
     state_losses: int = 0
     """How often the members have had to go on without the application's state."""
     fencing_token: int = 0
@@ -77,6 +91,8 @@ class GroupState:
         match command:
             case Batch(seat, first):
                 return seat in self.seats and first == self.numbers[self.seats[seat].member] + 1
+            case Relay(view):
+                return view == self.view and self.rules.is_causal
             case Flush(view):
                 return view == self.view and not self.is_flushing
             case NewView(view):
@@ -98,6 +114,15 @@ class GroupState:
                 self.is_frozen = True
             case Forget(member):
                 self.departed.pop(member, None)
+
+    def lacks(self, cause: Cause) -> bool:
+        """Whether its sender has left, is still remembered, and had not got that far."""
+        return min(cause.first, cause.last) > self.departed.get(cause.member, math.inf)
+
+    def add_cause(self, cause: Cause) -> None:
+        if cause.first > self.departed[cause.member] + 1:
+            self.skipped[cause.member] = cause.first - 1
+        self.departed[cause.member] = cause.last
 
     def _install(self, view: NewView) -> None:
         for member, number in view.cut.items():

@@ -30,7 +30,7 @@ def group_statistics(member: Participant) -> GroupStatistics:
         confirmed=own.outgoing.confirmed,
         unread=own.inbox.unread,
         voters=len(member.tenure.log.voters) if member.tenure else 0,
-        clock=stream.order.clock if stream else VectorClock(),
+        clock=stream.clock if stream else VectorClock(),
         held=tuple(
             Stamped(each.sender, each.number, None, each.after, each.sequence, each.count)
             for each in (stream.order.held if stream else ())
@@ -39,7 +39,7 @@ def group_statistics(member: Participant) -> GroupStatistics:
 
 
 def group_status(config: GroupConfig, member: Participant) -> Status:
-    view, statistics = member.own.view, group_statistics(member)
+    view, statistics = member.own.announcer.view, group_statistics(member)
     row = {
         "name": config.name,
         "order": member.rules.order,

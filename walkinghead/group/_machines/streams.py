@@ -29,9 +29,10 @@ from ...ordering import (
     Unordered,
     VectorClock,
 )
+from .causes import CausalHistory
 from .events import Member
 from .inbox import Inbox
-from .messages import Batch, Numbers, Seat
+from .messages import Batch, Cause, Numbers, Seat
 from .outgoing import OwnBatch
 from .state import GroupState
 
@@ -45,6 +46,8 @@ ORDERS: dict[str, type[HoldBack[list[bytes]]]] = {
     "causal-total": CausalTotalOrder,
 }
 SOURCE_PATIENCE = 2.0
+_RELAYED = "relayed"
+"""In a vector clock, the count of the view's relayed batches. No member has this id."""
 # The senders' windows are the bound, and nothing may be let go before all have it.
 _UNBOUNDED = LARGEST_SETTING
 # The members' reports are what a sender waits for, so the log's own acknowledgements can be few.
@@ -52,15 +55,23 @@ _BROADCAST = BroadcastConfig(capacity=_UNBOUNDED, lead=_UNBOUNDED, acknowledgeme
 
 
 class Stream:
-    def __init__(self, me: Seat, state: GroupState, inbox: Inbox, out: Outbox[str]) -> None:
+    def __init__(
+        self, me: Seat, state: GroupState, inbox: Inbox, history: CausalHistory, out: Outbox[str]
+    ) -> None:
         self._me = me
         self._state = state
         self._inbox = inbox
+        self._history = history if state.rules.is_causal else None
         self._out = out
         self._members: dict[str, Member] = {}
         self.order = self._new_order(state.numbers)
         self.gated: list[_Held] = []
         """Others' messages, kept from the hold-back machine so that one can watch that at work."""
+
+    @property
+    def clock(self) -> VectorClock:
+        """For each member, the last of its messages that has been delivered here."""
+        return VectorClock({key: n for key, n in self.order.clock.items() if key != _RELAYED})
 
     def _new_order(self, start: Numbers) -> HoldBack[list[bytes]]:
         kind = ORDERS[self._state.rules.order]
@@ -86,7 +97,10 @@ class Stream:
         self.order = self._new_order(self._state.numbers)
 
     def _stamp(self, own: OwnBatch) -> Batch:
-        after = dict(self.order.clock) if self._state.rules.order.startswith("causal") else {}
+        after = {}
+        if self._history:
+            after = dict(self.order.clock)
+            self._history.add(self._members[self._me.member], own.first, own.count, [])
         return Batch(self._me.name, own.first, own.count, after, own.body)
 
     def _held(self, batch: Batch, sequence: int | None = None) -> _Held:
@@ -102,19 +116,38 @@ class Stream:
 
     def _feed(self, message: _Held) -> None:
         if not all(member in self._members for member in message.after):
-            # Those who have left will deliver nothing more, so nothing waits for them.
-            after = {member: n for member, n in message.after.items() if member in self._members}
+            # What is still to come from those who have left is relayed, and counted apart.
+            after = {
+                key: n
+                for key, n in message.after.items()
+                if key in self._members or key == _RELAYED
+            }
             message = attrs.evolve(message, after=VectorClock(after))
-        for released in self.order.receive(message):
-            sender = self._members[released.sender]
-            self._inbox.add_messages(sender, released.number, released.payload)
+        self._deliver_all(self.order.receive(message))
+
+    def _deliver_all(self, messages: list[_Held]) -> None:
+        for message in messages:
+            self._deliver(self._members[message.sender], message.number, message.payload)
+
+    def _deliver(self, sender: Member, first: int, payloads: list[bytes]) -> None:
+        self._inbox.add_messages(sender, first, payloads)
+        if self._history:
+            self._history.add(sender, first, len(payloads), payloads)
+
+    def deliver_cause(self, cause: Cause) -> None:
+        """Deliver a relayed batch. Every member already has all that came before it."""
+        self.let_all_in()
+        if payloads := cause.payloads():
+            self._deliver(Member(cause.member, cause.nick), cause.first, payloads)
 
 
 class Sequenced(Stream):
     """A batch goes to the leader, and again after each new leader or link, until committed."""
 
-    def __init__(self, me: Seat, state: GroupState, inbox: Inbox, out: Outbox[str]) -> None:
-        super().__init__(me, state, inbox, out)
+    def __init__(
+        self, me: Seat, state: GroupState, inbox: Inbox, history: CausalHistory, out: Outbox[str]
+    ) -> None:
+        super().__init__(me, state, inbox, history, out)
         self._uncommitted: deque[Batch] = deque()
 
     @property
@@ -138,8 +171,10 @@ class Sequenced(Stream):
 
 
 class Direct(Stream):
-    def __init__(self, me: Seat, state: GroupState, inbox: Inbox, out: Outbox[str]) -> None:
-        super().__init__(me, state, inbox, out)
+    def __init__(
+        self, me: Seat, state: GroupState, inbox: Inbox, history: CausalHistory, out: Outbox[str]
+    ) -> None:
+        super().__init__(me, state, inbox, history, out)
         self.log = BroadcastLog(me=me.name, config=_BROADCAST, out=out)
         self._origins: set[str] = set()
         self._heard_at: dict[str, float] = {}
@@ -150,6 +185,12 @@ class Direct(Stream):
         after = self._stamp(own).after
         run = self.log.publish(pack_value((after, own.body)), own.count)
         self._take(self._held(Batch(run.origin, run.first, run.count, after, own.body)), now)
+
+    def deliver_cause(self, cause: Cause) -> None:
+        """Its effects travel outside the log and may arrive first, so the clock counts it."""
+        super().deliver_cause(cause)
+        count = self.order.clock.get(_RELAYED, 0) + 1
+        self._deliver_all(self.order.receive(Stamped(_RELAYED, count, []))[1:])
 
     def received(self) -> Numbers:
         return {s.member: self.log.history.received(s.name) for s in self._state.seats.values()}

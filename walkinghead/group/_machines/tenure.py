@@ -39,6 +39,7 @@ from ..._replication.raft.messages import (
     SnapshotWanted,
 )
 from ..._replication.raft.voters import Membership, is_majority
+from .announcer import needs_more_voters
 from .coordinator import Coordinator
 from .lineage import Lineage
 from .messages import (
@@ -57,6 +58,7 @@ from .messages import (
     NewView,
     Quit,
     Reform,
+    Relay,
     Report,
     Seat,
     Stable,
@@ -103,6 +105,7 @@ class Tenure:
             election_timeout=patience,
             campaign_timeout=0.2,
             voters_keep_log=True,
+            is_diskless=True,
             message_bytes=256 * KIB,
             compact_after=32,
             entries_kept=0,
@@ -180,6 +183,8 @@ class Tenure:
         match message:
             case Batch() if same_era and leading:
                 leading.handle_batch(message)
+            case Relay() if same_era and leading and is_seated:
+                leading.handle_relay(message)
             case Report(view) if not is_seated:
                 if self.sitting.is_seated and not self.log.has_a_say(sender):
                     self._dismiss(sender, view, same_era=same_era)
@@ -189,7 +194,7 @@ class Tenure:
                 self._heard_at[sender] = now
                 if isinstance(message, Report):
                     self.out.send(sender, Here())
-            case Stable() if same_era and self.sitting.handle_stable(message):
+            case Stable() if same_era and self.sitting.handle_stable(message, now):
                 self._keep_after = message.applied
             case Join(applied=applied) if leading:
                 self._keep_after = min(self._keep_after, applied or self._keep_after)
@@ -301,7 +306,16 @@ class Tenure:
                 break
         if self.log.leader and self.sitting.send(self.log.leader, now):
             self.report_soon(now)
+        if (announcer := self.sitting.own.announcer).is_holding and self._are_voters_in_place():
+            announcer.release()
         self.out.sends += self._log_out.take_sends()
+
+    def _are_voters_in_place(self) -> bool:
+        if self.ending or not (self.sitting.is_seated and self.log.is_up_to_date):
+            return False
+        # Either configuration may decide the next election.
+        configurations = self.log.committed_voters, self.log.voters
+        return not any(needs_more_voters(self.state, voters) for voters in configurations)
 
     def _handle_log_event(self, event: object, now: float) -> None:
         match event:
@@ -357,7 +371,7 @@ class Tenure:
                 out=self.out,
                 now=now,
             )
-        self.sitting.handle_leader(leader)
+        self.sitting.handle_leader(leader, now)
 
     def _is_gone(self, seat: Seat) -> bool:
         return seat.name in self._quitters or self._peers.is_gone(id_of(seat.name), seat.address)

@@ -30,17 +30,10 @@ class History:
     member: str
     events: list[Read | View | Rejoined | Restored] = attrs.Factory(list)
     sent: int = 0
-    sent_before_rejoining: int = 0
-    """These may have been sent again, after others that they had followed."""
     group: int = 0
     started_at: float = 0.0
     frozen_at: float = math.inf
     """When it first read `Frozen`."""
-
-    def note_return(self, view_id: int) -> None:
-        """It sent its messages again in that view, even if it never read as far as `Rejoined`."""
-        if view_id and not any(isinstance(e, View) and e.id == view_id for e in self.events):
-            self.sent_before_rejoining = self.sent
 
     def state(self) -> list[Id]:
         state: list[Id] = []
@@ -62,6 +55,11 @@ class _Stay:
     next_view: View | None
     read_before: frozenset[Id]
     """In an earlier seat, so that it is spared them now."""
+
+
+def _replaces_the_past(event: object) -> bool:
+    """Whether the member goes on from another member's state, or in another lineage."""
+    return isinstance(event, Restored) or (isinstance(event, Rejoined) and event.diverged)
 
 
 def _stays(history: History) -> Iterator[_Stay]:
@@ -104,12 +102,12 @@ class GroupChecker:
         for company in by_view.values():
             for one, other in itertools.combinations(company, 2):
                 self._compare(one, other)
-        resent = {history.member: history.sent_before_rejoining for history in histories}
         for history in histories:
             if len(state := history.state()) != len(set(state)):
                 raise Violation("once", f"{history.member} has some message twice")
-            self._check_order(history, resent)
+            self._check_fifo(history)
             self._check_rising(history)
+            self._check_causal(history)
 
     @staticmethod
     def _check_views(views: Iterable[View]) -> None:
@@ -144,10 +142,9 @@ class GroupChecker:
                 ours, theirs = next((a, b) for a, b in zip(first, second, strict=False) if a != b)
                 raise Violation("total order", f"{pair}, read {ours} and {theirs} at one place")
 
-    def _check_order(self, history: History, resent: Mapping[str, int]) -> None:
+    def _check_fifo(self, history: History) -> None:
         last: dict[str, int] = {}
         for stay in _stays(history):
-            followed: dict[str, int] = {}
             for read in stay.reads:
                 sender, number = read.id
                 due = last.get(sender, number - 1) + 1
@@ -158,13 +155,6 @@ class GroupChecker:
                         "FIFO order", f"{stay.member} read {read.id} after {last[sender]}"
                     )
                 last[sender] = number
-                if self.order.startswith("causal") and number <= followed.get(sender, 0):
-                    raise Violation(
-                        "causal order", f"{stay.member} read {read.id} after its effect"
-                    )
-                for cause, cause_number in read.after.items():
-                    if number > resent[sender] and cause_number > resent[cause]:
-                        followed[cause] = max(followed.get(cause, 0), cause_number)
             # Otherwise a sender that takes a new seat may go on from a later number.
             is_unbroken = stay.next_view and self.has_one_lineage and self.is_reliable
             last = {m.id: last[m.id] for m in stay.view.members if is_unbroken and m.id in last}
@@ -172,7 +162,7 @@ class GroupChecker:
     def _check_rising(self, history: History) -> None:
         highest: dict[str, int] = {}
         for event in history.events if self.order != "unordered" else ():
-            if isinstance(event, Restored) or (isinstance(event, Rejoined) and event.diverged):
+            if _replaces_the_past(event):
                 highest = {}
             elif isinstance(event, Read):
                 sender, number = event.id
@@ -181,6 +171,19 @@ class GroupChecker:
                         "FIFO order", f"{history.member} read {event.id} after {before}"
                     )
                 highest[sender] = number
+
+    def _check_causal(self, history: History) -> None:
+        followed: dict[str, int] = {}
+        for event in history.events if self.order.startswith("causal") else ():
+            if _replaces_the_past(event):
+                followed = {}
+            elif isinstance(event, Read):
+                sender, number = event.id
+                if number <= followed.get(sender, 0):
+                    complaint = f"{history.member} read {event.id} after its effect"
+                    raise Violation("causal order", complaint)
+                for cause, cause_number in event.after.items():
+                    followed[cause] = max(followed.get(cause, 0), cause_number)
 
     @staticmethod
     def expect_disbanded(living: Collection[History]) -> None:
@@ -204,9 +207,8 @@ class GroupChecker:
             if not views or {member.id for member in views[-1].members} != ids:
                 raise Violation("progress", f"{history.member} is not in a view of {sorted(ids)}")
             state = set(history.state())
-            whole = share_state and self.has_one_lineage and self.is_reliable
             for sender in living:
-                numbers = range(1 if whole else sender.sent or 1, sender.sent + 1)
+                numbers = range(sender.sent or 1, sender.sent + 1)
                 if missing := [n for n in numbers if (sender.member, n) not in state]:
                     complaint = f"{history.member} lacks {missing[:5]} of {sender.member}"
                     raise Violation("nothing lost", complaint)
@@ -215,3 +217,38 @@ class GroupChecker:
         arrange = tuple if self.order.endswith("total") else frozenset
         if share_state and self.is_reliable and len({arrange(h.state()) for h in living}) > 1:
             raise Violation("same state", "the members' states differ")
+
+    def expect_state_kept(self, everyone: Collection[History], living: Collection[History]) -> None:
+        """For members that transfer state: each of the living has every message of the living.
+
+        If a member had to go on without the state, only the messages before that view are excused,
+        and only if no living member could have given it.
+        """
+        if not (self.has_one_lineage and self.is_reliable):
+            return
+        losses = {view.id for history in everyone for view in _views_without_state(history)}
+        for stay in (stay for history in living for stay in _stays(history)):
+            if stay.next_view and stay.next_view.id in losses:
+                complaint = f"view {stay.next_view.id} lost the state, which {stay.member} had"
+                raise Violation("state kept", complaint)
+        stays = [stay for history in everyone for stay in _stays(history)]
+        last_loss = max(losses, default=0)
+        excused = {read.id for stay in stays if stay.view.id < last_loss for read in stay.reads}
+        due = {(each.member, n) for each in living for n in range(1, each.sent + 1)} - excused
+        for history in living:
+            if missing := sorted(due - set(history.state())):
+                raise Violation("nothing lost", f"{history.member} lacks {missing[:5]}")
+
+
+def _views_without_state(history: History) -> Iterator[View]:
+    """The views that admitted a member to an existing group, with no state restored before."""
+    is_entering, is_restored = True, False
+    for event in history.events:
+        if isinstance(event, Restored):
+            is_restored = True
+        elif isinstance(event, Rejoined):
+            is_entering |= event.missed
+        elif isinstance(event, View):
+            if is_entering and not is_restored and event.id > 1:
+                yield event
+            is_entering = is_restored = False

@@ -14,7 +14,7 @@ from ..._node.machines.frames import FrameCodec
 from ..._node.machines.node import NodeMachine
 from ..._node.machines.peers import NodeConfig
 from ...group._machines.config import GroupConfig
-from ...group._machines.events import Frozen, Message, Rejoined, View
+from ...group._machines.events import Frozen, Member, Message, Rejoined, View
 from ...group._machines.inbox import GiveState, TakeState
 from ...group._machines.participant import Participant
 from .._checkers.group import History, Read, Restored
@@ -49,6 +49,7 @@ class SimulatedMember(LinkProcess):
         self.seats: set[str] = set()
         self.is_reading = True
         self._read_so_far: dict[str, int] = {}
+        self._members: tuple[Member, ...] = ()
 
     @property
     def view(self) -> View | None:
@@ -92,6 +93,7 @@ class SimulatedMember(LinkProcess):
             case Message(sender, [after, _]):
                 self.history.events.append(Read((sender.id, item.sequence), after))
                 self._read_so_far[sender.id] = item.sequence
+                self.world.counts["relayed"] += sender not in self._members
                 self.world.mark(self.lane, "delivery", f"{sender.nick} #{item.sequence}")
             case GiveState(view):
                 self.machine.give_state(view, pack_value(self.history.state()), now)
@@ -99,7 +101,7 @@ class SimulatedMember(LinkProcess):
                 self.history.events.append(Restored(tuple(map(tuple, unpack_value(data or b"")))))
             case View():
                 self.history.events.append(item)
-                self.history.group = self.machine.group
+                self.history.group, self._members = self.machine.group, item.members
                 nicks = (each.nick + "*" * (each == item.leader) for each in item.members)
                 self.world.mark(self.lane, "view", f"{item.id}: {' '.join(nicks)}")
             case Frozen():
@@ -109,8 +111,6 @@ class SimulatedMember(LinkProcess):
                 self.world.counts[
                     "diverged" if diverged else "resumed" if not missed else "readmitted"
                 ] += 1
-                if missed:
-                    self.history.sent_before_rejoining, self._read_so_far = self.history.sent, {}
 
 
 class GroupCluster:

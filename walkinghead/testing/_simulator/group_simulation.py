@@ -54,9 +54,8 @@ class GroupSimulation:
             is_reliable=self._multicast == "reliable",
             has_one_lineage=self._on_split == "stop" and not self._has_reformed,
         )
-        for member in self._cluster.members:
-            member.history.note_return(member.machine.own.returned_in)
-        checker.check([member.history for member in self._cluster.members])
+        histories = [member.history for member in self._cluster.members]
+        checker.check(histories)
         living = [member for member in self._cluster.living() if member.view]
         if self._is_disbanded():
             self.world.counts["disbanded"] += 1
@@ -64,13 +63,10 @@ class GroupSimulation:
             return self.world.report()
         if not living:
             raise Violation("progress", "there is no group")
-        # When every holder of the state has gone, the rest are told so and go on without it.
-        has_state = not any(
-            "goes on without" in note for m in self._cluster.members for note in m.notes
-        )
-        checker.expect_whole(
-            [member.history for member in living], share_state=self._shares_state and has_state
-        )
+        survivors = [member.history for member in living]
+        checker.expect_whole(survivors, share_state=self._shares_state)
+        if self._shares_state:
+            checker.expect_state_kept(histories, survivors)
         return self.world.report()
 
     def _start_replicas(self) -> None:

@@ -1,0 +1,72 @@
+"""Decides when the application may learn of a view, or of its own return to the group.
+
+A joiner gets its vote a few round trips after the view that adds it. An operator who sees three
+members and stops one in between would take the majority away. So the event waits, with all that
+follows it in the stream, until the voters can survive the loss of any one member.
+"""
+
+import math
+from collections.abc import Collection
+
+from .events import View
+from .inbox import Inbox
+from .state import GroupState
+
+MIN_FAULT_TOLERANT_VOTERS = 3
+SNAPSHOT_TIMEOUT = 1.0
+
+
+def needs_more_voters(state: GroupState, voters: Collection[str]) -> bool:
+    """Whether the view has enough members to survive the loss of one, and the voters do not."""
+    if state.rules.on_split != "stop" or len(state.seats) < MIN_FAULT_TOLERANT_VOTERS:
+        return False
+    return len(voters) < MIN_FAULT_TOLERANT_VOTERS or not state.seats.keys() >= set(voters)
+
+
+class Announcer:
+    """Holds back the stream, and the `view` property, while the group cannot yet lose a member.
+
+    Invariant: the inbox has a barrier only while `is_holding`.
+    """
+
+    def __init__(self, inbox: Inbox) -> None:
+        self._inbox = inbox
+        self._held_since = math.inf
+        self._latest: View | None = None
+        self.view: View | None = None
+        """The latest view that the application may know of."""
+
+    @property
+    def is_holding(self) -> bool:
+        return self._held_since != math.inf
+
+    def hold(self, now: float) -> None:
+        """Keep from the application whatever is added to the stream from here on."""
+        if not self.is_holding:
+            self._held_since = now
+            self._inbox.add_barrier()
+
+    def add_view(self, view: View) -> None:
+        self._latest = view
+        self._inbox.add(view)
+        if not self.is_holding:
+            self.view = view
+
+    def release(self) -> None:
+        """The voters are in place, so announce everything."""
+        self.release_stream()
+        self.view = self._latest
+
+    def release_stream(self) -> None:
+        """Let the stream go on through views that are already out of date."""
+        self._held_since = math.inf
+        self._inbox.remove_barrier()
+
+    def handle_idle_donor(self, now: float) -> None:
+        """A donor has not read far enough to take its snapshot, so its joiners cannot vote yet.
+
+        An application may open all its members before it reads from any. Entering must not wait
+        for that, so `view` moves on. The stream stays held.
+        """
+        if now >= self._held_since + SNAPSHOT_TIMEOUT:
+            self.view = self._latest
