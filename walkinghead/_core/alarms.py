@@ -32,9 +32,9 @@ class Alarms(Generic[Key]):
         if self._due.pop(key, None) is not None:
             self._tidy()
 
-    def take_due(self, now: float) -> list[Key]:
-        due = []
-        while self._heap and self._heap[0][0] <= now:
+    def take_due(self, now: float, limit: float = math.inf) -> list[Key]:
+        due: list[Key] = []
+        while self._heap and self._heap[0][0] <= now and len(due) < limit:
             at, _, key = heapq.heappop(self._heap)
             if self._due.get(key) == at:
                 del self._due[key]

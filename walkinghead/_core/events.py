@@ -25,6 +25,13 @@ class Stirred:
     subject: object
 
 
+@attrs.define
+class Changed:
+    """This has had an input, so the conditions that tasks wait for on it may now hold."""
+
+    subject: object
+
+
 @attrs.frozen
 class Failure:
     """Why an address was not reached. `complaint` completes "the node at ADDRESS ..."."""

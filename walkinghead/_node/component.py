@@ -10,7 +10,7 @@ import trio
 
 from .._core.address import Address, is_loopback
 from .._core.arguments import expect, expect_positive
-from .._core.events import Stirred
+from .._core.events import Changed, Stirred
 from .._core.limits import Limits
 from .._core.outbox import LinkOutbox
 from .._runtime.driver import PARTING_PATIENCE, Driver
@@ -106,7 +106,9 @@ class Node:
         return self._machine.statistics()
 
     def _handle_event(self, event: object) -> None:
-        if isinstance(event, Stirred):
+        if isinstance(event, Changed):
+            self._sleepers.wake_satisfied(event.subject)
+        elif isinstance(event, Stirred):
             self._sleepers.stir(event.subject)
         else:
             log_notice(logger, event)
@@ -159,6 +161,8 @@ async def open_node(
                 node._driver.listen(listener)
             try:
                 yield node
+                node._directory.flush(trio.current_time())
+                node._driver.settle()
                 with trio.move_on_after(PARTING_PATIENCE):
                     await node._driver.wait_until(node._machine.is_idle)
             finally:

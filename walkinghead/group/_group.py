@@ -49,6 +49,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
     ) -> None:
         self._config = config
         self._driver = node._driver
+        self._sleepers = node._sleepers
         self._pack = payloads.pack
         self._snapshot, self._restore = snapshot, restore
         self._machine = Participant(
@@ -166,7 +167,7 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
             try:
                 return self.receive_nowait()
             except trio.WouldBlock:
-                await self._driver.wait_until(lambda: self._inbox.is_ready() or self._has_ended())
+                await self._wait_for_machine(lambda: self._inbox.is_ready() or self._has_ended())
             except trio.ClosedResourceError:
                 await self._let_leaving_finish()  # noqa: ASYNC120 - a cancellation may win
                 raise
@@ -244,18 +245,16 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
     async def _let_leaving_finish(self) -> None:
         """Another task may be in `aclose`, which the end of the block would cut short."""
         if self._is_closed:
-            await self._driver.wait_until(lambda: self._machine.has_ended)
+            await self._wait_for_machine(lambda: self._machine.has_ended)
 
     async def _leave(self) -> None:
         machine = self._machine
         machine.leave(trio.current_time())
         self._driver.settle()
         with trio.move_on_after(self._config.connect_timeout):
-            await self._driver.wait_until(
-                lambda: machine.has_ended or "leave" in machine.own.wishes
-            )
+            await self._wait_for_machine(lambda: machine.has_ended or "leave" in machine.own.wishes)
         with trio.move_on_after(LEAVE_PATIENCE):
-            await self._driver.wait_until(lambda: machine.has_ended)
+            await self._wait_for_machine(lambda: machine.has_ended)
         self._raise_if_unknown()
         if unconfirmed := self._count_unconfirmed():
             raise OutcomeUnknownError(f"left {self.name} with messages unconfirmed: {unconfirmed}")
@@ -342,8 +341,14 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         if self._has_ended():
             raise trio.ClosedResourceError("this member has left the group")
 
+    async def _wait_for_machine(self, condition: Callable[[], object]) -> None:
+        """A full checkpoint. Only this member's own inputs have `condition` tested again."""
+        if condition():
+            await trio.lowlevel.checkpoint()
+        await self._sleepers.wait_on(self._machine, condition)
+
     async def _wait_until(self, condition: Callable[[], bool]) -> None:
-        await self._driver.wait_until(lambda: condition() or self._machine.has_ended)
+        await self._wait_for_machine(lambda: condition() or self._machine.has_ended)
         if not condition():
             self._check_open()
 

@@ -2,13 +2,15 @@
 
 A node that is in any group issues a *listing* of them, and renews it every few seconds. Listings
 spread from link to link, and lapse unless renewed, so a group whose members are gone drops out.
-A change spreads at once, and mere renewals in batches.
+A change spreads at once, and mere renewals in batches. A listing's cost grows with its groups, so a
+node that is in many gathers their changes for a moment.
 
 Nodes also answer `Ask`. The answer follows all their listings, so the asker knows what they know.
 """
 
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 
 import attrs
 
@@ -24,6 +26,7 @@ LIFE_MS = 7000
 MOST_LISTINGS = 4096
 MOST_BURIED = 256
 HUBS = 2
+LISTING_INTERVAL_PER_GROUP = 0.001
 
 
 @attrs.frozen
@@ -82,6 +85,31 @@ class _Kept:
     lapses: float
 
 
+class _GroupIndex:
+    """The listings' entries by group and by name, so that a lookup does not read every listing."""
+
+    def __init__(self) -> None:
+        self.members: dict[int, dict[str, tuple[Address, Entry]]] = {}
+        self.by_name: dict[str, Counter[int]] = {}
+        """For each name, how many nodes list each group under it."""
+
+    def add(self, node: str, address: Address, entries: Iterable[Entry]) -> None:
+        for entry in entries:
+            self.remove(node, (entry,))
+            self.members.setdefault(entry.id, {})[node] = address, entry
+            self.by_name.setdefault(entry.name, Counter())[entry.id] += 1
+
+    def remove(self, node: str, entries: Iterable[Entry]) -> None:
+        for group in (entry.id for entry in entries):
+            if node in self.members.get(group, ()):
+                name = self.members[group].pop(node)[1].name
+                self.by_name[name] -= Counter([group])
+                if not self.members[group]:
+                    del self.members[group]
+                if not self.by_name[name]:
+                    del self.by_name[name]
+
+
 class Directory:
     def __init__(self, node: NodeMachine) -> None:
         self._node = node
@@ -89,6 +117,10 @@ class Directory:
         self._buried: dict[int, None] = {}
         self._version = 0
         self._kept: dict[str, _Kept] = {}
+        self._index = _GroupIndex()
+        self._unlisted: set[str] = set()
+        """The names of our groups that have changed since our last listing."""
+        self._next_listing_at = -math.inf
         self._unrelayed: dict[str, str] = {}
         """For each node with a fresh listing, the neighbour that it came from."""
         self._renewal_due = self.deadline = math.inf
@@ -101,25 +133,37 @@ class Directory:
 
     def groups(self) -> dict[int, Entry]:
         """Each group, by the member that has the latest view of it."""
-        entries = [entry for kept in self._kept.values() for entry in kept.listing.groups]
+        entries = [entry for each in self._index.members.values() for _, entry in each.values()]
         return {entry.id: entry for entry in sorted(entries, key=lambda entry: entry.view)}
 
+    def groups_named(self, name: str) -> list[int]:
+        return list(self._index.by_name.get(name, ()))
+
     def members_of(self, group: int) -> dict[str, Address]:
-        return {
-            node: kept.address
-            for node, kept in self._kept.items()
-            if any(entry.id == group for entry in kept.listing.groups)
-        }
+        members = self._index.members.get(group, {})
+        return {node: members[node][0] for node in sorted(members)}
 
     def publish(self, group: int, entry: Entry | None, now: float) -> None:
         if entry == self._own.get(group):
             return
         if entry:
+            assert self._node.config.address is not None
             self._own[group] = entry
+            self._index.add(self._node.name, self._node.config.address, (entry,))
         else:
-            del self._own[group]
-        self._renew(now)
-        self._relay(now)
+            self._index.remove(self._node.name, (entry := self._own.pop(group),))
+        self._unlisted.add(entry.name)
+        if now >= self._next_listing_at:
+            self.flush(now)
+        else:
+            self._renewal_due = min(self._renewal_due, self._next_listing_at)
+            self.deadline = min(self.deadline, self._renewal_due)
+
+    def flush(self, now: float) -> None:
+        """Spread the changes that have been gathered."""
+        if self._unlisted:
+            self._renew(now)
+            self._relay(now)
 
     def is_buried(self, group: int) -> bool:
         return group in self._buried
@@ -144,7 +188,11 @@ class Directory:
                     self._relay(now)
             case Buried(groups):
                 self._remember_buried(tuple(g for g in groups if g not in self._buried))
+            case Ask(name) if name in self._unlisted:
+                pass  # The answer must follow that listing, and the peer will ask again.
             case Ask(name, search, wants_pledge):
+                if not name:  # It is listing all the groups.
+                    self.flush(now)
                 pledge = self.on_pledge_wanted.get(name)
                 self.send(peer, Answer(search, bool(wants_pledge and pledge and pledge(peer))))
             case Answer(search) as answer if search in self.on_answer:
@@ -157,14 +205,19 @@ class Directory:
                 self.send(peer, Buried(tuple(self._buried)))
 
     def handle_deadline(self, now: float) -> None:
-        self._kept = {node: kept for node, kept in self._kept.items() if kept.lapses > now}
+        for node in [node for node, kept in self._kept.items() if kept.lapses <= now]:
+            self._index.remove(node, self._kept.pop(node).listing.groups)
         if now >= self._renewal_due:
             self._renew(now)
         self._relay(now)
         self.deadline = now + RELAY_INTERVAL if self._kept else math.inf
+        if self._unlisted:
+            self.deadline = min(self.deadline, self._renewal_due)
 
     def _renew(self, now: float) -> None:
         self._version += 1
+        self._unlisted.clear()
+        self._next_listing_at = now + LISTING_INTERVAL_PER_GROUP * (len(self._own) - 1)
         self._renewal_due = now + RENEWAL if self._own else math.inf
         address, groups = str(self._node.config.address), tuple(self._own.values())
         self._keep(Listing(self._node.name, address, self._version, groups), "", now)
@@ -182,7 +235,11 @@ class Directory:
         self._kept[listing.node] = _Kept(listing, address, lapses)
         self._unrelayed[listing.node] = via
         self.deadline = min(self.deadline, now + RELAY_INTERVAL)
-        return not known or known.listing.groups != listing.groups
+        if known and (known.address, known.listing.groups) == (address, listing.groups):
+            return False
+        self._index.remove(listing.node, known.listing.groups if known else ())
+        self._index.add(listing.node, address, listing.groups)
+        return True
 
     def _relay(self, now: float) -> None:
         unrelayed, self._unrelayed = self._unrelayed, {}

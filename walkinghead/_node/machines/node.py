@@ -7,6 +7,7 @@ reset ends the link.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from random import Random
 from typing import Protocol
@@ -14,6 +15,7 @@ from typing import Protocol
 import attrs
 
 from ..._core.address import Address
+from ..._core.alarms import Alarms
 from ..._core.errors import ProtocolError
 from ..._core.events import Notice
 from ..._core.holdings import Holdings
@@ -26,6 +28,8 @@ from .peers import NodeConfig, Peer, Peers
 from .quiet import ANSWERS_LANE, CALLERS_CHANNEL, Lost, Unserved
 
 _LANES_OF_A_CHANNEL = 4
+MAX_ALARMS_AT_ONCE = 8
+"""The rest wait until input has been read, or a busy node's timers would outrun their answers."""
 
 
 class Component(Protocol):
@@ -62,6 +66,9 @@ class NodeMachine:
         self.peers = Peers(config=config, rng=rng, out=out)
         self.name = self.peers.name
         self._wants: dict[Component, tuple[Address, ...]] = {}
+        self._want_counts = Counter[Address]()
+        self._polled: dict[Component, None] = {}
+        self._alarms = Alarms[Component]()
         self.channels: dict[int, Component] = {}
         self._resets: list[tuple[str, int]] = []
         self._doomed: list[Link] = []
@@ -71,27 +78,44 @@ class NodeMachine:
     def deadline(self) -> float:
         if self._doomed or self._resets or self.peers.changes or self.peers.news:
             return -math.inf
-        deadline = math.inf
-        for component in self._wants:
+        deadline = self._alarms.deadline
+        for component in self._polled:
             if (own := component.deadline) < deadline:
                 deadline = own
         return deadline if deadline == -math.inf else min(deadline, self.peers.deadline)
 
     # For components.
 
-    def attach(self, component: Component) -> None:
+    def attach(self, component: Component, *, sets_alarms: bool = False) -> None:
+        """Start giving inputs to a component.
+
+        The node reads each component's `deadline` after every input. A kind that comes in hundreds
+        `sets_alarms` instead, so that an input to one costs nothing for the others.
+        """
         self._wants[component] = ()
+        if not sets_alarms:
+            self._polled[component] = None
+
+    def set_alarm(self, component: Component, at: float) -> None:
+        """Call the component's `handle_deadline` once, no later than `at`."""
+        if component in self._wants:
+            self._alarms.set(component, at)
 
     def detach(self, component: Component, now: float) -> None:
         self.want(component, (), now)
         self._wants.pop(component, None)
+        self._polled.pop(component, None)
+        self._alarms.clear(component)
         self.channels = {key: each for key, each in self.channels.items() if each is not component}
 
     def want(self, component: Component, addresses: Iterable[Address], now: float) -> None:
         """Keep links to these, in place of those that the component named before."""
-        if self._wants.get(component, wanted := tuple(addresses)) != wanted:
+        wanted = tuple(addresses)
+        if (earlier := self._wants.get(component, wanted)) != wanted:
             self._wants[component] = wanted
-            self.peers.want((at for each in self._wants.values() for at in each), now)
+            self._want_counts.update(wanted)
+            self._want_counts -= Counter(earlier)
+            self.peers.want(self._want_counts, now)
 
     def send(self, name: str, channel: int, lane: int, data: bytes) -> None:
         """With no link, the message is dropped."""
@@ -188,8 +212,11 @@ class NodeMachine:
         if now >= self.peers.deadline:
             self.peers.handle_deadline(now)
         self._spread_news(now)
-        for component in list(self._wants):
+        for component in list(self._polled):
             if now >= component.deadline:
+                component.handle_deadline(now)
+        if now >= self._alarms.deadline:
+            for component in self._alarms.take_due(now, MAX_ALARMS_AT_ONCE):
                 component.handle_deadline(now)
         self._spread_news(now)
 

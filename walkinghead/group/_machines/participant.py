@@ -12,7 +12,7 @@ import attrs
 from ..._core.address import Address
 from ..._core.alarms import next_tick
 from ..._core.errors import ProtocolError, RefusedError, UnreachableError, WalkingheadError
-from ..._core.events import Notice
+from ..._core.events import Changed, Notice
 from ..._core.identity import id_of, name_of, random_token
 from ..._core.payloads import Payloads
 from ..._node.machines.directory import Directory, Entry
@@ -62,15 +62,15 @@ class Participant:
         self.tenure: Tenure | None = None
         self._search: Search | None = None
         self._last_seats: list[Address] = []
-        self._alone_since = self._unseated_at = self._chores_due = now
+        self._alone_since = self._unseated_at = self._chores_due = self._last_input_at = now
         self._give_up_at = now + config.connect_timeout
-        self._send_due = self._disband_due = math.inf
+        self._disband_due = math.inf
         self._last_note = ""
         self._reported_namesakes: set[int] = set()
         self._published: tuple[int, bool] | None = None
         self.is_leaving = self.has_ended = False
         self.error: WalkingheadError | None = None
-        node.attach(self)
+        node.attach(self, sets_alarms=True)
         if config.join:
             self._begin_search(now)
         else:
@@ -79,7 +79,7 @@ class Participant:
 
     @property
     def deadline(self) -> float:
-        own = min(self._chores_due, self._send_due, self._disband_due)
+        own = min(self._chores_due, self._disband_due)
         return min(own, self.tenure.deadline) if self.tenure else own
 
     @property
@@ -102,7 +102,8 @@ class Participant:
         if not self.own.outgoing.window.has_room():
             raise RuntimeError("there is no room for another message")
         if is_news := self.own.outgoing.add(payload):
-            self._send_due = -math.inf
+            # That is due at once, yet behind any other group that has waited longer.
+            self._node.set_alarm(self, self._last_input_at)
         return is_news
 
     def acknowledge(self, now: float) -> None:
@@ -110,6 +111,7 @@ class Participant:
         self.own.inbox.has_news = False
         if self.tenure:
             self.tenure.report_soon(now)
+        self._notify(now)
 
     def wants_state(self, view: int) -> bool:
         return bool(self.tenure and self.tenure.sitting.donor.is_wanted(view))
@@ -175,10 +177,9 @@ class Participant:
         self._chores_due = min(self._chores_due, now)
         if self.tenure:
             self.tenure.handle_peer(peer, now)
-            self._advance(now)
+        self._advance(now)
 
     def handle_deadline(self, now: float) -> None:
-        self._send_due = math.inf
         if now >= self._disband_due:
             self._disband(now)
         elif now >= self._chores_due:
@@ -197,6 +198,13 @@ class Participant:
                 self._follow(tenure, now)
                 if self.tenure is tenure:
                     break
+        self._notify(now)
+
+    def _notify(self, now: float) -> None:
+        """Tell the node of our deadline, and wake the tasks that wait on this member."""
+        self._last_input_at = now
+        self._node.set_alarm(self, self.deadline)
+        self._node.out.emit(Changed(self))
 
     def _carry_out(self, tenure: Tenure) -> deque[object]:
         me, era, to_self = tenure.me.name, tenure.log.era, deque[object]()
@@ -351,9 +359,10 @@ class Participant:
             self._vacate(now)
             if self._search:
                 self._search.close()
-            self._chores_due = self._send_due = self._disband_due = math.inf
+            self._chores_due = self._disband_due = math.inf
             self._directory.claims.remove(self._config.name)
             self._node.detach(self, now)
+            self._notify(now)
 
     # From time to time.
 
@@ -366,6 +375,7 @@ class Participant:
         if self._directory.is_buried(self.group):
             self._disband_by(now + PARTING)
         if self._search:
+            self._chores_due = now + self._search.interval
             self._go_on_searching(self._search, now)
         elif not is_seated:
             self._go_on_joining(now)
@@ -442,8 +452,8 @@ class Participant:
         self._node.want(self, dict.fromkeys(wanted), now)
 
     def _report_namesakes(self) -> None:
-        groups = self._directory.groups() if self.own.view else {}
-        others = {id_ for id_, e in groups.items() if e.name == self._config.name} - {self.group}
+        groups = self._directory.groups_named(self._config.name) if self.own.view else []
+        others = set(groups) - {self.group}
         for group in sorted(others - self._reported_namesakes):
             self._note(f"another group has the same name, and stays apart: {self._describe(group)}")
         self._reported_namesakes = others

@@ -15,6 +15,7 @@ from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
 
 ASK_INTERVAL = 0.1
+MAX_ASKS_PER_SECOND = 400
 LOWEST_ID = 256
 """A group's id is also its channel, and the lower ones are kept for the node's own use."""
 
@@ -36,6 +37,11 @@ class Search:
         self._directory.on_answer.pop(self._number, None)
         if self._directory.on_pledge_wanted.get(self._config.name) == self._pledge:
             del self._directory.on_pledge_wanted[self._config.name]
+
+    @property
+    def interval(self) -> float:
+        """The time between questions. It is longer while the node looks for many groups at once."""
+        return max(ASK_INTERVAL / 2, len(self._directory.on_answer) / MAX_ASKS_PER_SECOND)
 
     def _listed(self) -> dict[Address, str | None]:
         return {address: self._node.peers.name_at(address) for address in self._config.join}
@@ -76,10 +82,8 @@ class Search:
         directory, listed = self._directory, set(self._listed().values())
         groups = [
             id_
-            for id_, entry in directory.groups().items()
-            if entry.name == self._config.name
-            and id_ >= LOWEST_ID
-            and id_ not in self._node.channels
+            for id_ in directory.groups_named(self._config.name)
+            if id_ >= LOWEST_ID and id_ not in self._node.channels
         ]
         near = [id_ for id_ in groups if listed & directory.members_of(id_).keys()]
         return (near or groups) if self._answers else []

@@ -249,13 +249,18 @@ class Tenure:
 
     def _tick(self, now: float) -> None:
         is_busy = self.state.is_flushing or not (self.sitting.is_seated and self.log.leader)
-        self._tick_due = now + BUSY_TICK if is_busy else next_tick(now, TICK)
+        self._tick_due = now + self._retry_delay(now) if is_busy else next_tick(now, TICK)
         self._report_due = now
         self._must_review = True
         self._allow_for_long_messages(now)
         self.sitting.tick(now)
         if ours := self._beacon():
             self._lineage.signal(ours, self.group_nodes)
+
+    def _retry_delay(self, now: float) -> float:
+        """It grows while nothing happens, or many groups would swamp a leader that is behind."""
+        waited = now - max(self.progressed_at, self._leaderless_since)
+        return max(BUSY_TICK, min(waited, TICK, self._patience / 4))
 
     def _allow_for_long_messages(self, now: float) -> None:
         """On a slow link one entry can take longer than any timeout."""
