@@ -37,3 +37,11 @@ def test_elimination_alone_never_makes_the_voters_fewer():
 
 def test_leaving_makes_them_fewer():
     assert len(settle(tuple("abcde"), set("abcde"), Membership(leaving=frozenset("e")))) == 3
+
+
+def test_only_a_diskless_sole_voter_adds_two_at_once():
+    members = set("abcde")
+    assert next_voters(("a",), "a", Membership(), members, members) == tuple("ab")
+    for voters, following in (("a", "abc"), ("abc", "abcd")):
+        step = next_voters(tuple(voters), "a", Membership(), members, members, is_diskless=True)
+        assert step == tuple(following)

@@ -28,6 +28,12 @@ def group() -> None:
 @options.address("--join", "seeds", multiple=True, help="A node to join through. May repeat.")
 @click.option("--create", is_flag=True, help="Start the group if the --join nodes do not know it.")
 @click.option(
+    "--bootstrap-expect",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Start the group only once N replicas are behind --join, this one included.",
+)
+@click.option(
     "--order",
     type=click.Choice(get_args(Order)),
     help="The order that messages arrive in.  [default: total]",
@@ -55,6 +61,7 @@ def join(
     advertise: Address | None,
     seeds: tuple[Address, ...],
     create: bool,
+    bootstrap_expect: int | None,
     order: Order | None,
     multicast: Multicast | None,
     on_split: OnSplit | None,
@@ -81,6 +88,7 @@ def join(
                 join=seeds or None,
                 nick=nick,
                 create=create,
+                bootstrap_expect=bootstrap_expect,
                 order=order,
                 multicast=multicast,
                 on_split=on_split,

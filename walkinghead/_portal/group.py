@@ -21,6 +21,7 @@ class GroupOptions(TypedDict, total=False):
     join: Addresses | None
     nick: str | None
     create: bool
+    bootstrap_expect: int | None
     order: Order | None
     multicast: Multicast | None
     on_split: OnSplit | None
@@ -107,12 +108,13 @@ class GroupFace(Face[group.Group[T]], Sending[T], Receiving[group.Event[T]]):
 
     def _defer_state(self, item: GiveState | TakeState) -> None:
         """The application's state belongs to the reader's thread."""
-        inner = self._inner
+        hooks = self._inner._state_hooks
         if isinstance(item, TakeState):
-            self._inlet.add(Chore(partial(inner._restore_from, item), is_vital=True))
-        elif give := inner._await_state(item.view):
+            hooks.unpack(item)
+            self._inlet.add(Chore(partial(hooks.restore, item), is_vital=True))
+        elif give := hooks.recipient(item.view):
 
-            def post(data: bytes | None) -> None:
+            def post(data: bytes | bytearray | None) -> None:
                 self._portal.post(partial(give, data))
 
-            self._inlet.add(Chore(partial(inner._take_snapshot, post), forgo=partial(give, None)))
+            self._inlet.add(Chore(partial(hooks.pack, item, post), forgo=partial(give, None)))

@@ -9,6 +9,7 @@ reset the connection, and the other end could lose our last line.
 """
 
 import enum
+import math
 import socket
 import ssl
 from collections import deque
@@ -96,6 +97,9 @@ class Connection:
         self._plain: SocketStream | None = None
         self._released = False
         """The machine is done with the link, and hears no more of it."""
+        self._has_input = False
+        self.was_lost = False
+        """The other end had answered, and then it or the network ended the link."""
         self._completed_a_message = False
         self._last_read = 0
 
@@ -142,14 +146,22 @@ class Connection:
 
     def report(self, state: LinkState) -> None:
         if not self._released:
+            if isinstance(state, Closed | Finished):
+                self.was_lost = self._has_input
             if isinstance(state, Closed):
                 self.close(flush=False)
             self._owner.machine.handle_link(self._link, state, trio.current_time())
             self._owner.settle()
 
     async def run(
-        self, sock: socket.socket, tls: ssl.SSLContext | None, dialled_host: str | None
+        self,
+        sock: socket.socket,
+        tls: ssl.SSLContext | None,
+        dialled_host: str | None,
+        answer_by: float = math.inf,
     ) -> None:
+        """Serve the link until it ends. With no input by `answer_by`, the scope is cancelled."""
+        self.scope.deadline = min(self.scope.deadline, answer_by)
         plain = SocketStream(
             sock, self._metered, lambda: self.report(Blocked()), self._owner.system
         )
@@ -169,7 +181,7 @@ class Connection:
             if dialled_host:
                 if isinstance(stream, trio.SSLStream):
                     await stream.do_handshake()
-                self.scope.deadline = self.scope.deadline if self._released else float("inf")
+                self.scope.deadline = self.scope.deadline if self._released else answer_by
                 self.report(Connected())
             if heard:
                 self._decoder.feed(heard)
@@ -261,6 +273,8 @@ class Connection:
                 closed = closed_by(error)
                 self.report(Closed(HUNG_UP) if awaits_answer and not closed.is_tls else closed)
                 return
+            if awaits_answer and data and not self._released:
+                self._has_input, self.scope.deadline = True, math.inf
             more, awaits_answer = bool(data), False
             self._decoder.feed(data)
             del data

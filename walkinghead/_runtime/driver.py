@@ -7,8 +7,8 @@ links and records for the task that stores them, and wakes the pump.
 import logging
 import math
 import socket
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import NoReturn, cast
 
 import trio
@@ -20,17 +20,20 @@ from .._core.machine import Accepted, Closed, Codec, Machine, Rejected
 from .._core.outbox import Link, LinkOutbox
 from .._core.records import Journal
 from .._core.refusal_log import RefusalLog, RefusalNotice, Throttle
+from .._core.seeds import Seeds
 from . import sockets, taps
 from .connection import Connection
 from .datagrams import DatagramSocket
 from .intake import Intake
 from .pump import Pump
+from .resolver import Dial, Resolver
 from .store import MemoryStore, Store
 from .system import this_system
 from .taps import EVERY_MESSAGE, Tap, Tapped, log_message, tap_sends
 from .tls import Prelude, Tls
 
 DIAL_TIMEOUT = 5.0
+MIN_USEFUL_LINK_LIFE = 1.0
 BACKLOG_BYTES = 32 * MIB
 MOST_LINGERING = 1024
 LINGERING_BYTES = 4 * MIB
@@ -61,6 +64,7 @@ class Driver:
         self.machine = machine
         self.out = out
         self.system = this_system()
+        self.resolver = Resolver(self.system, nursery)
         self.intake = Intake(limits)
         self._codec = codec
         self._limits = limits
@@ -91,6 +95,20 @@ class Driver:
             self._nursery.start_soon(self.intake.drop_stalled, self._drop_stalled)
         for listening in listener.sockets:
             self._nursery.start_soon(self._accept_all if self._codec else self._hear_all, listening)
+
+    def watch_seeds(
+        self,
+        listed: Iterable[Address],
+        own: Address | None,
+        handle_seeds: Callable[[Seeds, float], None],
+    ) -> AbstractContextManager[None]:
+        """While the block lasts, tell a machine what the names in its `join` list stand for."""
+
+        def give_input(seeds: Seeds) -> None:
+            handle_seeds(seeds, trio.current_time())
+            self.settle()
+
+        return self.resolver.watch(listed, own, give_input)
 
     @contextmanager
     def partnered(self, other: "Driver") -> Iterator[None]:
@@ -308,23 +326,32 @@ class Driver:
         with connection.scope as scope:
             scope.deadline = trio.current_time() + DIAL_TIMEOUT
             try:
-                sock = await (
-                    self.system.connect(address)
+                dial = await (
+                    self.resolver.dial(address)
                     if self._codec
                     else self.system.connect_datagrams(address, link - 1)
                 )
             except OSError as error:
                 reason = sockets.describe(error)
             else:
-                if isinstance(connection, Connection):
-                    await connection.run(
-                        sock, self._tls.client if self._tls else None, address.host
-                    )
+                if isinstance(dial, Dial):
+                    reason = f"no answer within {min(dial.answer_timeout, DIAL_TIMEOUT):g} s"
+                    await self._run_dialled(cast(Connection, connection), dial, address)
                 else:
-                    await connection.call(sock)
+                    await cast(DatagramSocket, connection).call(dial)
         connection.report(Closed(reason))
         self._forget(link)
         self.settle()
+
+    async def _run_dialled(self, connection: Connection, dial: Dial, address: Address) -> None:
+        started_at = trio.current_time()
+        try:
+            tls = self._tls.client if self._tls else None
+            await connection.run(dial.sock, tls, dial.tls_host, started_at + dial.answer_timeout)
+        finally:
+            # A wrong server is silent, or turns us away at once, or is dropped by the machine.
+            if connection.was_lost and trio.current_time() > started_at + MIN_USEFUL_LINK_LIFE:
+                self.resolver.keep_address(address)
 
     async def store_records(
         self, journal: Journal, store: Store | MemoryStore, handle_stored: Callable[[float], None]

@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 _BACKLOG = 4096
 _GET_INTERFACE_ADDRESS = 0x8915  # SIOCGIFADDR
 _ACCEPT_RETRY_DELAY = 0.1
-_NEXT_ADDRESS_DELAY = 0.25
 _SPARE_DESCRIPTORS = 32
 _NO_SUCH_INTERFACE = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
@@ -63,8 +62,10 @@ def describe(error: BaseException) -> str:
         return "it hung up in the middle of TLS, as one does that has none"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed: {str(error.reason or 'cut short').lower().replace('_', ' ')}"
+    if isinstance(error, socket.gaierror):  # On macOS its numbers clash with those of errno.
+        return str(error.strerror or error).lower()
     if isinstance(error, OSError) and error.errno:
-        return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
+        return os.strerror(error.errno).lower()
     return str(error) or type(error).__name__
 
 
@@ -162,43 +163,22 @@ async def look_up(host: str, port: int, kind: int) -> list[tuple[int, Any]]:
     return list(dict.fromkeys((family, where) for family, *_, where in found))
 
 
-async def connect(address: Address) -> socket.socket:
-    """Connect to whichever of the host's addresses answers first (RFC 8305). Raises `OSError`.
-
-    trio's `open_tcp_stream` would hide its sockets from us while they connect, and so from a fork.
-    """
+async def addresses_of(name: Address) -> list[Address]:
+    """The IP addresses of a host name, in the system's order of preference. Raises `OSError`."""
     try:
-        places = await look_up(address.host, address.port, socket.SOCK_STREAM)
+        found = await look_up(name.host, name.port, socket.SOCK_STREAM)
     except UnicodeError:
         raise OSError("that is no usable host name") from None
-    # The second attempt is in the other family, in case the first family has no route.
-    places[1:1] = [place for place in places if place[0] != places[0][0]][:1]
-    connected: list[socket.socket] = []
-    errors: list[OSError] = []
-
-    async def attempt(family: int, where: Any, failed: trio.Event) -> None:
-        try:
-            connected.append(await _connect_to(family, where))
-            nursery.cancel_scope.cancel()
-        except OSError as error:
-            errors.append(error)
-            failed.set()
-
-    try:
-        async with trio.open_nursery() as nursery:
-            for family, where in dict.fromkeys(places):
-                nursery.start_soon(attempt, family, where, failed := trio.Event())
-                with trio.move_on_after(_NEXT_ADDRESS_DELAY):
-                    await failed.wait()
-        if not connected:
-            raise errors[0]
-        return connected.pop(0)
-    finally:
-        for spare in connected:
-            close_socket(spare)
+    hosts = (f"{at[0]}%{at[3]}" if at[3:] and at[3] else at[0] for _, at in found)
+    return [Address(host, name.port) for host in dict.fromkeys(hosts)]
 
 
-async def _connect_to(family: int, where: Any) -> socket.socket:
+async def connect(address: Address) -> socket.socket:
+    """Connect to an IP address. Raises `OSError`.
+
+    trio's `open_tcp_stream` would hide its socket from us while it connects, and so from a fork.
+    """
+    [(family, where), *_] = await look_up(address.host, address.port, socket.SOCK_STREAM)
     with ExitStack() as on_failure:
         on_failure.callback(close_socket, sock := new_socket(family, socket.SOCK_STREAM))
         with suppress(BlockingIOError):

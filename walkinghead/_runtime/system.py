@@ -36,6 +36,9 @@ class System:
     ) -> Address:
         return await sockets.address_to_advertise(listening, given, peers)
 
+    async def look_up(self, name: Address) -> list[Address]:
+        return await sockets.addresses_of(name)
+
     async def connect(self, address: Address) -> socket.socket:
         return await sockets.connect(address)
 

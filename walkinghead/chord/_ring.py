@@ -328,15 +328,16 @@ async def open_ring(
     ring = Ring[T](node, config, payload_type)
     member = ring._machine.member
     try:
-        async with open_background() as nursery:
-            if on_hop is not None:
-                ring._post.hook = lambda arrival: ring._call_hook(on_hop, arrival)
-                nursery.start_soon(ring._watch_hook)
-            ring._settle()
-            await ring._wait_on(member, lambda: member.is_placed or member.error)
-            if member.error:
-                raise member.error
-            yield ring
-            await ring.aclose()
+        with node._driver.watch_seeds(config.join, own.address, member.handle_seeds):
+            async with open_background() as nursery:
+                if on_hop is not None:
+                    ring._post.hook = lambda arrival: ring._call_hook(on_hop, arrival)
+                    nursery.start_soon(ring._watch_hook)
+                ring._settle()
+                await ring._wait_on(member, lambda: member.is_placed or member.error)
+                if member.error:
+                    raise member.error
+                yield ring
+                await ring.aclose()
     finally:
         ring._close()

@@ -53,8 +53,9 @@ async def list_groups(
             now=now,
         )
         try:
-            node._driver.settle()
-            await node._driver.wait_until(lambda: inquiry.has_ended)
+            with node._driver.watch_seeds(join, node._machine.config.address, inquiry.handle_seeds):
+                node._driver.settle()
+                await node._driver.wait_until(lambda: inquiry.has_ended)
         finally:
             inquiry.close(trio.current_time())
         if inquiry.error:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager
 from functools import partial
 from typing import Any, get_args, overload
 
@@ -16,8 +16,7 @@ from .._core.arguments import (
     expect_plain_function,
     expect_positive,
 )
-from .._core.errors import OutcomeUnknownError, PayloadError, UnreachableError
-from .._core.packing import pack_value, unpack_value
+from .._core.errors import OutcomeUnknownError, UnreachableError
 from .._core.payloads import Payloads, T, TypeForm, expect_several
 from .._node.component import Node
 from .._runtime.notices import owning_up
@@ -26,6 +25,7 @@ from ._machines.events import DisbandedError, Event, Member, View
 from ._machines.inbox import GiveState, TakeState
 from ._machines.participant import Participant
 from ._machines.statistics import GroupStatistics, group_statistics, group_status
+from ._state_hooks import StateHooks
 
 LEAVE_PATIENCE = 3.0
 
@@ -51,7 +51,6 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         self._driver = node._driver
         self._sleepers = node._sleepers
         self._pack = payloads.pack
-        self._snapshot, self._restore = snapshot, restore
         self._machine = Participant(
             config=config,
             node=node._machine,
@@ -65,8 +64,8 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         self._has_room = self._outgoing.window.has_room
         self._pace = self._driver.pump.pace
         self._is_closed = False
-        self._restorations = 0
-        self._see_to_state: Callable[[GiveState | TakeState], None] = self._transfer_state
+        self._state_hooks = StateHooks(config.name, self._machine, self._driver, snapshot, restore)
+        self._see_to_state: Callable[[GiveState | TakeState], None] = self._state_hooks.handle
         self._status_sources = node._status.sources
         self._status_sources[self] = partial(group_status, config, self._machine)
         self._driver.settle()
@@ -276,51 +275,6 @@ class Group(trio.abc.ReceiveChannel[Event[T]]):
         if unknown:
             raise OutcomeUnknownError(f"{self.name} forgot whether it had our messages: {unknown}")
 
-    def _transfer_state(self, item: GiveState | TakeState) -> None:
-        if isinstance(item, TakeState):
-            try:
-                self._restore_from(item)
-            except BaseException:
-                self._inbox.put_back(item)  # What follows makes no sense without it.
-                raise
-        elif give := self._await_state(item.view):
-            self._take_snapshot(give)
-
-    def _restore_from(self, state: TakeState) -> None:
-        assert self._restore is not None
-        try:
-            value = unpack_value(state.data or b"")
-        except ValueError:
-            raise PayloadError("the group's state is not valid msgpack") from None
-        self._restore(value)
-        self._restorations += 1
-
-    def _await_state(self, view: int) -> Callable[[bytes | None], None] | None:
-        """Where to give our state, if it is still wanted."""
-        machine, tenure = self._machine, self._machine.tenure
-        if not (tenure and machine.wants_state(view)):
-            return None
-        sitting = tenure.sitting
-
-        def give(data: bytes | None) -> None:
-            # In another sitting, the same view's id would stand for another place.
-            if machine.tenure and machine.tenure.sitting is sitting and not machine.has_ended:
-                machine.give_state(view, data, trio.current_time())
-                self._driver.settle()
-
-        return give
-
-    def _take_snapshot(self, give: Callable[[bytes | None], None]) -> None:
-        assert self._snapshot is not None
-        data = None
-        try:
-            data = pack_value(self._snapshot())
-        except Exception as error:
-            error.add_note(f"while taking a snapshot for a member that joins {self.name}")
-            raise
-        finally:
-            give(data)
-
     def _send(self, packed: bytes) -> None:
         if self._is_closed or self._machine.has_ended:
             self._check_open()
@@ -368,6 +322,10 @@ def check_config(node: Node, config: GroupConfig) -> GroupConfig:
                 f"{what} must be one of {', '.join(get_args(choices))}, not {given!r:.40}"
             )
     expect("create", config.create, bool)
+    if config.bootstrap_expect is not None:
+        expect_count("bootstrap_expect", config.bootstrap_expect)
+        if not config.join:
+            raise ValueError("bootstrap_expect needs join, through which the replicas are found")
     expect("receive", config.receive, bool)
     expect("settings", config.settings, GroupSettings)
     expect_positive("connect_timeout", config.connect_timeout)
@@ -382,6 +340,7 @@ def open_group(
     join: str | Address | Iterable[str | Address] | None = ...,
     nick: str | None = ...,
     create: bool = ...,
+    bootstrap_expect: int | None = ...,
     order: Order | None = ...,
     multicast: Multicast | None = ...,
     on_split: OnSplit | None = ...,
@@ -400,6 +359,7 @@ def open_group(
     join: str | Address | Iterable[str | Address] | None = ...,
     nick: str | None = ...,
     create: bool = ...,
+    bootstrap_expect: int | None = ...,
     order: Order | None = ...,
     multicast: Multicast | None = ...,
     on_split: OnSplit | None = ...,
@@ -418,6 +378,7 @@ async def open_group(
     join: str | Address | Iterable[str | Address] | None = None,
     nick: str | None = None,
     create: bool = False,
+    bootstrap_expect: int | None = None,
     order: Order | None = None,
     multicast: Multicast | None = None,
     on_split: OnSplit | None = None,
@@ -432,8 +393,11 @@ async def open_group(
 
     With no `join` this founds the group. Otherwise it is found through any of those nodes, and with
     `create` it is founded if they do not know it. If `join` includes this node, all the nodes on
-    that list form one group. A founder chooses `order` (total), `multicast` (reliable) and
-    `on_split` (stop); a joiner inherits them. `nick` defaults to the node's address.
+    that list form one group. A host name stands for all its addresses. If it may not list every
+    replica yet, give their number as `bootstrap_expect`, and none founds the group without them.
+
+    A founder chooses `order` (total), `multicast` (reliable) and `on_split` (stop); a joiner
+    inherits them. `nick` defaults to the node's address.
 
     `snapshot()` returns the application's state as plain data, with no classes or sets, and
     `restore(state)` replaces it at a joiner. Both are called in the task that receives.
@@ -455,6 +419,7 @@ async def open_group(
         nick=str(address) if nick is None else nick,
         join=() if join is None else parse_addresses(join, "join"),
         create=create,
+        bootstrap_expect=bootstrap_expect,
         order=order,
         multicast=multicast,
         on_split=on_split,
@@ -467,7 +432,11 @@ async def open_group(
     await trio.lowlevel.checkpoint()
     payloads = Payloads(node._machine.config.limits, payload_type)
     group = Group[T](node, check_config(node, config), payloads, snapshot, restore)
-    try:
+    with ExitStack() as stack:
+        stack.callback(group._abort)
+        stack.enter_context(
+            node._driver.watch_seeds(config.join, address, group._machine.handle_seeds)
+        )
         await group._wait_seated()
         with owning_up(logger, name, group._count_unconfirmed):
             try:
@@ -476,5 +445,3 @@ async def open_group(
                 await group._let_leaving_finish()  # noqa: ASYNC120 - a cancellation may win
                 raise
             await group.aclose()
-    finally:
-        group._abort()

@@ -249,9 +249,10 @@ async def open_server(
                 server = MeshServer(config, out, recovered, tls, store, hashers, nursery)
             del recovered
             server._driver.listen(listener)
-            await server._wait_for(Phase.SERVING)
-            yield server
-            await server._leave()
+            with server._driver.watch_seeds(join, address, server._machine.handle_seeds):
+                await server._wait_for(Phase.SERVING)
+                yield server
+                await server._leave()
 
 
 @contextmanager

@@ -44,8 +44,8 @@ class GroupHistory:
     def read(self, member: Group[Any], event: object) -> None:
         """Call it for each event that a member receives, before it receives again."""
         history = self._history_of(member)
-        if member._restorations > self._restorations.get(member, 0):
-            self._restorations[member] = member._restorations
+        if member._state_hooks.restorations > self._restorations.get(member, 0):
+            self._restorations[member] = member._state_hooks.restorations
             history.events.append(Restored(()))
         match event:
             case Message():

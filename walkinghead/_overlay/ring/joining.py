@@ -74,6 +74,12 @@ class Joining:
     def deadline(self) -> float:
         return math.inf if self.error else min(self._due, self._note_at, self._give_up_at)
 
+    def set_seeds(self, seeds: Sequence[Address], now: float) -> None:
+        self._seeds = list(dict.fromkeys(map(whoever_is_at, seeds)))
+        self._failures.clear()
+        if not (self._awaited or self._table.is_member):
+            self._due = now
+
     def handle_deadline(self, now: float) -> None:
         if now >= self._give_up_at:
             self.error = UnreachableError(f"gave up after {self._timeout:g} s: {self._obstacle()}")

@@ -9,6 +9,7 @@ from ..._core.address import Address
 from ..._core.errors import ProtocolError, WalkingheadError
 from ..._core.events import Notice, Stirred
 from ..._core.outbox import Outbox
+from ..._core.seeds import Seeds, addresses_of
 from .config import MOST_SUCCESSORS, RingConfig
 from .fingers import Fingers
 from .ids import ID_BYTES, Circle, Contact, KeyRange
@@ -51,6 +52,7 @@ class Member:
         self, *, config: RingConfig, rng: Random, out: Outbox[Contact], now: float
     ) -> None:
         self._config = config
+        self._seeds = tuple(config.join)
         self._rng = rng
         self._out = out
         settings = config.settings
@@ -91,6 +93,13 @@ class Member:
             self.table.suspects.deadline,
             self.router.deadline,
         )
+
+    def handle_seeds(self, seeds: Seeds, now: float) -> None:
+        """The names in `join` stand for other addresses."""
+        self._seeds = addresses_of(seeds)
+        self.reunion.set_seeds(self._seeds)
+        if self._joining and not self.clashes:  # After a clash it joins through its neighbours.
+            self._joining.set_seeds(self._seeds, now)
 
     def handle_deadline(self, now: float) -> None:
         self.table.suspects.take_silent(now)
@@ -237,7 +246,7 @@ class Member:
             self._joining.handle_clash(now)
         else:
             self._out.emit(Notice(f"{twin.address} has our id, so we take another", warning=True))
-            self._join((*seeds, *self._config.join, self._config.address), None, now)
+            self._join((*seeds, *self._seeds, self._config.address), None, now)
 
     def _unseat(self) -> None:
         self.table.clear()

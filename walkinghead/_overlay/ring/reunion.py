@@ -40,12 +40,15 @@ class Reunion:
         self._table = table
         self._router = router
         self._neighbours = neighbours
-        self._seeds = [whoever_is_at(seed) for seed in seeds if str(seed) != table.me.address]
+        self.set_seeds(seeds)
         self._rng = rng
         self._out = out
         self.lost: dict[Contact, tuple[Fate, float]] = {}
         self._checks: dict[Contact, Errand] = {}
         self.deadline = math.inf
+
+    def set_seeds(self, seeds: Sequence[Address]) -> None:
+        self._seeds = [whoever_is_at(each) for each in seeds if str(each) != self._table.me.address]
 
     def begin(self, now: float) -> None:
         self.deadline = now + PROBE_INTERVAL * self._rng.uniform(0.1, 1)

@@ -9,7 +9,7 @@ from random import Random
 
 import attrs
 
-from ..._core.address import Address
+from ..._core.address import Address, is_ip_address
 from ..._core.errors import RefusedError, UnreachableError
 from ..._core.events import Failure, Notice
 from ..._core.machine import LinkState
@@ -22,6 +22,7 @@ from .messages import CHANNEL, LANE_OF, MESSAGES, Welcome
 
 LINK_TIMEOUT = 12.0
 NOTE_AFTER = 1.0
+WELCOME_TIMEOUT = 2.0
 
 
 @attrs.frozen(kw_only=True)
@@ -121,9 +122,29 @@ class NodeWay(Way):
         super().__init__(client, config, now)
         self._node = node
         self._link: Link | None = None
+        self._welcome_due = math.inf
+        self._welcome_timeout = WELCOME_TIMEOUT
+        self._lacks_broker = False
         node.attach(self)
         node.channels[CHANNEL] = self
         node.want(self, [config.broker], now)
+
+    @property
+    def deadline(self) -> float:
+        return min(super().deadline, self._welcome_due)
+
+    def _handle_welcome(self, welcome: Welcome, now: float) -> None:
+        self._welcome_due, self._welcome_timeout = math.inf, WELCOME_TIMEOUT
+        self._lacks_broker = False
+        super()._handle_welcome(welcome, now)
+
+    def handle_deadline(self, now: float) -> None:
+        super().handle_deadline(now)
+        if self._link and now >= self._welcome_due:
+            # The broker may be at another of the name's addresses, and the next dial moves on.
+            self._welcome_due, self._lacks_broker = math.inf, True
+            self._welcome_timeout = min(1.5 * self._welcome_timeout, LINK_TIMEOUT)
+            self._node.peers.drop(self._link, None, now)
 
     def is_written(self) -> bool:
         peer = self._node.peers.by_link.get(self._link or 0)
@@ -135,6 +156,8 @@ class NodeWay(Way):
     def handle_peer(self, peer: str, now: float) -> None:
         if (link := next(iter(self._node.peers.by_link), None)) != self._link:
             self._link = link
+            may_move_on = link and not is_ip_address(self._config.broker.host)
+            self._welcome_due = now + self._welcome_timeout if may_move_on else math.inf
             self._note_loss(now)
         self._heed_refusal(now)
 
@@ -152,7 +175,7 @@ class NodeWay(Way):
         return self._node.peers.failures.get(self._config.broker)
 
     def _obstacle(self) -> str:
-        if self._link:
+        if self._link or (self._lacks_broker and not self._failure()):
             return f"the node at {self._config.broker} has no broker"
         return super()._obstacle()
 

@@ -32,6 +32,7 @@ class GroupConfig:
     nick: str
     join: Sequence[Address] = ()
     create: bool = False
+    bootstrap_expect: int | None = None
     order: Order | None = None
     multicast: Multicast | None = None
     on_split: OnSplit | None = None

@@ -22,7 +22,7 @@ def too_large(limit: int) -> str:
 @attrs.define
 class _Gift:
     takers: set[str]
-    data: bytes | None = None
+    data: bytes | bytearray | None = None
     asked: dict[str, int] = attrs.Factory(dict)
     refusal: str = ""
 
@@ -49,7 +49,7 @@ class Donor:
     def is_giving(self) -> bool:
         return any(gift.data is not None for gift in self._gifts.values())
 
-    def provide(self, view: int, data: bytes | None) -> None:
+    def provide(self, view: int, data: bytes | bytearray | None) -> None:
         """`None` if the application cannot give it."""
         if gift := self._gifts.get(view):
             gift.data = data
@@ -83,7 +83,7 @@ class Donor:
         elif gift.data is None:
             gift.asked[taker] = offset
         elif offset < len(gift.data):
-            chunk = gift.data[offset : offset + CHUNK_BYTES]
+            chunk = bytes(gift.data[offset : offset + CHUNK_BYTES])
             self._out.send(taker, StateChunk(view, offset, len(gift.data), chunk))
         else:
             gift.takers.remove(taker)
@@ -120,4 +120,4 @@ class Download:
             self.request = StateRequest(self._view, len(self._data))
             self._out.send(self.donor, self.request)  # Past the end, this says that we are done.
             if len(self._data) == answer.total:
-                self.place.data = bytes(self._data)
+                self.place.data = self._data

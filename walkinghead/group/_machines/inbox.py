@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import attrs
 
+from ..._core.large_values import StepwiseJob
 from ..._core.limits import Limits
 from ..._core.payloads import UNREAD, Payloads
 from .events import Member, Message
@@ -25,18 +26,22 @@ class _Run:
     taken: int = 0
 
 
-@attrs.frozen
+@attrs.define
 class GiveState:
     """The application's state at this place is wanted, for those that `view` adds."""
 
     view: int
+    job: StepwiseJob[bytearray] | None = None
+    """Packs the state, once the application has given it."""
 
 
 @attrs.define
 class TakeState:
     """Nothing that follows can be read until `data` has arrived and been restored."""
 
-    data: bytes | None = None
+    data: bytes | bytearray | None = None
+    job: StepwiseJob[Any] | None = None
+    """Unpacks `data`, once the application has read this far."""
     seen_before: Seen = attrs.Factory(Seen)
     """What the state that it replaces had seen."""
 

@@ -5,6 +5,7 @@ from random import Random
 
 from ..._core.errors import UnreachableError, WalkingheadError
 from ..._core.events import Notice
+from ..._core.seeds import Seeds, addresses_of
 from ..._node.machines.directory import Directory
 from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
@@ -37,6 +38,10 @@ class Inquiry:
         self.deadline = math.inf
         self._search.close()
         self._node.detach(self, now)
+
+    def handle_seeds(self, seeds: Seeds, now: float) -> None:
+        self._search.seeds = seeds
+        self._node.want(self, addresses_of(seeds), now)
 
     def handle_deadline(self, now: float) -> None:
         search, self.deadline = self._search, now + ASK_INTERVAL / 2

@@ -15,6 +15,7 @@ from ..._core.errors import ProtocolError, RefusedError, UnreachableError, Walki
 from ..._core.events import Changed, Notice
 from ..._core.identity import id_of, name_of, random_token
 from ..._core.payloads import Payloads
+from ..._core.seeds import Seeds, addresses_of, as_listed
 from ..._node.machines.directory import Directory, Entry
 from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
@@ -61,6 +62,7 @@ class Participant:
         self.group = 0
         self.tenure: Tenure | None = None
         self._search: Search | None = None
+        self._seeds = as_listed(config.join)
         self._last_seats: list[Address] = []
         self._alone_since = self._unseated_at = self._chores_due = self._last_input_at = now
         self._give_up_at = now + config.connect_timeout
@@ -116,7 +118,7 @@ class Participant:
     def wants_state(self, view: int) -> bool:
         return bool(self.tenure and self.tenure.sitting.donor.is_wanted(view))
 
-    def give_state(self, view: int, data: bytes | None, now: float) -> None:
+    def give_state(self, view: int, data: bytes | bytearray | None, now: float) -> None:
         self.own.can_give_state &= data is not None
         if not self.tenure:
             return
@@ -178,6 +180,15 @@ class Participant:
         if self.tenure:
             self.tenure.handle_peer(peer, now)
         self._advance(now)
+
+    def handle_seeds(self, seeds: Seeds, now: float) -> None:
+        """The names in `join` stand for other addresses."""
+        if not self.has_ended:
+            self._seeds = seeds
+            if self._search:
+                self._search.seeds = seeds
+            self._chores_due = now
+            self._notify(now)
 
     def handle_deadline(self, now: float) -> None:
         if now >= self._disband_due:
@@ -275,6 +286,7 @@ class Participant:
         self._search = Search(
             config=self._config, node=self._node, directory=self._directory, rng=self._rng
         )
+        self._search.seeds = self._seeds
         self._chores_due = now
 
     def _bind(self, group: int) -> None:
@@ -436,7 +448,8 @@ class Participant:
     def _keep_links(self, now: float) -> None:
         tenure, evicted = self.tenure, self.own.evicted
         listed = self._directory.members_of(self.group)
-        wanted = [*self._last_seats, *listed.values()]
+        # The seeds stay linked, so that a group of the same name behind them comes to light.
+        wanted = [*self._last_seats, *listed.values(), *addresses_of(self._seeds)]
         for address in self._last_seats:
             evicted.pop(address, None)
         while len(evicted) > MOST_REMEMBERED_ADDRESSES:
@@ -445,8 +458,6 @@ class Participant:
         is_adrift = not is_seated or self.own.is_stalled
         if is_adrift or self.is_leader or self.rules.on_split == "continue":
             wanted += evicted
-        if is_adrift:
-            wanted += self._config.join
         if tenure:
             tenure.group_nodes = list(listed)
         self._node.want(self, dict.fromkeys(wanted), now)
@@ -455,7 +466,11 @@ class Participant:
         groups = self._directory.groups_named(self._config.name) if self.own.view else []
         others = set(groups) - {self.group}
         for group in sorted(others - self._reported_namesakes):
-            self._note(f"another group has the same name, and stays apart: {self._describe(group)}")
+            self._note(
+                f"another group has the same name, and stays apart: {self._describe(group)}. "
+                "If they should be one, stop the members of one of them, "
+                "and give every replica the same join list and bootstrap_expect"
+            )
         self._reported_namesakes = others
 
     def _describe(self, group: int) -> str:

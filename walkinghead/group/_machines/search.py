@@ -4,12 +4,17 @@ Replicas that share one list, which includes themselves, must form exactly one g
 to any listed node with a lower name, and does not found while that node is there. A node founds
 only when every other on the list has pledged to it. Of any two, the higher must have pledged to the
 lower, so two cannot both found.
+
+A host name lists all its addresses. It may not list every replica yet, so `bootstrap_expect` makes
+the founder also wait until there are that many.
 """
 
+from collections.abc import Collection
 from random import Random
 
 from ..._core.address import Address
 from ..._core.errors import RefusedError
+from ..._core.seeds import Seeds, addresses_of, as_listed
 from ..._node.machines.directory import Answer, Ask, Directory
 from ..._node.machines.node import NodeMachine
 from .config import GroupConfig
@@ -27,6 +32,7 @@ class Search:
         self._config = config
         self._node = node
         self._directory = directory
+        self.seeds: Seeds = as_listed(config.join)
         self._number = rng.getrandbits(48)
         self._answers: dict[str, Answer] = {}
         self._pledged_to: set[str] = set()
@@ -44,7 +50,27 @@ class Search:
         return max(ASK_INTERVAL / 2, len(self._directory.on_answer) / MAX_ASKS_PER_SECOND)
 
     def _listed(self) -> dict[Address, str | None]:
-        return {address: self._node.peers.name_at(address) for address in self._config.join}
+        """The node that is linked at each address, if any."""
+        listed: dict[Address, str | None] = {}
+        for addresses in self.seeds.values():
+            names = {address: self._node.peers.name_at(address) for address in addresses}
+            # Among other entries, a name is often of one host that listens on one of its addresses.
+            # Nobody is looking for the group where connections are refused, so that is safe.
+            if any(names.values()) and (len(self.seeds) > 1 or self._config.bootstrap_expect):
+                names = {at: name for at, name in names.items() if name or not self._refuses(at)}
+            listed |= names
+        return listed
+
+    def _refuses(self, address: Address) -> bool:
+        failure = self._node.peers.failures.get(address)
+        return failure is not None and failure.complaint.endswith("connection refused")
+
+    def _is_replica(self, names: Collection[str | None]) -> bool:
+        return self._node.name in names or self._config.bootstrap_expect is not None
+
+    def _count_missing(self, names: Collection[str | None]) -> int:
+        present = {self._node.name, *filter(None, names)}
+        return max(0, (self._config.bootstrap_expect or 0) - len(present))
 
     def _handle_answer(self, peer: str, answer: Answer, now: float) -> None:
         self._answers[peer] = answer
@@ -57,10 +83,10 @@ class Search:
     def ask(self) -> None:
         names = self._listed().values()
         self._answers = {name: answer for name, answer in self._answers.items() if name in names}
-        for name in names:
+        for name in dict.fromkeys(names):
             if name and name != self._node.name:
                 self._directory.send(
-                    name, Ask(self._config.name, self._number, self._node.name in names)
+                    name, Ask(self._config.name, self._number, self._is_replica(names))
                 )
 
     def is_informed(self) -> bool:
@@ -71,7 +97,7 @@ class Search:
         return settled and (not others or any(name in self._answers for name in others.values()))
 
     def refusal(self) -> RefusedError | None:
-        for address in self._config.join:
+        for address in addresses_of(self.seeds):
             failure = self._node.peers.failures.get(address)
             if failure and failure.is_final:
                 return failure.as_error(f"the node at {address} {failure.complaint}")
@@ -90,8 +116,10 @@ class Search:
 
     def may_found(self) -> bool:
         me, names = self._node.name, self._listed().values()
-        if me not in names:
+        if not self._is_replica(names):
             return self._config.create and self.is_informed()
+        if self._count_missing(names):
+            return False
         pledges = {me, *(name for name, answer in self._answers.items() if answer.pledged)}
         # By link, and not by address: there we may still see the old self of one that restarted.
         return pledges.issuperset(names) and self._pledged_to.isdisjoint(self._node.peers.by_name)
@@ -104,7 +132,12 @@ class Search:
             for at, name in listed.items()
             if name is None
         ]
-        if self._node.name in listed.values():
+        if (missing := self._count_missing(listed.values())) and not unreached:
+            return (
+                f"no listed node knows the group, and founding it needs "
+                f"{self._config.bootstrap_expect} replicas, which is {missing} more than are listed"
+            )
+        if self._is_replica(listed.values()):
             cause = "; ".join(unreached) or "not all are looking for the group"
             return f"no listed node knows the group, and founding it needs every one, but {cause}"
         if self._answers:

@@ -76,7 +76,8 @@ class Overlay:
             journal=out.journal,
             recovered=recovered,
         )
-        self.seeds = list(dict.fromkeys(seeds))
+        self.all_seeds = tuple(dict.fromkeys(seeds))
+        self.seeds = list(self.all_seeds)
         """The addresses to join through that have not answered yet."""
         self._answered_seeds: dict[str, Address] = {}
         """By the member that is linked there."""
@@ -111,6 +112,12 @@ class Overlay:
     def send_to_all(self, message: object) -> None:
         for member in self.topology.next_hops:
             self.send(member, message)
+
+    def set_seeds(self, seeds: Sequence[Address]) -> None:
+        answered = set(self.all_seeds) - set(self.seeds)
+        self.all_seeds = tuple(seeds)
+        self.seeds = [seed for seed in seeds if seed not in answered]
+        self._stale = True
 
     def set_voters(self, voters: tuple[str, ...]) -> None:
         self._stale |= voters != self._voters
@@ -227,7 +234,8 @@ class Overlay:
                     self._out.send(link, introduction)
             case Unlinked(member, reason):
                 seed = self._answered_seeds.pop(member, None)
-                if seed and not self.has_joined:  # It may be the only address that we have.
+                # It may be the only address that we have.
+                if seed and seed in self.all_seeds and not self.has_joined:
                     self.seeds.append(seed)
                 self._out.emit(Notice(f"lost the link to {self.describe(member)}: {reason}"))
                 for neighbour in self.links.neighbours:

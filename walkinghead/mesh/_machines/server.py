@@ -23,6 +23,7 @@ from ..._core.limits import Limits
 from ..._core.machine import Accepted, LinkState, Rejected
 from ..._core.outbox import Link, LinkOutbox, Outbox
 from ..._core.records import Recovered
+from ..._core.seeds import Seeds, addresses_of
 from ..._core.status import Status, write_status
 from ..._replication.broadcast.messages import BroadcastMessage, Run
 from ..._replication.raft.config import LogConfig
@@ -223,6 +224,11 @@ class ServerMachine:
             self._overlay.links.handle_link(link, state, now)
         self._advance(now)
 
+    def handle_seeds(self, seeds: Seeds, now: float) -> None:
+        """The names in `join` stand for other addresses."""
+        self._overlay.set_seeds(addresses_of(seeds))
+        self._advance(now)
+
     def handle_hashed(self, job: int, result: str | None, now: float) -> None:
         """The answer to `HashWanted`: the hash, or `None` if the secret does not match."""
         self._desk.handle_hashed(job, result, now)
@@ -339,7 +345,7 @@ class ServerMachine:
         informed = self._exchange.log.has_holdings() and self._log.progress > (0, 0)
         informed = informed and self._log.progress >= self._furthest()[0]
         alone = not (self._is_new or overlay.seeds or overlay.roster.addresses)
-        if error := refusal_to_join(overlay, config.join, is_new=self._is_new):
+        if error := refusal_to_join(overlay, overlay.all_seeds, is_new=self._is_new):
             self._end(Failed(error), now)
         elif informed or alone or (now >= self._phase_ends and self._log.progress > (0, 0)):
             self.phase, self._phase_ends = Phase.SERVING, math.inf
@@ -349,7 +355,7 @@ class ServerMachine:
             self._out.emit(Ready())
             self._advance(now)
         elif now >= self._phase_ends:
-            self._end(Failed(timed_out(overlay, config.join, config.connect_timeout)), now)
+            self._end(Failed(timed_out(overlay, overlay.all_seeds, config.connect_timeout)), now)
 
     def _try_to_leave(self, now: float) -> None:
         staying = any(not each.leaving for each in self._overlay.topology.heard())

@@ -74,6 +74,9 @@ class Process(System):
             listening = Address(self.site.host, listening.port)
         return await super().address_to_advertise(listening, given, ())
 
+    async def look_up(self, name: Address) -> list[Address]:
+        return [name]
+
     async def connect(self, address: Address) -> socket.socket:
         await self._check_alive()
         return cast(socket.socket, await tcp.connect(self.site, address, lambda: self.is_alive))

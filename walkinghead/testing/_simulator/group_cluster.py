@@ -98,7 +98,9 @@ class SimulatedMember(LinkProcess):
             case GiveState(view):
                 self.machine.give_state(view, pack_value(self.history.state()), now)
             case TakeState(data):
-                self.history.events.append(Restored(tuple(map(tuple, unpack_value(data or b"")))))
+                self.history.events.append(
+                    Restored(tuple(map(tuple, unpack_value(bytes(data or b"")))))
+                )
             case View():
                 self.history.events.append(item)
                 self.history.group, self._members = self.machine.group, item.members
