@@ -32,7 +32,9 @@ class RefusalLog:
 class Throttle:
     """Lets a few texts through in each spell, each once, and later says how many it left out."""
 
-    def __init__(self) -> None:
+    def __init__(self, plural: str = "refusals") -> None:
+        """`plural` is what the texts are called when they are counted."""
+        self._plural = plural
         self._said: set[str] = set()
         self._spell_ends = -math.inf
         self._left_out = 0
@@ -41,7 +43,7 @@ class Throttle:
         text = notice.text
         if now >= self._spell_ends:
             if self._left_out:
-                text += f" (and {self._left_out} refusals before it were not logged)"
+                text += f" (and {self._left_out} {self._plural} before it were not logged)"
             self._said, self._spell_ends, self._left_out = set(), now + SPELL, 0
         if notice.text in self._said or len(self._said) >= MOST_IN_A_SPELL:
             self._left_out += 1

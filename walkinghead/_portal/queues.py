@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from functools import partial
+from time import monotonic
 from typing import Any, Generic, NoReturn, Self, TypeVar
 
 import trio
@@ -11,13 +12,17 @@ from .. import broker
 from .._core.payloads import T
 from .._runtime.lifetime import open_background
 from ..broker._consumer import is_interruption
+from ..broker._machines.queues.consumer import Received
 from .broker import ClientFace
 from .faces import Face, Out, Receiving
 from .inlet import Inlet
 from .outlet import Outlet, Staged
+from .portal import Portal
 from .stay import Stay
 
 LONGEST_HOLD, HOLDS_IN_A_DEADLINE = 0.25, 20
+STALL = 2 * LONGEST_HOLD
+"""If prefetched deliveries go unwatched for this long, the process has been stopped or starved."""
 
 
 class ReceiptFace:
@@ -174,12 +179,51 @@ class DeliveryFace(Generic[T]):
                 self._settle("release" if is_interruption(error) else "nack")
 
 
+class DeliveryInlet(Inlet[Out]):
+    """Keeps readers from prefetched deliveries that may have gone back to their queue.
+
+    The reader itself must check: when a stopped process goes on, the reader's thread may run before
+    the portal's has looked at the connection.
+    """
+
+    def __init__(
+        self,
+        portal: Portal,
+        wrap: Callable[[Any], Out],
+        is_stale: Callable[[], bool],
+        give_back: Callable[[], None],
+    ) -> None:
+        super().__init__(portal, wrap)
+        self._is_stale, self._give_back = is_stale, give_back
+
+    def take(self) -> Out | None:
+        return None if self.hand and self._is_stale() else super().take()
+
+    async def fill(self) -> None:
+        self.give_back_if_stale()
+        await super().fill()
+
+    def _fill_nowait(self) -> bool:
+        self.give_back_if_stale()
+        return super()._fill_nowait()
+
+    def give_back_if_stale(self) -> None:
+        """Call this only on the portal's thread."""
+        if self.hand and self._is_stale():
+            self._give_back()
+
+
 class ConsumerFace(Face[broker.Consumer[Any]], Receiving[Out]):
     """A delivery in the hand has its deadline running, so one that stays there is given back."""
+
+    _inlet: DeliveryInlet[Out]
 
     def __init__(self, stay: Stay[Any], inner: broker.Consumer[Any]) -> None:
         super().__init__(stay, inner)
         self._fills = 0
+        self._latest: Received | None = None
+        """The last to be prefetched. All that are with it came on the same connection."""
+        self._watched_at = monotonic()
         self._filled = trio.Event()
         self._outlet = Outlet[broker.Delivery[Any]](
             stay.portal,
@@ -206,7 +250,9 @@ class ConsumerFace(Face[broker.Consumer[Any]], Receiving[Out]):
             open_background() as nursery,
         ):
             face = cls(stay, inner)
-            inlet = Inlet(stay.portal, partial(delivery, face))
+            inlet = DeliveryInlet(
+                stay.portal, partial(delivery, face), face._is_stale, face._give_back
+            )
             with inlet.drawing_on(face._receive_many, face._receive_nowait) as face._inlet:
                 nursery.start_soon(face._watch_hand)
                 try:
@@ -231,10 +277,10 @@ class ConsumerFace(Face[broker.Consumer[Any]], Receiving[Out]):
         """A repeat comes alone: if it kills this process, its neighbours must not be blamed."""
         inner, buffer = self._inner, self._inner._machine.buffer
         deliveries = [await inner.receive()]
-        if deliveries[0].attempt == 1:
+        if deliveries[0].attempt == 1 and not inner._machine.is_blocked:
             while len(deliveries) < limit and buffer and buffer[0].attempt == 1:
-                deliveries.append(inner.receive_nowait())
-        self._note_fill()
+                deliveries.append(inner._take(trio.current_time()))
+        self._note_fill(deliveries[-1])
         return deliveries
 
     def _receive_nowait(self) -> broker.Delivery[Any]:
@@ -242,10 +288,18 @@ class ConsumerFace(Face[broker.Consumer[Any]], Receiving[Out]):
         if hand and buffer and buffer[0].attempt > 1:
             raise trio.WouldBlock
         delivery = self._inner.receive_nowait()
-        self._note_fill()
+        self._note_fill(delivery)
         return delivery
 
-    def _note_fill(self) -> None:
+    def _is_stale(self) -> bool:
+        """Any thread may ask this of what has been prefetched."""
+        latest = self._latest
+        return monotonic() > self._watched_at + STALL or bool(
+            latest and self._inner._is_void(latest)
+        )
+
+    def _note_fill(self, latest: broker.Delivery[Any]) -> None:
+        self._latest, self._watched_at = latest._received._replace(payload=b""), monotonic()
         self._fills += 1
         self._filled.set()
 
@@ -257,11 +311,16 @@ class ConsumerFace(Face[broker.Consumer[Any]], Receiving[Out]):
             self._filled, fills = trio.Event(), self._fills
             # A reader that polls, and was too early for this, might otherwise never get any.
             with trio.move_on_after(deadline / 2):
-                await trio.sleep(hold)
-                while self._inlet.late_glance and self._fills == fills:  # noqa: ASYNC110
-                    await trio.sleep(hold)
+                await self._watch_for(hold)
+                while self._inlet.late_glance and self._fills == fills:
+                    await self._watch_for(hold)
             if self._fills == fills:
                 self._give_back()
+
+    async def _watch_for(self, seconds: float) -> None:
+        await trio.sleep(seconds)
+        self._inlet.give_back_if_stale()
+        self._watched_at = monotonic()
 
     def _give_back(self) -> None:
         """With all that was prefetched behind it, so that the order is kept."""

@@ -42,6 +42,7 @@ from .pump import Pump
 from .sockets import SocketStream, closed_by
 from .system import System
 from .tls import Prelude
+from .unread import Unread, peek
 
 LINGER = 10.0
 MESSAGES_IN_A_TURN = 4
@@ -94,6 +95,7 @@ class Connection:
         self._writer = trio.lowlevel.ParkingLot()
         self._is_writer_idle = False
         self._reader = trio.lowlevel.ParkingLot()
+        self._socket: socket.socket | None = None
         self._plain: SocketStream | None = None
         self._released = False
         """The machine is done with the link, and hears no more of it."""
@@ -129,6 +131,14 @@ class Connection:
     def _wake_writer(self) -> None:
         self._is_writer_idle = False
         self._writer.unpark()
+
+    def peek(self) -> Unread:
+        """What has arrived that the machine has not seen yet."""
+        if self._socket is None:
+            return Unread.UNKNOWN
+        # After a large read the socket may be empty only until the peer's next packets arrive.
+        is_partway = self._decoder.buffered or self._last_read >= LARGEST_READ // 2
+        return max(peek(self._socket), Unread.UNKNOWN if is_partway else Unread.NOTHING)
 
     def resume(self) -> None:
         self._reader.unpark()
@@ -166,6 +176,7 @@ class Connection:
             sock, self._metered, lambda: self.report(Blocked()), self._owner.system
         )
         stream: trio.abc.Stream = plain
+        self._socket = sock
         try:
             heard = await self._play_prelude(plain) if tls else b""
             if tls:
@@ -194,7 +205,7 @@ class Connection:
         finally:
             plain.close(reset=self.backlog > 0)  # Or a torn last message would look like the end.
             # The stream refers back to us, and unsent output must not wait for the collector.
-            self._plain, self._is_writer_idle = None, False
+            self._socket, self._plain, self._is_writer_idle = None, None, False
             self._queue.clear()
 
     async def _play_prelude(self, plain: SocketStream) -> bytes:

@@ -31,6 +31,7 @@ from .store import MemoryStore, Store
 from .system import this_system
 from .taps import EVERY_MESSAGE, Tap, Tapped, log_message, tap_sends
 from .tls import Prelude, Tls
+from .unread import Unread
 
 DIAL_TIMEOUT = 5.0
 MIN_USEFUL_LINK_LIFE = 1.0
@@ -150,6 +151,11 @@ class Driver:
         """Give the machine's last words a moment to arrive."""
         with trio.move_on_after(PARTING_PATIENCE):
             await self.wait_until(lambda: not self._lingering)
+
+    def peek(self) -> Unread:
+        """What waits unread on a client's link. Of several links, the best one counts."""
+        streams = (each for each in self._connections.values() if isinstance(each, Connection))
+        return min((each.peek() for each in streams), default=Unread.UNKNOWN)
 
     def settle(self) -> None:
         self.carry_out()

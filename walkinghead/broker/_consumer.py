@@ -1,7 +1,7 @@
 """A consumer's async face, and its deliveries."""
 
 from types import TracebackType
-from typing import Any, Self
+from typing import Self
 
 import trio
 
@@ -130,7 +130,7 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
             limits=line.limits,
             now=trio.current_time(),
         )
-        self._pace = line.driver.pump.pace
+        self._pace, self._clock = line.driver.pump.pace, line.driver.pump.clock
         self._is_closed = False
 
     def __repr__(self) -> str:
@@ -148,34 +148,39 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
         """The next delivery. If this is cancelled, none was taken."""
         await self._pace.checkpoint()
         machine = self._machine
-        while not machine.buffer:
-            self._check_open()
-            machine.want(trio.current_time())
-            await self._line.wait_for(machine, self._has_news)
-        delivery = self.receive_nowait()
-        if machine.is_urgent:
+        while True:
+            while not self._is_ready(now := self._clock()):
+                self._check_open()
+                if not machine.buffer:
+                    machine.want(now)
+                await self._line.wait_for(machine, self._has_news)
+            delivery = self._take(now)
+            if not machine.is_urgent:
+                return delivery
             await self._line.hand_over()
-        return delivery
+            self._line.check_socket(self._clock())  # Another task may have blocked the loop.
+            if not self._is_void(delivery._received):
+                return delivery
 
     def receive_nowait(self) -> Delivery[T]:
         """As `receive`, but raises `trio.WouldBlock` if none has arrived."""
-        machine, line = self._machine, self._line
+        machine, line, now = self._machine, self._line, self._clock()
         if not machine.buffer:
             self._check_open()
-            machine.want(trio.current_time())
+            machine.want(now)
             line.settle()
             raise trio.WouldBlock
-        received = machine.take(trio.current_time())
-        if line.machine.has_news:
-            line.settle()
-        return Delivery(self, received)
+        line.check_socket(now)
+        if line.machine.freshness.is_closed:
+            raise trio.WouldBlock
+        return self._take(now)
 
     async def receive_many(self, limit: int = 1000) -> list[Delivery[T]]:
         """Wait for a delivery, and take with it those that have arrived, up to `limit` in all."""
         expect_count("limit", limit)
-        deliveries = [await self.receive()]
-        while len(deliveries) < limit and self._machine.buffer:
-            deliveries.append(self.receive_nowait())
+        deliveries, machine = [await self.receive()], self._machine
+        while len(deliveries) < limit and machine.buffer and not machine.is_blocked:
+            deliveries.append(self._take(self._clock()))
         if any(delivery.attempt > 1 for delivery in deliveries[1:]):
             await self._line.hand_over()
         return deliveries
@@ -224,8 +229,35 @@ class Consumer(trio.abc.ReceiveChannel[Delivery[T]]):
         self._machine.set_paused(is_paused)
         await self._line.hand_over()
 
-    def _has_news(self) -> Any:
-        return self._machine.buffer or self._machine.has_ended or self._machine.is_resting
+    def _is_ready(self, now: float) -> bool:
+        """Whether a delivery has arrived, on a connection that is known to be still open."""
+        machine = self._machine
+        if not machine.buffer:
+            return False
+        self._line.check_socket(now)
+        machine.probe_if_in_doubt(now)
+        return not machine.is_blocked
+
+    def _is_void(self, received: Received) -> bool:
+        """Whether a first attempt, taken but not yet seen, has gone back with its connection.
+
+        A repeat is never void: its `attempt` warns the application, and it may be the last one.
+        """
+        line = self._line
+        is_lost = received.losses != self._machine.losses or line.machine.freshness.is_closed
+        return is_lost and received.attempt == 1 and line.loss_returns_deliveries
+
+    def _take(self, now: float) -> Delivery[T]:
+        received = self._machine.take(now)
+        if self._line.machine.has_news:
+            self._line.settle()
+        return Delivery(self, received)
+
+    def _has_news(self) -> bool:
+        machine = self._machine
+        if machine.buffer:
+            return not machine.is_blocked
+        return machine.has_ended or machine.is_resting
 
     def _raise_if_unconfirmed(self) -> None:
         if count := self._machine.unconfirmed:

@@ -1,6 +1,7 @@
 """What a client's faces share: its machines, and the driver that runs them."""
 
 import logging
+import math
 from collections.abc import Callable
 
 import attrs
@@ -18,6 +19,7 @@ from .._runtime.notices import log_notice
 from .._runtime.sleepers import Sleepers
 from .._runtime.system import this_system
 from .._runtime.tls import Prelude, Tls
+from .._runtime.unread import Unread
 from ._machines.client import ClientMachine, End
 from ._machines.nats.client.settings import Login, NatsSettings
 from ._machines.nats.wire import FromServer, NatsCodec
@@ -27,6 +29,8 @@ from ._machines.ways import LINK_TIMEOUT, ClientConfig, DatagramWay, NodeWay, Wa
 from ._url import Url
 
 HAND_OVER_PATIENCE = 0.05
+PEEK_INTERVAL = 0.001
+"""A system call for each of a batch of deliveries would cost more than the deliveries do."""
 NATS_BACKLOG_BYTES = 256 * MIB
 """NATS gives no credit, so all the producers' and the publisher's buffers may be on their way."""
 
@@ -48,6 +52,8 @@ class Line:
         self, config: ClientConfig, transport: Transport, limits: Limits, nursery: trio.Nursery
     ) -> None:
         self.config, self.limits = config, limits
+        self.loss_returns_deliveries = transport.url.scheme != "nats"
+        """JetStream leaves them with a client that has lost its connection, until they are due."""
         self._way: Way
         if transport.url.scheme == "tcp":
             self._start_on_node(transport, nursery)
@@ -55,6 +61,7 @@ class Line:
             self._start_alone(transport, nursery)
         self.on_progress: dict[ProducerMachine, Callable[[Progress], None]] = {}
         self._sleepers = Sleepers(self.hurry)
+        self._peeked_at = -math.inf
         self.any_payloads = AnyPayloads(self.limits)
         self.payloads = self.any_payloads.of
         self.driver.settle()
@@ -128,6 +135,16 @@ class Line:
                 self.driver.answer(now)
             except Exception as bug:
                 pump.stop_for(bug)
+
+    def check_socket(self, now: float) -> None:
+        """Tell the machine what the kernel knows of the connection, ahead of the link's reader."""
+        if now >= self._peeked_at + PEEK_INTERVAL:
+            self._peeked_at, freshness = now, self.machine.freshness
+            freshness.note_running(now)
+            if (unread := self.driver.peek()) is Unread.NOTHING:
+                freshness.note_drained()
+            elif unread is Unread.END:
+                freshness.is_closed = True
 
     async def wait_until(self, condition: Callable[[], object]) -> None:
         """Wait for a condition of the whole client, which is then tested after every input."""

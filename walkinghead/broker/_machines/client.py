@@ -19,9 +19,11 @@ from ..._core.errors import (
     RefusedError,
     WalkingheadError,
 )
-from ..._core.events import Stirred
+from ..._core.events import Notice, Stirred
 from ..._core.outbox import Link, Outbox
+from ..._core.refusal_log import Throttle
 from .messages import Done, Listed, ListQueues, Purge, QueueListing, Refused, Welcome
+from .queues.freshness import Freshness
 from .topics.messages import FOR_CLIENT
 
 
@@ -60,6 +62,8 @@ class ClientMachine:
         self._ends: dict[End, int] = {}
         self._awake: dict[End, None] = {}
         self.alarms = Alarms[End]()
+        self.freshness = Freshness()
+        self._missed_deadlines = Throttle("missed deadlines")
 
     @property
     def deadline(self) -> float:
@@ -95,13 +99,20 @@ class ClientMachine:
         if self.is_connected:
             self.sends.append(message)
 
+    def warn_of_deadline(self, text: str, now: float) -> None:
+        """Log a missed deadline. All consumers share one limit on the rate."""
+        if notice := self._missed_deadlines.admit(Notice(text), now):
+            self.emit(notice)
+
     # Inputs.
 
     def handle_message(self, message: object, now: float) -> None:
+        self.freshness.note_running(now)
         if isinstance(message, FOR_CLIENT) and self.topics:
             self.topics.handle_message(message, now)
         elif isinstance(message, Welcome) and not (self.is_connected or self.error):
             self.is_connected, self.welcome = True, message
+            self.freshness.note_answered()
             for each in list(self._ends):
                 self.add(each, now)
         elif (handle := getattr(message, "handle", None)) is None:
@@ -116,11 +127,13 @@ class ClientMachine:
     def handle_lost(self, now: float) -> None:
         if self.is_connected:
             self.is_connected, self.sends, self._by_handle = False, [], {}
+            self.freshness.is_closed = False
             for end in list(self._ends):
                 end.handle_lost(now)
                 self.emit(Stirred(end))
 
     def handle_deadline(self, now: float) -> None:
+        self.freshness.note_running(now)
         due, self._awake = self._awake, {}
         if now >= self.alarms.deadline:
             due |= dict.fromkeys(self.alarms.take_due(now))

@@ -3,6 +3,9 @@
 An acknowledgement is kept until the broker has stored it, and is sent again after a reconnect.
 If the application takes nothing for half a deadline, the buffer goes back to the queue at no cost.
 So does one that has become far too long for the application's pace.
+
+While the connection is in doubt (see `freshness`), a *probe* goes before the next delivery: a
+report that the broker must answer. If the connection has ended instead, the buffer is dropped.
 """
 
 import math
@@ -39,6 +42,8 @@ class Received(NamedTuple):
     attempt: int
     payload: bytes
     at: float
+    losses: int
+    """How many connections the consumer had lost when this arrived."""
 
 
 def _ms(seconds: float) -> int:
@@ -78,6 +83,12 @@ class ConsumerMachine:
         self._serial = self.noted = 0
         self.is_open = self.is_paused = self.is_resting = self.has_ended = False
         self._must_report = False
+        self._probe = 0
+        """The serial of the probe for the next delivery, or 0 if none has been sent."""
+        self._probe_due = math.inf
+        """When to stop waiting for its answer. It is infinite while nobody waits for one."""
+        self.losses = 0
+        """How many connections it has lost."""
         self.error: WalkingheadError | None = None
         client.add(self, now)
 
@@ -89,12 +100,24 @@ class ConsumerMachine:
     def unconfirmed(self) -> int:
         return len(self._acks) + sum(len(acks) for _, acks in self._unnoted)
 
+    @property
+    def is_blocked(self) -> bool:
+        """Whether the buffer must wait for a probe's answer, or for a closed connection's end."""
+        return self._probe_due != math.inf or self._client.freshness.is_closed
+
     # The application's verbs.
+
+    def probe_if_in_doubt(self, now: float) -> None:
+        """One probe is enough for a delivery, or a client that stalls often would never get any."""
+        if self._client.freshness.is_in_doubt and not self._probe:
+            # On a link that is slow for the deadline, a longer wait would only lose the buffer.
+            self._probe, self._probe_due = self.mark(), now + self.ack_deadline / 4
 
     def take(self, now: float) -> Received:
         """Only if the buffer has one."""
         received = self.buffer.popleft()
         self._taken += 1
+        self._probe, self._probe_due = 0, math.inf
         if received.attempt > 1:
             self._repeats.discard(received.sequence)
         if self._appetite:
@@ -170,6 +193,7 @@ class ConsumerMachine:
 
     def handle_lost(self, now: float) -> None:
         self.is_open, self._rested_epoch = False, 0
+        self.losses += 1
         self._begin_epoch(0)
 
     def handle_message(self, message: object, now: float) -> None:
@@ -187,16 +211,29 @@ class ConsumerMachine:
                 self.noted = max(self.noted, serial)
                 while self._unnoted and self._unnoted[0][0] <= serial:
                     self._unnoted.popleft()
+                if serial >= self._probe and self._probe_due != math.inf:
+                    self._probe_due = math.inf
+                    self._client.freshness.note_answered()
             case Suspended(_, epoch):
+                self._warn_of_deadline(now)
                 if epoch == self._epoch:
                     self.rest()
             case Overdue():
+                self._warn_of_deadline(now)
                 self.mark()
             case Rested(_, epoch) if epoch <= self._epoch:
                 self._rested_epoch = epoch
                 self._client.wake(self)
             case _:
                 raise ProtocolError(f"that {type(message).__name__} does not fit its handle")
+
+    def _warn_of_deadline(self, now: float) -> None:
+        self._client.warn_of_deadline(
+            f"a consumer of {self.queue} missed its acknowledgement deadline, so the work may be "
+            f"done again: raise ack_deadline (now {self.ack_deadline:g} s), "
+            "or call extend() during long work",
+            now,
+        )
 
     def _handle_deliver(self, deliver: Deliver, now: float) -> None:
         columns, key = (deliver.sequences, deliver.attempts, deliver.payloads), self._queue_key
@@ -206,7 +243,7 @@ class ConsumerMachine:
         if not self.buffer:
             self._active_at = now
         self.buffer += [
-            Received(key, sequence, attempt, payload, now)
+            Received(key, sequence, attempt, payload, now, self.losses)
             for sequence, attempt, payload in zip(*columns, strict=True)
         ]
         if max(deliver.attempts, default=1) > 1:
@@ -228,8 +265,10 @@ class ConsumerMachine:
             self._rest()
         elif len(self.buffer) > 4 * self.window and now > self.buffer[0].at + LONG_WAIT:
             self._rest()
+        if now >= self._probe_due:
+            self._probe_due = math.inf
         self._report()
-        self._client.alarms.set(self, self._rest_due)
+        self._client.alarms.set(self, min(self._rest_due, self._probe_due))
 
     def _rest(self) -> None:
         if self.is_open:
@@ -239,6 +278,7 @@ class ConsumerMachine:
 
     def _begin_epoch(self, epoch: int) -> None:
         self._epoch, self._taken, self._told = epoch, 0, (0, 0)
+        self._probe, self._probe_due = 0, math.inf
         self.buffer.clear()
         self._repeats.clear()
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ....._core.errors import WalkingheadError
-from ...messages import ConsumerOpened, Deliver, Noted, OpenConsumer, Report, Rest, Rested
+from ...messages import ConsumerOpened, Deliver, Noted, OpenConsumer, Overdue, Report, Rest, Rested
 from ..wire import Parcel
 from .custody import LAPSED_BUFFERS, Custody, Held, Lapsed, place_of
 from .duties import Duties
@@ -83,7 +83,10 @@ class NatsConsumer:
     def _open(self, queue: str, lapsed: Lapsed) -> Steps[None]:
         stream = yield from self._jetstream.open_queue(queue)
         self._verdicts = Verdicts(queue, stream, self._jetstream)
-        self._custody = Custody(stream, self._deadline, self._exchange, lapsed, self._handle_tick)
+        on_missed = partial(self._tell, Overdue(self._handle))
+        self._custody = Custody(
+            stream, self._deadline, self._exchange, lapsed, self._handle_tick, on_missed
+        )
         self._puller = Puller(
             stream,
             self._custody.ack_wait,
@@ -199,6 +202,7 @@ class NatsConsumer:
 
     def _handle_report(self, report: Report) -> None:
         custody = self._custody
+        custody.check_deadlines()
         self._limit = max(self._limit, report.limit)
         while self._taken < report.taken and self._untaken:
             held, size = self._untaken.popleft()

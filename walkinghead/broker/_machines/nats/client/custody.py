@@ -39,6 +39,8 @@ class Held:
     """Kept until it is known not to become a dead letter."""
     is_counted: bool = False
     is_taken: bool = False
+    due_at: float = math.inf
+    """The application's deadline, once it has taken the message."""
 
     @property
     def needs_counting(self) -> bool:
@@ -74,10 +76,12 @@ class Custody:
         exchange: Exchange,
         lapsed: Lapsed,
         on_tick: Callable[[list[Held]], None],
+        on_missed: Callable[[], None],
     ) -> None:
         """`on_tick` is called a few times in each deadline, with the messages that are overdue."""
         self._stream, self._seconds = stream.identity, seconds
         self._exchange, self._lapsed, self._on_tick = exchange, lapsed, on_tick
+        self._on_missed = on_missed
         self._margin = max(LEAST_MARGIN, MARGIN_SHARE * seconds)
         self.ack_wait = min(seconds + self._margin, LONGEST_ACK_WAIT)
         self.held: dict[int, Held] = {}
@@ -101,14 +105,29 @@ class Custody:
         """The application has it, so its deadline begins."""
         if self.held.get(held.sequence) is held:
             held.is_taken = True
-            self._deadlines.set(held, self._exchange.now + self._seconds)
+            self._set_deadline(held, self._seconds)
             if self._exchange.now > held.touched_at + self._margin / 2:
                 self._touch(held)
 
     def extend(self, held: Held, seconds: float) -> None:
         self._deadlines.clear(held)
-        self._deadlines.set(held, self._exchange.now + seconds)
+        self._set_deadline(held, seconds)
         self._touch(held)
+
+    def _set_deadline(self, held: Held, seconds: float) -> None:
+        held.due_at = self._exchange.now + seconds
+        self._deadlines.set(held, held.due_at)
+
+    def check_deadlines(self) -> None:
+        """Call `on_missed` if a deadline has passed, the application's or JetStream's.
+
+        After a stall, a late acknowledgement can come before the alarm that would have told.
+        """
+        now = self._exchange.now
+        if now >= min(self._touch_due, self._deadlines.deadline) and any(
+            now >= min(held.due_at, held.touched_at + self.ack_wait) for held in self.held.values()
+        ):
+            self._on_missed()
 
     def let_go(self, messages: Iterable[Held]) -> list[Held]:
         """Returns those that were still held."""
@@ -143,6 +162,7 @@ class Custody:
 
     def _handle_deadline(self) -> None:
         now = self._exchange.now
+        self.check_deadlines()
         overdue = self.let_go(self._deadlines.take_due(now))
         if now >= self._touch_due:
             self._touch_due = math.inf
