@@ -10,11 +10,15 @@ def dotted(*parts):
     return strategies.lists(strategies.sampled_from(parts), min_size=1, max_size=3).map(".".join)
 
 
-patterns = dotted("a", "b", "*") | dotted("a", "*").map("{}.>".format) | strategies.just(">")
+patterns = (
+    dotted("a", "b", "*", "a*", ">>")
+    | dotted("a", "*", "*a").map("{}.>".format)
+    | strategies.just(">")
+)
 toggles = strategies.lists(strategies.tuples(patterns, strategies.integers(0, 2)), max_size=25)
 
 
-@given(toggles, strategies.lists(dotted("a", "b", "ab"), min_size=3))
+@given(toggles, strategies.lists(dotted("a", "b", "ab", "a*", "*a", ">>"), min_size=3))
 def test_the_index_matches_as_the_definition_does(toggles, topics):
     index, model = PatternIndex(), set()
     for entry in toggles:
@@ -75,7 +79,8 @@ def test_unrelated_patterns_cost_a_match_nothing():
         ("a b", "white space"),
         ("a\n", "white space"),
         ("\ud800", "not Unicode"),
-        ("a*", "wildcard"),
+        ("a\x00", "control character"),
+        ("a\xa0b", "white space"),
         (">.a", "wildcard"),
     ],
 )
@@ -87,7 +92,7 @@ def test_a_bad_name_is_told_its_fault(name, fault):
 
 @given(strategies.text("a_-.* \né", max_size=5))
 def test_a_topic_is_a_short_name_of_plain_parts(name):
-    is_plain = all(part and not set(part) & set("* \n") for part in name.split("."))
+    is_plain = all(part not in ("", "*") and not set(part) & set(" \n") for part in name.split("."))
     if is_plain and len(name.encode()) <= 4:
         check_topic(name, 4)
     else:

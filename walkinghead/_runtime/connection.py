@@ -24,6 +24,7 @@ from .._core.events import HUNG_UP
 from .._core.limits import KIB, MIB
 from .._core.machine import (
     BUSY,
+    Accepted,
     Blocked,
     Closed,
     Codec,
@@ -104,6 +105,7 @@ class Connection:
         """The other end had answered, and then it or the network ended the link."""
         self._completed_a_message = False
         self._last_read = 0
+        self._callers_host = ""
 
     def send(self, message: object) -> None:
         for piece in self._encode(message):
@@ -155,6 +157,8 @@ class Connection:
             self.scope.cancel()
 
     def report(self, state: LinkState) -> None:
+        if isinstance(state, Accepted):
+            self._callers_host = state.host
         if not self._released:
             if isinstance(state, Closed | Finished):
                 self.was_lost = self._has_input
@@ -211,9 +215,11 @@ class Connection:
     async def _play_prelude(self, plain: SocketStream) -> bytes:
         if (prelude := self._owner.prelude) is None:
             return b""
-        await plain.send_all(prelude.line)
+        if prelude.line_for:
+            await plain.send_all(prelude.line_for(self._callers_host))
+            return b""
         heard = b""
-        while not (prelude.line or b"\n" in heard):
+        while b"\n" not in heard:
             if len(heard) > LARGEST_READ or not (more := await plain.receive_some()):
                 raise trio.BrokenResourceError("it gave no greeting")
             heard += more

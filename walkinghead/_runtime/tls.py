@@ -2,6 +2,7 @@
 
 import os
 import ssl
+from collections.abc import Callable
 from typing import Self, TypeAlias
 
 import attrs
@@ -63,8 +64,8 @@ class Tls:
 class Prelude:
     """For a protocol whose server says one line in the clear, before TLS begins."""
 
-    line: bytes = b""
-    """A client has none, and waits for the server's."""
+    line_for: Callable[[str], bytes] | None = None
+    """Makes the line for a caller's host. A client has none, and waits for the server's line."""
 
 
 def _why(error: OSError, unreadable: str) -> str:

@@ -5,8 +5,11 @@ broker's words wait for the next `handle_deadline`, so that the broker is never 
 """
 
 import hmac
+import itertools
 import math
+from collections.abc import Callable
 from random import Random
+from typing import Literal
 
 from ...._core.address import Address
 from ...._core.alarms import Alarms
@@ -31,7 +34,9 @@ PROTOCOL_LEVEL = "2.2.0"
 
 def greeting(
     address: Address, limits: Limits, rng: Random, *, has_secret: bool, has_tls: bool
-) -> bytes:
+) -> Callable[[str], bytes]:
+    """Returns what makes each connection's `INFO`, from the caller's IP address."""
+    client_ids = itertools.count(1)
     fields = {
         "server_id": random_token(rng, 32),
         "server_name": "walkinghead",
@@ -45,12 +50,21 @@ def greeting(
         "auth_required": has_secret,
         "tls_required": has_tls,
     }
-    return encode_options(b"INFO", fields)
+    return lambda host: encode_options(
+        b"INFO", {**fields, "client_id": next(client_ids), "client_ip": host}
+    )
 
 
 class NatsDoor:
     def __init__(
-        self, hall: Hall, *, secret: str, limits: Limits, info: bytes, rng: Random, out: LinkOutbox
+        self,
+        hall: Hall,
+        *,
+        secret: str,
+        limits: Limits,
+        info: Callable[[str], bytes] | Literal[b""],
+        rng: Random,
+        out: LinkOutbox,
     ) -> None:
         """`info` is empty if the driver says it, as it must before TLS."""
         self._hall = hall
@@ -110,8 +124,8 @@ class NatsDoor:
                 self._awake[link] = None
             case Receiving() if visitor:
                 self._note_alive(link, now)
-            case Accepted():
-                self._greet(link, now)
+            case Accepted(host):
+                self._greet(link, host, now)
             case Rejected(reason):
                 self._refuse(link, reason, now)
             case Finished():
@@ -151,9 +165,9 @@ class NatsDoor:
             if visitor.is_done:
                 self._end(link, now)
 
-    def _greet(self, link: Link, now: float) -> None:
+    def _greet(self, link: Link, host: str, now: float) -> None:
         if self._info:
-            self._out.send(link, self._info)
+            self._out.send(link, self._info(host))
         if self._is_closed:
             self._out.disconnect(link, flush=False)
         elif len(self._strangers) + len(self._visitors) >= (most := self._limits.connections):

@@ -151,9 +151,9 @@ class Visitor:
     def _publish(self, parcel: Parcel) -> None:
         topic, reply_to = _text(parcel.subject), _text(parcel.reply)
         try:
-            check_topic(topic, self._limits.name_bytes)
+            check_topic(topic, self._limits.name_bytes, lenient=True)
             if reply_to:
-                check_topic(reply_to, self._limits.name_bytes)
+                check_topic(reply_to, self._limits.name_bytes, lenient=True)
         except (BadNameError, LimitError) as error:
             self._deny("Publish", topic, str(error))
             return

@@ -3,6 +3,8 @@
 The index is a trie, flattened into a table of its *stems*: each beginning of a pattern, up to a
 dot. A match follows only the stems that exist, so unrelated patterns cost it nothing. The
 commonest patterns need no stems: one with no wildcard, or with only a last `*`, takes one look-up.
+
+As in NATS, `*` and `>` are wildcards only as a whole part, and ordinary characters within one.
 """
 
 import re
@@ -17,8 +19,11 @@ REPLIES = "_reply"
 """The first part of the topics that carry replies. No wildcard stands for it."""
 _LONGEST_REPLY_TOPIC = 64
 
-_FORBIDDEN = r"\s\x00-\x1f\x7f-\x9f\ud800-\udfff"
-_PART = rf"[^.*>{_FORBIDDEN}]+"
+_FORBIDDEN = r" \t-\r\ud800-\udfff"
+"""What no NATS subject can hold: ASCII white space, and what is not Unicode."""
+_INVISIBLE = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+"""In a name from our own API, any of these is far more likely a mistake than not."""
+_PART = rf"(?![*>](?:\.|\Z))[^.{_FORBIDDEN}]+"
 _TOPIC = re.compile(rf"{_PART}(?:\.{_PART})*")
 _PLAIN = re.compile(r"[\w.-]+", re.ASCII)
 """The usual characters, which are quicker to check."""
@@ -27,34 +32,42 @@ _PATTERN = re.compile(rf"(?:(?:{_PART}|\*)\.)*(?:{_PART}|\*|>)")
 Member = TypeVar("Member")
 
 
-def check_topic(topic: str, name_bytes: int) -> None:
-    """Raises `BadNameError` or `LimitError`."""
+def check_topic(topic: str, name_bytes: int, *, lenient: bool = False) -> None:
+    """Raises `BadNameError` or `LimitError`.
+
+    A broker is `lenient`: like a NATS server, it takes control characters and non-ASCII spaces.
+    """
     is_plain = type(topic) is str and len(topic) <= name_bytes and _PLAIN.fullmatch(topic)
     if not is_plain or ".." in f".{topic}.":
-        _check("topic", _TOPIC, topic, name_bytes, "has a wildcard, which only a pattern may have")
+        fault = "has a wildcard, which only a pattern may have"
+        _check("topic", _TOPIC, topic, name_bytes, fault, lenient)
 
 
-def check_pattern(pattern: str, name_bytes: int) -> None:
-    fault = "has a wildcard that is not a whole part, or a > that is not last"
-    _check("pattern", _PATTERN, pattern, name_bytes, fault)
+def check_pattern(pattern: str, name_bytes: int, *, lenient: bool = False) -> None:
+    fault = "has the wildcard > before its last part"
+    _check("pattern", _PATTERN, pattern, name_bytes, fault, lenient)
 
 
-def _check(kind: str, form: re.Pattern[str], name: str, name_bytes: int, fault: str) -> None:
+def _check(
+    kind: str, form: re.Pattern[str], name: str, name_bytes: int, fault: str, lenient: bool
+) -> None:
     if type(name) is not str:
         expect(f"a {kind}", name, str)
     size = len(name) if name.isascii() else len(name.encode(errors="surrogatepass"))
     if size > name_bytes and not (size <= _LONGEST_REPLY_TOPIC and name.startswith(f"{REPLIES}.")):
         raise LimitError(f"the {kind} is past the limit of {name_bytes} bytes")
-    if not form.fullmatch(name):
+    has_invisible = re.search(f"[{_FORBIDDEN}]", name) if lenient else _INVISIBLE.search(name)
+    if has_invisible or not form.fullmatch(name):
         if "" in name.split("."):
             fault = "has an empty part" if name else "is empty"
-        elif re.search(f"[{_FORBIDDEN}]", name):
+        elif has_invisible:
             fault = "has white space or a control character, or is not Unicode"
         raise BadNameError(f"the {kind} {name!r:.80} {fault}")
 
 
 def has_stems(pattern: str) -> bool:
-    return ">" in pattern or "*" in pattern.removesuffix(".*")
+    parts = pattern.removesuffix(".*").split(".")
+    return "*" in parts or ">" in parts
 
 
 def _stems_of(pattern: str) -> Iterator[str]:

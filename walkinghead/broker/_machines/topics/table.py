@@ -259,7 +259,7 @@ class TopicTable:
         counts = self.subscriptions + (subscriber is None), self.index.count + len(added)
         try:
             for pattern in added:
-                check_pattern(pattern, self._limits.name_bytes)
+                check_pattern(pattern, self._limits.name_bytes, lenient=True)
             if max(counts) > (most := self._settings.max_patterns):
                 raise LimitError(f"the broker is at its limit of {most} patterns")
             if self.index.stems > STEMS_TO_A_PATTERN * most and any(map(has_stems, added)):
@@ -346,9 +346,9 @@ class TopicTable:
             raise ProtocolError("a run is malformed")
         if not 0 < size <= self._largest_payload:
             raise ProtocolError("a message is empty, or past the size limit")
-        check_topic(topic := run.topics[0], self._limits.name_bytes)
+        check_topic(topic := run.topics[0], self._limits.name_bytes, lenient=True)
         if run.reply_to:
-            check_topic(run.reply_to, self._limits.name_bytes)
+            check_topic(run.reply_to, self._limits.name_bytes, lenient=True)
         return size + len(topic)
 
     def _check_several(self, run: Publish, count: int) -> int:
@@ -361,7 +361,7 @@ class TopicTable:
         if not all(sizes) or sizes[-1] < 0 or (size > most and max(sizes) > most):
             raise ProtocolError("a message is empty, or past the size limit")
         for topic in dict.fromkeys(run.topics):
-            check_topic(topic, self._limits.name_bytes)
+            check_topic(topic, self._limits.name_bytes, lenient=True)
         return size
 
     def _sort(self, session: _Session, now: float) -> None:

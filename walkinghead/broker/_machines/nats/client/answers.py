@@ -10,6 +10,7 @@ from ..wire import Parcel, parse_object
 # JetStream's error codes.
 UNAVAILABLE, NO_CONSUMER, NAME_IN_USE, NO_STREAM = 10008, 10014, 10058, 10059
 NO_PEERS, NO_RESOURCES, TOO_LARGE, SUBJECT_IN_USE, NOT_STORED = 10005, 10023, 10054, 10065, 10077
+NOT_CLUSTERED = 10074
 _PASSING = (UNAVAILABLE, 10004, 10009, 10118, 10119, 10158, 10167)
 """No leader, or not this one, or offline; the same id is being stored; too many requests."""
 _UNNUMBERED = -1

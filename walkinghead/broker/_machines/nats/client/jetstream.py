@@ -25,6 +25,7 @@ from .answers import (
     NO_PEERS,
     NO_RESOURCES,
     NO_STREAM,
+    NOT_CLUSTERED,
     SUBJECT_IN_USE,
     Answer,
     answer_of,
@@ -235,15 +236,21 @@ class JetStream:
 
     def _ensure(self, name: str, config: dict[str, Any], what: str) -> Steps[Answer]:
         replicas = self.settings.replicas or (3 if self.server["cluster"].text else 1)
-        config = {"name": name, "storage": "file", "num_replicas": replicas, **config}
+        config = {"name": name, "storage": "file", **config}
         backoff = self.backoff()
         for _ in range(CREATIONS):
             answer = yield from self.call(f"STREAM.INFO.{name}")
             if answer.error == NO_STREAM:
-                answer = yield from self.call(f"STREAM.CREATE.{name}", config)
-            if answer.error not in (NAME_IN_USE, SUBJECT_IN_USE, NO_PEERS, NO_RESOURCES):
+                request = {**config, "num_replicas": replicas}
+                answer = yield from self.call(f"STREAM.CREATE.{name}", request)
+            if answer.error == NOT_CLUSTERED and not self.settings.replicas:
+                # A lone leaf server names a cluster too. Only JetStream can tell it from a cluster
+                # whose other servers are down, where one replica would be the wrong choice.
+                replicas = 1
+            elif answer.error not in (NAME_IN_USE, SUBJECT_IN_USE, NO_PEERS, NO_RESOURCES):
                 break
-            yield backoff.next_delay()  # Another client makes it too, or servers are coming up.
+            else:
+                yield backoff.next_delay()  # Another client makes it too, or servers are coming up.
         return check(answer, f"{what} (replicas: {replicas})")
 
     # Notes.
