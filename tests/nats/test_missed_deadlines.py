@@ -67,7 +67,7 @@ def test_the_warnings_are_rationed():
     consumer = station.consumer("jobs", ack_deadline=1)
     while bench.now < 1.5 * SPELL:
         station.take_all(consumer)
-        bench.run(2)
+        bench.run(0.25)
     first, second = station.notes
     assert first.startswith(WARNING)
     assert second.endswith("missed deadlines before it were not logged)")

@@ -9,6 +9,7 @@ from .demo import demo
 from .group import group
 from .mesh import mesh
 from .queue import queue
+from .redacting import RedactingGroup
 from .ring import ring
 from .sim import sim
 from .status import status
@@ -16,6 +17,7 @@ from .topic import topic
 
 
 @click.group(
+    cls=RedactingGroup,
     commands=[broker, chat, demo, group, mesh, queue, ring, sim, status, topic],
     context_settings={"help_option_names": ["-h", "--help"]},
 )

@@ -17,7 +17,8 @@ from .._node.component import Node, open_node
 from .._runtime.tls import Tls
 from .lines import check_encoding
 from .metrics import serving_metrics
-from .running import note_verbosity
+from .redacting import quoted
+from .running import note_trimmed_secret, note_verbosity
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -40,7 +41,7 @@ def _positive(text: str) -> float:
     try:
         number = float(text)
     except ValueError:
-        raise ValueError(f"{text!r:.40} is not a number") from None
+        raise ValueError(f"{quoted(text)} is not a number") from None
     expect_positive("it", number)
     return number
 
@@ -52,7 +53,7 @@ def whole(least: int, most: int = LARGEST_SETTING) -> "click.ParamType[int]":
         try:
             number = int(text)
         except ValueError:
-            raise ValueError(f"{text!r:.40} is not a whole number") from None
+            raise ValueError(f"{quoted(text)} is not a whole number") from None
         if not least <= number <= most:
             bound = f"at least {least}" if number < least else f"at most {most}"
             raise ValueError(f"it must be {bound}")
@@ -213,11 +214,13 @@ def _read_secret(file: Path) -> str:
         if len(content) == _LONGEST_SECRET_FILE:
             raise ValueError(f"the secret file {file} is far too long to be a secret")
         encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
-        secret = content.decode(encoding).strip()
+        text = content.decode(encoding)
     except OSError as error:
         raise ValueError(f"cannot read the secret file {file}: {error.strerror}") from error
     except UnicodeDecodeError:
         raise ValueError(f"the secret file {file} is not UTF-8 text") from None
+    if (secret := text.strip()) != text:
+        note_trimmed_secret(file)
     if not secret or any(character in secret for character in "\n\r\0"):
         raise ValueError(f"the secret file {file} must hold one line of text, which is not empty")
     return secret

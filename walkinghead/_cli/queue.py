@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from contextlib import nullcontext
 
 import attrs
 import click
@@ -10,12 +11,14 @@ from .._core.limits import counted
 from ..broker import QueueListing
 from . import options
 from .input import Input
+from .jobs import open_job_runner
 from .options import COUNT, POSITIVE
 from .output import Output
 from .queue_receiver import Receiver
 from .queue_sender import Sender
 from .reaching import Reach, reaching, replicas
 from .running import NO_ANSWER, NOTHING_SENT, ORDER_STANDS, Stop, run
+from .stdio import STDERR
 
 
 @click.group()
@@ -97,14 +100,16 @@ def receive(
         raise click.ClickException("standard output is closed, so the messages would be lost")
 
     async def work(stop: Stop) -> None:
+        job_output = STDERR if as_json else None
         async with (
+            open_job_runner(command, job_output) if command else nullcontext() as jobs,
             reach.connect() as client,
             client.open_consumer(name, prefetch=prefetch, ack_deadline=ack_deadline) as consumer,
         ):
             receiver = Receiver(consumer, Output(as_json=as_json), ack_deadline, stop)
-            await receiver.run(count, command)
+            await receiver.run(count, jobs)
 
-    run(work)
+    run(work, stops_on_hangup=command is not None)
 
 
 @queue.command("list")

@@ -2,10 +2,8 @@
 
 import logging
 import math
-import os
-import signal
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from typing import Any, NoReturn
 
 import trio
@@ -13,11 +11,11 @@ import trio
 from .._core.errors import OutcomeUnknownError, PayloadError
 from .._runtime.lifetime import open_background
 from ..broker import Consumer, Delivery
+from .jobs import JobRunner
 from .output import Output, fields_of, text_of
 from .running import LAST_FLUSH_PATIENCE, Stop
-from .stdio import STDERR, write_output
+from .stdio import write_output
 
-KILL_AFTER = 1.0
 BATCH = 1000
 
 logger = logging.getLogger("walkinghead.broker")
@@ -33,17 +31,17 @@ class Receiver:
         self._stop = stop
         self._in_hand: list[Delivery[Any]] = []
 
-    async def run(self, count: int | None, command: str | None) -> None:
+    async def run(self, count: int | None, jobs: JobRunner | None) -> None:
         consumer, left = self._consumer, count or math.inf
         await self._output.event("ready", f"receiving from {consumer.queue}")
         with self._stop.interruptible():
             async with self._holding():
                 while left:
                     self._in_hand = await consumer.receive_many(
-                        1 if command else int(min(left, BATCH))
+                        1 if jobs else int(min(left, BATCH))
                     )
                     await write_output(b"".join(map(self._line, self._in_hand)))
-                    if command and not await self._succeeds(command, self._in_hand[0]):
+                    if jobs and not await self._succeeds(jobs, self._in_hand[0]):
                         await self._in_hand[0].nack()
                     else:
                         with trio.CancelScope(shield=True):
@@ -84,38 +82,13 @@ class Receiver:
         label = "message" if attempt == 1 else f"message, attempt {attempt}"
         return self._output.labelled(label, fields["text"], "cyan")
 
-    async def _succeeds(self, command: str, delivery: Delivery[Any]) -> bool:
+    async def _succeeds(self, jobs: JobRunner, delivery: Delivery[Any]) -> bool:
         try:
             payload = delivery.payload
         except PayloadError:
             return False
         if not isinstance(payload, bytes):
             payload = text_of(lambda: payload).encode(errors="surrogatepass")
-        try:
-            done = await trio.run_process(
-                command,
-                shell=True,
-                stdin=payload,
-                stdout=STDERR if self._output.as_json else None,
-                check=False,
-                deliver_cancel=_end_process,
-                process_group=0 if os.name == "posix" else None,
-            )
-        except OSError as error:
-            raise ValueError(f"cannot run the command: {error.strerror}") from error
-        if done.returncode:
-            logger.warning("attempt %d failed with status %d", delivery.attempt, done.returncode)
-        return not done.returncode
-
-
-async def _end_process(process: trio.Process) -> None:
-    """With all that the shell has started, or the job would run on beside its next attempt."""
-    if os.name != "posix":
-        process.terminate()
-        return
-    with suppress(ProcessLookupError, PermissionError), trio.CancelScope(shield=True):
-        os.killpg(process.pid, signal.SIGTERM)
-        for _ in range(10):
-            await trio.sleep(KILL_AFTER / 10)
-            os.killpg(process.pid, 0)
-        os.killpg(process.pid, signal.SIGKILL)
+        if status := await jobs.run(payload):
+            logger.warning("attempt %d failed with status %d", delivery.attempt, status)
+        return not status

@@ -3,13 +3,14 @@
 import logging
 import os
 import signal
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import click
 import trio
 
-from .._core.errors import WalkingheadError
+from .._core.errors import AuthenticationError, WalkingheadError
 from .._core.escapes import harmless
 from .._runtime.lifetime import open_background
 from .._runtime.taps import EVERY_MESSAGE
@@ -22,13 +23,15 @@ NOTHING_SENT = "interrupted before the server answered, so nothing was sent"
 NO_ANSWER = "interrupted before the answer came"
 ORDER_STANDS = "interrupted; an order that was sent still stands"
 _VERBOSITY = "walkinghead.verbosity"
+_TRIMMED_SECRET = "walkinghead.trimmed_secret"
 _FAILURES = (WalkingheadError, ValueError)
 
 
 class Stop:
-    """A request to stop, by SIGINT or SIGTERM."""
+    """A request to stop, by SIGINT, SIGTERM or one of `more_signals`."""
 
-    def __init__(self) -> None:
+    def __init__(self, more_signals: Sequence[int] = ()) -> None:
+        self._signals = signal.SIGINT, signal.SIGTERM, *more_signals
         self.requested = False
         self._everything = trio.CancelScope()
         self._interruptible: trio.CancelScope | None = None
@@ -51,7 +54,7 @@ class Stop:
         self._everything.cancel()
 
     async def run(self, work: Callable[["Stop"], Awaitable[None]], if_stopped: str | None) -> None:
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        with trio.open_signal_receiver(*self._signals) as signals:
             async with open_background() as nursery:
                 nursery.start_soon(self._watch, signals)
                 with self._everything:
@@ -61,7 +64,7 @@ class Stop:
                         if if_stopped and self.requested and not self._interruptible:
                             raise ValueError(if_stopped)
         # The command has done its work, and another signal must not spoil its exit.
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in self._signals:
             signal.signal(number, signal.SIG_IGN)
 
 
@@ -70,13 +73,23 @@ def note_verbosity(context: click.Context, _: object, count: int) -> None:
     context.meta[_VERBOSITY] = context.meta.get(_VERBOSITY, 0) + count
 
 
+def note_trimmed_secret(file: Path) -> None:
+    """A failed login then says so, since the same bytes are another secret in a variable."""
+    if context := click.get_current_context(silent=True):
+        context.meta[_TRIMMED_SECRET] = file
+
+
 def run(
     work: Callable[[Stop], Awaitable[None]],
     *,
     log_level: int = logging.INFO,
     if_stopped: str | None = None,
+    stops_on_hangup: bool = False,
 ) -> None:
-    """With `if_stopped`, a signal that comes before any interruptible block is that failure."""
+    """With `if_stopped`, a signal that comes before any interruptible block is that failure.
+
+    With `stops_on_hangup`, SIGHUP and SIGQUIT also stop the command in good order.
+    """
     _fill_closed_streams()
     log = LogWriter()
     log.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
@@ -87,9 +100,15 @@ def run(
         )
     try:
         with failure_as_sentence():
-            trio.run(Stop().run, work, if_stopped)
+            trio.run(Stop(_hangup_signals() if stops_on_hangup else ()).run, work, if_stopped)
     finally:
         log.finish()
+
+
+def _hangup_signals() -> list[int]:
+    """One that was ignored at the start, as under `nohup`, stays ignored."""
+    numbers = (signal.SIGHUP, signal.SIGQUIT) if os.name == "posix" else ()
+    return [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
 
 
 @contextmanager
@@ -97,14 +116,22 @@ def failure_as_sentence() -> Iterator[None]:
     try:
         yield
     except _FAILURES as error:
-        raise click.ClickException(harmless(str(error))) from error
+        raise click.ClickException(_sentence(error)) from error
     except ExceptionGroup as group:  # Several tasks met the trouble at once.
         if group.split(_FAILURES)[1]:
             raise
         first: Exception = group
         while isinstance(first, ExceptionGroup):
             first = first.exceptions[0]
-        raise click.ClickException(harmless(str(first))) from group
+        raise click.ClickException(_sentence(first)) from group
+
+
+def _sentence(error: Exception) -> str:
+    context, hint = click.get_current_context(silent=True), ""
+    file = context and context.meta.get(_TRIMMED_SECRET)
+    if file and isinstance(error, AuthenticationError):
+        hint = f" (the white space around the secret in {file} was left out; does theirs have it?)"
+    return harmless(f"{error}{hint}")
 
 
 def _fill_closed_streams() -> None:

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import attrs
 
 from .arguments import expect
+from .secret_hygiene import without_secrets
 
 _HOST = re.compile(r"[\w.\-:%]{1,253}")
 _ADDRESS = re.compile(r"(?:\[(?P<bracketed>[^]]+)\]|(?P<bare>[^:]+)):(?P<port>[0-9]{1,5})")
@@ -22,7 +23,8 @@ class Address:
 
     def __attrs_post_init__(self) -> None:
         if not _HOST.fullmatch(self.host):
-            raise ValueError(f"{self.host!r:.80} is not a host name or an IP address")
+            shown = without_secrets(self.host)
+            raise ValueError(f"{shown!r:.80} is not a host name or an IP address")
         if not 0 <= self.port <= 65535:
             raise ValueError(f"the port {self.port} is not between 0 and 65535")
 
@@ -41,7 +43,8 @@ class Address:
 @functools.lru_cache(4096)
 def _parse(text: str) -> Address:
     if not (match := _ADDRESS.fullmatch(text)):
-        raise ValueError(f"{text!r:.80} is not an address: write HOST:PORT or [::1]:PORT")
+        shown = without_secrets(text)
+        raise ValueError(f"{shown!r:.80} is not an address: write HOST:PORT or [::1]:PORT")
     return Address(match["bracketed"] or match["bare"], int(match["port"]))
 
 

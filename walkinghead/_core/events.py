@@ -3,6 +3,7 @@
 import attrs
 
 from .errors import AuthenticationError, RefusedError
+from .secret_hygiene import white_space_hint
 
 HUNG_UP = (
     "it hung up without an answer, "
@@ -48,9 +49,10 @@ class Failure:
         return (AuthenticationError if self.refusal == "secret" else RefusedError)(text)
 
     @classmethod
-    def refused(cls, reason: str, detail: str, our_version: int, *, has_secret: bool) -> "Failure":
+    def refused(cls, reason: str, detail: str, our_version: int, *, secret: str) -> "Failure":
+        hint = white_space_hint(secret)
         complaint = {
-            "secret": "has another secret, or none" if has_secret else "wants a secret",
+            "secret": f"has another secret, or none{hint}" if secret else "wants a secret",
             "version": f"speaks protocol version {detail:.20}, and we {our_version}",
             "slow": f"gave the handshake up at its limit of {detail:.20} s",
             "full": f"is at its limit of {detail:.20} connections",

@@ -69,6 +69,7 @@ class Caller:
         now: float,
     ) -> None:
         self._address = address
+        self._secret = secret
         self._seal = Seal(secret, is_listener=False)
         self._settings = settings
         self._owner = owner
@@ -148,9 +149,7 @@ class Caller:
         elif packet.kind == Kind.REFUSAL and len(packet.body) >= REFUSAL.size:
             code, detail = REFUSAL.unpack_from(packet.body)
             reason = {each.value: each.name.lower() for each in Reason}.get(code, str(code))
-            failure = Failure.refused(
-                reason, str(detail), VERSION, has_secret=self._seal.has_secret
-            )
+            failure = Failure.refused(reason, str(detail), VERSION, secret=self._secret)
             self._fail(attempt.socket, failure, now)
 
     def _handle_own_packet(self, attempt: _Attempt, packet: Packet, now: float) -> None:

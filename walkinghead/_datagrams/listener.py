@@ -23,6 +23,7 @@ from .._core.limits import MIB, Limits
 from .._core.machine import Datagram, Datagrams, LinkState
 from .._core.outbox import Link, LinkOutbox
 from .._core.refusal_log import RefusalLog
+from .._core.secret_hygiene import white_space_hint
 from .._core.transfers import Transfers
 from .._replication.detector import FailureDetector
 from .cookies import Cookies
@@ -70,6 +71,7 @@ class Listener:
         self, *, secret: str, limits: Limits, owner: Owner, rng: Random, out: LinkOutbox, now: float
     ) -> None:
         self._seal = Seal(secret, is_listener=True)
+        self._secret_hint = white_space_hint(secret)
         self._limits = limits
         self._owner = owner
         self._out = out
@@ -175,6 +177,8 @@ class Listener:
         cause = f"for its {reason.name.lower()}"
         if reason == Reason.FULL:
             cause = f"at the limit of {detail} connections"
+        elif reason == Reason.SECRET:
+            cause += self._secret_hint
         self._refusals.warn(f"turned a caller on UDP away {cause}")
         return self._seal.wrap(Kind.REFUSAL, nonce, REFUSAL.pack(reason, detail))
 

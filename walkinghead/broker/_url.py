@@ -1,9 +1,11 @@
 """A broker's URL."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from .._core.address import Address
 from .._core.arguments import expect
+from .._core.secret_hygiene import without_secrets
 
 DEFAULT_PORT = 1234
 _DEFAULT_PORTS = {"tcp": DEFAULT_PORT, "udp": DEFAULT_PORT, "nats": 4222}
@@ -19,18 +21,20 @@ def parse_url(url: str | Address) -> Url:
     if isinstance(url, Address):
         return Url("tcp", (url,))
     expect("the URL", url, str)
-    if "@" in url:  # Not shown, since it may hold a secret.
+    if "@" in url or "?" in url:  # Not shown, since it may hold a secret.
         raise ValueError(
-            "a broker's URL has no user or secret: use secret=, and NatsSettings(user=)"
+            "a broker's URL has no user, secret or query: use secret=, and NatsSettings(user=)"
         )
     scheme, has_scheme, rest = url.partition("://")
     scheme, rest = (scheme.lower(), rest) if has_scheme else ("tcp", url)
     places = [each.strip().removeprefix("nats://") for each in rest.split(",")]
     places = [each.removesuffix("/") for each in (places if scheme == "nats" else [rest])]
-    if scheme not in _DEFAULT_PORTS or any("/" in each or "," in each for each in places):
-        forms = "tcp://HOST:PORT, udp://HOST:PORT or nats://HOST:PORT,..."
-        raise ValueError(f"a broker's URL is {forms}, not {url!r:.80}")
-    return Url(scheme, tuple(_parse(each, _DEFAULT_PORTS[scheme]) for each in places))
+    if scheme in _DEFAULT_PORTS:
+        # The error for one place is not passed on, since that may be the tail of a password.
+        with suppress(ValueError):
+            return Url(scheme, tuple(_parse(each, _DEFAULT_PORTS[scheme]) for each in places))
+    forms = "tcp://HOST:PORT, udp://HOST:PORT or nats://HOST:PORT,..."
+    raise ValueError(f"a broker's URL is {forms}, not {without_secrets(url)!r:.80}")
 
 
 def _parse(place: str, default_port: int) -> Address:

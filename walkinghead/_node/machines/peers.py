@@ -33,6 +33,7 @@ from ..._core.machine import (
 )
 from ..._core.outbox import Link, LinkOutbox
 from ..._core.refusal_log import RefusalLog
+from ..._core.secret_hygiene import white_space_hint
 from ..._replication.detector import LATE, FailureDetector
 from .frames import PROTOCOL_VERSION, Beat, Hello, Refusal, Wanted
 from .handshake import Handshake
@@ -249,10 +250,10 @@ class Peers:
         if dialled and refusal.reason == "self":
             self._answered_as[dialled] = self.name
         elif not dialled and refusal.reason != "self":
-            self._refusals.warn(f"turned a caller away for its {refusal.reason:.80}")
-        has_secret = bool(self._config.secret)
+            hint = white_space_hint(self._config.secret) if refusal.reason == "secret" else ""
+            self._refusals.warn(f"turned a caller away for its {refusal.reason:.80}{hint}")
         why = Failure.refused(
-            refusal.reason, refusal.detail, PROTOCOL_VERSION, has_secret=has_secret
+            refusal.reason, refusal.detail, PROTOCOL_VERSION, secret=self._config.secret
         )
         self.drop(link, why, now, flush=True)
 

@@ -33,6 +33,7 @@ from ..._core.identity import random_token
 from ..._core.limits import Limits
 from ..._core.machine import Closed, Connected, Finished, LinkState, Receiving, Rejected, Sent
 from ..._core.outbox import Link, LinkOutbox
+from ..._core.secret_hygiene import white_space_hint
 from ..._replication.broadcast.messages import Run, Skipped
 from ..._replication.detector import FailureDetector
 from .events import ActivitiesLost, Failed, Ready, Registered
@@ -254,7 +255,8 @@ class ClientMachine:
             case LoginFailed(info) if self._logins or self._redirects:
                 self._lose(info, now)  # A server that is cut off may not know the user yet.
             case LoginFailed(info) | AuthenticationFail(info):
-                self._fail(AuthenticationError(f"{self.address} refused the login: {info}"))
+                hint = white_space_hint(self._config.secret)
+                self._fail(AuthenticationError(f"{self.address} refused the login: {info}{hint}"))
             case Invalid(info, retry=True):
                 self._lose(info, now)
             case Invalid(info):

@@ -217,7 +217,8 @@ class Desk:
             match client.request:
                 case _ if refusal:
                     if isinstance(refusal, AuthenticationFail):
-                        self._refusals.warn(f"turned a caller away: {refusal.info}")
+                        hint = self._vetting.secret_hint
+                        self._refusals.warn(f"turned a caller away: {refusal.info}{hint}")
                     self._close(link, refusal)
                 case Register() as register:
                     self._welcome(client, register, now)

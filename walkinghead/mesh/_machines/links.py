@@ -19,6 +19,7 @@ from ..._core.identity import name_of
 from ..._core.machine import Closed, Connected, Finished, LinkState, Receiving, Rejected
 from ..._core.outbox import Link, LinkOutbox
 from ..._core.refusal_log import RefusalLog
+from ..._core.secret_hygiene import white_space_hint
 from ..._replication.detector import FailureDetector
 from .messages import (
     PROTOCOL_VERSION,
@@ -187,6 +188,8 @@ class Links:
             complaint = (
                 "wants the mesh's secret, and none was given" if unasked else REFUSALS[refusal]
             )
+            if refusal == "secret":
+                complaint += white_space_hint(self._secret)
             self.events.append(
                 DialFailed(self._end_attempt(link, now), Failure(complaint, refusal))
             )

@@ -17,6 +17,7 @@ from ..._core.errors import (
 from ..._core.events import HUNG_UP, Notice
 from ..._core.machine import Closed, Connected, Finished, LinkState, Rejected
 from ..._core.outbox import Link, LinkOutbox
+from ..._core.secret_hygiene import white_space_hint
 from .dismissal import PATIENCE
 from .events import Failed
 from .messages import (
@@ -77,7 +78,8 @@ class OperatorMachine:
                 self._ordered, self._give_up_at = True, now + 2 * PATIENCE
             case AuthenticationFail(info):
                 info = info if self._config.secret else "no secret was given"
-                complaint = f"the server at {self._config.server} refused us: {info}"
+                hint = white_space_hint(self._config.secret)
+                complaint = f"the server at {self._config.server} refused us: {info}{hint}"
                 self._end(Failed(AuthenticationError(complaint)), now)
             case EliminateSuccess() | StatusReport() if self._is_the_answer(message):
                 self._end(message, now)

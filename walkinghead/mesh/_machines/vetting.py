@@ -13,6 +13,7 @@ import attrs
 
 from ..._core.limits import KIB, Limits
 from ..._core.outbox import Link, LinkOutbox
+from ..._core.secret_hygiene import white_space_hint
 from ..._replication.detector import FailureDetector
 from .guesses import MOST_WAITING, Guesses, Owner
 from .hashing import HashQueue
@@ -65,6 +66,8 @@ class Vetting:
         out: LinkOutbox,
     ) -> None:
         self._mesh_secret = encoded(mesh_secret)
+        self.secret_hint = white_space_hint(mesh_secret)
+        """For this server's log, when a caller's secret is not the mesh's."""
         self._limits = limits
         self._registry = registry
         self._missing_majority = missing_majority

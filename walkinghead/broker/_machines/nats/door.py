@@ -19,6 +19,7 @@ from ...._core.limits import Limits
 from ...._core.machine import Accepted, Closed, Finished, LinkState, Receiving, Rejected, Sent
 from ...._core.outbox import Link, LinkOutbox
 from ...._core.refusal_log import RefusalLog
+from ...._core.secret_hygiene import white_space_hint
 from ...._core.transfers import Transfers
 from ...._replication.detector import FailureDetector
 from ..doors import Hall
@@ -179,7 +180,7 @@ class NatsDoor:
     def _admit(self, link: Link, first: object, now: float) -> None:
         token = first.fields.get("auth_token") if isinstance(first, Options) else None
         if self._secret and not (isinstance(token, str) and _is_same(token, self._secret)):
-            self._refuse(link, "Authorization Violation", now)
+            self._refuse(link, "Authorization Violation", now, white_space_hint(self._secret))
             return
         self._strangers.forget(link)
         self._visitors[link] = visitor = Visitor(
@@ -208,8 +209,9 @@ class NatsDoor:
             self._visitors[link].say(PING)
             self._pinged.heard(link, now)
 
-    def _refuse(self, link: Link, reason: str, now: float) -> None:
-        self._refusals.warn(f"turned a NATS client away: {reason}")
+    def _refuse(self, link: Link, reason: str, now: float, hint: str = "") -> None:
+        """The `hint` is only for our log."""
+        self._refusals.warn(f"turned a NATS client away: {reason}{hint}")
         self._out.send(link, encode_error(reason))
         self._end(link, now)
 

@@ -10,6 +10,7 @@ from ....._core.events import HUNG_UP, Failure
 from ....._core.limits import KIB
 from ....._core.machine import Closed, Connected, Finished, LinkState, Receiving, Rejected, Sent
 from ....._core.outbox import Link, LinkOutbox
+from ....._core.secret_hygiene import white_space_hint
 from ....._replication.detector import FailureDetector
 from ..wire import PING, PONG, Err, Options, Parcel, Ping, Pong, encode_options
 from .answers import Answer
@@ -156,7 +157,8 @@ class Connection:
         lower = text.lower()
         if "authorization violation" in lower or "expired" in lower or "revoked" in lower:
             ours = "credentials" if self._login.sign else "secret" if self._login.secret else ""
-            return Failure(f"refused our {ours}" if ours else "wants a secret", "secret")
+            hint = white_space_hint(self._login.secret)
+            return Failure(f"refused our {ours}{hint}" if ours else "wants a secret", "secret")
         return Failure(f"refused us: {text:.80}")
 
     def _note_alive(self, now: float) -> None:

@@ -1,0 +1,111 @@
+"""Runs the shell commands of `--exec`, so that none outlives its worker.
+
+A job that ran on would run beside its own next attempt. Each job has a process group of its own,
+which the worker ends when it stops. A worker that is killed cannot do that, so a *watchdog* does: a
+shell that reads the running job's group from a pipe, and ends that group when the pipe closes.
+"""
+
+import os
+import signal
+import subprocess
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+import trio
+
+from .._runtime.lifetime import open_tasks
+
+KILL_AFTER = 1
+"""The seconds between SIGTERM and SIGKILL."""
+
+_WATCHDOG = f"""
+while read -r line; do group=$line; done
+[ "$group" ] && kill -s TERM -- "-$group" && sleep {KILL_AFTER} && kill -s KILL -- "-$group"
+"""
+_AFTER_ONE_LINE = 'read -r _ && exec /bin/sh -c "$1"'
+"""A job waits for an empty line before its payload, so it never runs unknown to the watchdog."""
+
+
+class JobRunner:
+    """Runs one command for one payload at a time, and keeps the watchdog told of its group."""
+
+    def __init__(self, command: str, stdout: int | None, watchdog: int | None) -> None:
+        """`watchdog` is the pipe to it, or `None` where there are no process groups."""
+        self._command, self._stdout, self._watchdog = command, stdout, watchdog
+
+    async def run(self, payload: bytes) -> int:
+        """Returns the exit status. If this is cancelled, the job ends first, with its children."""
+        try:
+            if self._watchdog is not None:
+                return await self._run_watched(payload, self._watchdog)
+            done = await trio.run_process(
+                self._command, shell=True, stdin=payload, stdout=self._stdout, check=False
+            )
+        except OSError as error:
+            raise ValueError(f"cannot run the command: {error.strerror}") from error
+        return done.returncode
+
+    async def _run_watched(self, payload: bytes, watchdog: int) -> int:
+        run_process = partial(
+            trio.run_process,
+            ["/bin/sh", "-c", _AFTER_ONE_LINE, "sh", self._command],
+            stdin=subprocess.PIPE,
+            stdout=self._stdout,
+            check=False,
+            deliver_cancel=_end_group,
+            process_group=0,
+        )
+        try:
+            async with open_tasks() as nursery:
+                job: trio.Process = await nursery.start(run_process)
+                assert job.stdin is not None
+                async with job.stdin:
+                    _tell(watchdog, str(job.pid))
+                    with suppress(trio.BrokenResourceError):  # A job need not read its input.
+                        await job.stdin.send_all(b"\n" + payload)
+        finally:
+            _tell(watchdog, "")  # The group's number may be given to another process now.
+        return await job.wait()
+
+
+def _tell(watchdog: int, group: str) -> None:
+    try:
+        os.write(watchdog, f"{group}\n".encode())
+    except OSError:
+        if group:
+            raise ValueError("cannot run the command: its watchdog process has stopped") from None
+
+
+async def _end_group(job: trio.Process) -> None:
+    with suppress(ProcessLookupError, PermissionError), trio.CancelScope(shield=True):
+        os.killpg(job.pid, signal.SIGTERM)
+        for _ in range(10):
+            await trio.sleep(KILL_AFTER / 10)
+            os.killpg(job.pid, 0)
+        os.killpg(job.pid, signal.SIGKILL)
+
+
+@asynccontextmanager
+async def open_job_runner(command: str, stdout: int | None) -> AsyncIterator[JobRunner]:
+    """Start the watchdog, in a session of its own so that no signal for the worker reaches it."""
+    if os.name != "posix":
+        yield JobRunner(command, stdout, None)
+        return
+    try:
+        watchdog = await trio.lowlevel.open_process(
+            ["/bin/sh", "-c", _WATCHDOG],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+    except OSError as error:
+        raise ValueError(f"cannot run the command: {error.strerror}") from error
+    assert isinstance(watchdog.stdin, trio.lowlevel.FdStream)
+    try:
+        yield JobRunner(command, stdout, watchdog.stdin.fileno())
+    finally:
+        with trio.CancelScope(shield=True):
+            await watchdog.stdin.aclose()
+            await watchdog.wait()
