@@ -88,12 +88,14 @@ def test_a_command_says_that_it_trimmed_a_secret_file(start, tmp_path):
 
 @pytest.mark.parametrize("url", URLS)
 async def test_no_exception_repeats_a_password(url):
-    errors = [pytest.raises(ValueError, Address.parse, url).value]
-    errors.append(pytest.raises(ValueError, Address, url, 1).value)
-    with pytest.raises(ValueError, match="URL") as refused:
+    with pytest.raises(ValueError, match="not an address") as parsing:
+        Address.parse(url)
+    with pytest.raises(ValueError, match="not a host name") as making:
+        Address(url, 1)
+    with pytest.raises(ValueError, match="URL") as connecting:
         async with connect(url):
             pass
-    for error in [*errors, refused.value]:
+    for error in (parsing.value, making.value, connecting.value):
         assert "hunter2" not in repr(error)
         assert error.__context__ is None
 
