@@ -9,24 +9,18 @@ import trio
 import trio.testing
 
 import walkinghead
-from tests.nats.servers import run_server
+from tests.nats.servers import run_elsewhere
 from tests.support import PATIENCE
-from walkinghead import blocking
 from walkinghead.broker import connect
 
 FEW, MANY = 20, 200
 PACKAGE = str(Path(walkinghead.__file__).parent)
 
 
-@pytest.fixture(params=["tcp", "nats"])
+@pytest.fixture(params=["ours", "nats"])
 def url(request, tmp_path):
-    """The broker runs on another thread or in another process, so its work is not counted."""
-    if request.param == "nats":
-        with run_server(tmp_path) as server:
-            yield server.url
-    else:
-        with blocking.open_node() as node, blocking.open_broker(node, data=None) as broker:
-            yield broker.url
+    with run_elsewhere(request.param, tmp_path) as url:
+        yield url
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from tests.support import PATIENCE, free_port
+from walkinghead import blocking
 
 PROGRAM = shutil.which("nats-server", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
 
@@ -50,6 +51,17 @@ def run_server(folder, config="jetstream {store_dir: store}"):
         yield server
     finally:
         server.kill()
+
+
+@contextmanager
+def run_elsewhere(kind, folder):
+    """The URL of a NATS server or of our broker, which does no work on the test's own thread."""
+    if kind == "nats":
+        with run_server(folder) as server:
+            yield server.url
+    else:
+        with blocking.open_node() as node, blocking.open_broker(node, data=None) as broker:
+            yield broker.url
 
 
 @contextmanager

@@ -6,9 +6,8 @@ import pytest
 import trio
 
 from tests.broker.bench import Bench
-from tests.nats.servers import run_server
+from tests.nats.servers import run_elsewhere
 from tests.support import PATIENCE, until
-from walkinghead import blocking
 from walkinghead._core.refusal_log import SPELL
 from walkinghead.broker import connect
 
@@ -18,12 +17,8 @@ WARNING = "a consumer of jobs missed its acknowledgement deadline"
 
 @pytest.fixture(params=["ours", "nats"])
 def url(request, tmp_path):
-    if request.param == "nats":
-        with run_server(tmp_path) as server:
-            yield server.url
-    else:
-        with blocking.open_node() as node, blocking.open_broker(node, data=None) as broker:
-            yield broker.url
+    with run_elsewhere(request.param, tmp_path) as url:
+        yield url
 
 
 @pytest.mark.parametrize("job", ["never settles", "blocks the loop", "blocks it unannounced"])
