@@ -11,6 +11,7 @@ from random import Random
 import attrs
 
 from walkinghead import Limits
+from walkinghead._core.events import Notice
 from walkinghead._core.outbox import Outbox
 from walkinghead._core.records import apply_in_memory
 from walkinghead._core.transfers import Transfers
@@ -129,12 +130,13 @@ class Bench:
         self.settings = BrokerSettings(**settings)
         self.limits, self.budgets = limits or Limits(), budgets or Budgets()
         self.checker = QueueChecker(
-            self.settings, may_forget="producer_session_timeout" in settings
+            self.settings,
+            may_forget=bool({"producer_session_timeout", "max_sessions"} & {*settings}),
         )
         self.topic_checker = TopicChecker(may_forget=True)
         self.rng, self.ids = Random(0), itertools.count(1)
         self.now, self.disk, self.stations = 0.0, {}, []
-        self.is_disk_stuck = False
+        self.is_disk_stuck, self.notices = False, []
         self._start_broker()
 
     def _start_broker(self):
@@ -200,6 +202,8 @@ class Bench:
         for event in broker.out.take_events():
             if isinstance(event, Dismissed) and event.peer in stations:
                 stations[event.peer].disconnect()
+            elif isinstance(event, Notice):
+                self.notices.append(event.text)
         broker.check_invariants()
         self.checker.listed(broker.list_queues())
         return is_due or bool(sends)

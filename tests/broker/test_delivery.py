@@ -296,3 +296,27 @@ def test_a_damaged_payload_stops_only_its_queue_until_a_purge():
     assert bench.purge() == 2
     bench.stations[0].send(sender, 1)
     assert numbers(station.work_off(station.consumer())) == [3]
+
+
+@pytest.mark.parametrize("has_reported_taking", [True, False])
+def test_a_missed_deadline_is_logged_once_a_minute_for_its_queue(has_reported_taking):
+    bench = Bench(max_attempts=1000, max_retry_delay=0.25)
+    bench.station().producer("slow", count=2)
+
+    def miss():
+        station = bench.station()
+        consumer = station.consumer("slow", ack_deadline=2)
+        if has_reported_taking:
+            assert len(station.take_all(consumer)) == 2
+        station.is_frozen = True
+        bench.run(3)
+        bench.kill(station)
+
+    miss()
+    miss()
+    [notice] = bench.notices
+    assert notice.startswith("2 messages of the queue slow missed the acknowledgement deadline")
+    assert "ack_deadline" in notice
+    bench.run(60)
+    miss()
+    assert [each[:10] for each in bench.notices] == ["2 messages", "4 messages"]

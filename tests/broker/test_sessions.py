@@ -186,6 +186,42 @@ def test_past_a_limit_only_the_newcomer_is_refused(setting, open_one):
     assert "limit of 2" in str(last.error)
 
 
+def test_a_newcomer_takes_the_place_of_the_producer_that_has_been_absent_longest():
+    bench = Bench(max_sessions=3)
+    stations = first, second, third = [bench.station() for _ in range(3)]
+    senders = [station.producer(count=1) for station in stations]
+    second.is_frozen = True
+    bench.is_disk_stuck = True
+    senders[1].waiting.append(1)
+    second.think()  # This message never leaves.
+    second.disconnect()
+    first.disconnect()
+    bench.is_disk_stuck = False
+    assert third.producer(count=1).machine.stored == 1
+    assert bench.broker.statistics().producer_sessions == len(bench.disk["sessions"]) == 3
+    first.connect()
+    bench.kill(third)
+    second.is_frozen = False
+    bench.settle()
+    second.connect()
+    bench.settle()
+    assert (bench.fates(senders[0]), first.notes) == (["PENDING"], [])
+    assert bench.fates(senders[1]) == ["UNKNOWN", "PENDING"]
+    assert "may repeat" in second.notes[0]
+    bench.drain()
+
+
+def test_sessions_from_before_a_restart_make_way_even_under_a_lower_limit():
+    bench = Bench(max_sessions=5)
+    station = bench.station()
+    for _ in range(5):
+        station.producer(count=1)
+    bench.kill(station)
+    bench.reconfigure(max_sessions=2)
+    assert bench.station().producer(count=1).machine.stored == 1
+    assert (bench.broker.statistics().producer_sessions, bench.listing().messages) == (2, 6)
+
+
 @pytest.mark.parametrize("name", ["", "a\nb", "é" * 128])
 def test_the_broker_checks_names_itself(name):
     bench = Bench()

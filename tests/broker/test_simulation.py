@@ -1,9 +1,12 @@
 import pytest
 
 from tests.support import expect_violation
+from walkinghead import StorageError
+from walkinghead.broker._machines.broker import BrokerMachine
 from walkinghead.broker._machines.queues import admission, backlog, producer, sessions
 from walkinghead.broker._machines.queues.fates import Fate
 from walkinghead.broker._machines.queues.queue import Queue
+from walkinghead.testing import Violation
 from walkinghead.testing._simulator.queue_simulation import QueueSimulation, simulate_queue
 
 
@@ -17,6 +20,7 @@ def test_rare_paths_are_reached():
     wanted = {
         *("crash during a write", "crash after a write", "crash of a client", "reset", "Fetch"),
         *("Recall", "Detached", "Full", "Suspended", "Refused", "DEAD", "PURGED", "UNKNOWN"),
+        *("the disk fills", "a write did not", "the broker's disk has"),
     }
     seeds = iter(range(100))
     while wanted:
@@ -102,6 +106,13 @@ def test_a_planted_bug_is_caught(checker, plant, chosen, monkeypatch):
     plant(monkeypatch)
     chosen = {"producer_session_timeout": 300} | chosen
     expect_violation(checker, lambda seed: QueueSimulation(seed, **chosen).run(), range(40))
+
+
+def test_calling_a_failed_write_stored_is_caught(monkeypatch):
+    monkeypatch.setattr(BrokerMachine, "handle_rolled_back", lambda *_: None)
+    # The broker's own check of its records may fire first, at a restart.
+    with pytest.raises((Violation, StorageError)):
+        list(map(simulate_queue, range(40)))
 
 
 def test_the_calm_replaces_a_worker_that_hears_late_of_its_queues_deletion():

@@ -60,25 +60,30 @@ def expect_one_sentence(server):
     assert "the data folder data could not be written" in server.errors.splitlines()[-1]
 
 
-@pytest.mark.parametrize("room", [100_000, 700_000])
-def test_a_broker_whose_disk_fills_stops_and_keeps_all_that_it_called_stored(start, room):
+@pytest.mark.parametrize("room", [200_000, 700_000])
+def test_a_broker_at_its_file_size_limit_refuses_messages_until_it_is_drained(start, room):
     serve = "broker", "--listen", f"127.0.0.1:{free_port()}", "--data", "data"
     broker, stored = start(*serve), []
     url = f"tcp://{broker.address}"
     cap(broker, resource.RLIMIT_FSIZE, room)
-    with (
-        suppress(WalkingheadError),
-        blocking.connect(url, reconnect_timeout=1) as client,
-        client.open_producer("q") as producer,
-    ):
-        for number in range(1000):
-            producer.send(payload := str(number).ljust(10_000)).wait_stored(timeout=PATIENCE)
-            stored.append(payload)
-    expect_one_sentence(broker)
-    assert stored
-    start(*serve).first("ready")
-    with blocking.connect(url) as client, client.open_consumer("q", prefetch=1000) as consumer:
-        assert [consumer.receive(timeout=PATIENCE).payload for _ in stored] == stored
+
+    def fill():
+        with client.open_producer("q") as producer:
+            for number in range(1000):
+                producer.send(payload := str(number).ljust(10_000)).wait_stored(timeout=PATIENCE)
+                stored.append(payload)
+
+    with blocking.connect(url) as client:
+        with pytest.raises(WalkingheadError, match="disk is full"):
+            fill()
+        assert len(stored) > room / 20_000
+        assert "disk is full" in broker.errors
+        with client.open_consumer("q", prefetch=1000) as consumer:
+            for payload in stored:
+                with consumer.receive(timeout=PATIENCE) as delivery:
+                    assert delivery.payload == payload
+        with client.open_producer("q") as producer:
+            producer.send("more").wait_stored(timeout=PATIENCE)
 
 
 def test_a_mesh_whose_disk_fills_stops_and_keeps_all_whom_it_registered(start, tmp_path):

@@ -79,7 +79,7 @@ def broker(
             async with open_broker(
                 node, data=folder, udp=udp, nats=nats, settings=settings
             ) as each:
-                place = f"in {folder}" if folder else "in memory only"
+                place = f"in {each._folder}" if folder else "in memory only"
                 urls = " and ".join(filter(None, (each.url, each.udp_url, each.nats_url)))
                 with stop.interruptible():
                     await Output(as_json=as_json).announce(

@@ -3,6 +3,7 @@
 A machine is given all its records when it starts, except those in *bulk* spaces, which it fetches.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Generic, TypeAlias, TypeVar
@@ -54,6 +55,18 @@ class Fetch:
 
 Record: TypeAlias = Put | Delete | Fetch
 Recovered: TypeAlias = Mapping[str, Mapping[int, bytes]]
+
+
+@attrs.frozen
+class DiskSpace:
+    """What a store has found out about its disk."""
+
+    room: float = math.inf
+    """The bytes of new payloads that may be promised a place."""
+    max_room: float = math.inf
+    """The bytes that would fit. The difference is for promises that were made with more room."""
+    can_commit: bool = True
+    """Whether there is space even for a commit that adds no payloads."""
 
 
 def apply_in_memory(records: Iterable[Record], spaces: dict[str, dict[int, bytes]]) -> None:

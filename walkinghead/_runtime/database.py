@@ -4,16 +4,24 @@ The file uses a rollback journal, not WAL. Everything committed is then in the o
 damage can be detected: SQLite takes a damaged WAL for a shorter one, and says nothing.
 """
 
+import ctypes
+import logging
+import math
 import os
 import sqlite3
+import sys
 import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from .._core.errors import FolderInUseError, StorageError
-from .._core.records import Delete, Fetch, Put, Record, Recovered
+from .._core.records import Delete, DiskSpace, Fetch, Put, Record, Recovered
+from .files import DataFile, sync_directory
+from .locks import lock_database, unlock_database
+from .sqlite_format import FILE_HEADER_BYTES, MARK_SPACE, first_leaf, hot_journal, mark_in
+from .stale_logs import TOKEN_BYTES, is_journal_stale
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"WkHd")
@@ -31,6 +39,28 @@ _SCHEMA = f"""
         PRIMARY KEY (space, key)
     ) WITHOUT ROWID;
 """
+# The last two matter only on macOS, where fsync leaves the data in the drive's cache.
+_DURABILITY = ("synchronous = FULL", "fullfsync = ON", "checkpoint_fullfsync = ON")
+# We lock the file ourselves. SQLite keeps a table of its own locks, which a forked child would
+# inherit, and for which that child could never open the folder, even after its parent's death.
+_URI_OPTIONS = "mode=rw" if sys.platform == "win32" else "mode=rw&vfs=unix-none"
+
+logger = logging.getLogger("walkinghead.storage")
+_open_connections: set[sqlite3.Connection] = set()
+
+
+def never_close(connection: sqlite3.Connection) -> None:
+    """Keep even the interpreter's exit from closing it, which would checkpoint and unlink."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(connection))
+
+
+def _disown_connections() -> None:
+    while _open_connections:
+        never_close(_open_connections.pop())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_connections)
 
 
 def _checksum(space: str, key: int, value: bytes) -> int:
@@ -41,47 +71,198 @@ def _is_whole(space: str, key: int, value: bytes, checksum: int) -> bool:
     return type(value) is bytes and checksum == _checksum(space, key, value)
 
 
+def read_pragma(db: sqlite3.Connection, name: str) -> int:
+    value: int = db.execute(f"PRAGMA {name}").fetchone()[0]
+    return value
+
+
 class Database:
+    """The records of one server.
+
+    While it is open, no other server can open it. A write returns only if it is on disk in the
+    files that the next start would find. A folder that is refused is left as it was.
+    """
+
     _schema = _SCHEMA
     _integrity_check = "integrity_check(1)"
     _pragmas: tuple[str, ...] = ("journal_mode = TRUNCATE",)
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        """As it was given, for messages."""
+        self._absolute = path.absolute()
+        self._pid = os.getpid()
+        self._resources = ExitStack()
         self._connection: sqlite3.Connection | None = None
+        self._watched: list[DataFile] = []
+        self._mark = b""
+        """The latest commit's. See `sqlite_format`."""
+        self._is_displaced = False
+        """Somebody else has changed the folder's files, which we must no longer touch."""
+        self.space = DiskSpace()
+        """As of the last write or `maintain`."""
+        self.maintenance_delay = math.inf
+        """How long after the last `maintain` the next is due."""
 
     def open(self) -> Recovered:
         """Lock the file, making it if need be, and read all of it."""
         with self._explained("cannot be used"):
-            if not os.path.lexists(self.path):
-                self._create()
+            self._absolute.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._lock()
             self._check_size()
-            self._connection = db = sqlite3.connect(self.path, timeout=0, isolation_level=None)
-            db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            self._check_log()
+            db = self._connect()
             db.execute("BEGIN EXCLUSIVE")
             self._check(db)
             recovered = self._read(db)
             db.execute("ROLLBACK")
-            for pragma in ("synchronous = FULL", *self._pragmas):
-                db.execute(f"PRAGMA {pragma}")
+            self._prepare(db)
+            self._watch_file(None)
             return recovered
 
     def write(self, records: Iterable[Record]) -> None:
         """All of them or none are on disk when this returns."""
-        db = self._connection
-        assert db is not None
-        with self._explained("could not be written"):
+        with self._in_place():
+            db, mark = self._db, os.urandom(TOKEN_BYTES) + self._mark[:TOKEN_BYTES]
             db.execute("BEGIN")
-            for record in records:
+            # The mark goes first, so that it is in the journal's first segment.
+            for record in (Put(MARK_SPACE, 0, mark), *records):
                 self._carry_out(db, record)
             db.execute("COMMIT")
+            self._mark = mark
+            if len(self._watched) == 1:  # SQLite makes the journal at the first write.
+                self._watch(self._log_path("journal")).expect((0, 1, b""))
+            self._watch_file(mark)
+            self._check_in_place()
+
+    def reread(self) -> Recovered:
+        """What a restart would find now."""
+        with self._in_place():
+            return self._read(self._db)
+
+    def maintain(self) -> None:
+        """Do a short step of whatever upkeep the files need, and measure `space`."""
 
     def close(self) -> None:
-        if self._connection:
-            self._connection.close()
+        if self._pid != os.getpid():
+            return  # The files belong to the parent of this process.
+        with self._resources:
+            if self._watched and not self._is_displaced:
+                try:
+                    self._check_in_place()
+                except (StorageError, OSError) as error:
+                    logger.warning("%s", error)
+            self._shut_down()
+        self._watched = []
 
     def damaged(self, how: str) -> StorageError:
         return self._error(f"is damaged, and was left as it is: {how}")
+
+    # Opening and closing.
+
+    def _lock(self) -> None:
+        if not os.path.lexists(self._absolute):
+            self._create()
+        self._file = self._resources.enter_context(closing(DataFile(self._absolute)))
+        lock_database(self._file)
+        self._resources.callback(unlock_database, self._file)
+        self._real_path = self._absolute.resolve()
+
+    def _create(self) -> None:
+        """The file gets its name only once it is whole, so an empty one is always damage."""
+        folder = self._absolute.parent
+        descriptor, draft = tempfile.mkstemp(dir=folder, suffix=".new")
+        os.close(descriptor)
+        try:
+            with closing(sqlite3.connect(draft)) as db:
+                db.executescript(f"PRAGMA fullfsync = ON; {self._schema}")
+            try:
+                os.link(draft, self._absolute)
+            except OSError:  # Another process was first, or the file system has no links.
+                if not self._absolute.exists():
+                    os.rename(draft, self._absolute)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        for directory in (folder, folder.parent):
+            sync_directory(directory)
+
+    def _connect(self) -> sqlite3.Connection:
+        uri = f"{self._real_path.as_uri()}?{_URI_OPTIONS}"
+        self._connection = db = sqlite3.connect(uri, timeout=0, isolation_level=None, uri=True)
+        _open_connections.add(db)
+        for pragma in ("locking_mode = EXCLUSIVE", *_DURABILITY):
+            db.execute(f"PRAGMA {pragma}")
+        return db
+
+    def _prepare(self, db: sqlite3.Connection) -> None:
+        """Make the first changes to a folder that has passed every check."""
+        for pragma in self._pragmas:
+            db.execute(f"PRAGMA {pragma}")
+        self._page_size = read_pragma(db, "page_size")
+        self._watched = [self._file]
+
+    def _shut_down(self) -> None:
+        if self._connection:
+            self._take_connection().close()
+
+    def _take_connection(self) -> sqlite3.Connection:
+        db, self._connection = self._db, None
+        _open_connections.discard(db)
+        return db
+
+    @property
+    def _db(self) -> sqlite3.Connection:
+        assert self._connection is not None
+        return self._connection
+
+    def _log_path(self, suffix: str) -> Path:
+        """SQLite follows symbolic links before it names the WAL or the journal."""
+        return Path(f"{self._real_path}-{suffix}")
+
+    # Checks at the start.
+
+    def _check_size(self) -> None:
+        """SQLite would take such a file for a new one, and delete the journal beside it."""
+        if self._file.size < _SMALLEST_PAGE:
+            raise self.damaged("its file is empty or cut short")
+
+    def _check_log(self) -> None:
+        path = self._log_path("journal")
+        with suppress(FileNotFoundError):
+            if (journal := hot_journal(path.read_bytes())) and is_journal_stale(
+                self._file, journal
+            ):
+                raise self._stale(path.name, path.name)
+
+    def _stale(self, log: str, leftovers: str) -> StorageError:
+        return self.damaged(
+            f"{log} is from another state than {self.path.name}, as when a backup is copied over "
+            f"a crashed folder; to go on with {self.path.name} alone, delete {leftovers}"
+        )
+
+    def _check(self, db: sqlite3.Connection) -> None:
+        if read_pragma(db, "application_id") != APPLICATION_ID:
+            raise self.damaged(f"{self.path.name} is not a walkinghead file")
+        if (version := read_pragma(db, "user_version")) != FORMAT_VERSION:
+            if version > FORMAT_VERSION:
+                raise self._error(
+                    f"is from a newer release: it has format {version}, "
+                    f"and this release reads up to {FORMAT_VERSION}"
+                )
+            raise self.damaged("it has no format version")
+        if db.execute(f"PRAGMA {self._integrity_check}").fetchone()[0] != "ok":
+            raise self.damaged("it fails SQLite's integrity check")
+
+    def _read(self, db: sqlite3.Connection) -> dict[str, dict[int, bytes]]:
+        recovered: dict[str, dict[int, bytes]] = {}
+        for space, key, value, checksum in db.execute("SELECT * FROM records"):
+            if not _is_whole(space, key, value, checksum):
+                raise self.damaged("a record does not match its checksum")
+            recovered.setdefault(space, {})[key] = value
+        self._mark = recovered.pop(MARK_SPACE, {}).get(0, b"")
+        return recovered
+
+    # Records.
 
     def _table(self, space: str) -> str:
         return "records"
@@ -100,80 +281,69 @@ class Database:
                 with closing(db.execute(query, (space, first, last))) as rows:
                     record.fill(row[1:3] for row in rows if _is_whole(*row))
 
-    def _create(self) -> None:
-        """The file gets its name only once it is whole, so an empty one is always damage."""
-        folder = self.path.parent
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        descriptor, draft = tempfile.mkstemp(dir=folder, suffix=".new")
-        os.close(descriptor)
-        try:
-            with closing(sqlite3.connect(draft)) as db:
-                db.executescript(self._schema)
+    # Noticing what others do to the files.
+
+    def _watch(self, path: Path, *, create: bool = False) -> DataFile:
+        self._watched.append(file := DataFile(path, create=create))
+        return self._resources.enter_context(closing(file))
+
+    def _watch_file(self, mark: bytes | None) -> None:
+        """Note the main file's state after SQLite has written it. It must have `mark`, if given."""
+        query = "SELECT rootpage FROM sqlite_master WHERE name = 'records'"
+        file, root = self._file, self._db.execute(query).fetchone()[0]
+        offset, leaf = first_leaf(file, root, self._page_size)
+        if mark is not None and mark_in(leaf) != mark:
+            raise self._displaced(file, "overwritten")
+        header = file.read(0, FILE_HEADER_BYTES)
+        min_size = min(file.refresh_size(), int.from_bytes(header[28:32]) * self._page_size)
+        file.expect((0, len(header), header), (offset, self._page_size, leaf), min_size=min_size)
+
+    def _check_in_place(self, *, with_content: bool = True) -> None:
+        for file in self._watched:
+            if change := file.find_change(with_content=with_content):
+                raise self._displaced(file, change)
+
+    def _displaced(self, file: DataFile, change: str) -> StorageError:
+        self._is_displaced = True
+        return self._error(
+            f"was changed under the running server: {file.path.name} was {change}; "
+            "stop a server before you move, delete or restore its folder"
+        )
+
+    @contextmanager
+    def _in_place(self) -> Iterator[None]:
+        """Keep the block from writing into a replacement, and explain its failure."""
+        with self._explained("could not be written"):
+            self._check_in_place()
             try:
-                os.link(draft, self.path)
-            except OSError:  # Another process was first, or the file system has no links.
-                if not self.path.exists():
-                    os.rename(draft, self.path)
-        finally:
-            Path(draft).unlink(missing_ok=True)
-        for directory in (folder, folder.parent):
-            _sync_directory(directory)
+                yield
+            except (sqlite3.Error, OSError):
+                self._check_in_place()
+                raise
 
-    def _check_size(self) -> None:
-        """SQLite would take such a file for a new one, and delete the journal beside it."""
-        if self.path.stat().st_size < _SMALLEST_PAGE:
-            raise self.damaged("its file is empty or cut short")
-
-    def _check(self, db: sqlite3.Connection) -> None:
-        def pragma(name: str) -> object:
-            return db.execute(f"PRAGMA {name}").fetchone()[0]
-
-        if pragma("application_id") != APPLICATION_ID:
-            raise self.damaged(f"{self.path.name} is not a walkinghead file")
-        if (version := pragma("user_version")) != FORMAT_VERSION:
-            if isinstance(version, int) and version > FORMAT_VERSION:
-                raise self._error(
-                    f"is from a newer release: it has format {version}, "
-                    f"and this release reads up to {FORMAT_VERSION}"
-                )
-            raise self.damaged("it has no format version")
-        if pragma(self._integrity_check) != "ok":
-            raise self.damaged("it fails SQLite's integrity check")
-
-    def _read(self, db: sqlite3.Connection) -> Recovered:
-        recovered: dict[str, dict[int, bytes]] = {}
-        for space, key, value, checksum in db.execute("SELECT * FROM records"):
-            if not _is_whole(space, key, value, checksum):
-                raise self.damaged("a record does not match its checksum")
-            recovered.setdefault(space, {})[key] = value
-        return recovered
+    # Errors.
 
     def _error(self, complaint: str) -> StorageError:
         return StorageError(f"the data folder {self.path.parent} {complaint}")
+
+    def _in_use(self) -> FolderInUseError:
+        return FolderInUseError(
+            f"the data folder {self.path.parent} is in use, by another process or by this one"
+        )
 
     @contextmanager
     def _explained(self, complaint: str) -> Iterator[None]:
         try:
             yield
+        except BlockingIOError as error:
+            raise self._in_use() from error
         except OSError as error:
             cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
             raise self._error(f"{complaint}: {cause}") from error
         except (sqlite3.Error, UnicodeDecodeError) as error:
             code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
             if code == sqlite3.SQLITE_BUSY:
-                raise FolderInUseError(
-                    f"the data folder {self.path.parent} is in use, "
-                    "by another process or by this one"
-                ) from error
+                raise self._in_use() from error
             if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
                 raise self.damaged("SQLite cannot read it") from error
             raise self._error(f"{complaint}: {error}") from error
-
-
-def _sync_directory(directory: Path) -> None:
-    with suppress(OSError):  # Not every platform can.
-        descriptor = os.open(directory, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

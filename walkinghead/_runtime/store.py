@@ -26,6 +26,12 @@ class Store:
     async def write(self, records: Sequence[Record]) -> None:
         await self._thread.run(lambda: self.database.write(records))
 
+    async def reread(self) -> Recovered:
+        return await self._thread.run(self.database.reread)
+
+    async def maintain(self) -> None:
+        await self._thread.run(self.database.maintain)
+
 
 class MemoryStore:
     """For a machine that fetches what it wrote, and has no disk."""

@@ -11,7 +11,7 @@ import trio
 
 from .._core.address import Address, is_loopback
 from .._core.arguments import expect
-from .._core.errors import StorageError
+from .._core.errors import LimitError, StorageError
 from .._core.machine import Codec
 from .._core.outbox import Link, LinkOutbox, Outbox
 from .._core.records import Recovered
@@ -19,6 +19,7 @@ from .._datagrams.listener import Listener as DatagramListener
 from .._node.component import Node
 from .._runtime.bulk_database import BulkDatabase
 from .._runtime.driver import PARTING_PATIENCE, Driver
+from .._runtime.folders import locate_folder
 from .._runtime.lifetime import open_background
 from .._runtime.notices import log_notice
 from .._runtime.sockets import Listener
@@ -32,6 +33,7 @@ from ._machines.messages import QueueListing
 from ._machines.nats.door import NatsDoor, greeting
 from ._machines.nats.wire import FromClient, NatsCodec
 from ._machines.status import broker_status, udp_status
+from ._storing import StoreWriter
 
 DATA_FILE = "broker.sqlite3"
 
@@ -51,6 +53,7 @@ class Broker:
         )
         self._door = NodeDoor(self._machine, node._machine, trio.current_time())
         node._status.sources[self] = partial(broker_status, self._machine)
+        self._folder: Path | None = None
         self._udp_address: Address | None = None
         self._udp_driver: Driver | None = None
         self._nats_address: Address | None = None
@@ -94,16 +97,21 @@ class Broker:
         expect("a queue's name", name, str)
         await self._check_open()
         count = self._machine.table.purge(name, trio.current_time(), and_delete=and_delete)
-        await self._wait_stored()
+        if not await self._wait_stored():
+            raise LimitError(f"the broker's disk was too full to record the purge of {name}")
         return count
 
-    async def _wait_stored(self) -> None:
-        stored: list[float] = []
-        self._machine.table.ledger.after(stored.append)
+    async def _wait_stored(self) -> bool:
+        """Wait for the next commit. Returns `False` if it was rolled back."""
+        table, stored = self._machine.table, list[float]()
+        table.ledger.after(stored.append)
         self._node._driver.settle()
-        await self._node._driver.wait_until(lambda: stored or self._door.is_closed)
-        if not stored:
+        await self._node._driver.wait_until(
+            lambda: stored or self._door.is_closed or self._machine.table is not table
+        )
+        if not stored and self._door.is_closed:
             raise trio.ClosedResourceError("the broker has stopped")
+        return bool(stored)
 
     async def _check_open(self) -> None:
         await trio.lowlevel.checkpoint()
@@ -209,8 +217,9 @@ async def open_broker(
     address at which to serve over UDP as well, with the same secret and never encrypted. `nats` is
     one at which stock NATS clients reach the topics, at most once, with the secret as their token.
 
-    Raises `ListenError`, or `StorageError` if the folder cannot be used. A failed write ends the
-    block with that too.
+    Raises `ListenError`, `FolderInUseError`, or `StorageError` if the folder cannot be used. The
+    block ends with that too if a write fails, or if the folder is deleted or replaced. A full disk
+    only makes the broker refuse new messages.
     """
     expect("node", node, Node)
     expect("settings", settings, BrokerSettings)
@@ -238,7 +247,7 @@ async def open_broker(
                 logger.warning("with no TLS, NATS clients send the secret in the clear")
         store: Store | MemoryStore = MemoryStore()
         if data is not None:
-            database = BulkDatabase(Path(data, DATA_FILE))
+            database = BulkDatabase(locate_folder(data, DATA_FILE, logger) / DATA_FILE)
             store = await stack.enter_async_context(open_store(database, driver.system))
         try:
             broker = Broker(node, settings, store.take_recovered())
@@ -248,7 +257,12 @@ async def open_broker(
         door, journal = broker._door, broker._machine.out.journal
         try:
             async with open_background() as nursery, AsyncExitStack() as doors:
-                nursery.start_soon(driver.store_records, journal, store, door.handle_stored)
+                if isinstance(store, Store):
+                    broker._folder = store.database.path.parent
+                    await (writer := StoreWriter(driver, door, store)).maintain()
+                    nursery.start_soon(writer.run)
+                else:
+                    nursery.start_soon(driver.store_records, journal, store, door.handle_stored)
                 if sockets:
                     await doors.enter_async_context(broker._serving_udp(sockets))
                 if nats_sockets:
@@ -257,7 +271,8 @@ async def open_broker(
                 yield broker
                 door.hall.begin_closing(trio.current_time())
                 driver.settle()
-                await broker._wait_stored()
+                if not broker._machine.table.ledger.is_paused:
+                    await broker._wait_stored()
                 with trio.move_on_after(PARTING_PATIENCE):
                     await driver.wait_until(node._machine.is_idle)
         finally:

@@ -13,7 +13,7 @@ from .._core.limits import counted, describe_size
 from .._core.payloads import Payloads, T, expect_several, packed_size
 from ._line import Line
 from ._machines.queues.producer import ProducerMachine
-from ._receipt import Receipt, Waits
+from ._receipt import DISK_FULL, Receipt, Waits
 
 
 @attrs.frozen(kw_only=True)
@@ -59,7 +59,7 @@ class Producer(Generic[T]):
 
     @property
     def is_overflowing(self) -> bool:
-        """Whether the broker has said that the queue is full, and has given no credit since."""
+        """Whether the broker has said that the queue or its disk is full, with no credit since."""
         return self._machine.is_full
 
     def statistics(self) -> ProducerStatistics:
@@ -72,6 +72,7 @@ class Producer(Generic[T]):
         """Send a message, waiting only for credit. If this is cancelled, it was not sent.
 
         Raises `LimitError`, or `TypeError` for what msgpack cannot carry, for this message alone.
+        `LimitError` also means that the broker's disk is full, and a later send may then succeed.
         """
         await self._pace.checkpoint()
         packed = self._pack(payload)
@@ -100,10 +101,14 @@ class Producer(Generic[T]):
     async def flush(self) -> None:
         """Wait until all that was sent before this call is stored. Cancelling recalls nothing.
 
-        Raises `OutcomeUnknownError` if the producer has ended without knowing.
+        Raises `OutcomeUnknownError` if the producer has ended without knowing, or if some of them
+        wait for room on the broker's disk.
         """
         machine, sent = self._machine, self._machine.book.last
-        await self._line.wait_for(machine, lambda: machine.has_stored(sent) or machine.has_ended)
+        await self._line.wait_for(
+            machine,
+            lambda: machine.has_stored(sent) or machine.has_ended or machine.is_refused(sent),
+        )
         self._raise_unless_stored(sent)
 
     def _poll(self, size: int) -> None:
@@ -112,14 +117,22 @@ class Producer(Generic[T]):
             self._line.settle()
 
     def _lack_of_credit(self) -> trio.WouldBlock:
+        if self._machine.is_disk_full:
+            return trio.WouldBlock(f"the queue {self.queue} takes no messages: {DISK_FULL}")
         cause = "is full" if self.is_overflowing else "has given no credit for it yet"
         return trio.WouldBlock(f"the queue {self.queue} {cause}")
+
+    def _lack_of_disk(self) -> LimitError:
+        return LimitError(
+            f"the queue {self.queue} takes no messages: {DISK_FULL}; "
+            "free some space there, or drain or purge a queue"
+        )
 
     def _raise_unless_stored(self, number: int) -> None:
         machine = self._machine
         if not machine.has_stored(number):
             delay = "the queue is full" if machine.is_full else "the broker has not confirmed them"
-            cause = machine.error or delay
+            cause = machine.error or (DISK_FULL if machine.is_disk_full else delay)
             unstored = counted(machine.unstored, "message")
             raise OutcomeUnknownError(f"{unstored} to {self.queue} may be lost: {cause}")
         too_large, machine.too_large = machine.too_large, 0
@@ -149,13 +162,21 @@ class Producer(Generic[T]):
 
         def has_news() -> bool:
             is_futile = machine.has_ended or size > machine.largest
-            return machine.has_room(size) or not machine.need or is_futile
+            return machine.has_room(size) or not machine.need or is_futile or is_refused()
+
+        def is_refused() -> bool:
+            # An earlier refusal counts only if the broker cannot be asked again.
+            is_current = machine.disk_refusals > refusals or not machine.is_open
+            return machine.is_disk_full and is_current
 
         async with self._turn:
+            refusals = machine.disk_refusals
             self._awaited_size = size
             try:
                 self._check_fit(size)
                 while not machine.has_room(size):
+                    if is_refused():
+                        raise self._lack_of_disk()
                     machine.want(size)
                     await self._line.wait_for(machine, has_news)
                     self._check_fit(size)
@@ -174,8 +195,12 @@ class Producer(Generic[T]):
 
     async def _wait_open(self) -> None:
         machine = self._machine
-        await self._line.wait_for(machine, lambda: machine.is_open or machine.has_ended)
+        await self._line.wait_for(
+            machine, lambda: machine.is_open or machine.has_ended or machine.is_disk_full
+        )
         self._check_fit(0)
+        if not machine.is_open and machine.is_disk_full:
+            raise self._lack_of_disk()
 
     async def _drain(self) -> None:
         self._is_closed, sent = True, self._machine.book.last

@@ -14,6 +14,8 @@ from ._machines.queues.receipts import PAGE
 if TYPE_CHECKING:
     from ._producer import Producer
 
+DISK_FULL = "the broker's disk is full"
+
 
 class DeadLetterError(WalkingheadError):
     """Every attempt at the message failed, and it is now in the dead-letter queue."""
@@ -37,7 +39,11 @@ class Waits:
             for number in numbers if len(numbers) < len(waits) else list(waits):
                 if number in numbers and number in waits:
                     waits.pop(number).set()
-        if self.watcher:
+        if not numbers and progress.producer.is_disk_full:
+            for waits in (self.for_storing, self.for_fate):
+                for number in list(filter(progress.producer.is_refused, waits)):
+                    waits.pop(number).set()
+        elif self.watcher:
             self.watcher(progress)
 
 
@@ -70,7 +76,8 @@ class Receipt:
     async def wait_stored(self) -> None:
         """Wait until the message is synced to the broker's disk.
 
-        Raises `OutcomeUnknownError` if the producer has ended without knowing.
+        Raises `OutcomeUnknownError` if the producer has ended without knowing, or if the message
+        waits for room on the broker's disk.
         """
         await self._wait(self._producer._waits.for_storing, is_over=self.is_stored)
         if not self.is_stored:
@@ -86,7 +93,8 @@ class Receipt:
             raise self._failure("processed")
 
     async def _wait(self, waits: dict[int, trio.Event], *, is_over: bool) -> None:
-        if is_over or self._fate or self._producer._machine.has_ended:
+        machine = self._producer._machine
+        if is_over or self._fate or machine.has_ended or machine.is_refused(self.sequence):
             await trio.lowlevel.checkpoint()
         else:
             await waits.setdefault(self.sequence, trio.Event()).wait()
@@ -101,6 +109,11 @@ class Receipt:
         if fate == Fate.TOO_LARGE:
             return LimitError(
                 f"{message} is past the size limit of the broker, which has restarted"
+            )
+        if not (fate or machine.has_ended):
+            return OutcomeUnknownError(
+                f"{message} has not been {stage} yet: {DISK_FULL}. "
+                "It will be sent again if there is room before the producer is closed"
             )
         cause = "the broker has forgotten it" if fate else machine.error or "the client is closed"
         return OutcomeUnknownError(f"{message} may or may not have been {stage}: {cause}")

@@ -3,7 +3,6 @@
 import os
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
-from pathlib import Path
 
 import trio
 
@@ -16,6 +15,7 @@ from .._core.outbox import LinkOutbox
 from .._core.records import Recovered
 from .._runtime.database import Database
 from .._runtime.driver import BACKLOG_BYTES, Driver
+from .._runtime.folders import locate_folder
 from .._runtime.lifetime import expect_trio, open_background
 from .._runtime.store import Store, open_store
 from .._runtime.system import this_system
@@ -170,8 +170,8 @@ async def open_mesh_server(
     After an exception or a cancellation it stops at once, which the others take for a crash.
 
     Raises `ListenError`, `StorageError`, `RefusedError` or `UnreachableError` if it cannot start.
-    A failed write stops it with `StorageError`. The exit raises `OutcomeUnknownError` if another
-    server in reach had not taken all of this one's activities.
+    It stops with `StorageError` if a write fails, or if its folder is deleted or replaced. The exit
+    raises `OutcomeUnknownError` if another server in reach had not taken all of its activities.
     """
     expect_trio()
     expect("data", data, str | os.PathLike | None)
@@ -179,7 +179,7 @@ async def open_mesh_server(
         raise ValueError('data is empty: give a folder, "." for this one, or None for memory')
     async with open_server(
         Address.parse(listen),
-        folder_for=lambda _: None if data is None else Path(data),
+        folder_for=lambda _: data,
         secret=secret,
         join=() if join is None else parse_addresses(join, "join"),
         advertise=None if advertise is None else Address.parse(advertise),
@@ -197,7 +197,7 @@ async def open_mesh_server(
 async def open_server(
     listen: Address,
     *,
-    folder_for: Callable[[int], Path | None],
+    folder_for: Callable[[int], str | os.PathLike[str] | None],
     secret: str | None,
     join: tuple[Address, ...],
     advertise: Address | None,
@@ -223,8 +223,8 @@ async def open_server(
         address = await this_system().address_to_advertise(listener.address, advertise, join)
         folder = folder_for(listener.address.port)
         store = None
-        if folder:
-            database = Database(folder / DATA_FILE)
+        if folder is not None:
+            database = Database(locate_folder(folder, DATA_FILE, logger) / DATA_FILE)
             store = await stack.enter_async_context(open_store(database, this_system()))
         recovered = store.take_recovered() if store else {}
         out = LinkOutbox()

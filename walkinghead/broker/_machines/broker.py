@@ -1,17 +1,20 @@
 """The broker. It knows its clients only as connections that keep order, on whatever transport."""
 
 import math
+from functools import partial
 from random import Random
 
 import attrs
 
 from ..._core.errors import LimitError, RefusedError
+from ..._core.events import Notice
 from ..._core.limits import Limits
 from ..._core.outbox import Link, Outbox
-from ..._core.records import Recovered
+from ..._core.records import DiskSpace, Recovered
 from ..._core.transfers import Transfers
 from .config import BrokerSettings, Budgets
 from .messages import (
+    Dismissed,
     Done,
     Listed,
     ListQueues,
@@ -70,16 +73,18 @@ class BrokerMachine:
         self.out = out
         self._transfers: dict[Link, Transfers] = {}
         """One for each connection. Its door keeps it up to date."""
-        self.table = QueueTable(
+        self._queue_users: dict[Link, None] = {}
+        """The connections that have had to do with the queues."""
+        self._make_table = partial(
+            QueueTable,
             settings=settings,
             limits=limits,
             budgets=budgets,
             transfers=self._transfers.__getitem__,
             rng=rng,
             out=out,
-            recovered=recovered,
-            now=now,
         )
+        self.table = self._make_table(recovered=recovered, now=now)
         self.topics = TopicTable(
             settings=settings,
             limits=limits,
@@ -105,12 +110,14 @@ class BrokerMachine:
         self.table.handle_lost(peer, now)
         self.topics.handle_lost(peer, now)
         del self._transfers[peer]
+        self._queue_users.pop(peer, None)
 
     def handle_message(self, peer: Link, message: object, now: float) -> None:
         """Raises `ProtocolError`, which must cost the peer its connection."""
         if isinstance(message, FOR_BROKER):
             self.topics.handle_message(peer, message, now)
             return
+        self._queue_users[peer] = None
         try:
             match message:
                 case ListQueues(handle):
@@ -123,7 +130,7 @@ class BrokerMachine:
         except (LimitError, RefusedError) as error:
             assert isinstance(message, Purge | OpenProducer | OpenConsumer)
             refusal = Refused(message.handle, str(error), isinstance(error, LimitError))
-            self.table.ledger.send(peer, refusal)
+            (self.out if self.table.ledger.is_paused else self.table.ledger).send(peer, refusal)
 
     def handle_deadline(self, now: float) -> None:
         for table in (self.table, self.topics):
@@ -132,6 +139,22 @@ class BrokerMachine:
 
     def handle_stored(self, now: float) -> None:
         self.table.handle_stored(now)
+
+    def handle_space(self, space: DiskSpace, now: float) -> None:
+        """The store has measured its disk. After a commit, this comes before `handle_stored`."""
+        self.table.handle_space(space, now)
+
+    def handle_rolled_back(self, recovered: Recovered, now: float) -> None:
+        """A commit did not fit the disk, so the queues restart from what is stored.
+
+        That is safe for the same reason as a crash is: nothing that depends on the commit has
+        left. Their clients reconnect, and send again what is unconfirmed. Topics are not affected.
+        """
+        self.table = self._make_table(recovered=recovered, now=now)
+        text = "a write did not fit the broker's full disk, so the clients of its queues reconnect"
+        self.out.emit(Notice(text, warning=True))
+        for peer in self._queue_users:
+            self.out.emit(Dismissed(peer))
 
     def list_queues(self) -> list[QueueListing]:
         return [queue.listing() for _, queue in sorted(self.table.queues.items())]

@@ -134,14 +134,15 @@ class Recall:
 
 @attrs.frozen
 class Full:
-    """The queue has no room. That holds until the next grant."""
+    """The queue has no room, or the broker's disk has none. That holds until the next grant."""
 
     handle: int
+    is_disk: bool = False
 
 
 @attrs.frozen
 class Detached:
-    """A recall went unanswered, so the handle is closed. Open another."""
+    """A recall went unanswered, or a batch did not fit the disk. Open another handle."""
 
     handle: int
 

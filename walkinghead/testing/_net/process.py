@@ -142,7 +142,7 @@ class _MemoryDatabase(Database):
     def open(self) -> Recovered:
         process = self._process
         if self._name in process.open_files:
-            raise self._error("is in use, by another process or by this one")
+            raise self._in_use()
         process.open_files.add(self._name)
         self._is_open = True
         spaces = process.disk.setdefault(self._name, {})

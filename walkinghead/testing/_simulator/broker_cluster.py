@@ -18,6 +18,7 @@ from ...broker._machines.config import BrokerSettings, Budgets
 from ...broker._machines.doors import DatagramDoor, NodeDoor
 from ...broker._machines.ways import LINK_TIMEOUT, ClientConfig, DatagramWay, NodeWay
 from .._checkers.violation import Violation
+from .disk import SimulatedDisk
 from .ether import Ether, Port
 from .host import Host
 from .link_simulation import draw_settings
@@ -74,7 +75,7 @@ class SimulatedBroker(LinkProcess):
             recovered=host.disk,
             now=now,
         )
-        node.door = NodeDoor(self.machine, node, now)
+        self.door = node.door = NodeDoor(self.machine, node, now)
         udp = DatagramDoor(node.door.hall, config, host.world.fork_rng(), self._udp_out, now)
         node.listener = udp.listener
         super().__init__(host, cluster.streams, node, out, FrameCodec(), self._handle_event)
@@ -89,7 +90,16 @@ class SimulatedBroker(LinkProcess):
 
     def _stored(self, ticket: int, now: float) -> None:
         self.world.counts.update(type(record).__name__ for record in self._writing or ())
+        if self._cluster.disk.accepts(self._writing or ()):
+            self.host.write(self._writing or [])
+        else:
+            self.machine.handle_rolled_back(self.host.disk, now)
+        self._writing = []
+        self.measure_disk(now)
         super()._stored(ticket, now)
+
+    def measure_disk(self, now: float) -> None:
+        self.machine.handle_space(self._cluster.disk.measure(), now)
 
     def _carry_out(self) -> None:
         self.out.events += self._udp_out.take_events()
@@ -151,6 +161,7 @@ class BrokerCluster:
         self.ether = Ether(self.network, Weather.drawn(self.network, corruption=0.02, **rates))
         self._share_on_udp = world.rng.choice((0, 0.5, 1))
         self.host = Host(world, ADDRESS.host)
+        self.disk = SimulatedDisk(self.host)
         self.watch_broker: Callable[[BrokerMachine], None] = lambda machine: None
         self.broker = SimulatedBroker(self)
         self.crashes = 0
@@ -193,6 +204,17 @@ class BrokerCluster:
             self.broker.crash(silently=world.chance(0.3))
             world.after(world.spread(0.01, 5), self._restart_broker)
         return struck
+
+    def poll_disk(self) -> None:
+        """From now on, tell the broker of its disk twice a second, as its store would."""
+
+        def poll(now: float) -> None:
+            if broker.machine.table.disk.needs_polling:
+                broker.measure_disk(now)
+                broker.door.handle_stored(now)
+
+        (broker := self.broker).step(poll)
+        self.world.after(0.5, self.poll_disk)
 
     def reset_all(self) -> None:
         for end in list(self.broker.ends.values()):

@@ -1,7 +1,9 @@
 """Queues in a storm, and then a calm in which willing consumers must drain them."""
 
 import itertools
+import math
 from functools import partial
+from random import Random
 from typing import Any
 
 import attrs
@@ -62,10 +64,16 @@ class QueueSimulation:
             "max_retry_delay": 2,
             "producer_session_timeout": world.spread(0.5, 10) if world.chance(0.15) else 300,
         }
+        # These have a generator of their own, so that the seeds without them keep their meaning.
+        scarcity = Random(f"small {seed}")
+        self._has_small_disk = scarcity.random() < 0.4
+        if scarcity.random() < 0.15:
+            drawn["max_sessions"] = scarcity.choice((4, 8))
         limits = world.rng.choice((Limits(), Limits(buffer_messages=8, buffer_bytes=4 * KIB)))
         budgets = world.rng.choice((Budgets(), TIGHT_BUDGETS))
         settings = BrokerSettings(**drawn | chosen)
-        self._checker = QueueChecker(settings, may_forget=settings.producer_session_timeout < 100)
+        may_forget = settings.producer_session_timeout < 100 or settings.max_sessions < 100
+        self._checker = QueueChecker(settings, may_forget=may_forget)
         self._cluster = BrokerCluster(world, settings, limits, budgets)
         self._cluster.watch_broker = self._watch_broker
         self._apps: dict[SimulatedClient, QueueApp] = {}
@@ -108,12 +116,17 @@ class QueueSimulation:
             "producer leaves": self._retire_producer,
             "purge": self._purge,
         }
+        if self._has_small_disk:
+            faults["the disk fills"] = self._fill_disk
+            world.repeat(4, world.now + duration, partial(self._during_a_send, self._fill_disk))
+            cluster.poll_disk()
         unleash(cluster.network, faults, duration)
 
     def _drain(self) -> None:
         world, cluster = self.world, self._cluster
         self._verdicts, self._longest_job = {"ack": 1}, 0.002
         cluster.calm_down()
+        self._free_disk()
         for client, workers in self._workers.items():
             for worker in workers:
                 client.step(worker.resume)
@@ -231,6 +244,17 @@ class QueueSimulation:
         watch(200)
         return True
 
+    def _fill_disk(self) -> bool:
+        world = self.world
+        if struck := self._cluster.ether.weather.is_stormy:
+            free = world.rng.choice((0, world.spread(100, 100 * KIB)))
+            self._cluster.disk.leave_free(free, has_reserve=world.chance(0.8))
+            world.after(world.spread(0.5, 15), self._free_disk)
+        return struck
+
+    def _free_disk(self) -> None:
+        self._cluster.disk.leave_free(math.inf)
+
     def _crash_client(self) -> bool:
         self._cluster.any_client().crash(silently=self.world.chance(0.3))
         return self._join()
@@ -261,7 +285,8 @@ class QueueSimulation:
         world, broker = self.world, self._cluster.broker
         name = world.rng.choice(QUEUES) + DEAD_SUFFIX * world.chance(0.2)
         table, and_delete = broker.machine.table, world.chance(0.3)
-        if struck := broker.is_running and name in table.queues and world.chance(0.3):
+        can_purge = broker.is_running and name in table.queues and not table.ledger.is_paused
+        if struck := can_purge and world.chance(0.3):
             self._checker.purging(name)
             broker.step(lambda now: table.purge(name, now, and_delete=and_delete))
         return struck

@@ -1,13 +1,14 @@
 """Credit for a queue's producers. Room is reserved when it is granted, so nothing can overflow.
 
 Each grant draws on two rooms: the queue's capacity, and the broker's memory for messages on their
-way to the disk. Producers that are *blocked* are served first, in turn. Only when none is do the
-others get credit to spare, which keeps them from waiting a round trip for each message.
+way to the disk, which shrinks to what fits on that disk. Producers that are *blocked* are served
+first, in turn. Only when none is do the others get credit to spare, which keeps them from waiting a
+round trip for each message.
 
 Spare credit is recalled when somebody needs it. If the recall goes unanswered the producer's handle
 is closed, which loses nothing: it keeps each message until that is stored.
 
-Invariant: in each room, contents + reserved <= capacity, unless a restart has lowered the capacity.
+Invariant: in each room, contents + reserved <= capacity, unless the capacity has been lowered.
 """
 
 from collections import OrderedDict
@@ -22,6 +23,7 @@ from ...._core.outbox import Link, Outbox
 from ...._replication.window import Credit
 from ..messages import Full, Grant, Recall
 from .amount import NOTHING, Amount
+from .disk import Disk
 from .sessions import FIRST_PATIENCE, Session
 
 FIRST_GRANT = Amount(1000, MIB + 1024)
@@ -51,7 +53,7 @@ class Room:
         self, capacity: Amount, contents: Callable[[], Amount], kept_back: Amount = NOTHING
     ) -> None:
         """What is `kept_back` is never given as spare credit."""
-        self.capacity = capacity
+        self.capacity = self.max_capacity = capacity
         self.contents = contents
         self._kept_back = kept_back
         self.reserved = NOTHING
@@ -65,6 +67,10 @@ class Room:
     def spare(self) -> Amount:
         return self.free - self._kept_back
 
+    def resize(self, capacity: Amount) -> None:
+        """Change the capacity, and keep half of it back."""
+        self.capacity, self._kept_back = capacity, capacity // 2
+
     def fair_share(self, newcomers: int) -> Amount:
         # With room kept back, the contents pass too quickly to be worth a recall.
         taken = self.contents() if self._kept_back == NOTHING else self._kept_back
@@ -72,13 +78,21 @@ class Room:
 
     def check_invariants(self) -> None:
         assert self.reserved == sum((feed.unused for feed in self.holders), NOTHING)
-        assert (self.capacity - self.contents()).covers(self.reserved)
+        assert (self.max_capacity - self.contents()).covers(self.reserved)
 
 
 class Admission:
     def __init__(
-        self, *, room: Room, transit: Room, window: Amount, recalls: Alarms[Feed], out: Outbox[Link]
+        self,
+        *,
+        room: Room,
+        transit: Room,
+        disk: Disk,
+        window: Amount,
+        recalls: Alarms[Feed],
+        out: Outbox[Link],
     ) -> None:
+        self._disk = disk
         self.room = room
         self._transit = transit
         self._rooms = (room, transit)
@@ -97,7 +111,8 @@ class Admission:
 
     def remove(self, feed: Feed) -> None:
         self._void_credit(feed)
-        for table in (self.feeds, self._blocked, self._active, self._told_full):
+        self._disk.withdraw(feed)
+        for table in (self.feeds, self._blocked, self._active, self._told_full, self._disk.refused):
             table.pop(feed, None)
 
     def spend(self, feed: Feed, amount: Amount) -> None:
@@ -107,14 +122,27 @@ class Admission:
         feed.credit.spend(amount.size, amount.messages)
         self._account(feed, before)
         self._blocked.pop(feed, None)
+        self._disk.withdraw(feed)
         self._active[feed] = None
 
     def want(self, feed: Feed, size: int) -> None:
+        self._disk.withdraw(feed)
         feed.need = Amount(1, size)
         if not size or feed.unused.covers(feed.need):  # It gave up, or a grant is on its way.
             self._blocked.pop(feed, None)
-        else:
+        elif self._disk.fits(feed.need):
             self._blocked[feed] = self._active[feed] = None
+        else:
+            self._set_aside(feed)
+
+    def reconsider(self, feed: Feed) -> None:
+        """The disk has room again for a producer that was told otherwise, or was set aside."""
+        if feed in self._disk.waiting:
+            self.want(feed, feed.need.size)
+        if feed in self._disk.refused:
+            # A grant ends the refusal, even if it adds no credit.
+            self._send_grant(feed)
+            self._active[feed] = None
 
     def handle_returned(self, feed: Feed) -> None:
         feed.epoch += 1
@@ -132,6 +160,9 @@ class Admission:
         self.waits_for_transit = False
         while self._blocked:
             feed = next(iter(self._blocked))
+            if not self._disk.fits(feed.need):
+                self._set_aside(feed)
+                continue
             if self._shortage(feed.need, feed.need - feed.unused, feed, now):
                 if self._is_full(feed.need):
                     self._tell_full()
@@ -144,6 +175,11 @@ class Admission:
             self._top_up(feed, now)
         self._active.clear()
 
+    def _set_aside(self, feed: Feed) -> None:
+        for table in (self._blocked, self._active, self._told_full):
+            table.pop(feed, None)
+        self._disk.set_aside(feed)
+
     def _is_full(self, need: Amount) -> bool:
         return not (self.room.capacity - self.room.contents()).covers(need)
 
@@ -151,7 +187,7 @@ class Admission:
         room = next((room for room in self._rooms if not room.free.covers(lack)), None)
         self.waits_for_transit |= room is self._transit
         if room and (room.capacity - room.contents()).covers(need):
-            self._recall((feed for feed in room.holders if feed is not asker), now)
+            self.recall((feed for feed in room.holders if feed is not asker), now)
         return room
 
     def _share(self, feed: Feed, now: float) -> Amount:
@@ -164,7 +200,7 @@ class Admission:
             within_reach = unused + room.spare
             if not within_reach.covers(share // 2):
                 others = (other for other in room.holders if other is not feed)
-                self._recall((other for other in others if not fair.covers(other.unused)), now)
+                self.recall((other for other in others if not fair.covers(other.unused)), now)
             share = share.at_most(within_reach)
         return share
 
@@ -186,7 +222,12 @@ class Admission:
         credit.raise_to(credit.sent + unused.messages, credit.bytes_sent + unused.size)
         self._account(feed, before)
         self._blocked.pop(feed, None)
+        self._send_grant(feed)
+
+    def _send_grant(self, feed: Feed) -> None:
+        credit = feed.credit
         self._told_full.pop(feed, None)
+        self._disk.refused.pop(feed, None)
         self._out.send(feed.peer, Grant(feed.handle, feed.epoch, credit.limit, credit.byte_limit))
 
     def _tell_full(self) -> None:
@@ -197,7 +238,7 @@ class Admission:
                 self._out.send(feed.peer, Full(feed.handle))
         self._active.clear()
 
-    def _recall(self, feeds: Iterable[Feed], now: float) -> None:
+    def recall(self, feeds: Iterable[Feed], now: float) -> None:
         for feed in feeds:
             if not feed.is_recalled:
                 feed.is_recalled = True

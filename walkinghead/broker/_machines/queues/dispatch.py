@@ -6,6 +6,7 @@ one deadline together, which any progress renews.
 """
 
 import math
+import sys
 from collections import OrderedDict, deque
 from collections.abc import Iterable
 from functools import partial
@@ -14,8 +15,9 @@ import attrs
 
 from ...._core.alarms import Alarms
 from ...._core.errors import ProtocolError
-from ...._core.limits import KIB
-from ...._core.outbox import Link
+from ...._core.events import Notice
+from ...._core.limits import KIB, counted
+from ...._core.outbox import Link, Outbox
 from ...._core.transfers import TransfersOf
 from ..config import Budgets
 from ..messages import RUN_MESSAGES, Attempt, Deliver, Noted, Overdue, Report, Rested, Suspended
@@ -26,6 +28,8 @@ from .retries import Retries
 DELIVERY_BYTES = 256 * KIB
 ALLOWANCE_BYTES = 64 * KIB
 REVIEW_INTERVAL = 0.02
+WARNING_INTERVAL = 60.0
+"""For each queue, between two warnings of missed deadlines."""
 
 
 @attrs.define
@@ -81,7 +85,11 @@ class Dispatch:
         ledger: Ledger,
         outflow: Outflow,
         reviews: Alarms[Outlet],
+        out: Outbox[Link],
     ) -> None:
+        self._out = out
+        self._missed, self._quiet_until = 0, -math.inf
+        """Deadlines that were missed since the last warning, and when the next may be logged."""
         self._backlog = backlog
         self._retries = retries
         self._ledger = ledger
@@ -137,7 +145,8 @@ class Dispatch:
         self._ledger.send(outlet.peer, Rested(outlet.handle, outlet.epoch))
 
     def review(self, outlet: Outlet, now: float) -> None:
-        for sequence in [sequence for sequence, due in outlet.held.items() if due <= now]:
+        missed = [sequence for sequence, due in outlet.held.items() if due <= now]
+        for sequence in missed:
             self._retries.fail(self._take_back(sequence), now, "passed its deadline")
             if not outlet.is_overdue:  # If it is frozen, the next attempt must not go there too.
                 outlet.is_overdue = True
@@ -149,27 +158,46 @@ class Dispatch:
             outlet.is_suspended = True
             self._ledger.send(outlet.peer, Suspended(outlet.handle, outlet.epoch))
             outlet.confiscated = [(entry, entry.attempts) for entry in outlet.untaken]
-            self._lose(outlet, [entry.sequence for entry in self._forget_untaken(outlet)])
+            untaken = [entry.sequence for entry in self._forget_untaken(outlet)]
+            self._lose(outlet, untaken)
+            missed += untaken
+        if missed:
+            self._warn_of_missed(outlet, len(missed), now)
         due = min([outlet.untaken_due, *outlet.held.values()])
         self._reviews.set(outlet, max(due, now + REVIEW_INTERVAL))
 
-    def deliver(self) -> None:
+    def _warn_of_missed(self, outlet: Outlet, count: int, now: float) -> None:
+        self._missed += count
+        if now >= self._quiet_until:
+            text = (
+                f"{counted(self._missed, 'message')} of the queue {self._backlog.name} missed the "
+                f"acknowledgement deadline of {outlet.patience:g} s, and may be processed twice: "
+                "raise the consumer's ack_deadline, or call extend() during long work"
+            )
+            self._out.emit(Notice(text, warning=True))
+            self._missed, self._quiet_until = 0, now + WARNING_INTERVAL
+
+    def deliver(self, limit: int = sys.maxsize) -> bool:
+        """Returns whether it stopped at the `limit` of messages."""
         line, backlog, passed_over = self._line, self._backlog, 0
         share = min(RUN_MESSAGES, -(-self._available() // max(1, len(line))))
         while passed_over < len(line) and self._available() and not backlog.is_fetching:
+            if not limit:
+                return True
             outlet = next(iter(line))
             credit = outlet.limit - outlet.taken - len(outlet.untaken)
-            count = min(share, credit, outlet.prefetch - len(outlet.held))
+            count = min(share, limit, credit, outlet.prefetch - len(outlet.held))
             size = min(DELIVERY_BYTES, self._outflow.allowance - outlet.untaken_bytes)
             if count <= 0 or size <= 0 or outlet.is_suspended or outlet.is_overdue:
                 del line[outlet]
             elif messages := self._take(count, size):
                 self._send(outlet, messages)
                 line.move_to_end(outlet)
-                passed_over = 0
+                passed_over, limit = 0, limit - len(messages)
             elif not backlog.is_fetching:
                 line.move_to_end(outlet)
                 passed_over += 1
+        return False
 
     def _available(self) -> int:
         return self._retries.ready + self._fresh()

@@ -26,10 +26,18 @@ class Ledger:
         self._committing: list[Callable[[float], object]] = []
         self.unstored = self._being_stored = NOTHING
         """The messages that are in memory because they are not on disk yet."""
+        self.is_paused = False
+        """The disk has no space for any commit, so changes wait here."""
 
     @property
     def can_commit(self) -> bool:
-        return bool(self._changed or self._records or self._waiting) and self._out.journal.is_idle
+        has_changes = bool(self._changed or self._records or self._waiting)
+        return has_changes and self.is_ready
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether a change that is made now would be in a commit at once."""
+        return self._out.journal.is_idle and not self.is_paused
 
     def touch(self, part: Part) -> None:
         self._changed[part] = None

@@ -46,7 +46,10 @@ POLLERS_PLACE = 2.0
 
 @attrs.frozen
 class Progress:
-    """These messages have been stored, if `fate` is pending, or else have met that fate."""
+    """These messages have been stored, if `fate` is pending, or else have met that fate.
+
+    One that covers no messages says that the broker's disk has refused some.
+    """
 
     producer: "ProducerMachine"
     first: int
@@ -78,6 +81,10 @@ class ProducerMachine:
         self._is_in_line = False
         self._granted_at, self._return_due, self._need_lapses = -math.inf, math.inf, math.inf
         self.is_open = self.is_full = self.is_retired = self.has_ended = False
+        self.is_disk_full = False
+        """The reason for `is_full` is the broker's disk."""
+        self.disk_refusals = 0
+        """How often the broker has answered that the next message does not fit its disk."""
         self.error: WalkingheadError | None = None
         client.add(self, now)
 
@@ -85,6 +92,10 @@ class ProducerMachine:
     def is_held_up(self) -> bool:
         """Whether a message is waiting because the queue is full."""
         return self.is_full and bool(self.need or self._unpaid)
+
+    def is_refused(self, number: int) -> bool:
+        """Whether this message waits here because the broker's disk is full."""
+        return self.is_disk_full and bool(self._unpaid) and number >= self._unpaid[0][0]
 
     # The application's verbs.
 
@@ -100,6 +111,8 @@ class ProducerMachine:
     def want(self, size: int) -> None:
         """There is a message of this size, for which there is no room. 0 takes that back."""
         self.need, self._need_lapses = size, math.inf
+        if size and self.is_disk_full:  # Asking again makes the broker measure its disk again.
+            self._need_told = 0
         self._client.wake(self)
 
     def poll(self, size: int, now: float) -> None:
@@ -144,7 +157,8 @@ class ProducerMachine:
         if not self.has_ended:
             if self.is_open:
                 self._send_paid()
-            self.has_ended, self.is_open, self.is_full = True, False, False
+            self.has_ended, self.is_open = True, False
+            self.is_full = self.is_disk_full = False
             self._client.send(EndSession(self._session))
             self._client.remove(self)
             self._client.emit(Progress(self, 1, self.book.last, Fate.UNKNOWN, is_last=True))
@@ -162,7 +176,7 @@ class ProducerMachine:
     def handle_lost(self, now: float) -> None:
         self._unpaid = deque((*self._sent, *self._paid, *self._unpaid))
         self._sent, self._paid = deque(), []
-        self.is_open = self.is_full = self._is_in_line = False
+        self.is_open = self.is_full = self.is_disk_full = self._is_in_line = False
         self._begin_epoch(0)
 
     def handle_message(self, message: object, now: float) -> None:
@@ -172,7 +186,7 @@ class ProducerMachine:
             case Receipts(_, stored, spans):
                 self._handle_receipts(stored, spans)
             case Grant(_, epoch, limit, byte_limit):
-                self.is_full = False
+                self.is_full = self.is_disk_full = False
                 if epoch == self._epoch:
                     self.credit.raise_to(limit, byte_limit)
                     self._granted_at, self._need_told = now, 0
@@ -182,8 +196,11 @@ class ProducerMachine:
             case Recall(_, epoch):
                 if epoch == self._epoch:
                     self._return_due = now
-            case Full():
-                self.is_full = True
+            case Full(_, is_disk):
+                self.is_full, self.is_disk_full = True, is_disk
+                if is_disk:
+                    self.disk_refusals += 1
+                    self._client.emit(Progress(self, self.stored + 1, self.stored, Fate.PENDING))
             case Detached():
                 self.handle_lost(now)
                 self._client.add(self, now)

@@ -15,6 +15,7 @@ from ..messages import RUN_MESSAGES, QueueListing, Report, Run
 from .admission import Admission, Feed, Room
 from .amount import Amount
 from .backlog import Backlog, Entry, Header
+from .disk import Disk
 from .dispatch import Dispatch, Outflow, Outlet
 from .fates import Fate, spans_of
 from .ledger import Ledger
@@ -35,6 +36,7 @@ class Shared:
     shelf: Shelf
     sessions: Sessions
     transit: Room
+    disk: Disk
     outflow: Outflow
     recalls: Alarms[Feed]
     reviews: Alarms[Outlet]
@@ -54,6 +56,7 @@ class Queue:
         self.admission = Admission(
             room=Room(capacity, lambda: backlog.amount),
             transit=shared.transit,
+            disk=shared.disk,
             window=shared.window,
             recalls=shared.recalls,
             out=shared.out,
@@ -64,20 +67,25 @@ class Queue:
             ledger=shared.ledger,
             outflow=shared.outflow,
             reviews=shared.reviews,
+            out=shared.out,
         )
 
-    def handle_run(self, feed: Feed, run: Run) -> None:
+    def handle_run(self, feed: Feed, run: Run) -> bool:
+        """Returns whether the messages were taken, which they are if they still fit the disk."""
         sizes = list(map(len, run.payloads))
         count = len(sizes)
         if not (0 < count <= RUN_MESSAGES and 0 < run.first <= LAST_NUMBER - count and all(sizes)):
             raise ProtocolError("a run is empty, too long or misnumbered")
         if max(sizes) > self._shared.largest:
             raise ProtocolError("a message is past the size limit")
-        self.admission.spend(feed, Amount(count, sum(sizes)))
+        self.admission.spend(feed, amount := Amount(count, sum(sizes)))
+        if (self._shared.ledger.unstored + amount).size > self._shared.disk.space.max_room:
+            return False
         session = feed.session
         session.hear(run.heard)
         if (repeats := session.take_in(run.first, count)) < count:
             self.backlog.append(session.key, run.first + repeats, run.payloads[repeats:])
+        return True
 
     def handle_report(self, outlet: Outlet, report: Report, now: float) -> None:
         # Even a late one, from any consumer: the work has been done.

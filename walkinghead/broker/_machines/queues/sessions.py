@@ -4,6 +4,7 @@ It holds the last number that was taken in, which is how a repeat is known, and 
 producer may not have heard of. Both are in the same commit as the messages that they concern.
 """
 
+from collections import OrderedDict
 from collections.abc import Iterable
 from random import Random
 
@@ -114,6 +115,8 @@ class Sessions:
         self.by_key: dict[int, Session] = {}
         self.by_token: dict[str, Session] = {}
         self.expiry = Alarms[Session]()
+        self._absent: OrderedDict[Session, None] = OrderedDict()
+        """The sessions that have no producer, the one that has been absent longest first."""
         for key, value in recovered.get(_SPACE, {}).items():
             stored = unpack_record(value, _Stored)
             if (
@@ -127,24 +130,30 @@ class Sessions:
         known, most = self.by_token.get(token), self._settings.max_sessions
         if len(token) > LONGEST_TOKEN or (known and known.queue != queue):
             raise ProtocolError("a session has a short name, and one queue")
-        if not known and len(self.by_key) >= most:
-            raise LimitError(f"the broker is at its limit of {most} producer sessions")
+        if not known and len(self.by_key) - len(self._absent) >= most:
+            raise LimitError(
+                f"the broker is at its limit of {most} producer sessions, and all are connected"
+            )
 
     def resume(self, token: str, queue: str) -> Session:
         if (session := self.by_token.get(token)) is None:
+            while self._absent and len(self.by_key) >= self._settings.max_sessions:
+                self.end(next(iter(self._absent)))
             # A new key, so that the messages of a forgotten self are not taken for its own.
             session = self._add(self._rng.randrange(1, LARGEST_NUMBER), _Stored(token, queue))
             self._ledger.touch(session)
         self.expiry.clear(session)
+        self._absent.pop(session, None)
         return session
 
     def leave(self, session: Session, now: float) -> None:
-        session.producer = None
+        session.producer = self._absent[session] = None
         self.expiry.set(session, now + self._settings.producer_session_timeout)
 
     def end(self, session: Session) -> None:
         del self.by_key[session.key], self.by_token[session.token]
         self.expiry.clear(session)
+        self._absent.pop(session, None)
         session.has_ended = True
         self._ledger.touch(session)
 

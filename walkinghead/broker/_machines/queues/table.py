@@ -14,7 +14,7 @@ from ...._core.events import Notice
 from ...._core.limits import Limits
 from ...._core.outbox import Link, Outbox
 from ...._core.payloads import packed_size
-from ...._core.records import Recovered
+from ...._core.records import DiskSpace, Recovered
 from ...._core.transfers import TransfersOf
 from ..config import DEAD_SUFFIX, BrokerSettings, Budgets, check_queue_name
 from ..messages import (
@@ -34,6 +34,7 @@ from ..messages import (
 from .admission import Feed, Room
 from .amount import Amount
 from .backlog import SPACE, Header
+from .disk import DELIVERIES_WHEN_LOW, NO_COMMITS, Disk
 from .dispatch import Outflow, Outlet
 from .ledger import Ledger
 from .queue import Queue, Shared
@@ -60,6 +61,7 @@ class QueueTable:
         self.ledger = ledger = Ledger(out)
         self.sessions = Sessions(settings, ledger, rng, recovered, now)
         transit = Amount(budgets.transit_messages, budgets.transit_bytes)
+        self.disk = Disk(out)
         self.shared = Shared(
             settings=settings,
             largest=min(packed_size(limits.message_bytes), settings.capacity_bytes),
@@ -69,6 +71,7 @@ class QueueTable:
             shelf=Shelf(ledger, budgets),
             sessions=self.sessions,
             transit=Room(transit, lambda: ledger.unstored, kept_back=transit // 2),
+            disk=self.disk,
             outflow=Outflow(limits.buffer_bytes, budgets, transfers),
             recalls=Alarms(),
             reviews=Alarms(),
@@ -79,6 +82,7 @@ class QueueTable:
         self.consumers = 0
         self._awake: dict[Queue, None] = {}
         self._short_of_transit: dict[Queue, None] = {}
+        """Queues that can go on only after a commit, or when the disk has more room."""
         self._retries = Alarms[Queue]()
         for key, value in recovered.get(SPACE, {}).items():
             self._recover_queue(key, unpack_record(value, Header), recovered)
@@ -119,7 +123,9 @@ class QueueTable:
         self._wake(queue := self._queue_of(end))
         match end, message:
             case Feed(), Run():
-                queue.handle_run(end, message)
+                if not queue.handle_run(end, message):
+                    # The producer keeps these messages, and asks for credit for them again.
+                    self._detach(end.session, now)
             case Feed(), Want(size=size) if size <= self.shared.largest:
                 queue.admission.want(end, size)
             case Feed(), Returned():
@@ -140,6 +146,24 @@ class QueueTable:
     def handle_stored(self, now: float) -> None:
         self.ledger.handle_stored(now)
         self.advance(now)
+
+    def handle_space(self, space: DiskSpace, now: float) -> None:
+        disk, transit = self.disk, self.shared.transit
+        if space is disk.space and not disk.has_concerns:
+            return
+        disk.space, self.ledger.is_paused = space, not space.can_commit
+        transit.resize(disk.limit(transit.max_capacity))
+        if transit.reserved.size > space.max_room:
+            for feed in transit.holders:
+                self._queue_of(feed).admission.recall([feed], now)
+        for feed in list(disk.waiting | disk.refused):
+            if disk.fits(feed.need) if feed in disk.waiting else space.room:
+                self._wake(queue := self._queue_of(feed))
+                queue.admission.reconsider(feed)
+            elif feed in disk.unanswered:
+                disk.refuse(feed)
+        disk.report(now)
+        self._awake |= self._short_of_transit
 
     def handle_deadline(self, now: float) -> None:
         silent: dict[Link, None] = {}
@@ -165,7 +189,9 @@ class QueueTable:
         self.advance(now)
 
     def purge(self, name: str, now: float, *, and_delete: bool) -> int:
-        """Returns how many messages went. Raises `RefusedError`."""
+        """Returns how many messages went. Raises `RefusedError` or `LimitError`."""
+        if self.ledger.is_paused:
+            raise LimitError(NO_COMMITS)
         if (queue := self.queues.get(name)) is None:
             raise RefusedError(f"there is no queue named {name:.300}")
         reason = f"the queue {name} has been deleted"
@@ -194,6 +220,8 @@ class QueueTable:
         session.greet(peer, opening.handle, self.shared.largest)
         feed = self._ends.setdefault(peer, {})[opening.handle] = Feed(peer, opening.handle, session)
         queue.admission.add(feed)
+        if self.ledger.is_paused:  # The greeting must wait for a commit.
+            self.disk.refuse(feed)
 
     def _open_consumer(self, peer: Link, opening: OpenConsumer) -> None:
         if self.consumers >= (most := self.shared.settings.max_consumers):
@@ -280,9 +308,12 @@ class QueueTable:
         if queue.backlog.is_damaged:
             self._turn_consumers_away(queue, now)
         queue.admission.allot(now)
-        queue.dispatch.deliver()
+        if self.disk.is_low:
+            has_more = queue.dispatch.deliver(DELIVERIES_WHEN_LOW if self.ledger.is_ready else 0)
+        else:
+            has_more = queue.dispatch.deliver()
         self._retries.set(queue, queue.retries.deadline)
-        if queue.admission.waits_for_transit:
+        if queue.admission.waits_for_transit or has_more:
             self._short_of_transit[queue] = None
 
     def _move_dead_letters(self, source: Queue, now: float) -> None:

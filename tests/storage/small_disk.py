@@ -1,0 +1,114 @@
+"""Scenarios for a disk of 8 MiB: `python -m tests.storage.small_disk SCENARIO MOUNT_POINT`."""
+
+import logging
+import shutil
+import sqlite3
+import sys
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import pytest
+
+from tests.storage.folders import HEAVY, OldDatabase, opened
+from tests.support import PATIENCE
+from walkinghead import LimitError, OutcomeUnknownError, blocking
+from walkinghead._core.records import Delete, Fetch, Put
+
+PAYLOAD = bytes(50_000)
+
+
+@contextmanager
+def connected(disk):
+    with (
+        blocking.open_node() as node,
+        blocking.open_broker(node, data=disk / "data") as broker,
+        blocking.connect(broker.url) as client,
+    ):
+        yield client
+
+
+def take_all_space(disk):
+    with open(disk / "ballast", "ab", buffering=0) as ballast, suppress(OSError):
+        while True:
+            ballast.write(bytes(4096))
+    assert not shutil.disk_usage(disk).free
+
+
+def drain(client, count):
+    with client.open_consumer("q") as consumer:
+        for _ in range(count):
+            consumer.receive(timeout=PATIENCE).ack()
+
+
+def filled_by_the_broker(disk):
+    def fill():
+        while True:
+            producer.send(PAYLOAD).wait_stored(timeout=PATIENCE)
+
+    with connected(disk) as client, client.open_producer("q") as producer:
+        with pytest.raises(LimitError, match="disk is full"):
+            fill()
+        stored = producer.statistics().sent
+        assert stored > 120
+    take_all_space(disk)
+    with connected(disk) as client, client.open_producer("q") as producer:
+        with pytest.raises(LimitError, match="disk is full"):
+            producer.send("small")
+        drain(client, 30)
+        producer.send(PAYLOAD).wait_stored(timeout=PATIENCE)
+        assert client.purge_queue("q") == stored - 29
+
+
+def filled_by_another_program(disk):
+    with connected(disk) as client, client.open_producer("q") as producer:
+        producer.send("first").wait_stored(timeout=PATIENCE)
+        take_all_space(disk)
+        receipt = producer.send(bytes(500_000))
+        with pytest.raises(OutcomeUnknownError, match=r"not been stored yet.*disk is full"):
+            receipt.wait_stored(timeout=PATIENCE)
+        with pytest.raises(OutcomeUnknownError, match="disk is full"):
+            producer.flush(timeout=PATIENCE)
+        with pytest.raises(LimitError, match="disk is full"):
+            producer.send("refused")
+        drain(client, 1)
+        (disk / "ballast").unlink()
+        producer.send("last").wait_stored(timeout=PATIENCE)
+        assert (receipt.is_stored, client.purge_queue("q")) == (True, 2)
+
+
+def filled_by_the_first_release(disk):
+    """Its WAL is full, and has no room for a checkpoint. The purge is larger than the reserve."""
+    stored = 0
+    with closing(OldDatabase(disk / "data/file")) as old, suppress(sqlite3.OperationalError):
+        while True:
+            old.write([Put(HEAVY, stored + number, bytes(2100)) for number in range(50)])
+            stored += 50
+    take_all_space(disk)
+    with opened(disk / "data") as database:
+        take_all_space(disk)
+        database.write([fetch := Fetch(HEAVY, 0, 2**62, 2**40)])
+        assert list(fetch.values) == list(range(stored))
+        database.write([Delete(HEAVY, 1)])
+        database.write([fetch := Fetch(HEAVY, 0, 2**62, 2**40)])
+        assert list(fetch.values) == [0]
+    assert shutil.disk_usage(disk).free > 2100 * stored
+
+
+def filled_with_no_reserve(disk):
+    with connected(disk) as client, client.open_producer("q") as producer:
+        producer.send("kept")
+    (disk / "data/broker.sqlite3-reserve").unlink()
+    take_all_space(disk)
+    with connected(disk) as client:
+        assert client.list_queues()[0].messages == 1
+        with pytest.raises(LimitError, match="disk is full"), client.open_producer("q"):
+            pass
+        with pytest.raises(LimitError, match="free a few megabytes"):
+            client.purge_queue("q")
+        (disk / "ballast").unlink()
+        drain(client, 1)
+
+
+if __name__ == "__main__":
+    logging.basicConfig()
+    globals()[sys.argv[1]](Path(sys.argv[2]))

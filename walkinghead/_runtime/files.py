@@ -1,0 +1,135 @@
+"""Our own descriptors for the files of a data folder. These calls block."""
+
+import errno
+import io
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from .._core.limits import MIB
+from .forks import fork_lock, release_in_children
+
+if sys.platform == "darwin":
+    import fcntl
+
+if sys.platform == "win32":
+
+    def pread(descriptor: int, length: int, offset: int) -> bytes:
+        os.lseek(descriptor, offset, os.SEEK_SET)
+        return os.read(descriptor, length)
+
+    def pwrite(descriptor: int, data: bytes, offset: int) -> int:
+        os.lseek(descriptor, offset, os.SEEK_SET)
+        return os.write(descriptor, data)
+
+else:
+
+    def pread(descriptor: int, length: int, offset: int) -> bytes:
+        return os.pread(descriptor, length, offset)
+
+    def pwrite(descriptor: int, data: bytes, offset: int) -> int:
+        return os.pwrite(descriptor, data, offset)
+
+
+def is_out_of_space(error: BaseException) -> bool:
+    """Whether the cause is a full disk, a quota, or a limit on the size of a file."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def sync(descriptor: int) -> None:
+    """Wait until what was written to a file would survive a power cut."""
+    if sys.platform == "darwin":
+        # There, fsync leaves the data in the drive's cache. Network volumes have only fsync.
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def sync_directory(directory: Path) -> None:
+    with suppress(OSError):  # Not every platform can.
+        descriptor = os.open(directory, os.O_RDONLY)
+        try:
+            sync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class DataFile:
+    """An open file that can tell whether somebody else has deleted, replaced or overwritten it.
+
+    It compares the inode under its name, and a few spans of its content that its owner chose.
+    It ignores times and modes, since `touch` and `chmod` do no harm.
+    """
+
+    def __init__(self, path: Path, *, create: bool = False) -> None:
+        self.path, self._name = path, str(path)
+        flags = os.O_RDWR | (os.O_CREAT if create else 0) | getattr(os, "O_BINARY", 0)
+        with fork_lock:
+            self._file = release_in_children(io.FileIO(os.open(path, flags, 0o600), "r+"))
+        self._identity = os.fstat(self.fileno())
+        self.size = self._identity.st_size
+        """As of the last check, or the last change that was made through this object."""
+        self._min_size = 0
+        self._expected: list[tuple[int, int, bytes]] = []
+        """The offset and length of each watched span, and what reading it must give."""
+
+    def fileno(self) -> int:
+        return self._file.fileno()
+
+    def close(self) -> None:
+        with fork_lock:
+            self._file.close()
+
+    def read(self, offset: int, length: int) -> bytes:
+        return pread(self._file.fileno(), length, offset)
+
+    def write(self, offset: int, data: bytes) -> None:
+        while data:
+            written = pwrite(self.fileno(), data, offset)
+            offset, data = offset + written, data[written:]
+            self.size = max(self.size, offset)
+
+    def sync(self) -> None:
+        sync(self.fileno())
+
+    def refresh_size(self) -> int:
+        self.size = os.fstat(self.fileno()).st_size
+        return self.size
+
+    def truncate(self, size: int) -> None:
+        self.size = self._file.truncate(size)
+
+    def allocate(self, size: int) -> bool:
+        """Append zeros up to `size`, and return whether there was space for them all."""
+        try:
+            self.refresh_size()
+            while self.size < size:
+                self.write(self.size, bytes(min(MIB, size - self.size)))
+        except OSError as error:
+            if not is_out_of_space(error):
+                raise
+        return self.size >= size
+
+    def expect(self, *spans: tuple[int, int, bytes], min_size: int = 0) -> None:
+        """Replace what `find_change` looks for. Each span is an offset, a length and its bytes."""
+        self._expected, self._min_size = list(spans), min_size
+
+    def find_change(self, *, with_content: bool) -> str | None:
+        """Say what somebody else has done to the file, if anything."""
+        try:
+            found = os.stat(self._name)
+        except (FileNotFoundError, NotADirectoryError):
+            return "deleted or moved"
+        except PermissionError:  # A chmod of the folder hides the name, but loses nothing.
+            found = os.fstat(self.fileno())
+        if not os.path.samestat(found, self._identity):
+            return "replaced"
+        self.size = found.st_size
+        if self.size < self._min_size:
+            return "overwritten"
+        for offset, length, data in self._expected if with_content else ():
+            if self.read(offset, length) != data:
+                return "overwritten"
+        return None

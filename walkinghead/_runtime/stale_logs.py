@@ -1,0 +1,99 @@
+"""Tells whether a WAL or a journal belongs to the database beside it. Nothing here writes.
+
+It does not if a backup was copied over a folder in which a server had crashed. SQLite would then
+mix the pages of the two states.
+
+The marks decide (see `sqlite_format`). But a crash in the middle of a checkpoint or a commit may
+put the file's own mark out of reach. Such a file is not whole without its log, and a backup is.
+"""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from .files import DataFile
+from .sqlite_format import (
+    INDEX_INTERIOR,
+    MARK_SPACE,
+    WAL_HEADER_BYTES,
+    Frame,
+    HotJournal,
+    mark_in,
+    wal_frames,
+)
+
+TOKEN_BYTES = 8
+"""Beside a journal, a mark is a random token for its commit, and then the previous commit's."""
+
+
+def connect_without_log(path: Path) -> sqlite3.Connection:
+    """Open the file alone, read-only."""
+    return sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)
+
+
+def is_wal_stale(file: DataFile, wal: DataFile, first_commit: list[Frame]) -> bool:
+    """Here a mark is the count of commits.
+
+    The file must have the count that the WAL starts from, or one that a checkpoint has copied.
+    """
+    if not (first := max(_count(mark_in(frame.page)) for frame in first_commit)):
+        return False
+    counts, has_new_interior = {first - 1}, False
+    for frame in wal_frames(wal, wal.read(0, WAL_HEADER_BYTES)):
+        if (count := _count(mark_in(frame.page))) >= first:
+            counts.add(count)
+        elif frame.page[:1] == INDEX_INTERIOR:
+            size = len(frame.page)
+            has_new_interior |= file.read(max(0, frame.page_number - 1) * size, size) == frame.page
+    marks = _read_marks(file.path)
+    if counts.intersection(map(_count, marks or [b"0"])):
+        return False
+    # Only an interior page that a checkpoint has already copied can lead to an outdated leaf.
+    return bool(marks and not has_new_interior) or _is_whole(file.path)
+
+
+def was_restored_unchanged(file: DataFile, wal: DataFile, tally: Path, claimed: int) -> bool:
+    """Whether a backup was copied over a file that was the same, which only its tally can show.
+
+    Release 0.1.0 left its file unchanged until the first checkpoint. A power cut can also set the
+    tally back to the file's count, but then the WAL is the last to have changed.
+    """
+    if not claimed or _read_marks(file.path) != [b"%d" % claimed]:
+        return False
+    frames = wal_frames(wal, wal.read(0, WAL_HEADER_BYTES))
+    is_far_ahead = any(_count(mark_in(frame.page)) == claimed + 2 for frame in frames)
+    changed_at = min(path.stat().st_ctime_ns for path in (file.path, tally))
+    return is_far_ahead and changed_at > wal.path.stat().st_ctime_ns and _is_whole(file.path)
+
+
+def is_journal_stale(file: DataFile, journal: HotJournal) -> bool:
+    """The file must have the mark that the journal would restore, or that mark's successor."""
+    if tokens := {mark[:TOKEN_BYTES] for mark in map(mark_in, journal.pages.values()) if mark}:
+        mark = b"".join(_read_marks(file.path))
+        return tokens.isdisjoint((mark[:TOKEN_BYTES], mark[TOKEN_BYTES:])) and _is_whole(file.path)
+    # Release 0.1.0 wrote no marks. Its file never shrank, and SQLite counts changes in page 1.
+    counter = int.from_bytes(file.read(24, 4))
+    before = int.from_bytes(journal.pages[1][24:28]) if 1 in journal.pages else counter
+    return file.size < journal.file_size or counter - before not in (0, 1)
+
+
+def _count(mark: bytes | None) -> int:
+    return int(mark) if mark and mark.isdigit() and len(mark) < 20 else 0
+
+
+def _read_marks(path: Path) -> list[bytes]:
+    query = "SELECT value FROM records WHERE space IN (?, 'commits') AND key = 0"
+    try:
+        with closing(connect_without_log(path)) as db:
+            db.execute("PRAGMA writable_schema = ON")  # This lets it read a file that is short.
+            return [mark for (mark,) in db.execute(query, (MARK_SPACE,)) if type(mark) is bytes]
+    except (sqlite3.Error, UnicodeDecodeError):
+        return []
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        with closing(connect_without_log(path)) as db:
+            return bool(db.execute("PRAGMA integrity_check(1)").fetchone()[0] == "ok")
+    except (sqlite3.Error, UnicodeDecodeError):
+        return False
