@@ -130,7 +130,7 @@ class Conversations(GroupSimulation):
     def _storm(self, duration):
         self.world.repeat(duration / 2, self.world.now + duration / 2, self._cut_off_two)
         self._cut_off_two()
-        super()._storm(duration)
+        super()._storm(duration / 2 + 10)
 
     def _cut_off_two(self):
         world, network = self.world, self._cluster.network

@@ -89,6 +89,10 @@ def test_it_would_not_if_views_were_shown_at_once(situation, monkeypatch):
     assert not all(survives_a_crash(situation(seed)) for seed in range(20))
 
 
+def test_a_member_that_resumes_just_as_the_leader_gives_it_up():
+    assert survives_a_crash(return_from_a_partition(251))
+
+
 def test_a_member_that_resumes_shows_it_only_when_it_has_its_vote_back(chance, monkeypatch):
     room = room_of(3, chance)
     leader, other, away = room.all
@@ -103,6 +107,22 @@ def test_a_member_that_resumes_shows_it_only_when_it_has_its_vote_back(chance, m
     assert of(away, Rejoined) == [Rejoined(missed=False)]
     leader.crash()
     assert room.agree([other, away], within=15)
+
+
+def test_a_member_that_resumes_waits_until_the_leader_has_heard_from_it(chance, monkeypatch):
+    room = room_of(3, chance)
+    leader, _, away = room.all
+    monkeypatch.setattr(tenure.Coordinator, "_plan", lambda *_: None)
+    room.split([away], room.all[:2])
+    assert room.run(20, until=lambda: of(away, Stalled))
+    with monkeypatch.context() as deaf:
+        deaf.setattr(tenure.Coordinator, "handle_report", lambda *_: None)
+        room.network.heal()
+        assert room.run(20, until=lambda: away.machine.tenure.log.leader)
+        room.run(1)
+        assert len(leader.machine.tenure.log.voters) == 3
+        assert not of(away, Rejoined)
+    assert room.run(2, until=lambda: of(away, Rejoined))
 
 
 @pytest.mark.parametrize("victim", [1, 2])

@@ -101,7 +101,6 @@ class ReplicatedLog:
 
         # How far our log agrees with this term's leader's, and what we last told it.
         self._matched = self._reported = self._decisive = self._leaders_round = 0
-        self._has_leaders_commits = False
         self._download: transfer.Download | None = None
         self._snapshot_wanted_at = 0
         self._snapshot_askers: dict[str, SnapshotRequest] = {}
@@ -127,11 +126,6 @@ class ReplicatedLog:
     @property
     def committed_voters(self) -> tuple[str, ...]:
         return self._storage.voters_at(self._storage.commit)
-
-    @property
-    def is_up_to_date(self) -> bool:
-        """Whether there is a leader, and we have all that it had committed when it last wrote."""
-        return self.leader is not None and (self.leader == self._me or self._has_leaders_commits)
 
     @property
     def era(self) -> int:
@@ -359,7 +353,6 @@ class ReplicatedLog:
         self._election.leader_heard_at = now
         self._election.put_off(now)
         self._leaders_round = max(self._leaders_round, append.round)
-        self._has_leaders_commits = False
         index = append.previous_index
         if storage.is_superseded() and self.era != self._inherited_era:
             self.catch_up_from(peer, append.commit, now)
@@ -382,7 +375,6 @@ class ReplicatedLog:
         if (commit := min(append.commit, self._matched)) > storage.commit:
             storage.set_commit(commit)
         self._decisive = max(self._decisive, append.decisive)
-        self._has_leaders_commits = self._matched >= append.commit
         self._report_match(peer)
 
     def _possible_match_before(self, index: int) -> int:

@@ -6,8 +6,8 @@ follows it in the stream, until the voters can survive the loss of any one membe
 """
 
 import math
-from collections.abc import Collection
 
+from ..._replication.raft.log import ReplicatedLog
 from .events import View
 from .inbox import Inbox
 from .state import GroupState
@@ -16,11 +16,17 @@ MIN_FAULT_TOLERANT_VOTERS = 3
 SNAPSHOT_TIMEOUT = 1.0
 
 
-def needs_more_voters(state: GroupState, voters: Collection[str]) -> bool:
-    """Whether the view has enough members to survive the loss of one, and the voters do not."""
-    if state.rules.on_split != "stop" or len(state.seats) < MIN_FAULT_TOLERANT_VOTERS:
-        return False
-    return len(voters) < MIN_FAULT_TOLERANT_VOTERS or not state.seats.keys() >= set(voters)
+def needs_voters(state: GroupState) -> bool:
+    """Whether the view should survive the loss of a member, and needs a majority to do so."""
+    return state.rules.on_split == "stop" and len(state.seats) >= MIN_FAULT_TOLERANT_VOTERS
+
+
+def are_voters_in_place(state: GroupState, log: ReplicatedLog) -> bool:
+    """Whether the voters are enough for the view. Either configuration may decide an election."""
+    return not needs_voters(state) or all(
+        len(voters) >= MIN_FAULT_TOLERANT_VOTERS and state.seats.keys() >= set(voters)
+        for voters in (log.committed_voters, log.voters)
+    )
 
 
 class Announcer:
@@ -35,6 +41,8 @@ class Announcer:
         self._latest: View | None = None
         self.view: View | None = None
         """The latest view that the application may know of."""
+        self.awaits_confirmation = False
+        """After a stall, the leader may be about to take our vote, and only it can know."""
 
     @property
     def is_holding(self) -> bool:
@@ -59,7 +67,7 @@ class Announcer:
 
     def release_stream(self) -> None:
         """Let the stream go on through views that are already out of date."""
-        self._held_since = math.inf
+        self._held_since, self.awaits_confirmation = math.inf, False
         self._inbox.remove_barrier()
 
     def handle_idle_donor(self, now: float) -> None:

@@ -14,6 +14,7 @@ from ..._core.alarms import next_tick
 from ..._core.outbox import Outbox
 from ..._replication.detector import FailureDetector
 from ..._replication.raft.log import ReplicatedLog
+from .announcer import are_voters_in_place
 from .config import GroupConfig
 from .holders import Holders
 from .messages import (
@@ -21,6 +22,7 @@ from .messages import (
     Batch,
     Beacon,
     Command,
+    Confirmed,
     Entrant,
     Flush,
     Forget,
@@ -79,6 +81,7 @@ class Coordinator:
         self._joining = FailureDetector[str](JOINER_PATIENCE)
         self._remembered = FailureDetector[str](config.settings.session_timeout)
         self._watched: set[str] = set()
+        self._unconfirmed: dict[str, None] = {}
         self._proposals: deque[Command] = deque()
         self._awaited: Command | None = None
         self._donations = 0
@@ -130,6 +133,8 @@ class Coordinator:
         is_news = not earlier or _standing(earlier) != _standing(report)
         self.must_plan |= is_news or seat not in self._alive
         self._alive.heard(seat, now)
+        if report.awaits_confirmation:
+            self._unconfirmed[seat] = None
         if report != earlier:
             self._stable_due = min(self._stable_due, now + STABLE_DELAY)
 
@@ -165,8 +170,17 @@ class Coordinator:
             self._watch(now)
             self._plan(now)
             self.has_planned = True
+        if self._unconfirmed and self._is_settled():
+            for seat in filter(self._state.seats.__contains__, self._unconfirmed):
+                self._out.send(seat, Confirmed())
+            self._unconfirmed.clear()
         while self._proposals and self._log.has_room(now):
             self._log.propose(COMMANDS.encode(self._proposals.popleft()), now)
+
+    def _is_settled(self) -> bool:
+        """Whether the voters are in place, and no change of them or of the view is planned."""
+        keeps_voters = self.has_planned and self.unseated.isdisjoint(self._log.voters)
+        return self.is_idle() and keeps_voters and are_voters_in_place(self._state, self._log)
 
     def _watch(self, now: float) -> None:
         seats, departed = self._state.seats, self._state.departed

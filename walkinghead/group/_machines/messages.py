@@ -217,6 +217,8 @@ class Report:
     """Its application has read up to every place at which a joiner wants its state."""
     can_relay: bool = False
     """It understands `Relay`, which the first release does not."""
+    awaits_confirmation: bool = False
+    """It has a leader again after a stall, and wants a `Confirmed` before it says so."""
 
 
 @attrs.frozen
@@ -235,6 +237,11 @@ class Stable:
 @attrs.frozen
 class Here:
     """A follower's answer to the report of a member that has no leader."""
+
+
+@attrs.frozen
+class Confirmed:
+    """From the leader: it has heard from this seat, and is taking nobody's vote or seat away."""
 
 
 @attrs.frozen
@@ -304,7 +311,10 @@ class StateGone:
 
 # Each line is a lane, so that neither messages nor a large state hold up the rest.
 _LANES: tuple[tuple[type, ...], ...] = (
-    (Join, Refused, Report, Stable, Here, Dismissed, Reform, Beacon, Yield, Absorb, Diverged),
+    (
+        *(Join, Refused, Report, Stable, Here, Confirmed, Dismissed),
+        *(Reform, Beacon, Yield, Absorb, Diverged),
+    ),
     (
         *(raft.VoteRequest, raft.VoteReply, raft.Append, raft.AppendAccepted, raft.AppendRefused),
         *(raft.SnapshotRequest, raft.SnapshotChunk, raft.TakeOver, Quit),

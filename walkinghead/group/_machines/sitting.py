@@ -10,7 +10,7 @@ from ..._core.events import Notice
 from ..._core.identity import id_of
 from ..._core.outbox import Outbox
 from ..._replication.broadcast.messages import BroadcastMessage
-from .announcer import Announcer, needs_more_voters
+from .announcer import Announcer, needs_voters
 from .causes import CausalHistory, CausalReplay
 from .config import GroupConfig
 from .events import Frozen, Member, Rejoined, Stalled, View
@@ -156,7 +156,8 @@ class Sitting:
     def handle_leader(self, leader: str | None, now: float) -> None:
         self._is_blocking = False
         if leader and self.stream and self.own.is_stalled:
-            self._hold_until_fault_tolerant(now)  # We may have lost our vote while we were away.
+            self._hold_until_fault_tolerant(now)
+            self.own.announcer.awaits_confirmation = needs_voters(self.state)
             self.own.set_stalled(False)
         if leader:
             self._resend(leader)
@@ -168,7 +169,7 @@ class Sitting:
             self._replay.resend()
 
     def _hold_until_fault_tolerant(self, now: float) -> None:
-        if needs_more_voters(self.state, ()):
+        if needs_voters(self.state):
             self.own.announcer.hold(now)
 
     def handle_peer(self, node: str, leader: str | None) -> None:
@@ -206,6 +207,7 @@ class Sitting:
             self.has_state and not self.is_slow,
             keeps_up_as_donor=not self.donor.is_awaited() or self._inbox.is_at_barrier(),
             can_relay=True,
+            awaits_confirmation=self.own.announcer.awaits_confirmation,
         )
 
     def handle_stable(self, stable: Stable, now: float) -> bool:
@@ -214,6 +216,8 @@ class Sitting:
             return False
         self._outgoing.confirm(stable.delivered.get(self._me.member, 0))
         self._outgoing.window.grant(stable.consumed.get(self._me.member, 0))
+        if not stable.can_relay:  # The leader may be of a release that confirms nothing.
+            self.own.announcer.awaits_confirmation = False
         if stable.view == self.state.view and not stable.donors_keep_up:
             self.own.announcer.handle_idle_donor(now)
         if self._replay:

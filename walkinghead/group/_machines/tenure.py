@@ -39,7 +39,7 @@ from ..._replication.raft.messages import (
     SnapshotWanted,
 )
 from ..._replication.raft.voters import Membership, is_majority
-from .announcer import needs_more_voters
+from .announcer import are_voters_in_place
 from .coordinator import Coordinator
 from .lineage import Lineage
 from .messages import (
@@ -49,6 +49,7 @@ from .messages import (
     Batch,
     Beacon,
     Command,
+    Confirmed,
     Dismissed,
     Diverged,
     Flush,
@@ -196,6 +197,8 @@ class Tenure:
                     self.out.send(sender, Here())
             case Stable() if same_era and self.sitting.handle_stable(message, now):
                 self._keep_after = message.applied
+            case Confirmed() if same_era and sender == self.log.leader:
+                self.sitting.own.announcer.awaits_confirmation = False
             case Join(applied=applied) if leading:
                 self._keep_after = min(self._keep_after, applied or self._keep_after)
                 leading.handle_join(message if same_era else attrs.evolve(message, applied=0), now)
@@ -311,16 +314,15 @@ class Tenure:
                 break
         if self.log.leader and self.sitting.send(self.log.leader, now):
             self.report_soon(now)
-        if (announcer := self.sitting.own.announcer).is_holding and self._are_voters_in_place():
+        if (announcer := self.sitting.own.announcer).is_holding and self._may_announce():
             announcer.release()
         self.out.sends += self._log_out.take_sends()
 
-    def _are_voters_in_place(self) -> bool:
-        if self.ending or not (self.sitting.is_seated and self.log.is_up_to_date):
+    def _may_announce(self) -> bool:
+        if self.ending or not (self.sitting.is_seated and self.log.leader):
             return False
-        # Either configuration may decide the next election.
-        configurations = self.log.committed_voters, self.log.voters
-        return not any(needs_more_voters(self.state, voters) for voters in configurations)
+        is_confirmed = not self.sitting.own.announcer.awaits_confirmation
+        return is_confirmed and are_voters_in_place(self.state, self.log)
 
     def _handle_log_event(self, event: object, now: float) -> None:
         match event:
