@@ -147,6 +147,42 @@ def test_a_child_that_exits_through_the_blocks_leaves_the_parent_working(run, st
     assert stored() == 2
 
 
+def test_a_trio_child_is_refused_and_exits_without_taking_the_parents_events(run, stored):
+    program = """
+        import trio, walkinghead
+        from walkinghead.broker import connect, open_broker
+        async def main():
+            async with (
+                walkinghead.open_node() as node,
+                open_broker(node, data=FOLDER) as broker,
+                connect(broker.url) as client,
+                client.open_producer("q") as producer,
+            ):
+                await (await producer.send("before")).wait_stored()
+                if not (child := os.fork()):
+                    for call in (lambda: producer.send("child"), client.list_queues):
+                        try:
+                            await call()
+                        except RuntimeError as error:
+                            print("before a fork" in str(error))
+                    async with connect(URL) as own:
+                        print(await own.list_queues())
+                    # Both are events of the parent's, which is not polling now.
+                    socket.create_connection(("127.0.0.1", node.address.port)).close()
+                    await trio.to_thread.run_sync(int)
+                    sys.exit(5)
+                print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+                async with connect(broker.url) as second, second.open_producer("q") as other:
+                    await other.send("after")
+                await (await producer.send("after")).wait_stored()
+                os._exit(0)
+        import socket
+        trio.run(main)
+    """
+    assert run(program) == ["True", "True", "[]", "5"]
+    assert stored() == 3
+
+
 def test_an_aio_child_is_refused_and_can_open_its_own(run, queued):
     program = """
         import asyncio, multiprocessing
@@ -169,6 +205,26 @@ def test_an_aio_child_is_refused_and_can_open_its_own(run, queued):
     """
     assert run(program) == ["True"]
     assert queued() == 2
+
+
+def test_a_daemon_opens_anew_what_its_parent_flushed_and_closed(run, stored):
+    program = """
+        from walkinghead import blocking
+        def open_producer(address):
+            node = enter(blocking.open_node(address))
+            broker = enter(blocking.open_broker(node, data=FOLDER))
+            return node.address, enter(enter(blocking.connect(broker.url)).open_producer("q"))
+        address, producer = open_producer("127.0.0.1:0")
+        producer.send("parent")
+        parent_alive, kept_by_parent = os.pipe()
+        if os.fork():
+            sys.exit()
+        os.close(kept_by_parent)
+        os.read(parent_alive, 1)
+        open_producer(address)[1].send("child")
+    """
+    run(program)
+    assert stored() == 2
 
 
 def test_a_preexec_fn_keeps_the_pipe_that_took_a_sockets_number(run):
