@@ -21,6 +21,7 @@ def test_servers_write_and_hash_after_the_main_thread_has_ended(run):
             threading.main_thread().join()
             with client.open_producer("q") as producer:
                 producer.send(1).wait_stored()
+            asyncio.run(look_at_closed(aio_node))
             trio.run(register)
             print("done")
         async def register():
@@ -28,7 +29,13 @@ def test_servers_write_and_hash_after_the_main_thread_has_ended(run):
             where = f"localhost:{server.address.port}"
             async with open_mesh_client(where, username="ada", register=True):
                 pass
-        import trio
+        async def look_at_closed(node):
+            await aio_stack.aclose()
+            await node.statistics()
+        import asyncio, trio
+        from walkinghead import aio
+        aio_stack = contextlib.AsyncExitStack()
+        aio_node = asyncio.run(aio_stack.enter_async_context(aio.open_node()))
         from walkinghead.mesh import open_mesh_client
         threading.Thread(target=go_on).start()
     """

@@ -202,11 +202,12 @@ class Portal:
     ) -> None:
         """Leave the open blocks within `timeout`. `on_stopped` is the thread's last act."""
         with self._posting:
-            self._on_stopped.append(on_stopped)
-            self._close_timeout = timeout
             if self._has_stopped:
                 on_stopped()
-            elif not self.is_closed:
+                return
+            self._on_stopped.append(on_stopped)
+            self._close_timeout = timeout
+            if not self.is_closed:
                 self.post(self._stopping.set)
 
     def join(self, timeout: float = -1) -> bool:

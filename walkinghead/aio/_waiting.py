@@ -69,7 +69,10 @@ async def look(portal: Portal, function: Callable[[], T]) -> T:
     try:
         return await call(portal, as_work(function))
     except trio.ClosedResourceError:
-        return await asyncio.to_thread(portal.look, function)  # It waits for the thread's end.
+        if not portal.is_closed:
+            raise
+    await _see_through(portal.stop)  # This only waits for the thread's end.
+    return function()
 
 
 async def _see_through(start: Callable[[Callable[[], None]], object]) -> None:
