@@ -52,10 +52,11 @@ def test_a_full_disk_gives_no_false_receipt(start, served):
     sender = queue("send", "jobs", "--connect-timeout", 3)
     sender.type(b"small\n")
     sender.first("stored")
-    assert sender.finish(b"x" * 400_000) == broker.wait() == 1
-    assert "could not be written" in broker.errors
+    assert sender.finish(b"x" * 400_000) == 1
+    assert "disk is full" in broker.errors
     assert numbers(sender, "stored") == [1]
-    assert "1 message to jobs may be lost" in sender.errors
+    assert "the broker's disk is full" in sender.errors
+    broker.stop()
     listing = served()[1]("list")
     assert listing.first("queue")["messages"] == 1
 

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import closing
 
 import pytest
 
@@ -38,6 +39,17 @@ def test_on_a_small_disk(tmp_path, scenario, logged):
     done = on_small_disk(tmp_path, *program, scenario, tmp_path)
     assert done.returncode == 0, done.stderr
     assert logged in done.stderr
+
+
+def test_the_last_free_blocks_are_taken_even_if_a_large_write_fails_whole(tmp_path, monkeypatch):
+    def pwrite(descriptor, data, offset):
+        if offset + len(data) > 102_400:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return os.pwrite(descriptor, data, offset)
+
+    monkeypatch.setattr(files, "pwrite", pwrite)
+    with closing(files.DataFile(tmp_path / "file", create=True)) as file:
+        assert (file.allocate(2 * MIB), file.refresh_size()) == (False, 102_400)
 
 
 def test_a_quota_is_learnt_from_a_failure_and_forgotten_when_it_is_lifted(tmp_path, monkeypatch):

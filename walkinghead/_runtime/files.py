@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from .._core.limits import MIB
+from .._core.limits import KIB, MIB
 from .forks import fork_lock, release_in_children
 
 if sys.platform == "darwin":
@@ -103,13 +103,15 @@ class DataFile:
 
     def allocate(self, size: int) -> bool:
         """Append zeros up to `size`, and return whether there was space for them all."""
-        try:
-            self.refresh_size()
-            while self.size < size:
-                self.write(self.size, bytes(min(MIB, size - self.size)))
-        except OSError as error:
-            if not is_out_of_space(error):
-                raise
+        self.refresh_size()
+        # A large write can fail as a whole while a smaller one would still fit.
+        for chunk in (MIB, 64 * KIB, 4 * KIB):
+            try:
+                while self.size < size:
+                    self.write(self.size, bytes(min(chunk, size - self.size)))
+            except OSError as error:
+                if not is_out_of_space(error):
+                    raise
         return self.size >= size
 
     def expect(self, *spans: tuple[int, int, bytes], min_size: int = 0) -> None:

@@ -257,7 +257,8 @@ class WalDatabase(Database):
         self._wal_end = 0
         self._wal.expect()
         self._watch_file(self._mark or None)
-        self._free_space.hold_headroom(self._size)
+        if self._wal.size >= self._free_space.reserve:  # The reserve has the first claim.
+            self._free_space.hold_headroom(self._size)
         return True
 
     def _checkpoint_compactly(self) -> bool:
