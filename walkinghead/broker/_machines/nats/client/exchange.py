@@ -30,6 +30,8 @@ PATIENCE, LONGEST_PATIENCE = 2.0, 8.0
 STORED_BYTES = 500_000
 """A second, by a slow server. Large questions get that much longer."""
 LARGE_BYTES = 64 * 1024
+CHORES_PER_SECOND = 100
+"""What a slow server answers. Asking again while a question still waits its turn only adds load."""
 
 
 class Ask(NamedTuple):
@@ -218,7 +220,8 @@ class Exchange:
 
         def start_clock() -> None:
             if chore.subjects is awaited:
-                self._timers.set(chore, self.now + chore.patience + size / STORED_BYTES)
+                allowance = size / STORED_BYTES + len(self._asking) // CHORES_PER_SECOND
+                self._timers.set(chore, self.now + chore.patience + allowance)
 
         if size > LARGE_BYTES:  # On a slow link they would be asked again for ever.
             self.after_round_trip(start_clock)
