@@ -6,7 +6,6 @@ The protocols live in subpackages, such as `walkinghead.mesh`. Here is what they
 import importlib
 from typing import TYPE_CHECKING
 
-from ._core.address import Address
 from ._core.errors import (
     AuthenticationError,
     BadNameError,
@@ -21,15 +20,16 @@ from ._core.errors import (
     UnreachableError,
     WalkingheadError,
 )
-from ._core.limits import Limits
-from ._runtime.tls import Tls
 
 if TYPE_CHECKING:
     from . import aio as aio
     from . import blocking as blocking
+    from ._core.address import Address
     from ._core.conversion.codecs import register_conversion
+    from ._core.limits import Limits
     from ._node.component import Node, open_node
     from ._node.machines.node import NodeStatistics
+    from ._runtime.tls import Tls
 
 __all__ = [
     "Address",
@@ -53,18 +53,27 @@ __all__ = [
     "register_conversion",
 ]
 
+_HOMES = {
+    "Address": "._core.address",
+    "Limits": "._core.limits",
+    "Node": "._node.component",
+    "NodeStatistics": "._node.machines.node",
+    "Tls": "._runtime.tls",
+    "open_node": "._node.component",
+    "register_conversion": "._core.conversion.codecs",
+}
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        # Loaded on first use, so that `walkinghead.ordering` needs no trio.
+        # Loaded on first use, since pytest imports this package at every start, for its plugin,
+        # and so that `walkinghead.ordering` needs no trio.
         if name in ("aio", "blocking"):
             return importlib.import_module(f"{__name__}.{name}")
-        if name == "register_conversion":
-            from ._core.conversion import codecs
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(_HOMES[name], __name__), name)
+        return globals()[name]
 
-            return codecs.register_conversion
-        if name in __all__:
-            from ._node import component
-
-            return getattr(component, name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -83,3 +83,12 @@ def test_a_project_may_build_on_our_fixture(tmp_path):
     assert "2 passed" in run_pytest(tmp_path, "--network-seed", "7")
     assert "--network-seed" in run_pytest(tmp_path, "--help")
     assert "2 errors" in run_pytest(tmp_path, "-p", "no:walkinghead")
+
+
+def test_loading_the_plugin_imports_nothing_heavy():
+    program = (
+        "import sys, pytest; before = set(sys.modules); import walkinghead.testing._plugin;"
+        "print(*{name.partition('.')[0] for name in set(sys.modules) - before})"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.split() == ["walkinghead"]
