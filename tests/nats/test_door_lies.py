@@ -36,7 +36,7 @@ class Bench:
             now=0,
         )
         self._hall = Hall(self.broker, LinkOutbox())
-        self.door = NatsDoor(self._hall, secret="", limits=LIMITS, info=b"", rng=rng, out=self.out)
+        self.door = NatsDoor(self._hall, secret="", limits=LIMITS, info=None, rng=rng, out=self.out)
         self.open, self._unread = {}, defaultdict(bytes)
 
     def connect(self):

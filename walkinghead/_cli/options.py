@@ -37,6 +37,12 @@ def _path(text: str) -> Path:
     return Path(text)
 
 
+def _folder(text: str) -> Path:
+    """`Path` would drop the `./` of `./~/x`, and the `~` would then be expanded."""
+    path = _path(text)
+    return path.absolute() if str(path).startswith("~") and not text.startswith("~") else path
+
+
 def _positive(text: str) -> float:
     try:
         number = float(text)
@@ -67,6 +73,7 @@ COUNT = whole(1)
 POSITIVE = click.types.FuncParamType(_positive)
 FILE = click.types.FuncParamType(_path)
 FILE.name = "FILE"
+_FOLDER = click.types.FuncParamType(_folder)
 
 
 def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -109,7 +116,7 @@ def storage(owner: str) -> Callable[[Command], Command]:
 
     meaning = f"Keep the data in this folder.  [default: walkinghead-{owner}-PORT]"
     return together(
-        click.option("--data", type=FILE, metavar="DIR", help=meaning),
+        click.option("--data", type=_FOLDER, metavar="DIR", help=meaning),
         click.option("--memory", is_flag=True, help="Keep nothing on disk."),
         gather,
     )

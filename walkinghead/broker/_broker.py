@@ -151,7 +151,7 @@ class Broker:
             self._door.hall,
             secret=secret,
             limits=limits,
-            info=b"" if tls else info,
+            info=None if tls else info,
             rng=self._node._driver.system.secure_random(),
             out=out,
         )

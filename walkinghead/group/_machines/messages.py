@@ -216,7 +216,7 @@ class Report:
     keeps_up_as_donor: bool = False
     """Its application has read up to every place at which a joiner wants its state."""
     can_relay: bool = False
-    """It understands `Relay`, which the first release does not."""
+    """It understands `Relay`, which release 0.1.0 does not."""
     awaits_confirmation: bool = False
     """It has a leader again after a stall, and wants a `Confirmed` before it says so."""
 

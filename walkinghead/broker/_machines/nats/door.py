@@ -9,7 +9,6 @@ import itertools
 import math
 from collections.abc import Callable
 from random import Random
-from typing import Literal
 
 from ...._core.address import Address
 from ...._core.alarms import Alarms
@@ -63,7 +62,7 @@ class NatsDoor:
         *,
         secret: str,
         limits: Limits,
-        info: Callable[[str], bytes] | Literal[b""],
+        info: Callable[[str], bytes] | None,
         rng: Random,
         out: LinkOutbox,
     ) -> None:
