@@ -101,6 +101,19 @@ async def test_a_group_that_exists_is_joined_whatever_the_number_expected(dns):
         assert len(joiner.view.members) == 2
 
 
+async def test_a_replica_that_is_not_listed_never_founds_the_group(dns):
+    dns.list(A, B)
+    async with open_node(dns.at(A)), open_node(dns.at(B)):
+        with pytest.raises(UnreachableError, match="this node is not listed"):
+            await replica(dns, C, {}, bootstrap_expect=2, create=True, connect_timeout=2)
+
+
+async def test_the_number_expected_excuses_no_address_of_the_name(dns):
+    dns.list(A, B)
+    with pytest.raises(UnreachableError, match=f"needs every one, but the node at {B}"):
+        await replica(dns, A, {}, bootstrap_expect=1, connect_timeout=2)
+
+
 async def test_a_replica_says_how_many_more_it_waits_for(dns):
     dns.list(A)
     with pytest.raises(UnreachableError, match="needs 3 replicas, which is 2 more"):

@@ -108,6 +108,17 @@ def test_nothing_is_relayed_past_a_member_of_an_older_release(chance, monkeypatc
     assert [senders(member) for member in majority] == [[("h5", 1), ("h5", 2)]] * 3
 
 
+def test_a_later_joiner_has_the_relayed_numbers_even_if_it_ignores_relays(chance, monkeypatch):
+    room, majority, ann, _ = cut_off_conversation(chance)
+    ann.crash()
+    room.network.heal()
+    room.run(15)
+    monkeypatch.setattr(sitting.GroupState, "add_cause", lambda *_: None)
+    joiner = room.start(join=[majority[0].address])
+    assert room.run(5, until=lambda: joiner.view)
+    assert joiner.machine.tenure.state.departed[ann.machine.id] == 2
+
+
 def test_the_history_keeps_no_payload_that_every_member_has(chance):
     room = Room(chance, 3, order="causal")
     for _ in range(50):

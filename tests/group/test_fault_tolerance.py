@@ -74,7 +74,17 @@ def return_from_a_partition(seed):
     return room
 
 
-SITUATIONS = [join_at_once, restart_one, return_from_a_partition]
+def replace_one_that_vanished(seed):
+    """The new replica has another address, and may join before the old one is missed."""
+    room = drawn_room(3, seed)
+    room.world.rng.choice(room.all).crash(silently=True)
+    room.run(room.world.spread(0.1, 3))
+    new = room.start(join=[member.address for member in room.living()])
+    assert room.run(20, until=lambda: has_shown(room, new))
+    return room
+
+
+SITUATIONS = [join_at_once, restart_one, replace_one_that_vanished, return_from_a_partition]
 
 
 @pytest.mark.soak
@@ -85,7 +95,7 @@ def test_the_group_survives_a_crash_at_the_moment_that_it_is_shown_whole(situati
 
 @pytest.mark.parametrize("situation", SITUATIONS)
 def test_it_would_not_if_views_were_shown_at_once(situation, monkeypatch):
-    monkeypatch.setattr(announcer.Announcer, "hold", lambda self, now: None)
+    monkeypatch.setattr(announcer.Announcer, "hold", lambda *_: None)
     assert not all(survives_a_crash(situation(seed)) for seed in range(20))
 
 
@@ -132,6 +142,53 @@ def test_a_pair_survives_the_crash_of_a_follower_while_a_third_gets_its_vote(cha
     assert room.run(10, until=lambda: len(room.all[0].machine.tenure.log.voters) > 1)
     room.members[victim].crash()
     assert room.agree(room.living(), within=15)
+
+
+def pair_with_one_donor(seed):
+    """The leader has no state of its own, so a third member can vote only once it has one."""
+    room = room_of(1, seed)
+    donor = room.start(join=[room.all[0].address], transfers_state=True)
+    assert room.agree(room.living(), within=5)
+    room.run(1)
+    return room, room.all[0], donor
+
+
+@pytest.mark.parametrize("who", [2, 3])
+def test_a_departure_shows_no_view_that_still_lacks_its_voters(chance, who):
+    room, leader, donor = pair_with_one_donor(chance)
+    donor.set_reading(reading=False)
+    for _ in range(2):
+        room.start(join=[leader.address], transfers_state=True)
+        room.run(2)
+    room.members[who].step(room.members[who].machine.leave)
+    assert room.run(5, until=lambda: len(leader.view.members) == 3)
+    room.run(1)
+    assert len(of(leader, View)[-1].members) == 2
+    donor.set_reading(reading=True)
+    assert room.run(5, until=lambda: of(leader, View)[-1] == leader.view)
+
+
+def test_a_joiner_that_can_reach_no_donor_holds_nobody_up_and_is_told_why(chance):
+    room, leader, donor = pair_with_one_donor(chance)
+    room.network.cut([host := room.new_host()], [donor.host])
+    joiner = room.start(host, join=[leader.address], transfers_state=True, connect_timeout=12)
+    room.run(3)
+    leader.send()
+    assert room.run(0.5, until=lambda: donor.history.state())
+    room.run(10)
+    assert "needs a link to a member that can give the state" in str(joiner.machine.error)
+
+
+def test_a_donor_that_is_slow_to_pack_its_state_has_no_view_shown_early(chance):
+    room = room_of(1, chance, transfers_state=True)
+    [donor] = room.all
+    donor.set_reading(reading=False)
+    joiners = [room.start(join=[donor.address]) for _ in range(2)]
+    assert room.run(5, until=donor.machine.own.inbox.is_ready)
+    donor.machine.own.inbox.take().is_reached = True
+    room.run(5)
+    assert len(donor.view.members) == 3
+    assert not any(has_shown(room, each) for each in joiners)
 
 
 def test_a_member_says_that_it_has_stalled_though_a_view_is_held_back(chance):

@@ -1,6 +1,7 @@
 """State transfer, in simulated time."""
 
 import weakref
+from functools import partial
 
 import pytest
 
@@ -143,20 +144,23 @@ def test_a_joiner_with_no_state_has_a_vote_beside_two_holders(chance):
     assert joiner.history.state() == [(room.all[1].machine.id, 1)]
 
 
-def test_a_joiner_that_cannot_reach_its_donor_asks_another(chance):
+@pytest.mark.parametrize("is_cut_at_first", [True, False])
+def test_a_joiner_that_cannot_reach_its_donor_asks_another(chance, is_cut_at_first):
     room = Room(chance, 1)
     [leader] = room.all
     far, near = (room.start(join=[leader.address], transfers_state=True) for _ in range(2))
     assert room.agree([leader, far, near], within=5)
     near.send()
     room.run(2)
-    for _ in range(2):  # Donors take turns, so one of these is given the far one first.
-        room.network.cut([host := room.new_host()], [far.host])
-        joiner = room.start(host, join=[leader.address], transfers_state=True)
-        assert room.run(15, until=joiner.history.state)
+    for _ in range(2):  # Donors take turns, so one of these could be given the far one first.
+        joiner = room.start(join=[leader.address], transfers_state=True)
+        assert is_cut_at_first or room.run(5, until=partial(getattr, joiner, "view"))
+        room.network.cut([joiner.host], [far.host])
+        assert room.run(20, until=joiner.history.state)
         joiner.crash()
         room.run(2)
-    assert any("out of reach" in note for each in room.members for note in each.notes)
+    has_waited = any("out of reach" in note for each in room.members for note in each.notes)
+    assert has_waited != is_cut_at_first
 
 
 def test_a_joiner_does_not_keep_the_packed_state(chance):

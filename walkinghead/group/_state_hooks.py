@@ -106,6 +106,7 @@ class StateHooks:
         assert self._snapshot is not None
         try:
             if not place.job:
+                place.is_reached = True
                 steps = pack_in_steps(self._snapshot())
                 place.job = StepwiseJob(steps, self._driver.system.stopwatch)
             if not place.job.advance(seconds):

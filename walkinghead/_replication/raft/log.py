@@ -406,14 +406,15 @@ class ReplicatedLog:
             request.at_least, storage.commit
         )
         if outdated:
-            self._want_snapshot()
+            self.want_snapshot()
             if len(self._snapshot_askers) < _MOST_ASKERS:  # The rest will ask again.
                 self._snapshot_askers[peer] = request
         else:
             chunk = transfer.answer(request, snapshot, storage.term, self._config.message_bytes)
             self._send(peer, chunk)
 
-    def _want_snapshot(self) -> None:
+    def want_snapshot(self) -> None:
+        """Ask the owner for a snapshot of all that has been applied."""
         if self._snapshot_wanted_at != self._applied:
             self._snapshot_wanted_at = self._applied
             self._out.emit(SnapshotWanted(self._applied))
@@ -487,7 +488,7 @@ class ReplicatedLog:
             self._out.emit(Committed(self._applied, storage.entry(self._applied)))
         interval = max(self._config.compact_after, len(storage.snapshot.parts))
         if self._applied >= storage.snapshot.index + interval:
-            self._want_snapshot()
+            self.want_snapshot()
 
     def _send(self, peer: str, message: LogMessage) -> None:
         if peer == self._me:

@@ -32,26 +32,29 @@ def are_voters_in_place(state: GroupState, log: ReplicatedLog) -> bool:
 class Announcer:
     """Holds back the stream, and the `view` property, while the group cannot yet lose a member.
 
-    Invariant: the inbox has a barrier only while `is_holding`.
+    Invariants: the inbox has a barrier only while `is_holding`, and `view` is never behind the
+    stream.
     """
 
     def __init__(self, inbox: Inbox) -> None:
         self._inbox = inbox
         self._held_since = math.inf
         self._latest: View | None = None
+        self._has_lost_member = False
         self.view: View | None = None
         """The latest view that the application may know of."""
         self.awaits_confirmation = False
-        """After a stall, the leader may be about to take our vote, and only it can know."""
+        """Only the leader knows whether every voter is alive, and is to keep its vote."""
 
     @property
     def is_holding(self) -> bool:
         return self._held_since != math.inf
 
-    def hold(self, now: float) -> None:
-        """Keep from the application whatever is added to the stream from here on."""
-        if not self.is_holding:
-            self._held_since = now
+    def hold(self, state: GroupState, now: float) -> None:
+        """Keep from the application what is added to the stream next, if the view needs voters."""
+        self.awaits_confirmation = needs_voters(state)
+        if self.awaits_confirmation:
+            self._held_since = min(self._held_since, now)
             self._inbox.add_barrier()
 
     def add_view(self, view: View) -> None:
@@ -61,14 +64,23 @@ class Announcer:
             self.view = view
 
     def release(self) -> None:
-        """The voters are in place, so announce everything."""
-        self.release_stream()
-        self.view = self._latest
-
-    def release_stream(self) -> None:
-        """Let the stream go on through views that are already out of date."""
-        self._held_since, self.awaits_confirmation = math.inf, False
+        """Announce everything."""
+        self._held_since, self.view = math.inf, self._latest
+        self.awaits_confirmation = self._has_lost_member = False
         self._inbox.remove_barrier()
+
+    def handle_departure(self) -> None:
+        """A seat has left the view, which may be our own."""
+        self._has_lost_member = self.is_holding
+
+    def unblock_snapshots(self) -> None:
+        """Let a donor read on, if the votes may depend on a snapshot that lies behind the barrier.
+
+        The members that the barrier waited for had their snapshots before it, so that can be so
+        only once one of them has gone.
+        """
+        if self._has_lost_member and self._inbox.has_snapshot_behind_barrier():
+            self.release()
 
     def handle_idle_donor(self, now: float) -> None:
         """A donor has not read far enough to take its snapshot, so its joiners cannot vote yet.

@@ -172,13 +172,15 @@ class Coordinator:
             self.has_planned = True
         if self._unconfirmed and self._is_settled():
             for seat in filter(self._state.seats.__contains__, self._unconfirmed):
-                self._out.send(seat, Confirmed())
+                self._out.send(seat, Confirmed(self._state.view))
             self._unconfirmed.clear()
         while self._proposals and self._log.has_room(now):
             self._log.propose(COMMANDS.encode(self._proposals.popleft()), now)
 
     def _is_settled(self) -> bool:
         """Whether the voters are in place, and no change of them or of the view is planned."""
+        if self._current_reports(list(self._state.seats)) is None:
+            return False  # A voter may have died before this view, and nobody noticed yet.
         keeps_voters = self.has_planned and self.unseated.isdisjoint(self._log.voters)
         return self.is_idle() and keeps_voters and are_voters_in_place(self._state, self._log)
 
@@ -331,7 +333,9 @@ class Coordinator:
                     continue
                 donor = ""
                 if join.wants_state:
-                    donor = holders.choose_donor(self._me, join.last_donor, self._donations)
+                    donor = holders.choose_donor(self._me, join, self._donations)
+                    if holders.donors and not donor:
+                        continue  # It could get no vote, and the view would be held back.
                     can_choose = bool(donor)  # With none it brings the state, for those after it.
                 confirmed = self._confirmed_of(join.entrant)
                 entrants.append(attrs.evolve(join.entrant, confirmed=confirmed, donor=donor))

@@ -8,7 +8,7 @@ import attrs
 from ..._core.errors import ProtocolError
 from ..._core.limits import KIB, describe_size
 from ..._core.outbox import Outbox
-from .inbox import TakeState
+from .inbox import GiveState, TakeState
 from .messages import StateChunk, StateGone, StateRequest
 
 CHUNK_BYTES = 512 * KIB
@@ -21,6 +21,7 @@ def too_large(limit: int) -> str:
 
 @attrs.define
 class _Gift:
+    place: GiveState
     takers: set[str]
     data: bytes | bytearray | None = None
     asked: dict[str, int] = attrs.Factory(dict)
@@ -37,14 +38,17 @@ class Donor:
         self._early: dict[str, StateRequest] = {}
         """From joiners that have applied their view before we have."""
 
-    def promise(self, view: int, takers: set[str]) -> None:
-        self._gifts[view] = _Gift(takers)
+    def promise(self, place: GiveState, takers: set[str]) -> None:
+        self._gifts[place.view] = _Gift(place, takers)
 
     def is_wanted(self, view: int) -> bool:
         return view in self._gifts
 
     def is_awaited(self) -> bool:
         return any(gift.data is None and not gift.refusal for gift in self._gifts.values())
+
+    def is_packing(self) -> bool:
+        return any(gift.data is None and gift.place.is_reached for gift in self._gifts.values())
 
     def is_giving(self) -> bool:
         return any(gift.data is not None for gift in self._gifts.values())

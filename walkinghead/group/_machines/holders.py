@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from .messages import Report
+from ..._core.identity import id_of
+from .messages import Join, Report
 
 
 class Holders:
@@ -32,11 +33,11 @@ class Holders:
         best = self._veterans or staying or self.seekers
         return leader if leader in best or not best else best[0]
 
-    def choose_donor(self, leader: str, last_donor: str, turn: int) -> str:
-        """Every joiner can reach the leader. One that cannot reach another donor asks again."""
-        donors = self.donors
-        if leader in donors:
+    def choose_donor(self, leader: str, join: Join, turn: int) -> str:
+        """A donor that the joiner can reach, if there is one. Every joiner can reach the leader."""
+        if leader in self.donors:
             return leader
-        if last_donor in donors:
-            turn = donors.index(last_donor) + 1
+        donors = [name for name in self.donors if id_of(name) not in join.unreachable]
+        if join.last_donor in donors:
+            turn = donors.index(join.last_donor) + 1
         return donors[turn % len(donors)] if donors else ""

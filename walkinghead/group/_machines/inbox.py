@@ -2,7 +2,7 @@
 
 from collections import deque
 from contextlib import suppress
-from itertools import count, repeat
+from itertools import count, dropwhile, repeat
 from typing import Any, cast
 
 import attrs
@@ -31,6 +31,8 @@ class GiveState:
     """The application's state at this place is wanted, for those that `view` adds."""
 
     view: int
+    is_reached: bool = False
+    """The application has been asked for its state."""
     job: StepwiseJob[bytearray] | None = None
     """Packs the state, once the application has given it."""
 
@@ -126,11 +128,16 @@ class Inbox:
         self.add(place)
 
     def add_barrier(self) -> None:
-        self._items.append(_BARRIER)
+        if _BARRIER not in self._items:
+            self._items.append(_BARRIER)
 
     def remove_barrier(self) -> None:
         with suppress(ValueError):  # It may have been dropped with the events around it.
             self._items.remove(_BARRIER)
+
+    def has_snapshot_behind_barrier(self) -> bool:
+        behind = dropwhile(lambda item: item is not _BARRIER, self._items)
+        return any(type(item) is GiveState for item in behind)
 
     def add_ahead_of_blockage(self, event: object) -> None:
         """Add an event before the barrier or the awaited state, if the stream has either."""

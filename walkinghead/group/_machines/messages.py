@@ -190,6 +190,8 @@ class Join:
     last_donor: str = ""
     has_state: bool = False
     """From an earlier seat. It could give that, if no member has any."""
+    unreachable: tuple[str, ...] = ()
+    """The group's nodes that it has no link to, and so cannot get the state from."""
 
 
 @attrs.frozen
@@ -218,7 +220,7 @@ class Report:
     can_relay: bool = False
     """It understands `Relay`, which release 0.1.0 does not."""
     awaits_confirmation: bool = False
-    """It has a leader again after a stall, and wants a `Confirmed` before it says so."""
+    """It holds back a view, or the end of a stall, until it gets a `Confirmed`."""
 
 
 @attrs.frozen
@@ -241,7 +243,9 @@ class Here:
 
 @attrs.frozen
 class Confirmed:
-    """From the leader: it has heard from this seat, and is taking nobody's vote or seat away."""
+    """From the leader: every seat has reported in this view, and the voters will stay."""
+
+    view: int
 
 
 @attrs.frozen

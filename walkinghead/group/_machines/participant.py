@@ -369,6 +369,8 @@ class Participant:
         if not self.has_ended:
             self.has_ended, self.error = True, error
             self._vacate(now)
+            if self.own.announcer.view:
+                self.own.announcer.release()  # The application may still read what it had.
             if self._search:
                 self._search.close()
             self._chores_due = self._disband_due = math.inf
@@ -438,6 +440,8 @@ class Participant:
             self._vacate(now)
             if not self.own.inbox.is_full():  # Or each new seat could add another bufferful.
                 self._ask_for_seat(now)
+            else:
+                self.own.announcer.release()  # Only the application can make room.
 
     def _goes_on_alone(self, now: float) -> bool:
         if self._linked_members() or self.own.inbox.is_full():
@@ -481,7 +485,13 @@ class Participant:
             f"its members, {self._describe(self.group)}, have no leader in reach; "
             "if their majority is gone for good, re-form the group at one of them"
         )
-        cause = self._search.obstacle() if self._search else cause
+        if self._search:
+            cause = self._search.obstacle()
+        elif self.tenure and self.tenure.log.leader:
+            cause = (
+                f"its leader has not admitted this node, which needs a link to a member that can "
+                f"give the state; the members are {self._describe(self.group)}"
+            )
         return f"cannot join {self._config.name} within {self._config.connect_timeout:g} s: {cause}"
 
     def _note(self, text: str) -> None:

@@ -54,9 +54,9 @@ class Search:
         listed: dict[Address, str | None] = {}
         for addresses in self.seeds.values():
             names = {address: self._node.peers.name_at(address) for address in addresses}
-            # Among other entries, a name is often of one host that listens on one of its addresses.
-            # Nobody is looking for the group where connections are refused, so that is safe.
-            if any(names.values()) and (len(self.seeds) > 1 or self._config.bootstrap_expect):
+            # Among other entries, a name is often of one host that listens on just one of its
+            # addresses. Where connections are refused, no replica is looking for the group.
+            if len(self.seeds) > 1 and len(set(names.values()) - {None}) == 1:
                 names = {at: name for at, name in names.items() if name or not self._refuses(at)}
             listed |= names
         return listed
@@ -65,12 +65,8 @@ class Search:
         failure = self._node.peers.failures.get(address)
         return failure is not None and failure.complaint.endswith("connection refused")
 
-    def _is_replica(self, names: Collection[str | None]) -> bool:
-        return self._node.name in names or self._config.bootstrap_expect is not None
-
     def _count_missing(self, names: Collection[str | None]) -> int:
-        present = {self._node.name, *filter(None, names)}
-        return max(0, (self._config.bootstrap_expect or 0) - len(present))
+        return max(0, (self._config.bootstrap_expect or 0) - len(set(names) - {None}))
 
     def _handle_answer(self, peer: str, answer: Answer, now: float) -> None:
         self._answers[peer] = answer
@@ -86,7 +82,7 @@ class Search:
         for name in dict.fromkeys(names):
             if name and name != self._node.name:
                 self._directory.send(
-                    name, Ask(self._config.name, self._number, self._is_replica(names))
+                    name, Ask(self._config.name, self._number, self._node.name in names)
                 )
 
     def is_informed(self) -> bool:
@@ -116,8 +112,8 @@ class Search:
 
     def may_found(self) -> bool:
         me, names = self._node.name, self._listed().values()
-        if not self._is_replica(names):
-            return self._config.create and self.is_informed()
+        if me not in names:  # Listed nodes could pledge to two that are not.
+            return self._config.create and not self._config.bootstrap_expect and self.is_informed()
         if self._count_missing(names):
             return False
         pledges = {me, *(name for name, answer in self._answers.items() if answer.pledged)}
@@ -137,9 +133,11 @@ class Search:
                 f"no listed node knows the group, and founding it needs "
                 f"{self._config.bootstrap_expect} replicas, which is {missing} more than are listed"
             )
-        if self._is_replica(listed.values()):
+        if self._node.name in listed.values():
             cause = "; ".join(unreached) or "not all are looking for the group"
             return f"no listed node knows the group, and founding it needs every one, but {cause}"
+        if self._answers and self._config.bootstrap_expect:
+            return "no listed node knows the group, and this node is not listed, so cannot found it"
         if self._answers:
             return f"no node in reach of {self._config.join[0]} knows a group of that name"
         return "; ".join(unreached) or "no node has answered"

@@ -10,7 +10,7 @@ from ..._core.events import Notice
 from ..._core.identity import id_of
 from ..._core.outbox import Outbox
 from ..._replication.broadcast.messages import BroadcastMessage
-from .announcer import Announcer, needs_voters
+from .announcer import Announcer
 from .causes import CausalHistory, CausalReplay
 from .config import GroupConfig
 from .events import Frozen, Member, Rejoined, Stalled, View
@@ -156,8 +156,7 @@ class Sitting:
     def handle_leader(self, leader: str | None, now: float) -> None:
         self._is_blocking = False
         if leader and self.stream and self.own.is_stalled:
-            self._hold_until_fault_tolerant(now)
-            self.own.announcer.awaits_confirmation = needs_voters(self.state)
+            self.own.announcer.hold(self.state, now)
             self.own.set_stalled(False)
         if leader:
             self._resend(leader)
@@ -167,10 +166,6 @@ class Sitting:
             self.stream.resend(leader)
         if self._replay:
             self._replay.resend()
-
-    def _hold_until_fault_tolerant(self, now: float) -> None:
-        if needs_voters(self.state):
-            self.own.announcer.hold(now)
 
     def handle_peer(self, node: str, leader: str | None) -> None:
         """Say again what may have been lost on the way to that node."""
@@ -205,10 +200,15 @@ class Sitting:
             self.download is not None,
             tuple(sorted(self.own.wishes | ({"leave"} if is_leaving else set()))),
             self.has_state and not self.is_slow,
-            keeps_up_as_donor=not self.donor.is_awaited() or self._inbox.is_at_barrier(),
+            keeps_up_as_donor=not self._is_snapshot_unread(),
             can_relay=True,
             awaits_confirmation=self.own.announcer.awaits_confirmation,
         )
+
+    def _is_snapshot_unread(self) -> bool:
+        """Whether a joiner waits only for our application to read on."""
+        is_prevented = self.donor.is_packing() or self._inbox.is_at_barrier()
+        return self.donor.is_awaited() and not is_prevented
 
     def handle_stable(self, stable: Stable, now: float) -> bool:
         """Returns whether it is about a view that we have been in."""
@@ -216,10 +216,11 @@ class Sitting:
             return False
         self._outgoing.confirm(stable.delivered.get(self._me.member, 0))
         self._outgoing.window.grant(stable.consumed.get(self._me.member, 0))
-        if not stable.can_relay:  # The leader may be of a release that confirms nothing.
-            self.own.announcer.awaits_confirmation = False
-        if stable.view == self.state.view and not stable.donors_keep_up:
-            self.own.announcer.handle_idle_donor(now)
+        if stable.view == self.state.view:
+            # A leader of release 0.1.0 confirms nothing, but this shows that all have reported.
+            self.own.announcer.awaits_confirmation &= stable.can_relay
+            if not stable.donors_keep_up:
+                self.own.announcer.handle_idle_donor(now)
         if self._replay:
             self._replay.handle_stable(stable.view, stable.delivered, can_relay=stable.can_relay)
         if isinstance(self.stream, Direct):
@@ -287,8 +288,7 @@ class Sitting:
         for seat in map(state.seats.__getitem__, view.evicted):
             self.own.evicted[seat.address] = None
         if len(view.staying) < len(state.seats):
-            # The votes that the stream waited for may now depend on a snapshot further along it.
-            self.own.announcer.release_stream()
+            self.own.announcer.handle_departure()
         state.apply(view)
         if view.disband or name not in state.seats:
             return
@@ -303,11 +303,12 @@ class Sitting:
             self._inbox.pass_over(seat.member, state.numbers[seat.member])
         takers = {each.seat.name for each in view.entrants if each.donor == name}
         if takers and self.config.transfers_state:
-            self.donor.promise(view.id, takers)
-            self._inbox.add(GiveState(view.id))
+            self.donor.promise(place := GiveState(view.id), takers)
+            self._inbox.add(place)
         self.donor.enter_view(view.id, set(state.seats))
         self.own.view, self.own.is_frozen = self._public_view(), state.is_frozen
-        self._hold_until_fault_tolerant(now)
+        self.own.announcer.unblock_snapshots()
+        self.own.announcer.hold(state, now)
         self.own.announcer.add_view(self.own.view)
         if own_entry and state.is_frozen:
             self._inbox.add(Frozen())
@@ -348,7 +349,7 @@ class Sitting:
         if is_overwritten:
             self.out.emit(_STATE_LOST)
         own.is_stalled = False
-        self._hold_until_fault_tolerant(now)
+        own.announcer.hold(state, now)
         if own.owed:
             diverged = own.owed.diverged or era != own.era or is_overwritten
             own.owed = Rejoined(diverged=diverged, unknown=own.owed.unknown + unknown)
@@ -371,7 +372,7 @@ class Sitting:
         self.own.begin_stream()
 
     def vacate(self) -> None:
-        self.own.announcer.release_stream()
+        self.own.announcer.handle_departure()
         self._inbox.withdraw_requests()
         if self.download:
             self._inbox.abandon(self.download.place, and_the_rest=True)

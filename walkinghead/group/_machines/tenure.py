@@ -197,7 +197,10 @@ class Tenure:
                     self.out.send(sender, Here())
             case Stable() if same_era and self.sitting.handle_stable(message, now):
                 self._keep_after = message.applied
-            case Confirmed() if same_era and sender == self.log.leader:
+            case Confirmed(view) if same_era and (sender, view) == (
+                self.log.leader,
+                self.state.view,
+            ):
                 self.sitting.own.announcer.awaits_confirmation = False
             case Join(applied=applied) if leading:
                 self._keep_after = min(self._keep_after, applied or self._keep_after)
@@ -283,8 +286,11 @@ class Tenure:
         self._report_due = math.inf
         leader = self.log.leader
         if not self.sitting.is_seated:
+            nodes = dict.fromkeys((*map(id_of, self.state.seats), *self.group_nodes))
+            unreachable = tuple(node for node in nodes if node not in self._peers.by_name)
+            join = attrs.evolve(self._join, applied=self._applied, unreachable=unreachable)
             for receiver in [leader] if leader else self.group_nodes:
-                self.out.send(receiver, attrs.evolve(self._join, applied=self._applied))
+                self.out.send(receiver, join)
             return
         report = self.sitting.report(self._applied)
         if leader:
@@ -360,6 +366,9 @@ class Tenure:
         else:
             self.state.apply(command)
             self.sitting.handle_applied(command)
+        if isinstance(command, Relay):
+            # A joiner of release 0.1.0 would ignore this entry, so it must get a later snapshot.
+            self.log.want_snapshot()
         if isinstance(command, NewView | Flush | Freeze):
             self._must_review, self._tick_due = True, now
 

@@ -221,6 +221,8 @@ class GroupChecker:
     def expect_state_kept(self, everyone: Collection[History], living: Collection[History]) -> None:
         """For members that transfer state: each of the living has every message of the living.
 
+        In a causal order it also has their causes, whoever sent those.
+
         If a member had to go on without the state, only the messages before that view are excused,
         and only if no living member could have given it.
         """
@@ -234,7 +236,11 @@ class GroupChecker:
         stays = [stay for history in everyone for stay in _stays(history)]
         last_loss = max(losses, default=0)
         excused = {read.id for stay in stays if stay.view.id < last_loss for read in stay.reads}
-        due = {(each.member, n) for each in living for n in range(1, each.sent + 1)} - excused
+        due = {(each.member, n) for each in living for n in range(1, each.sent + 1)}
+        if self.order.startswith("causal"):
+            reads = (read for stay in stays for read in stay.reads if read.id in due)
+            due |= {cause for read in reads for cause in read.after.items()}
+        due -= excused
         for history in living:
             if missing := sorted(due - set(history.state())):
                 raise Violation("nothing lost", f"{history.member} lacks {missing[:5]}")
