@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import re
 import threading
 from dataclasses import InitVar, dataclass, field
@@ -162,6 +163,23 @@ class Folder:
 
 
 @dataclass
+class Session:
+    """Has every sort of attribute that is no field, and that the receiver makes for itself."""
+
+    user: str
+
+    def __post_init__(self):
+        self.greeting = f"Hello, {self.user}"
+        self.locks = [threading.Lock(), threading.Event()]
+        self.callback = self.__repr__
+        self.itself = self
+
+    @functools.cached_property
+    def token(self):
+        return id(self)
+
+
+@dataclass
 class Doubled:
     size: int
 
@@ -220,6 +238,13 @@ class Converted:
 @attrs.define(on_setattr=attrs.setters.NO_OP)
 class Checked:
     size: int = attrs.field(validator=attrs.validators.gt(0))
+
+
+@attrs.define
+class Fork:
+    left: Fork | None = None
+    right: Fork | None = None
+    size: int = attrs.field(default=0, validator=attrs.validators.gt(0))
 
 
 @dataclass

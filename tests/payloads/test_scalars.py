@@ -19,7 +19,7 @@ from tests.proportion import within_proportion
 from walkinghead import Limits, PayloadError
 from walkinghead._cli.output import fields_of
 from walkinghead._core.packing import unpack_value
-from walkinghead._core.payloads import UNPACK_OPTIONS, Payloads, pack_state, unpack_payload
+from walkinghead._core.payloads import Payloads, pack_state, unpack_payload
 from walkinghead.broker._machines.nats import values
 from walkinghead.mesh._wire.activities import ActivityWriter
 
@@ -105,7 +105,7 @@ def test_keys_with_one_text_are_never_merged():
 
 @pytest.mark.parametrize("item", [{1: 0}, {-1.5e30: 0}, {None: 0}, {True: 0}, b"", "\ud83d\ude00"])
 def test_an_activity_that_json_would_alter_is_refused(item):
-    with pytest.raises(TypeError, match=r"\['a'\]"):
+    with pytest.raises(TypeError, match=r"sent: a\b"):
         write_activity({"a": item})
 
 
@@ -221,8 +221,6 @@ def test_a_scalar_is_no_level_of_nesting():
 
 def test_a_groups_state_carries_scalars_and_nothing_that_would_change():
     state = {UUID(int=1): [Decimal("1.0")]}
-    unpacker = msgpack.Unpacker(**UNPACK_OPTIONS)
-    unpacker.feed(pack_state(state))
-    assert unpack_payload(pack_state(state)) == unpacker.unpack() == state
-    with pytest.raises(TypeError, match=r"\['a'\] is of type Holder"):
+    assert unpack_payload(pack_state(state)) == state
+    with pytest.raises(TypeError, match="a is of type Holder"):
         pack_state({"a": holding(int)(1)})

@@ -18,6 +18,7 @@ import typing_extensions
 
 from tests.payloads import kinds as k
 from tests.payloads.support import assert_arrives, carry, holding, pack, spelled, unpack
+from tests.proportion import within_proportion
 from walkinghead import (
     LimitError,
     Limits,
@@ -29,10 +30,16 @@ from walkinghead import (
     group,
     scribe,
 )
-from walkinghead._core.conversion.codecs import Codecs
+from walkinghead._core.conversion import records
 from walkinghead._core.payloads import AnyPayloads
 
 Pairs = typing_extensions.TypeAliasType("Pairs", list[tuple[k.T, k.T]], type_params=(k.T,))
+
+
+class Size(typing.NamedTuple):
+    width: int
+    height: int
+
 
 CARRIED = [
     *((k.Colour, each) for each in k.Colour),
@@ -110,30 +117,30 @@ def test_a_kindred_value_may_stand_in(kind, value, arrives):
 @pytest.mark.parametrize(
     ("kind", "value", "complaint"),
     [
-        (list[str], "hunter2", "item must be a list, not str"),
-        (list[str], {"hunter2"}, "item must be a list, not set"),
-        (set[int], [1, 1], "item must be a set, not list"),
-        (list[int], [1, "hunter2"], "item[1] must be int, not str"),
-        (dict[str, int], {"a": "hunter2"}, "item['a'] must be int"),
+        (list[str], "hunter2", "item must be a list"),
+        (list[str], {"hunter2"}, "item is set, but would arrive as list"),
+        (set[int], [1, 1], "item is list, but would arrive as set"),
+        (list[int], [1, "hunter2"], "item[1] must be int"),
+        (dict[str, int], {"a": "hunter2"}, "item.a must be int"),
         (dict[int, int], {"hunter2": 1}, "item.<key> must be int"),
         (dict[k.Delete, int], {k.Delete(1): 1}, "item.<key> must be hashable"),
-        (tuple[int, int], (1, 2, 3), "item must have a length of 2, not 3"),
+        (tuple[int, int], (1, 2, 3), "item would arrive with another value"),
         (k.Point, k.Point("hunter2"), "item.x must be int"),
-        (int, True, "item must be int, not bool"),
-        (int, 1.0, "item must be int, not float"),
-        (int, None, "item must be int, not NoneType"),
+        (int, True, "item must be int"),
+        (int, 1.0, "item must be int"),
+        (int, None, "item must be int"),
         (int, 2**64, "item is an integer of more than 64 bits"),
         (float, 2**53 + 1, "item would arrive with another value"),
         (str, Path("hunter2"), "would arrive as str"),
         (date, datetime.min, "item must be date, not datetime"),
-        (datetime, "2030-01-02T00:00:00", "item must be datetime, not str"),
+        (datetime, "2030-01-02T00:00:00", "item is str, but would arrive as datetime"),
         (k.Kind, "hunter2", "item must be a member of Kind"),
         (k.Kind, k.Channel.MAIL, "item is Channel, but would arrive as Kind"),
         (k.Colour, "red", "item is str, but would arrive as Colour"),
         (k.Name, k.changed(k.Name("a"), note="hunter2"), "item.note would be lost"),
         (Literal[1], True, "item is not valid"),
         (k.Options, {}, "item.size is missing"),
-        (k.Options, {"size": 1, "extra": {1}}, "item['extra'] is of type set"),
+        (k.Options, {"size": 1, "extra": {1}}, "item.extra is set, but would arrive"),
         (k.Ban, k.LongBan(1), "item is LongBan, but would arrive as Ban, without days"),
         (k.Ban, {"user": 1}, "item must be Ban, not dict"),
         (k.Page[int], k.Page(["hunter2"]), "item.items[0] must be int"),
@@ -142,12 +149,21 @@ def test_a_kindred_value_may_stand_in(kind, value, arrives):
         (k.Lowered, k.Lowered("a", "hunter2"), "item.tags must be a list"),
         (k.Salted, k.Salted("hunter2"), "item.salt is needed by the constructor"),
         (k.Checked, k.changed(k.Checked(1), size=0), "item.size is not valid"),
-        (k.Derived, k.changed(k.Derived("a"), pattern=re.compile("b")), "item.pattern is of type"),
+        (
+            k.Derived,
+            k.changed(k.Derived("a"), pattern=re.compile("b")),
+            "item.pattern would arrive",
+        ),
         (k.Derived, k.changed(k.Derived("a"), result="hunter2"), "item.result must be int"),
+        (k.Session, k.changed(k.Session("a"), note="hunter2"), "item.note would be lost"),
+        (k.Session, k.changed(k.Session("a"), greeting="hunter2"), "item.greeting would arrive"),
+        (dict[str, int], ["hunter2"], "item must be a map"),
+        (k.Point, Size(1, 2), "item is Size, but would arrive as Point"),
+        (k.Point | set[int], Size(1, 2), "item must be Point | set[int], not Size"),
         (k.Unresolved, k.Unresolved(1), "item.client is annotated with Nowhere"),
         (Any, k.Ban(1), "item is of type Ban"),
         (Any, [k.Colour.RED], "item[0] is of type Colour"),
-        (Callable[[], int], int, "item is of type Callable"),
+        (Callable[[], int], int, "item is of type type"),
     ],
     ids=lambda each: each if type(each) is str else "",
 )
@@ -172,6 +188,14 @@ def test_fields_that_hold_no_data_are_made_by_the_receiver(is_typed):
     assert arrived.children[0].parent is arrived
 
 
+def test_attributes_that_the_receiver_makes_for_itself_are_not_refused():
+    session = k.Session("ada")
+    assert session.token
+    arrived = carry(session, k.Session)
+    assert (arrived, arrived.greeting) == (session, "Hello, ada")
+    assert arrived.itself is arrived
+
+
 def test_a_record_without_a_type_goes_with_all_its_fields():
     holder = holding(k.Ban)
     value = {"a": [holder(k.LongBan(1)), k.changed(k.Stamped(image="a"), stamp="old")]}
@@ -182,7 +206,7 @@ def test_a_record_without_a_type_goes_with_all_its_fields():
 @pytest.mark.parametrize(
     ("value", "complaint"),
     [
-        ({"a": [object()]}, "['a'][0] is of type object"),
+        ({"a": [object()]}, "a[0] is of type object"),
         ({1}, "the payload is of type set"),
         (k.Colour.RED, "the payload is of type Colour"),
         (holding(dict)({k.Colour.RED: 1, "red": 2}), "item has two keys that would become one"),
@@ -206,6 +230,17 @@ def test_a_receiver_refuses_a_stray_member():
         unpack(pack([1, 99]), k.Point)
 
 
+def test_a_receiver_keeps_one_error_of_many():
+    """cattrs goes on to a record's other fields, and each of those may hold many records."""
+    data = {}
+    for _ in range(10):
+        data = {"left": data, "right": data}
+    packed = pack(data)
+    assert_arrives(k.Fork(size=1), k.Fork)
+    with within_proportion(250 * len(packed)), pytest.raises(PayloadError, match="size is"):
+        unpack(packed, k.Fork)
+
+
 @pytest.mark.skipif(sys.version_info < (3, 12), reason="needs the type statement")
 def test_an_alias_may_hold_itself():
     names = {"Kind": k.Kind}
@@ -213,10 +248,10 @@ def test_an_alias_may_hold_itself():
     assert_arrives({"a": [k.Kind.MAIL, [{}]]}, names["Nest"][k.Kind])
 
 
-def test_codecs_are_built_once_for_each_type(monkeypatch):
+def test_hooks_are_built_once_for_each_type(monkeypatch):
     holder, built = holding(list[k.Ban]), []
     carry(holder([k.Ban(1)]), holder)
-    monkeypatch.setattr(Codecs, "_codec_class", built.append)
+    monkeypatch.setattr(records, "typed_fields", built.append)
     assert carry(holder([k.Ban(2)]), holder) == holder([k.Ban(2)])
     assert not built
 

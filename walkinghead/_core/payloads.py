@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import msgpack
 
-from .conversion.codec import Codec, expect_small_integers
-from .conversion.codecs import REGISTRY, Codecs
-from .conversion.hints import is_type, name_of, unwrap
+from .conversion.codecs import REGISTRY
+from .conversion.comparison import expect_same
+from .conversion.converter import can_carry, current_converter
+from .conversion.hints import is_type, name_of, substitute, unwrap
 from .conversion.misfit import MisfitError
 from .conversion.scalars import RARE_BYTE, SIGNATURE, read_extension
+from .conversion.untyped import Place, expect_small_integers, to_plain
 from .errors import LimitError, PayloadError
 from .limits import Limits, describe_size
-from .packing import pack_value, unpack_options, unpack_value
+from .packing import pack_value, unpack_value
 
 if TYPE_CHECKING:
     import typing_extensions
@@ -26,9 +28,6 @@ if TYPE_CHECKING:
 else:
     T, R = TypeVar("T"), TypeVar("R")
     TypeForm = type
-
-UNPACK_OPTIONS = unpack_options(read_extension)
-"""For a `msgpack.Unpacker` that reads a payload in parts. `unpack_payload` reads a whole one."""
 
 UNREAD: Any = object()
 """In place of a payload that has not been unpacked yet."""
@@ -54,7 +53,7 @@ def _is_deeper(value: object, levels: int) -> bool:
     level: list[Any] = [value]
     for _ in range(levels + 1):
         level = [each for each in level if isinstance(each, dict | list | tuple)]
-        if not (level := [each for each in level if type(each) is not msgpack.ExtType]):
+        if not (level := [each for each in level if not isinstance(each, msgpack.ExtType)]):
             return False
         level = [
             item for each in level for item in (each.values() if isinstance(each, dict) else each)
@@ -71,7 +70,7 @@ def pack_state(state: object) -> bytes:
         if SIGNATURE not in (packed := pack_value(state)):
             return packed
     try:
-        return pack_value(REGISTRY.codecs.untyped.write(state, must_return=True))
+        return pack_value(to_plain(state, current_converter(), Place.ANY))
     except MisfitError as error:
         raise TypeError(f"the state cannot be sent: {error}") from None
 
@@ -84,7 +83,7 @@ def unpack_payload(packed: bytes) -> Any:
 def _expect_type(payload_type: object) -> None:
     if not is_type(payload_type):
         raise TypeError(f"payload_type must be a type, not {type(payload_type).__name__}")
-    if not REGISTRY.codecs.can_carry(payload_type):
+    if not can_carry(substitute(payload_type, {})):
         raise TypeError(
             f"a payload_type of {name_of(payload_type)} cannot be carried: "
             "call walkinghead.register_conversion for it first"
@@ -101,9 +100,10 @@ class Payloads:
         if payload_type is not None:
             _expect_type(payload_type)
         self._limits = limits
-        self._type = None if unwrap(payload_type) is Any else payload_type
-        self._found: tuple[Codecs, Codec] | None = None
-        """The type's codec, with the state of the registry that it was built for."""
+        hint = Any if payload_type is None else unwrap(substitute(payload_type, {}))
+        self._type = None if hint is Any else hint
+        self._hook: tuple[object, Any] = None, None
+        """A version of the registry, and the type's structure hook in that version."""
         self._most_bytes = packed_size(limits.message_bytes)
         packer = msgpack.Packer(unicode_errors="surrogatepass")
         self.pack_flat: Callable[[object], bytes] = packer.pack
@@ -138,29 +138,40 @@ class Payloads:
 
     def _convert(self, payload: object) -> tuple[object, bytes]:
         """Return a payload as plain data, and that data packed."""
+        converter = current_converter()
         try:
             if self._type is None:
-                data = REGISTRY.codecs.untyped.write(payload)
-            else:
-                data = self._codec().write(payload)
-            try:
-                return data, self.pack_flat(data)
-            except OverflowError:
-                expect_small_integers(data)
-                raise
-            except ValueError:
-                raise self._too_deep() from None
+                data = to_plain(payload, converter, Place.UNTYPED)
+                return data, self._pack_plain(data)
+            data = to_plain(converter.unstructure(payload, self._type), converter)
+            packed = self._pack_plain(data)
+            # This is the guarantee: the sender sees what a receiver would get.
+            expect_same(payload, self._structure(unpack_payload(packed)))
         except MisfitError as error:
             message = f"cannot be sent: {error}" if error.depth else error.problem
             raise TypeError(f"the payload {message}") from error.__cause__
         except RecursionError:
             raise self._too_deep() from None
+        return data, packed
 
-    def _codec(self) -> Codec:
-        codecs, found = REGISTRY.codecs, self._found
-        if found is None or found[0] is not codecs:
-            found = self._found = codecs, codecs.of(self._type)
-        return found[1]
+    def _pack_plain(self, data: object) -> bytes:
+        try:
+            packed = self.pack_flat(data)
+        except OverflowError:
+            expect_small_integers(data)
+            raise
+        except ValueError:
+            raise self._too_deep() from None
+        if len(packed) > self._most_bytes:
+            raise self._too_large()
+        return packed
+
+    def _structure(self, data: object) -> Any:
+        version, hook = self._hook
+        if version is not (latest := REGISTRY.version):
+            hook = current_converter().get_structure_hook(self._type)
+            self._hook = latest, hook
+        return hook(data, self._type)
 
     def pack_run(self, payloads: Iterable[object], pack: Callable[[object], bytes]) -> list[bytes]:
         """Plain bytes and text need few checks. All else goes through `pack`."""
@@ -194,7 +205,7 @@ class Payloads:
         if self._type is None:
             return value
         try:
-            return self._codec().read(value)
+            return self._structure(value)
         except MisfitError as error:
             problem, cause = str(error), error.__cause__
         except Exception as error:  # Data may be too deep, and a class's `__hash__` may raise.

@@ -5,6 +5,7 @@ may stand in for a kindred one, if that loses nothing: a tuple for a list, a fro
 any mapping for a dict, an int for a float, or a `StrEnum`'s member for a str.
 """
 
+import inspect
 from collections import deque
 from collections.abc import Mapping, Set
 from enum import Enum
@@ -12,14 +13,13 @@ from typing import Any
 
 import msgpack
 
-from .fields import UNSET, compared_values, is_model, is_record
+from .codecs import REGISTRY
+from .fields import UNSET, holds_data, is_model, is_record, leads_back, own_fields
 from .misfit import MisfitError
-from .scalars import SCALARS, to_text
-
-ATOMS = frozenset((type(None), bool, int, float, str, bytes))
-"""The classes that msgpack gives back as themselves, and that hold no other value."""
+from .scalars import ATOMS, SCALARS, to_text
 
 SEQUENCES = (list, tuple, deque, range)
+_BUILT_IN = (*SEQUENCES, set, frozenset, dict, str, bytes, int, float)
 _KINDRED: tuple[Any, ...] = (SEQUENCES, Set, Mapping, str, (bytes, bytearray, memoryview), float)
 
 
@@ -39,9 +39,14 @@ def expect_same(sent: Any, arrived: Any, *, exact: bool = False) -> None:
             raise changed_class(kind, type(arrived))
     elif kind in ATOMS:
         return _expect(sent == arrived or (sent != sent and arrived != arrived))
+    elif kind is list or kind is dict:
+        if _are_same_atoms(sent, arrived) and (
+            kind is list or _are_same_atoms(sent.values(), arrived.values())
+        ):
+            return None
     elif kind in SCALARS:
         return _expect(to_text(sent) == to_text(arrived))  # A NaN equals nothing.
-    elif kind is not list and kind is not dict and _compare_attributes(sent, arrived, exact):
+    elif _compare_attributes(sent, arrived, exact):
         return None
     if isinstance(sent, SEQUENCES):
         _expect(len(sent) == len(arrived))
@@ -66,7 +71,12 @@ def expect_same(sent: Any, arrived: Any, *, exact: bool = False) -> None:
 
 
 def changed_class(sent: type, arrived: type) -> MisfitError:
-    return MisfitError(f"is {sent.__name__}, but would arrive as {arrived.__name__}")
+    problem = f"is {sent.__name__}, but would arrive as {arrived.__name__}"
+    if issubclass(sent, arrived) and (is_record(arrived) or is_model(arrived)):
+        if lost := [name for name in own_fields(sent) if name not in own_fields(arrived)]:
+            problem += f", without {', '.join(lost)}"
+        problem += f": declare {arrived.__name__} | {sent.__name__}"
+    return MisfitError(problem)
 
 
 def _expect(is_equal: bool) -> None:
@@ -78,6 +88,8 @@ def _may_stand_in(sent: object, arrived: object) -> bool:
     pair = sent, arrived
     if any(isinstance(each, bool | msgpack.ExtType) or is_record(type(each)) for each in pair):
         return False
+    if all(hasattr(each, "_fields") for each in pair):
+        return False  # Two named tuples may be equal, but their fields have other names.
     if isinstance(sent, str | int | float) and ATOMS.isdisjoint(map(type, pair)):
         return False  # The members of two enums may be equal, but do not mean the same.
     if isinstance(sent, int):
@@ -86,29 +98,63 @@ def _may_stand_in(sent: object, arrived: object) -> bool:
 
 
 def _compare_attributes(sent: Any, arrived: Any, exact: bool) -> bool:
-    """Compare the fields of two instances of one class. Return whether that is all they hold."""
+    """Compare the attributes of two instances of one class. Return whether they hold no more."""
     kind = type(sent)
     if sent is arrived:
         return True
-    if not (is_record(kind) or is_model(kind)):
+    has_fields, is_built_in = is_record(kind) or is_model(kind), isinstance(sent, _BUILT_IN)
+    if not (has_fields or is_built_in):
         return False
-    own, others = compared_values(sent), compared_values(arrived)
-    for name in own | others:
-        mine, other = own.get(name, UNSET), others.get(name, UNSET)
-        if (leaf := type(mine)) is type(other) and leaf in ATOMS and mine == other:
-            continue
-        try:
-            _expect((mine is UNSET) == (other is UNSET))
-            expect_same(mine, other, exact=exact)
-        except MisfitError as error:
-            error.in_field(name)
-            raise
-    return not isinstance(sent, (*SEQUENCES, set, dict, str, bytes, int, float))
+    declared, name = set(), ""
+    try:
+        for field in own_fields(kind).values() if has_fields else ():
+            declared.add(name := field.name)
+            own, other = getattr(sent, name, UNSET), getattr(arrived, name, UNSET)
+            if (leaf := type(own)) is type(other) and leaf in ATOMS and own == other:
+                continue
+            if field.parameter or field.is_compared or holds_data(own, sent):
+                _expect((own is UNSET) == (other is UNSET))
+                expect_same(own, other, exact=exact)
+        if not declared.issuperset(state := _state(sent)) and not REGISTRY.find(kind):
+            copied = _state(arrived)
+            for name in state:
+                if name not in declared and not _is_cache(kind, name):
+                    _compare_undeclared(sent, state[name], copied.get(name, UNSET), exact)
+    except MisfitError as error:
+        error.in_field(name)
+        raise
+    return not is_built_in
+
+
+def _state(instance: Any) -> dict[str, Any]:
+    state: dict[str, Any] = getattr(instance, "__dict__", {})
+    if is_model(type(instance)):
+        return state | (instance.model_extra or {}) | (instance.__pydantic_private__ or {})
+    return state
+
+
+def _is_cache(kind: type, name: str) -> bool:
+    """Tell whether `functools.cached_property` or its like set an attribute, or `typing` did."""
+    declared = inspect.getattr_static(kind, name, None)
+    return inspect.ismethoddescriptor(declared) or name == "__orig_class__"
+
+
+def _compare_undeclared(owner: object, sent: object, arrived: object, exact: bool) -> None:
+    """An attribute that is no field is never sent, so the constructor must make it again."""
+    if arrived is UNSET:
+        raise MisfitError("would be lost, since it is no field")
+    if not leads_back(sent, owner):
+        expect_same(sent, arrived, exact=exact)
+
+
+def _are_same_atoms(sent: Any, arrived: Any) -> bool:
+    """A quick check for items that hold no others. If it says no, they are compared one by one."""
+    classes = [*map(type, sent)]
+    return ATOMS.issuperset(classes) and classes == [*map(type, arrived)] and [*sent] == [*arrived]
 
 
 def _compare_items(keys: Any, sent: list[Any], arrived: list[Any], exact: bool) -> None:
-    classes = list(map(type, sent))
-    if ATOMS.issuperset(classes) and classes == list(map(type, arrived)) and sent == arrived:
+    if _are_same_atoms(sent, arrived):
         return
     for key, own, other in zip(keys, sent, arrived, strict=True):
         try:
@@ -119,9 +165,9 @@ def _compare_items(keys: Any, sent: list[Any], arrived: list[Any], exact: bool) 
 
 
 def _is_equal(sent: Any, arrived: Any) -> bool:
-    """A class that cannot tell, such as one with no `__eq__`, or an array, is taken on trust."""
+    """What cannot tell, such as a lock, a bound method or an array, is taken on trust."""
     kind: Any = type(sent)
-    if kind.__eq__ is object.__eq__ and not isinstance(sent, Enum):
+    if (kind.__eq__ is object.__eq__ and not isinstance(sent, Enum)) or inspect.isroutine(sent):
         return True
     try:
         return bool(sent == arrived or (isinstance(sent, float) and sent != sent))

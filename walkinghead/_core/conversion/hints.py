@@ -1,5 +1,11 @@
-"""Reads type annotations: strings, aliases, wrappers and type variables."""
+"""Resolves type annotations, so that cattrs sees no strings, wrappers or type variables.
 
+cattrs could resolve some of them. But it overlooks strings in named tuples and `TypedDict`s,
+confuses type variables that share a name, and never finishes with an alias that holds itself.
+"""
+
+import contextlib
+import inspect
 import types
 import typing
 from collections.abc import Iterator
@@ -12,6 +18,10 @@ _WRAPPERS = (Annotated, typing.Final, typing.Required, typing.NotRequired)
 
 def origin_of(hint: Any) -> Any:
     return get_origin(hint) or hint
+
+
+def is_subclass(hint: Any, bases: Any) -> bool:
+    return isinstance(kind := origin_of(hint), type) and issubclass(kind, bases)
 
 
 def is_union(hint: Any) -> bool:
@@ -49,7 +59,7 @@ def unwrap(hint: Any) -> Any:
         elif is_alias(hint):
             alias = origin_of(hint)
             arguments = dict(zip(alias.__type_params__, get_args(hint), strict=False))
-            hint = _substitute(alias.__value__, arguments)
+            hint = substitute(alias.__value__, arguments)
         elif isinstance(hint, TypeVar):
             default = getattr(hint, "__default__", None)
             hint = default if is_type(default) else hint.__bound__ or Any
@@ -87,41 +97,32 @@ def name_of(hint: Any) -> str:
 def field_types(hint: Any) -> dict[str, Any]:
     """Resolve the annotations of a class, such as `Page[int]`, and fill in its type variables."""
     kind = origin_of(hint)
-    resolved = _evaluate(kind)
-    types_: dict[str, Any] = {}
+    hints = _evaluate(kind)
+    unfilled = set(hints)
     for owner, arguments in _generic_bases(hint):
-        for name in vars(owner).get("__annotations__", getattr(owner, "__annotations__", ())):
-            # A `TypedDict` repeats its bases' annotations, whose variables only they can fill in.
-            if name in resolved and (name not in types_ or issubclass(kind, dict)):
-                types_[name] = _substitute(
-                    types_.get(name, resolved[name]), arguments | {Self: hint}
-                )
-    return resolved | types_
+        own = unfilled.intersection(inspect.get_annotations(owner))
+        hints |= {name: substitute(hints[name], arguments | {Self: hint}) for name in own}
+        # A `TypedDict` repeats its bases' annotations, whose variables only they can fill in.
+        unfilled -= set() if hasattr(kind, "__required_keys__") else own
+    return hints
 
 
 def _evaluate(kind: type) -> dict[str, Any]:
-    try:
+    with contextlib.suppress(Exception):  # An annotation is code, and may raise anything.
         return typing.get_type_hints(kind, include_extras=True)
-    except Exception:  # An annotation is code, and may raise anything.
-        pass
     # A class that is defined in a function can still name itself and its type parameters.
-    known = [
-        each for base in kind.__mro__ for each in (base, *vars(base).get("__type_params__", ()))
-    ]
-    names = dict(vars(kind)) | {each.__name__: each for each in reversed(known)}
-    names = {name: each for name, each in names.items() if is_type(each) or each in known}
+    names = {name: each for name, each in vars(kind).items() if is_type(each)}
+    for base in reversed(kind.__mro__):
+        names |= {each.__name__: each for each in (base, *vars(base).get("__type_params__", ()))}
     try:
         return typing.get_type_hints(kind, localns=names, include_extras=True)
     except NameError as error:
-        misfit = MisfitError(
-            f"is annotated with {error.name}, which the module of {kind.__name__} must define "
-            "at run time"
-        )
+        problem = f"is annotated with {error.name}, which its module must define at run time"
         for base in kind.__mro__:
-            for name, annotation in getattr(base, "__annotations__", {}).items():
+            for name, annotation in inspect.get_annotations(base).items():
                 if str(error.name) in str(annotation):
-                    raise misfit.in_field(name) from None
-        raise misfit from None
+                    raise MisfitError(problem).in_field(name) from None
+        raise MisfitError(problem) from None
     except Exception as error:
         raise MisfitError("has annotations that cannot be evaluated") from error
 
@@ -133,10 +134,11 @@ def _generic_bases(hint: Any) -> Iterator[tuple[type, dict[Any, Any]]]:
         arguments = dict(zip(getattr(kind, "__parameters__", ()), get_args(hint), strict=False))
         yield kind, arguments
         for base in vars(kind).get("__orig_bases__", kind.__bases__):
-            yield from _generic_bases(_substitute(base, arguments))
+            yield from _generic_bases(substitute(base, arguments))
 
 
-def _substitute(hint: Any, values: dict[Any, Any]) -> Any:
+def substitute(hint: Any, values: dict[Any, Any]) -> Any:
+    """Fill in type variables, and drop what `Annotated` adds, which may not be hashable."""
     if isinstance(hint, TypeVar) or hint is Self:
         return values.get(hint, hint)
     if isinstance(hint, ForwardRef):
@@ -145,8 +147,8 @@ def _substitute(hint: Any, values: dict[Any, Any]) -> Any:
     if origin is Literal or origin is typing.Generic or origin is typing.Protocol:
         return hint
     if origin is Annotated:
-        return _substitute(arguments[0], values)
-    filled = tuple(_substitute(each, values) for each in arguments)
+        return substitute(arguments[0], values)
+    filled = tuple(substitute(each, values) for each in arguments)
     if filled == arguments:
         return hint
     generic: Any = Union if is_union(hint) else origin

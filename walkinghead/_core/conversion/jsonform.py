@@ -3,8 +3,7 @@
 from itertools import repeat
 from typing import Any
 
-from .containers import convert_items, convert_mapping
-from .misfit import MisfitError
+from .misfit import MisfitError, convert_items, convert_mapping
 from .scalars import SCALARS, to_text
 
 

@@ -1,10 +1,16 @@
-"""The error of a conversion, which says where in a payload the trouble lies."""
+"""The error of a conversion, which says where in a payload the trouble lies.
 
-from typing import Self
+cattrs' own loops keep an exception for each bad item, which hostile data could turn into gigabytes.
+The loops here stop at the first.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
 
 from ..convert import describe_fault
+from ..packing import expect_few_collisions, frozen
 
-_MAX_KEY_LENGTH = 40
+_MAX_KEY_LENGTH = 60
 _MAX_PATH_LENGTH = 200
 
 
@@ -35,7 +41,7 @@ class MisfitError(Exception):
     def copy(self) -> Self:
         """Return the same error with a path of its own, and no traceback to take up memory."""
         misfit = type(self)(self.problem)
-        misfit._steps = self._steps.copy()
+        misfit._steps, misfit.__cause__ = self._steps.copy(), self.__cause__
         return misfit
 
     def in_field(self, name: object) -> Self:
@@ -43,7 +49,9 @@ class MisfitError(Exception):
         return self
 
     def in_item(self, key: object) -> Self:
-        """Add an index, or a mapping's key."""
+        """Add an index, or a mapping's key. A key may be the name of a record's field."""
+        if type(key) is str and key.isidentifier():
+            return self.in_field(key[:_MAX_KEY_LENGTH])
         shown = repr(key)[:_MAX_KEY_LENGTH] if type(key) in (str, int) else "..."
         self._steps.append(f"[{shown}]")
         return self
@@ -65,7 +73,58 @@ def wrong_type(expected: str, value: object) -> MisfitError:
     return MisfitError(f"must be {expected}, not {type(value).__name__}")
 
 
+def no_fields(data: object) -> MisfitError:
+    return MisfitError(f"is {type(data).__name__}, and has no fields")
+
+
 def unknown_class(name: str) -> MisfitError:
     return MisfitError(
         f"is of type {name}, which cannot be carried: see walkinghead.register_conversion"
     )
+
+
+def convert_items(converters: Iterable[Callable[[Any], Any]], items: Iterable[Any]) -> list[Any]:
+    """Convert each item with its own function, and stop at the first that does not fit."""
+    converted: list[Any] = []
+    try:
+        for convert, item in zip(converters, items, strict=False):
+            converted.append(convert(item))
+    except MisfitError as error:
+        error.in_item(len(converted))
+        raise
+    return converted
+
+
+def convert_mapping(
+    convert_key: Callable[[Any], Any], convert: Callable[[Any], Any], mapping: Mapping[Any, Any]
+) -> dict[Any, Any]:
+    try:
+        keys = as_keys(list(map(convert_key, mapping)))
+    except MisfitError as error:
+        error.in_key()
+        raise
+    converted = {}
+    try:
+        for new_key, (key, item) in zip(keys, mapping.items(), strict=True):  # noqa: B007
+            converted[new_key] = convert(item)
+    except MisfitError as error:
+        error.in_item(key)
+        raise
+    if len(converted) < len(keys):
+        raise MisfitError("has two keys that would become one")
+    return converted
+
+
+def as_keys(items: list[Any]) -> list[Any]:
+    """Prepare items to be the keys of a dict, or the members of a set."""
+    if {str}.issuperset(map(type, items)):
+        return items
+    items = list(map(frozen, items))
+    try:
+        hash(tuple(items))
+        expect_few_collisions(items)
+    except TypeError:
+        raise MisfitError("must be hashable as it travels, which a map of fields is not") from None
+    except ValueError:
+        raise MisfitError("has too many items with one hash") from None
+    return items

@@ -21,6 +21,9 @@ import msgpack
 
 from .misfit import MisfitError
 
+ATOMS = frozenset((type(None), bool, int, float, str, bytes))
+"""The classes that msgpack gives back as themselves, and that hold no other value."""
+
 _CODE = 87
 _MARKER = b"\xffwh"
 SIGNATURE = bytes([_CODE]) + _MARKER
@@ -87,6 +90,10 @@ _CLASSES = {each.letter: kind for kind, each in _FORMATS.items()}
 SCALARS = frozenset(_FORMATS)
 
 
+class _Extension(msgpack.ExtType):  # type: ignore[misc]
+    """An extension that this module made, as opposed to an application's imitation of one."""
+
+
 class ScalarText(NamedTuple):
     """A scalar as it travels, for code that passes it on and needs no value."""
 
@@ -95,7 +102,7 @@ class ScalarText(NamedTuple):
 
     def to_extension(self) -> msgpack.ExtType:
         data = f"{self.text} {self.label}".encode(errors="surrogatepass")
-        return msgpack.ExtType(_CODE, _MARKER + data)
+        return _Extension(_CODE, _MARKER + data)
 
 
 def to_text(value: object) -> str:
@@ -135,7 +142,8 @@ def to_extension(value: Any) -> msgpack.ExtType:
 
 def is_reserved(extension: msgpack.ExtType) -> bool:
     """Tell whether a receiver would take an application's own extension for a scalar."""
-    return bool(extension.code == _CODE and extension.data.startswith(_MARKER))
+    is_foreign = type(extension) is not _Extension
+    return bool(is_foreign and extension.code == _CODE and extension.data.startswith(_MARKER))
 
 
 def read_extension_as_text(code: int, data: bytes) -> ScalarText | msgpack.ExtType:

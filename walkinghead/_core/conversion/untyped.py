@@ -1,25 +1,20 @@
-"""Converts a value by its own class, where no type is declared."""
+"""Makes plain data of a value by its own class. Every message that needs converting ends here."""
 
-import copy
 import enum
-import functools
 from collections import abc, deque
-from collections.abc import Callable
 from itertools import repeat
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import msgpack
+from cattrs import Converter
 
-from .comparison import ATOMS, is_same
-from .containers import convert_items, convert_mapping
-from .fields import UNSET, Field, is_model, is_record, leads_back, record_fields
-from .leaves import RegisteredCodec, stock_converter
-from .misfit import MisfitError, unknown_class
-from .models import ModelCodec
-from .scalars import SCALARS, is_reserved, to_extension
-
-if TYPE_CHECKING:
-    from .codecs import Codecs
+from ..packing import pack_value, unpack_value
+from .codecs import REGISTRY, Conversion
+from .comparison import expect_same
+from .fields import UNSET, is_model, is_record, model_values, own_fields, values_to_send
+from .misfit import MisfitError, convert_items, convert_mapping, unknown_class
+from .scalars import ATOMS, SCALARS, is_reserved, read_extension, to_extension
 
 _PLAIN_COPIES: tuple[tuple[Any, Any], ...] = (
     (str, str.__str__),
@@ -30,136 +25,145 @@ _PLAIN_COPIES: tuple[tuple[Any, Any], ...] = (
 """How to get the value that msgpack would pack for a subclass, whatever methods it overrides."""
 
 
-class UntypedWriter:
-    """Makes plain data of any value that can be carried, with all of its parts.
+class Place(enum.Enum):
+    """Where a value stands, which decides what may go as mere data, for a receiver to rebuild."""
 
-    A record, a model or a registered class goes as its data, for a receiver with a `payload_type`
-    to rebuild. Enums and sets go only inside those, whose fields tell such a receiver their types.
+    ANY = enum.auto()
+    """No receiver will know its type, so it must arrive as itself."""
+    UNTYPED = enum.auto()
+    """In a payload with no type. Records, models and registered classes may go."""
+    DECLARED = enum.auto()
+    """Under a `payload_type`, or in a record. Enums, sets and paths may go too."""
+
+
+class Refusal(NamedTuple):
+    """Stands in for the data of a value that a hook refused.
+
+    cattrs tracks no path while it unstructures. So the error waits here for `to_plain`.
     """
 
-    def __init__(self, codecs: "Codecs") -> None:
-        self._codecs = codecs
+    error: MisfitError
 
-    def write(self, value: Any, *, in_record: bool = False, must_return: bool = False) -> Any:
-        """With `must_return`, refuse what would need a type in order to arrive as itself."""
-        kind = type(value)
-        if kind in ATOMS:
-            return value
-        if kind in SCALARS:
-            return to_extension(value)
-        is_built_in = kind is dict or kind is list or kind is tuple
-        if is_built_in and kind is not dict and ATOMS.issuperset(map(type, value)):
-            return list(value)
-        data = UNSET if is_built_in else self._write_other(value, in_record, must_return)
-        if data is not UNSET:
+
+def to_plain(value: Any, converter: Converter, place: Place = Place.DECLARED) -> Any:
+    """Return data that msgpack can pack. Data that is already plain stays the same."""
+    kind = type(value)
+    if kind in ATOMS:
+        return value
+    if kind in SCALARS:
+        return to_extension(value)
+    if kind is not dict and kind is not list and kind is not tuple:
+        if (data := _convert_object(value, converter, place)) is not UNSET:
             return data
-        write = functools.partial(self.write, in_record=in_record, must_return=must_return)
-        if not isinstance(value, abc.Mapping):
-            return convert_items(repeat(write), value)
-        if ATOMS.issuperset(map(type, value)) and ATOMS.issuperset(map(type, value.values())):
+        kind = dict if isinstance(value, abc.Mapping) else list
+    if ATOMS.issuperset(map(type, value)):
+        if kind is not dict:
+            return list(value)
+        if ATOMS.issuperset(map(type, value.values())):
             return dict(value)
-        return convert_mapping(write, write, value)
 
-    def write_late_field(self, record: Any, field: Field, write: Callable[[Any], Any]) -> Any:
-        """Convert a field that has `init=False`, or return `UNSET` if it is to be left out.
+    def convert(item: Any) -> Any:
+        return item if type(item) in ATOMS else to_plain(item, converter, place)
 
-        Such a field often holds no data. It is left out if it cannot be written, and either the
-        receiver's constructor makes the same value, as of a compiled pattern, or the class leaves
-        it out of comparisons, as it would a lock or a link to a parent.
-        """
-        if (value := getattr(record, field.name, UNSET)) is UNSET:
-            return UNSET
-        if type(value) not in ATOMS and leads_back(value, record):
-            if field.is_compared:
-                raise MisfitError("leads back to its own record")
-            return UNSET
-        try:
-            return write(value)
-        except MisfitError:
-            if (field.is_compared or self._can_write(value)) and not _is_rebuilt(record, field):
-                raise
+    if kind is dict:
+        return convert_mapping(convert, convert, value)
+    return convert_items(repeat(convert), value)
+
+
+def _convert_object(value: Any, converter: Converter, place: Place) -> Any:
+    """Convert a value of no built-in class, or return `UNSET` for a mere container."""
+    if (kind := type(value)) is Refusal:
+        raise value.error.copy()
+    if (conversion := REGISTRY.find(kind)) or is_record(kind) or is_model(kind):
+        if place is Place.ANY:
+            raise _needs_type(kind)
+        if conversion:
+            return _encode(value, conversion, converter)
+        return (_convert_record if is_record(kind) else _convert_model)(value, converter)
+    if isinstance(value, msgpack.ExtType) and is_reserved(value):
+        raise MisfitError("is an ExtType whose code and first bytes walkinghead reserves")
+    if isinstance(value, msgpack.ExtType | msgpack.Timestamp):
+        return value
+    for base, plain_copy in _PLAIN_COPIES:
+        if isinstance(value, base):
+            return plain_copy(value)
+    if isinstance(value, dict | list | tuple):
         return UNSET
-
-    def _can_write(self, value: Any) -> bool:
-        try:
-            self._write_in_record(value)
-        except MisfitError:
-            return False
-        return True
-
-    def _write_in_record(self, value: Any) -> Any:
-        return self.write(value, in_record=True)
-
-    def _write_other(self, value: Any, in_record: bool, must_return: bool) -> Any:
-        """Convert a value of no built-in class, or return `UNSET` for a mere container."""
-        kind = type(value)
-        is_registered = self._codecs.conversion_for(kind) is not None
-        has_fields = (is_record(kind) or is_model(kind)) and not isinstance(value, enum.Enum)
-        if is_registered or has_fields:
-            if must_return:
-                raise _needs_type(kind)
-            return self._write_instance(value)
-        if isinstance(value, msgpack.ExtType) and is_reserved(value):
-            raise MisfitError("is an ExtType whose code and first bytes walkinghead reserves")
-        if isinstance(value, msgpack.ExtType | msgpack.Timestamp):
-            return value
-        for base, plain_copy in _PLAIN_COPIES:
-            if isinstance(value, base):
-                return plain_copy(value)
-        if isinstance(value, dict | list | tuple):
-            return UNSET
-        if isinstance(value, abc.Mapping | deque | range) and (in_record or must_return):
-            return UNSET
-        if isinstance(value, enum.Enum | abc.Set | abc.ValuesView | abc.Mapping | deque):
-            if not in_record:
-                raise _needs_type(kind)
-            return (
-                self.write(value.value, in_record=True) if isinstance(value, enum.Enum) else UNSET
-            )
-        if in_record and (data := stock_converter().unstructure(value)) is not value:
-            return self.write(data, in_record=True)
+    if isinstance(value, abc.Mapping | deque | range) and place is not Place.UNTYPED:
+        return UNSET
+    if not isinstance(value, enum.Enum | Path | abc.Set | abc.ValuesView | abc.Mapping | deque):
         raise unknown_class(kind.__name__)
-
-    def _write_instance(self, value: Any) -> Any:
-        codec = self._codecs.of(type(value))
-        if isinstance(codec, RegisteredCodec):
-            # A base's conversion may leave out what a subclass adds.
-            is_own = type(value) in self._codecs.conversions
-            return codec.encode(value) if is_own else codec.write(value)
-        if isinstance(codec, ModelCodec):
-            return codec.write_untyped(value)
-        data = {}
-        if isinstance(value, (dict, list, tuple)) and len(value):
-            raise MisfitError("has both fields and items, and only one of those can be carried")
-        for field in record_fields(codec.cls):
-            try:
-                if field.parameter is None:
-                    item = self.write_late_field(value, field, self._write_in_record)
-                elif type(item := getattr(value, field.name, UNSET)) not in ATOMS:
-                    item = item if item is UNSET else self.write(item, in_record=True)
-            except MisfitError as error:
-                error.in_field(field.name)
-                raise
-            if item is not UNSET:
-                data[field.name] = item
-        return data
+    if place is not Place.DECLARED:
+        raise _needs_type(kind)
+    if isinstance(value, enum.Enum):
+        return to_plain(value.value, converter)
+    return str(value) if isinstance(value, Path) else UNSET
 
 
-def _is_rebuilt(record: Any, field: Field) -> bool:
-    """Tell whether the constructor gives a field the value that it has in this record."""
-    kind, value = type(record), getattr(record, field.name)
+def _encode(value: Any, conversion: Conversion, converter: Converter) -> Any:
     try:
-        fields = record_fields(kind)
-        arguments = {
-            each.parameter: getattr(record, each.name) for each in fields if each.parameter
-        }
-        made = getattr(kind(**copy.deepcopy(arguments)), field.name)
-        return bool(made == value) and is_same(value, made)
-    except Exception:  # An application's constructor may raise anything.
-        return False
+        encoded = conversion.encode(value)
+    except Exception as error:  # An application's function may raise anything.
+        raise MisfitError(f"could not be encoded as {type(value).__name__}") from error
+    if type(value) in REGISTRY.conversions:
+        return to_plain(encoded, converter)
+    return verified(value, encoded, converter)  # A base's conversion may leave something out.
+
+
+def _convert_record(record: Any, converter: Converter) -> Any:
+    if isinstance(record, dict | list | tuple) and len(record):
+        raise MisfitError("has both fields and items, and only one of those can be carried")
+    values, fields = values_to_send(record), own_fields(type(record))
+    left_out = fields.keys() - values.keys() if len(values) < len(fields) else ()
+    if any(fields[name].is_compared and hasattr(record, name) for name in left_out):
+        # The constructor must make the same value, as it would of a compiled pattern.
+        return verified(record, values, converter)
+    return to_plain(values, converter)
+
+
+def _convert_model(model: Any, converter: Converter) -> Any:
+    if type(data := converter.unstructure(model)) is not Refusal:
+        return data
+    # Its class cannot be rebuilt from it, as when a field holds an instance of a subclass.
+    # A receiver with no type can still get all of it, unless the model keeps a field back.
+    values = model_values(model)
+    if any(each is UNSET for each in values.values()):
+        raise data.error
+    if model.__pydantic_root_model__:
+        return to_plain(values.get("root"), converter)
+    return to_plain((model.model_extra or {}) | values, converter)
 
 
 def _needs_type(kind: type) -> MisfitError:
     return MisfitError(
         f"is of type {kind.__name__}, and arrives as one only where payload_type declares that"
     )
+
+
+def verified(value: Any, data: Any, converter: Converter) -> Any:
+    """Return data in its plain form, once it is known to give the value back."""
+    data = to_plain(data, converter)
+    expect_same(value, converter.structure(as_received(data), type(value)))
+    return data
+
+
+def as_received(data: Any) -> Any:
+    """Pack plain data, and unpack it again."""
+    try:
+        return unpack_value(pack_value(data), read_extension)
+    except OverflowError:
+        expect_small_integers(data)
+        raise
+    except ValueError:
+        raise RecursionError from None  # Plain data can fail only by its depth.
+
+
+def expect_small_integers(data: Any) -> Any:
+    """Find the integer that msgpack has refused. That check is left to msgpack, for speed."""
+    if type(data) is int and not -(2**63) <= data < 2**64:
+        raise MisfitError("is an integer of more than 64 bits")
+    if isinstance(data, dict):
+        convert_mapping(expect_small_integers, expect_small_integers, data)
+    elif isinstance(data, list | tuple):
+        convert_items(repeat(expect_small_integers), data)
+    return data
