@@ -189,7 +189,7 @@ def test_fields_that_hold_no_data_are_made_by_the_receiver(is_typed):
 
 
 def test_attributes_that_the_receiver_makes_for_itself_are_not_refused():
-    session = k.Session("ada")
+    session = k.changed(k.Session("ada"), _cache={"filled": "later"})
     assert session.token
     arrived = carry(session, k.Session)
     assert (arrived, arrived.greeting) == (session, "Hello, ada")

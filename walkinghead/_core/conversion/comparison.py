@@ -134,7 +134,9 @@ def _state(instance: Any) -> dict[str, Any]:
 
 
 def _is_cache(kind: type, name: str) -> bool:
-    """Tell whether `functools.cached_property` or its like set an attribute, or `typing` did."""
+    """Tell whether an attribute is a record's private one, a cached property's, or `typing`'s."""
+    if name.startswith("_") and is_record(kind):
+        return True
     declared = inspect.getattr_static(kind, name, None)
     return inspect.ismethoddescriptor(declared) or name == "__orig_class__"
 
