@@ -72,6 +72,15 @@ def test_the_job_and_its_children_end_with_the_worker(client, start_worker, name
         assert consumer.receive(timeout=PATIENCE).attempt == (2 if is_killed else 1)
 
 
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_a_child_in_a_process_group_of_its_own_ends_too(start_worker, name):
+    worker = start_worker("timeout 100 sh -c 'echo started; sleep 100'; echo finished")
+    assert read_line(worker) == b"started\n"
+    os.killpg(worker.pid, getattr(signal, name))
+    while line := read_line(worker):
+        assert line != b"finished\n"
+
+
 def test_under_nohup_a_hangup_ends_nothing(start_worker, tmp_path):
     os.mkfifo(gate := tmp_path / "gate")
     command = f"echo started; cat {gate}; echo finished"

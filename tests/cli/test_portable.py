@@ -42,7 +42,7 @@ def import_as_on_windows(name, globals=None, locals=None, fromlist=(), level=0):
 builtins.__import__ = import_as_on_windows
 for name in names:
     importlib.import_module(name)
-assert not hasattr(sys.modules["walkinghead._cli.jobs"].signal, "SIGKILL")
+assert not hasattr(sys.modules["walkinghead._cli.watchdog"].signal, "SIGKILL")
 """
 
 

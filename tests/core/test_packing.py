@@ -68,7 +68,7 @@ class Job:
         (Job, {"name": 7}, "Job: name must be str"),
         (Job, {"name": "", "sizes": 7}, "Job: sizes must be a list"),
         (Job, {"name": "", "sizes": [1, 2, 3]}, "Job: sizes is not valid"),
-        (Literal["a"], "hunter2", "Literal['a']: it is not valid"),
+        (Literal["a"], "hunter2", "Literal['a']: it must be one of 'a'"),
         (int, "7", "int: it must be int"),
         (list[int], ["7"], "list[int]: [0] must be int"),
     ],

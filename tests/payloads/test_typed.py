@@ -138,7 +138,7 @@ def test_a_kindred_value_may_stand_in(kind, value, arrives):
         (k.Kind, k.Channel.MAIL, "item is Channel, but would arrive as Kind"),
         (k.Colour, "red", "item is str, but would arrive as Colour"),
         (k.Name, k.changed(k.Name("a"), note="hunter2"), "item.note would be lost"),
-        (Literal[1], True, "item is not valid"),
+        (Literal[1], True, "item must be one of 1"),
         (k.Options, {}, "item.size is missing"),
         (k.Options, {"size": 1, "extra": {1}}, "item.extra is set, but would arrive"),
         (k.Ban, k.LongBan(1), "item is LongBan, but would arrive as Ban, without days"),

@@ -25,6 +25,21 @@ def test_a_broker_in_the_same_process_stores_all_that_was_sent(start, stored, en
     assert stored() == 100
 
 
+def test_a_stack_that_is_dropped_with_its_own_broker_loses_nothing(start, stored):
+    program = """
+        def feed():
+            enter = contextlib.ExitStack().enter_context
+            broker = enter(blocking.open_broker(enter(blocking.open_node()), data=FOLDER))
+            producer = enter(enter(blocking.connect(broker.url)).open_producer("q"))
+            for number in range(100):
+                producer.send(number)
+        for _ in range(3):
+            feed()
+    """
+    assert "lost" not in start(IMPORT, program).finish(0)[1]
+    assert stored() == 300
+
+
 def test_a_client_is_flushed_into_a_broker_that_was_opened_after_it(run, stored):
     program = """
         with blocking.open_node() as node, blocking.open_broker(node, data=FOLDER) as broker:

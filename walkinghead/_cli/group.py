@@ -79,6 +79,9 @@ def join(
     At the end of the input the member leaves.
     """
 
+    if bootstrap_expect and not seeds:
+        raise click.UsageError("--bootstrap-expect needs --join")
+
     async def work(stop: Stop) -> None:
         async with (
             access.open_node(listen, advertise) as node,

@@ -1,13 +1,13 @@
 """Runs the shell commands of `--exec`, so that none outlives its worker.
 
-A job that ran on would run beside its own next attempt. Each job has a process group of its own,
-which the worker ends when it stops. A worker that is killed cannot do that, so a *watchdog* does: a
-shell that reads the running job's group from a pipe, and ends that group when the pipe closes.
+A job that ran on would run beside its own next attempt. Each job has a session of its own, which
+the worker ends when it stops. A worker that is killed cannot do that, so a *watchdog* does: a
+process that reads the running job's session from a pipe, and ends it when the pipe closes.
 """
 
 import os
-import signal
 import subprocess
+import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from functools import partial
@@ -15,23 +15,17 @@ from functools import partial
 import trio
 
 from .._runtime.lifetime import open_tasks
+from . import watchdog as watchdog_script
 
-KILL_AFTER = 1
-"""The seconds between SIGTERM and SIGKILL."""
-
-_WATCHDOG = f"""
-while read -r line; do group=$line; done
-[ "$group" ] && kill -s TERM -- "-$group" && sleep {KILL_AFTER} && kill -s KILL -- "-$group"
-"""
 _AFTER_ONE_LINE = 'read -r _ && exec /bin/sh -c "$1"'
 """A job waits for an empty line before its payload, so it never runs unknown to the watchdog."""
 
 
 class JobRunner:
-    """Runs one command for one payload at a time, and keeps the watchdog told of its group."""
+    """Runs one command for one payload at a time, and keeps the watchdog told of its session."""
 
     def __init__(self, command: str, stdout: int | None, watchdog: int | None) -> None:
-        """`watchdog` is the pipe to it, or `None` where there are no process groups."""
+        """`watchdog` is the pipe to it, or `None` where there are no sessions."""
         self._command, self._stdout, self._watchdog = command, stdout, watchdog
 
     async def run(self, payload: bytes) -> int:
@@ -53,8 +47,8 @@ class JobRunner:
             stdin=subprocess.PIPE,
             stdout=self._stdout,
             check=False,
-            deliver_cancel=_end_group,
-            process_group=0,
+            deliver_cancel=_end_job,
+            start_new_session=True,
         )
         try:
             async with open_tasks() as nursery:
@@ -65,25 +59,21 @@ class JobRunner:
                     with suppress(trio.BrokenResourceError):  # A job need not read its input.
                         await job.stdin.send_all(b"\n" + payload)
         finally:
-            _tell(watchdog, "")  # The group's number may be given to another process now.
+            _tell(watchdog, "")  # The session's number may be given to another process now.
         return await job.wait()
 
 
-def _tell(watchdog: int, group: str) -> None:
+def _tell(watchdog: int, session: str) -> None:
     try:
-        os.write(watchdog, f"{group}\n".encode())
+        os.write(watchdog, f"{session}\n".encode())
     except OSError:
-        if group:
+        if session:
             raise ValueError("cannot run the command: its watchdog process has stopped") from None
 
 
-async def _end_group(job: trio.Process) -> None:
-    with suppress(ProcessLookupError, PermissionError), trio.CancelScope(shield=True):
-        os.killpg(job.pid, signal.SIGTERM)
-        for _ in range(10):
-            await trio.sleep(KILL_AFTER / 10)
-            os.killpg(job.pid, 0)
-        os.killpg(job.pid, signal.SIGKILL)
+async def _end_job(job: trio.Process) -> None:
+    with trio.CancelScope(shield=True):
+        await trio.to_thread.run_sync(watchdog_script.end_session, job.pid)
 
 
 @asynccontextmanager
@@ -94,7 +84,7 @@ async def open_job_runner(command: str, stdout: int | None) -> AsyncIterator[Job
         return
     try:
         watchdog = await trio.lowlevel.open_process(
-            ["/bin/sh", "-c", _WATCHDOG],
+            [sys.executable, "-I", "-S", watchdog_script.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

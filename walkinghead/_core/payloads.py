@@ -82,7 +82,8 @@ def unpack_payload(packed: bytes) -> Any:
 
 def _expect_type(payload_type: object) -> None:
     if not is_type(payload_type):
-        raise TypeError(f"payload_type must be a type, not {type(payload_type).__name__}")
+        hint = ": for several, write A | B" if isinstance(payload_type, tuple | list) else ""
+        raise TypeError(f"payload_type must be a type, not {type(payload_type).__name__}{hint}")
     if not can_carry(substitute(payload_type, {})):
         raise TypeError(
             f"a payload_type of {name_of(payload_type)} cannot be carried: "

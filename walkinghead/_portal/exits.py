@@ -72,6 +72,29 @@ def close_abandoned(stay: Stay[Any], *, owns_portal: bool) -> None:
             portal.post(lambda: portal.nursery.start_soon(close))
 
 
+def flush_abandoned(portal: Portal) -> None:
+    """Wait for the flush that must come before a dropped block is closed on this thread."""
+    # The clients of a broker are usually dropped with it, and it must outlast their flush.
+    needed = [
+        each
+        for each in open_portals()
+        if each is portal or (each.is_client and not portal.is_client)
+    ]
+    others = [each for each in needed if not each.is_current]
+    _flush_together(others, ABANDONED, time.monotonic() + EXIT_TIMEOUT)
+
+
+def _flush_together(portals: list[Portal], occasion: str, deadline: float) -> None:
+    waits = []
+    for portal in portals:
+        (done := allocate_lock()).acquire()
+        with suppress(trio.ClosedResourceError):
+            portal.post(Job(partial(portal.flush, occasion), done.release, deadline))
+            waits.append(done)
+    for done in waits:
+        done.acquire(timeout=max(0, deadline + CLOSE_TIMEOUT - time.monotonic()))
+
+
 async def _flush_other(portal: Portal, deadline: float) -> None:
     token, done = trio.lowlevel.current_trio_token(), trio.Event()
 
@@ -110,14 +133,7 @@ class _Exit:
             return
         # After Ctrl-C no time is left, so that the next step does not begin the wait again.
         deadline, self._seconds_left = time.monotonic() + self._seconds_left, 0
-        waits = []
-        for portal in open_portals():
-            (done := allocate_lock()).acquire()
-            with suppress(trio.ClosedResourceError):
-                portal.post(Job(partial(portal.flush, "at exit"), done.release, deadline))
-                waits.append(done)
-        for done in waits:
-            done.acquire(timeout=max(0, deadline + CLOSE_TIMEOUT - time.monotonic()))
+        _flush_together(open_portals(), "at exit", deadline)
         self._seconds_left = deadline - time.monotonic()
 
     def close(self) -> None:

@@ -89,7 +89,8 @@ class WalDatabase(Database):
     def _lock(self) -> None:
         self._resources.callback(FolderLock(self._absolute.parent).release)
         if not self._absolute.exists() and Path(f"{self._absolute}-wal").exists():
-            raise self.damaged("its file is missing")
+            advice = "restore a backup, or delete the files beside it to start empty"
+            raise self.damaged(f"{self.path.name} is missing; {advice}")
         if not os.path.lexists(self._absolute) and self._tally_path.exists():
             raise self._lost("its file is missing")
         super()._lock()

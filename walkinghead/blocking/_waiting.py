@@ -10,7 +10,7 @@ import trio
 
 from .._core.arguments import expect
 from .._portal.blocks import NeedsWith
-from .._portal.exits import open_portal
+from .._portal.exits import flush_abandoned, open_portal
 from .._portal.portal import Portal
 from .._portal.stay import Opener, Stay
 
@@ -60,6 +60,8 @@ def hold(portal: Portal, opener: Opener[T], timeout: float | None = None) -> Ite
     try:
         yield call(portal, stay.enter, timeout)
     except BaseException as error:
+        if isinstance(error, GeneratorExit) and not (stay.is_over or portal.is_forked):
+            flush_abandoned(portal)  # The block is being collected.
         _abort(stay)
         if stay.has_failed and isinstance(error, Exception):
             stay.raise_error()

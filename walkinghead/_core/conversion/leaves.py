@@ -78,7 +78,7 @@ def literal_hook(hint: Any, converter: Converter) -> StructureHook:
         for written, option in options:
             if type(written) is type(data) and written == data:
                 return option
-        raise MisfitError("is not valid")
+        raise MisfitError(f"must be one of {', '.join(map(repr, get_args(hint))):.200}")
 
     return structure
 

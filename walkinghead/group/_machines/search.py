@@ -134,7 +134,7 @@ class Search:
                 f"{self._config.bootstrap_expect} replicas, which is {missing} more than are listed"
             )
         if self._node.name in listed.values():
-            cause = "; ".join(unreached) or "not all are looking for the group"
+            cause = "; ".join(unreached) or "some have not opened the group yet"
             return f"no listed node knows the group, and founding it needs every one, but {cause}"
         if self._answers and self._config.bootstrap_expect:
             return "no listed node knows the group, and this node is not listed, so cannot found it"

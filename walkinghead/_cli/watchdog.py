@@ -1,0 +1,54 @@
+"""Ends a job with all that it started. As a script, it does so when the job's worker has died.
+
+The script reads a line for each job: the job's session, or nothing once that job is over. It uses
+the standard library alone, since it runs without the site packages.
+"""
+
+import os
+import signal
+import sys
+import time
+from contextlib import suppress
+
+KILL_AFTER = 1.0
+"""The seconds between SIGTERM and SIGKILL."""
+POLL_INTERVAL = 0.1
+
+
+def end_session(session: int) -> None:
+    """Stop every process of a session, and wait a moment for that before they are killed."""
+    end = time.monotonic() + KILL_AFTER
+    is_alive = _signal_session(session, signal.SIGTERM)
+    while is_alive and time.monotonic() < end:
+        time.sleep(POLL_INTERVAL)
+        is_alive = _signal_session(session, 0)
+    if is_alive:
+        _signal_session(session, signal.SIGKILL)
+
+
+def _signal_session(session: int, number: int) -> bool:
+    """Returns whether it has any process. Programs such as `timeout` make groups of their own."""
+    groups = {session}
+    with suppress(FileNotFoundError):  # Without /proc, only the job's own group is known.
+        for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
+            with suppress(ProcessLookupError, PermissionError):
+                if os.getsid(pid) == session:
+                    groups.add(os.getpgid(pid))
+    is_alive = False
+    for group in groups:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(group, number)
+            is_alive = True
+    return is_alive
+
+
+def main() -> None:
+    running = ""
+    for line in sys.stdin:
+        running = line.strip()
+    if running:
+        end_session(int(running))
+
+
+if __name__ == "__main__":
+    main()
