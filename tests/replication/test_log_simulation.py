@@ -68,14 +68,14 @@ def read_without_asking(patch):
 
 
 def change_two_voters(patch):
-    def leap(voters, leader, membership, responsive, caught_up):
+    def leap(voters, leader, membership, responsive, caught_up, is_diskless):
         return (*voters, *sorted(caught_up)) if len(voters) == 1 and len(caught_up) > 1 else None
 
     patch.setattr(leadership, "next_voters", leap)
 
 
 def never_add_voters(patch):
-    patch.setattr(leadership, "next_voters", lambda *_: None)
+    patch.setattr(leadership, "next_voters", lambda *_, **__: None)
 
 
 def never_fetch_a_snapshot(patch):
