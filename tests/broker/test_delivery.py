@@ -181,6 +181,20 @@ def test_with_the_dead_letters_full_a_message_stays_where_it_is():
     assert bench.fates(sender) == ["DEAD"] * 3
 
 
+@pytest.mark.parametrize(
+    ("others", "seconds", "is_urgent"), [(0, 0.03, True), (100, 0.03, False), (100, 1, True)]
+)
+def test_only_a_consumers_own_slowness_makes_its_acknowledgement_urgent(others, seconds, is_urgent):
+    bench, _, station = staged(1 + others)
+    first, *rest = consumers = [station.consumer(prefetch=1) for _ in range(1 + others)]
+    assert all(consumer.buffer for consumer in consumers)
+    job = first.take(bench.now)
+    for consumer in rest:
+        consumer.take(bench.now)
+    first.ack(job, bench.now + seconds)
+    assert first.is_urgent == is_urgent
+
+
 @pytest.mark.parametrize("killers", [{2}, {1, 12}, {3, 4, 19}])
 def test_a_message_that_kills_its_consumers_takes_no_neighbour_with_it(killers):
     bench, sender, station = staged(30, max_attempts=3)

@@ -53,6 +53,8 @@ class ClientMachine:
         self.sends: list[object] = []
         self.has_news = False
         """A verb has brought the deadline forward. Whoever acts on that resets this."""
+        self.consumer_steps = 0
+        """How many inputs, turns and calls its consumers have had, all together."""
         self.is_connected = False
         self.welcome = Welcome()
         self.topics: End | None = None

@@ -33,6 +33,8 @@ from .appetite import Appetite
 
 LONG_WAIT = 1.0
 QUIET_SPELL = 0.01
+SECONDS_PER_STEP = 0.0005
+"""What each step of the client's other consumers may take, and not count as our application's."""
 LONGEST_MS = 2**53
 
 
@@ -73,6 +75,8 @@ class ConsumerMachine:
         self._taken = 0
         self._told = (0, 0)
         self._active_at = now
+        self._steps_counted = client.consumer_steps
+        """The client's count when we were last active, plus our own steps since."""
         self.is_urgent = False
         """The application may be about to block the event loop again, or to be killed again."""
         self._acks: list[int] = []
@@ -177,9 +181,19 @@ class ConsumerMachine:
             self._client.remove(self)
 
     def _note_activity(self, received: Received, now: float) -> None:
-        self.is_urgent = now > self._active_at + QUIET_SPELL or received.attempt > 1
-        self._active_at = now
+        # Among many busy consumers each waits long for its turn, which is no sign of slow work.
+        excused = SECONDS_PER_STEP * (self._client.consumer_steps - self._steps_counted)
+        self.is_urgent = now > self._active_at + QUIET_SPELL + excused or received.attempt > 1
+        self._count_step()
+        self._set_active(now)
         self._client.wake(self)
+
+    def _set_active(self, now: float) -> None:
+        self._active_at, self._steps_counted = now, self._client.consumer_steps
+
+    def _count_step(self) -> None:
+        self._client.consumer_steps += 1
+        self._steps_counted += 1
 
     # Inputs.
 
@@ -197,6 +211,7 @@ class ConsumerMachine:
         self._begin_epoch(0)
 
     def handle_message(self, message: object, now: float) -> None:
+        self._count_step()
         match message:
             case ConsumerOpened(_, key) if not self.is_open:
                 unconfirmed = [each for _, acks in self._unnoted for each in acks] + self._acks
@@ -241,7 +256,7 @@ class ConsumerMachine:
         if len(set(map(len, columns))) > 1 or len(deliver.payloads) > credit:
             raise ProtocolError("a delivery is malformed, or beyond the credit")
         if not self.buffer:
-            self._active_at = now
+            self._set_active(now)
         self.buffer += [
             Received(key, sequence, attempt, payload, now, self.losses)
             for sequence, attempt, payload in zip(*columns, strict=True)
@@ -260,6 +275,7 @@ class ConsumerMachine:
         return self._active_at + self.ack_deadline / 2 if self.buffer else math.inf
 
     def advance(self, now: float) -> None:
+        self._count_step()
         if now >= self._rest_due:
             self.is_resting = True
             self._rest()
