@@ -192,7 +192,7 @@ class Sitting:
         return Report(
             self.state.view,
             applied,
-            dict(stream.clock),
+            dict(stream.order.clock),
             dict(self._inbox.consumed),
             stream.received() if self.state.is_flushing and isinstance(stream, Direct) else None,
             not self._outgoing.window.has_room(),
