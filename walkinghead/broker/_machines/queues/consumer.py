@@ -182,14 +182,12 @@ class ConsumerMachine:
 
     def _note_activity(self, received: Received, now: float) -> None:
         # Among many busy consumers each waits long for its turn, which is no sign of slow work.
-        excused = SECONDS_PER_STEP * (self._client.consumer_steps - self._steps_counted)
+        client = self._client
+        excused = SECONDS_PER_STEP * (client.consumer_steps - self._steps_counted)
         self.is_urgent = now > self._active_at + QUIET_SPELL + excused or received.attempt > 1
-        self._count_step()
-        self._set_active(now)
-        self._client.wake(self)
-
-    def _set_active(self, now: float) -> None:
-        self._active_at, self._steps_counted = now, self._client.consumer_steps
+        self._active_at = now
+        self._steps_counted = client.consumer_steps = client.consumer_steps + 1
+        client.wake(self)
 
     def _count_step(self) -> None:
         self._client.consumer_steps += 1
@@ -256,7 +254,7 @@ class ConsumerMachine:
         if len(set(map(len, columns))) > 1 or len(deliver.payloads) > credit:
             raise ProtocolError("a delivery is malformed, or beyond the credit")
         if not self.buffer:
-            self._set_active(now)
+            self._active_at, self._steps_counted = now, self._client.consumer_steps
         self.buffer += [
             Received(key, sequence, attempt, payload, now, self.losses)
             for sequence, attempt, payload in zip(*columns, strict=True)
