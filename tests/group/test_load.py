@@ -74,12 +74,13 @@ async def receive_with_interruptions(member):
         await trio.lowlevel.checkpoint()
         scope.cancel()
 
-    interruptions = 0
-    while True:
+    event, interruptions = None, -1
+    while event is None:
+        interruptions += 1
         async with trio.open_nursery() as nursery:
             nursery.start_soon(interrupt, nursery.cancel_scope)
-            return await member.receive(), interruptions
-        interruptions += 1
+            event = await member.receive()
+    return event, interruptions
 
 
 async def test_other_tasks_run_while_a_large_state_is_converted_and_may_cancel_the_reader(pair):
