@@ -54,5 +54,8 @@ def test_a_map_of_misfits_costs_no_more_than_one():
 def test_a_payload_of_misfits_costs_no_more_than_one():
     payloads = Payloads(Limits(), dict[str, int])
     packed = msgpack.packb({str(number): [] for number in range(10_000)})
+    # The first use builds the converter, and interning the keys may grow a table of Python's.
+    keys = payloads.unpack(msgpack.packb({str(number): 1 for number in range(10_000)}))
+    assert len(keys) == 10_000
     with within_proportion(50 * len(packed)), pytest.raises(PayloadError, match="must be int"):
         payloads.unpack(packed)

@@ -16,8 +16,8 @@ SENDER = """
         sys.exit(7)
     signal.signal(signal.SIGTERM, stop)
     producer.send_many(range(100))
-    print("sent")
     try:
+        print("sent")
         while True:
             time.sleep(0.01)
     except KeyboardInterrupt:
