@@ -50,27 +50,18 @@ def unpack_value(packed: bytes, ext_hook: ExtensionHook = msgpack.ExtType) -> An
         raise ValueError("it is not valid msgpack") from None
 
 
-def unpack_options(ext_hook: ExtensionHook) -> dict[str, Any]:
-    """Return the options with which msgpack reads any value, once its lengths can be trusted."""
-    return {
-        "strict_map_key": False,
-        "unicode_errors": "surrogatepass",
-        "object_pairs_hook": _with_any_keys,
-        "ext_hook": ext_hook,
-    }
-
-
 def _unpack_warily(packed: bytes, ext_hook: ExtensionHook) -> Any:
     walker = msgpack.Unpacker(read_size=len(packed) + 1, max_buffer_size=len(packed) + 1)
     walker.feed(packed)
     walker.skip()  # This allocates nothing, and fails unless all that is announced is there.
     del walker
+    options = {"strict_map_key": False, "unicode_errors": "surrogatepass"}
     try:
-        return msgpack.unpackb(
-            packed, max_ext_len=0, strict_map_key=False, unicode_errors="surrogatepass"
-        )
+        return msgpack.unpackb(packed, max_ext_len=0, **options)
     except (ValueError, TypeError):  # It has an extension type, or a tuple as a key.
-        return msgpack.unpackb(packed, **unpack_options(ext_hook))
+        return msgpack.unpackb(
+            packed, object_pairs_hook=_with_any_keys, ext_hook=ext_hook, **options
+        )
 
 
 def _with_any_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
