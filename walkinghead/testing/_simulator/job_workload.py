@@ -84,7 +84,7 @@ class JobWorkload:
         ticker.crash()
 
     def _start_schedule(self) -> None:
-        """Its client is in no fault's reach, but shares the broker's fate."""
+        """Its client is in no fault's reach, but is affected by the broker's crashes."""
         self._ticker = ticker = self._cluster.start_client(is_bystander=True)
         spec = jobs.ScheduleSpec(
             TICKS, TICKS, pack_value(None), f"*/{TICK_SECONDS} * * * * *", "UTC"
