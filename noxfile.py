@@ -12,7 +12,8 @@ nox.options.reuse_venv = "yes"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "tools", "noxfile.py"]
-PEERS = ["kademlia", "libp2p", "nats-py", "pysyncobj", "redis[hiredis]"]
+PEERS = ["huey", "kademlia", "libp2p", "nats-py", "pysyncobj", "pyzmq", "redis[hiredis]", "uvloop"]
+PEERS += ["nats-core[nkeys]; python_version >= '3.13'"]
 STARTABLE = (
     "serve_until_cancelled,host,run_peer,run_shard,read_news,_show_topic,_count,"
     "stay,follow,run_nursery"

@@ -16,11 +16,19 @@ class Side(NamedTuple):
     measure: Callable
     program: str = ""
     module: str = ""
+    """The modules that it needs, with spaces between."""
 
     def find_missing(self):
         if self.program and not shutil.which(self.program):
             return self.program
-        return self.module if self.module and not importlib.util.find_spec(self.module) else ""
+        return next((each for each in self.module.split() if not _is_installed(each)), "")
+
+
+def _is_installed(module):
+    try:
+        return bool(importlib.util.find_spec(module))
+    except ModuleNotFoundError:  # Its parent is missing.
+        return False
 
 
 class Turns:

@@ -25,6 +25,12 @@ def finish(**fields):
     sys.stdin.readline()  # Its CPU time and memory are still to be read.
 
 
+def run_on_uvloop(main):
+    import uvloop
+
+    uvloop.run(main)
+
+
 def numbered(number):
     return PAYLOADS[number % len(PAYLOADS)]
 

@@ -23,6 +23,10 @@ def free_addresses(count):
         return [f"127.0.0.1:{sock.getsockname()[1]}" for sock in sockets]
 
 
+def new_folder():
+    return tempfile.TemporaryDirectory(dir=".")  # Elsewhere a sync may reach no disk.
+
+
 class Program:
     def __init__(self, process, address=None):
         """With no `address`, it must say when it is ready."""

@@ -6,8 +6,9 @@ consumer once the server has its last acknowledgement.
 
 import asyncio
 import sys
+from functools import partial
 
-from numbering import Tally, finish, numbered, payloads, wait_for_the_start
+from numbering import Tally, finish, numbered, payloads, run_on_uvloop, wait_for_the_start
 
 BATCH = 1000
 
@@ -40,7 +41,7 @@ def run_walkinghead(role, address, count):
     trio.run(produce if role == "producer" else consume)
 
 
-def run_jetstream(role, address, count):
+def run_jetstream(role, address, count, run=asyncio.run):
     import nats
 
     async def produce():
@@ -64,7 +65,7 @@ def run_jetstream(role, address, count):
                 await (message.ack_sync(60) if tally.count == count else message.ack())
         finish()
 
-    asyncio.run(produce() if role == "producer" else consume())
+    run(produce() if role == "producer" else consume())
 
 
 def run_redis(role, address, count):
@@ -90,4 +91,7 @@ def run_redis(role, address, count):
 if __name__ == "__main__":
     side, role, address, count = sys.argv[1:]
     runs = {"walkinghead": run_walkinghead, "jetstream": run_jetstream, "redis": run_redis}
+    runs["jetstream+uvloop"] = partial(run_jetstream, run=run_on_uvloop)
+    if side == "ours+jetstream":
+        side, address = "walkinghead", f"nats://{address}"
     runs[side](role, address, int(count))

@@ -4,7 +4,6 @@ A server, a producer and a consumer are three processes. The clock runs until th
 last acknowledgement.
 """
 
-import tempfile
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ from figures import Side
 from numbering import PAYLOADS
 from processes import (
     free_addresses,
+    new_folder,
     run_broker,
     run_listener,
     run_python,
@@ -34,7 +34,7 @@ def run_queue_server(side, *flags):
         "redis": ["redis-server", "--bind", host, "--port", port, *durably, "--dir"],
     }
     with (
-        tempfile.TemporaryDirectory(dir=".") as folder,  # Elsewhere a sync may reach no disk.
+        new_folder() as folder,
         run_listener(address, *peers[side], folder)
         if side in peers
         else run_broker("--data", folder, *flags) as server,
@@ -62,6 +62,11 @@ def measure(side, count):
         return pass_through(side, server, count)
 
 
+def measure_on_jetstream(side, count=50_000):
+    with run_queue_server("jetstream") as server:
+        return pass_through(side, server, count)
+
+
 def measure_behind(backlog, count=200_000):
     """The queue stays as long as it began, so each message waits behind that many."""
     with run_queue_server("walkinghead", "--capacity", 10**8) as server:
@@ -74,6 +79,10 @@ def measure_behind(backlog, count=200_000):
 SIDES = {
     "queue": Side(partial(measure, "walkinghead", 200_000)),
     "JetStream": Side(partial(measure, "jetstream", 50_000), "nats-server", "nats"),
+    "queue on JetStream": Side(partial(measure_on_jetstream, "ours+jetstream")),
+    "JetStream, uvloop": Side(
+        partial(measure_on_jetstream, "jetstream+uvloop"), "nats-server", "nats uvloop"
+    ),
     "Redis Streams": Side(partial(measure, "redis", 200_000), "redis-server", "redis"),
     # Whole cycles of the payloads, so that those which follow are in step.
     "100,070 waiting": Side(partial(measure_behind, 10 * len(PAYLOADS))),

@@ -16,6 +16,7 @@ import api_speed
 import floors
 import group_speed
 import imports
+import lone_speed
 import mesh_speed
 import queue_speed
 import ring_speed
@@ -23,7 +24,8 @@ import topic_speed
 from figures import can_plot, new_figure, save_figure
 from processes import allow_many_sockets
 
-SUITES = topic_speed, floors, queue_speed, api_speed, group_speed, ring_speed, mesh_speed, imports
+SUITES = topic_speed, floors, queue_speed, lone_speed, api_speed, group_speed, ring_speed
+SUITES += mesh_speed, imports
 SIDES = {name: side for suite in SUITES for name, side in suite.SIDES.items()}
 TRIES = 5  # PySyncObj sometimes loses its leader under the flood, and messages with it.
 FIGURES = {
@@ -56,7 +58,25 @@ class Row(NamedTuple):
         return ratio if self.figure == "rate" else 1 / ratio
 
 
+def on_both_urls(work, ours, peer, figure, target):
+    return [
+        Row(f"{work}, {url}", f"{ours}, {url.strip(':/')}", peer, figure, target)
+        for url in ("tcp://", "file:")
+    ]
+
+
 AGAINST_PEERS = [
+    *on_both_urls("Stored send", "1 sender", "huey, 1 sender", "rate", 0.35),
+    *on_both_urls("Stored sends of 8", "8 senders", "huey, 8 senders", "rate", 1),
+    *on_both_urls("Jobs", "jobs", "huey, jobs", "rate", 1),
+    *on_both_urls("Jobs on 8 threads", "jobs, 8 threads", "huey, jobs, 8 threads", "rate", 1),
+    *on_both_urls("store.get", "get", "redis, get", "rate", 0.35),
+    *on_both_urls("store.put", "put", "redis, put", "rate", 0.35),
+    *on_both_urls("Plain round trip", "plain trip", "NATS plain trip", "trip", 1.3),
+    Row("Topics, tcp://", "topics", "ZeroMQ", "rate", 0.7),
+    Row("Topics, file:", "topics, file", "ZeroMQ", "rate", 0.7),
+    Row("Our topics on NATS", "topics on NATS", "nats-core", "rate", 0.6),
+    Row("Our queue on JetStream", "queue on JetStream", "JetStream, uvloop", "rate", 1.5),
     Row("Topics, 1 to 1", "topics", "NATS", "rate", 2),
     Row("Topics, *_many calls", "topics, many", "NATS", "rate", 6),
     Row("Topics, 1 to 8", "topics to 8", "NATS to 8", "rate", 3),

@@ -11,10 +11,10 @@ import time
 from contextlib import AsyncExitStack
 from itertools import islice
 
-from numbering import Tally, finish, payloads, tell, wait_for_the_start
+from numbering import Tally, finish, payloads, run_on_uvloop, tell, wait_for_the_start
 
-OURS_ON = "ours+"
-"""Before `nats://`, it chooses our client over nats-py."""
+OURS_ON, CORE_ON = "ours+", "core+"
+"""Before `nats://`, they choose our client or nats-core, and not nats-py."""
 BATCH = 1000
 SMALL_BATCH = 100  # With 700 messages alive at once, Python 3.11 starts its garbage collector.
 
@@ -125,7 +125,22 @@ def run_walkinghead(role, url, count, topics):
 
         await time_trips(ask, count)
 
+    async def plain_echo(client):
+        async with client.subscribe("bench.there") as messages:
+            tell("ready")
+            async for message in messages:
+                await client.publish("bench.back", message.payload)
+
+    async def plain_pinger(client):
+        async def ask(payload):
+            await client.publish("bench.there", payload)
+            return (await answers.receive()).payload
+
+        async with client.subscribe("bench.back") as answers:
+            await time_trips(ask, count)
+
     roles = publisher, batch_publisher, subscriber, batch_subscriber, echo, pinger
+    roles += plain_echo, plain_pinger
     roles += spread_publisher, spread_subscriber, subscriptions, connections
 
     async def main():
@@ -188,15 +203,68 @@ def run_nats(role, url, count, topics):
 
         await time_trips(ask, count)
 
+    async def plain_echo(client):
+        async def handle(message):
+            await client.publish("bench.back", message.data)
+
+        await client.subscribe("bench.there", cb=handle)
+        await client.flush()
+        tell("ready")
+        await asyncio.Event().wait()
+
+    async def plain_pinger(client):
+        answers = []
+
+        async def handle(message):  # noqa: ASYNC124 - nats-py awaits it
+            answers.pop().set_result(message.data)
+
+        async def ask(payload):
+            answers.append(answer := asyncio.get_running_loop().create_future())
+            await client.publish("bench.there", payload)
+            return await answer
+
+        await client.subscribe("bench.back", cb=handle)
+        await client.flush()
+        await time_trips(ask, count)
+
     async def main():
         roles = publisher, subscriber, spread_publisher, spread_subscriber, echo, pinger
+        roles += plain_echo, plain_pinger
         await {each.__name__: each for each in roles}[role](await nats.connect(url))
         finish()
 
     asyncio.run(main())
 
 
+def run_nats_core(role, url, count, topics):
+    from nats.client import connect
+
+    async def publisher(client):
+        wait_for_the_start()
+        for payload in payloads(count):
+            await client.publish("bench.data", payload)
+        await client.flush(60)
+
+    async def subscriber(client):
+        # Past its default limits it would drop messages.
+        unlimited = {"max_pending_messages": None, "max_pending_bytes": None}
+        messages, tally = await client.subscribe("bench.*", **unlimited), Tally()
+        await client.flush()
+        tell("ready")
+        async for message in messages:
+            tally.add(message.data)
+            if tally.count == count:
+                break
+
+    async def main():
+        await (publisher if role == "publisher" else subscriber)(await connect(url))
+        finish()
+
+    run_on_uvloop(main())
+
+
 if __name__ == "__main__":
     role, url, count, topics, *_ = *sys.argv[1:], 1
     run = run_nats if url.startswith("nats:") else run_walkinghead
-    run(role, url.removeprefix(OURS_ON), int(count), int(topics))
+    run = run_nats_core if url.startswith(CORE_ON) else run
+    run(role, url.removeprefix(OURS_ON).removeprefix(CORE_ON), int(count), int(topics))
