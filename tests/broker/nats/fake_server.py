@@ -235,7 +235,8 @@ class ClientHarness:
         ops, self.server.ops = self.server.ops, deque()
         for op in ops:
             for each in self.intercept(op):
-                self.transport.handle_message(self._link, each, self.now)
+                read = [each] if isinstance(each, wire.Msg) else each
+                self.transport.handle_message(self._link, read, self.now)
 
     def _flush_outbox(self):
         out = self._out

@@ -60,7 +60,8 @@ class GatewayHarness:
         while data := self._unread.pop(link, b""):
             decoder.feed(data)
             self.report(link, Sent(len(data), True))
-        received = list(iter(decoder.next_message, None))
+        ops = iter(decoder.next_message, None)
+        received = [each for op in ops for each in (op if isinstance(op, list) else [op])]
         assert not decoder.buffered
         return received
 

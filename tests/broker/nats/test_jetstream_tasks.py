@@ -52,7 +52,7 @@ class Script:
 
     def respond(self, request, value):
         data = json.dumps(value).encode()
-        self.mux.handle_msg(Msg(request.reply, b"1", b"", b"", data))
+        self.mux.handle_msgs([Msg(request.reply, b"1", b"", b"", data)])
 
 
 def test_a_request_is_retried_until_it_is_answered_and_its_failure_dates_from_the_first_try():
@@ -90,10 +90,10 @@ class Pulling(Script):
 
     def send_status(self, status):
         headers = b"NATS/1.0 %b\r\n\r\n" % status
-        self.mux.handle_msg(Msg(self.pull.reply, self._sid, b"", headers, b""))
+        self.mux.handle_msgs([Msg(self.pull.reply, self._sid, b"", headers, b"")])
 
     def deliver(self):
-        self.mux.handle_msg(Msg(b"subject", self._sid, b"$JS.ACK", b"", b"job"))
+        self.mux.handle_msgs([Msg(b"subject", self._sid, b"$JS.ACK", b"", b"job")])
 
     def pulls_at_once(self):
         self.puller.pull(3, 5000)

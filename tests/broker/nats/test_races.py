@@ -145,7 +145,7 @@ def test_a_pattern_that_is_removed_between_two_copies_takes_nothing_from_the_oth
     harness.run()
     harness.intercept = lambda op: [op]
     older, newer = sorted(copies, key=lambda msg: int(msg.sid))
-    harness.transport.handle_message(harness._link, newer, harness.now)
+    harness.transport.handle_message(harness._link, [newer], harness.now)
     harness.topics.remove(subscription, "a.b")
     harness.server.ops.append(older)
     harness.run()

@@ -4,7 +4,7 @@ import base64
 import json
 import math
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import msgpack
 
@@ -21,13 +21,8 @@ TEXT, JSON, MSGPACK = "text", "json", "msgpack"
 _CONVERSION_ERRORS = (ValueError, TypeError, OverflowError, RecursionError)
 
 
-class TypedPayload(NamedTuple):
-    """A payload for NATS, with what our clients need in order to get the same value back."""
-
-    kind: str
-    data: bytes
-    labels: str = ""
-    """Which strings of the JSON stand for dates and the like, and which parts have marks."""
+TypedPayload: TypeAlias = tuple[str, bytes, str]
+"""A kind, the data for NATS, and the labels with which our clients get the same value back."""
 
 
 def to_bytes(packed: bytes) -> bytes:
@@ -55,19 +50,19 @@ def to_typed(packed: bytes, max_bytes: int) -> TypedPayload:
     try:
         value = unpack_value(packed, read_extension_as_text)
         if isinstance(value, bytes):
-            return TypedPayload("", value)
+            return "", value, ""
         if isinstance(value, str):
-            return TypedPayload(TEXT, value.encode(errors="surrogatepass"))
+            return TEXT, value.encode(errors="surrogatepass"), ""
         labels = ""
         if SIGNATURE in packed or may_have_marks(packed):
             value, labels = structure_marked(
                 packed, value, lambda data, _: detach_labels(data), Any, read_extension_as_text
             )
         if len(text := to_json(value)) + len(labels) <= max_bytes and json.loads(text) == value:
-            return TypedPayload(JSON, text, labels)
+            return JSON, text, labels
     except _CONVERSION_ERRORS:
         pass
-    return TypedPayload(MSGPACK, packed)
+    return MSGPACK, packed, ""
 
 
 def from_typed(kind: str, data: bytes, labels: str = "") -> bytes:

@@ -6,7 +6,7 @@ bytes. Subjects stay bytes here, and the machines validate them.
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import attrs
@@ -27,9 +27,10 @@ MAX_CLIENT_LINE_BYTES, MAX_SERVER_LINE_BYTES = 4 * KIB, 64 * KIB
 MAX_SERVER_MESSAGE_BYTES = 65 * MIB
 """No server may be configured with a `max_payload` of more than 64 MiB."""
 MAX_BATCH_BYTES, MAX_BATCH_MESSAGES = 48 * KIB, 500
-"""Where a batch of consecutive `PUB`s is cut off."""
+"""Where a batch of consecutive messages is cut off."""
 MAX_COPIED_BYTES = 4 * KIB
 """A payload up to this size is joined to its control line. A larger one is not copied."""
+_REPLY_AND_SIZES = rb" ?(?:(\S{1,1024}+) )??(?(1)(\d{1,9}) )(\d{1,9})\r\n"
 _HEADERS = re.compile(rb"NATS/1\.0(?: [0-9]{3}[ -~]*+)?\r\n(?:[^\r\n]++\r\n)*+\r\n")
 
 # These texts of `-ERR` are NATS's own, and clients match on them.
@@ -130,7 +131,10 @@ def _parse_fields(text: bytes) -> dict[str, Any]:
 
 
 class _OpDecoder:
-    """Splits a byte stream into ops. A subclass knows the ops of one direction."""
+    """Splits a byte stream into ops. Consecutive messages come as one list of `Msg`.
+
+    A subclass knows the ops of one direction.
+    """
 
     trusted: bool
     _max_line_bytes: int
@@ -139,6 +143,8 @@ class _OpDecoder:
     _hmsg_op: bytes
     _required_names: int
     """How many arguments come before the optional reply subject: the subject, and maybe a sid."""
+    _usual_line: re.Pattern[bytes]
+    """The control line of a message, as clients and servers write it."""
 
     def __init__(self, message_bytes: int) -> None:
         self._max_message_bytes = message_bytes
@@ -150,6 +156,38 @@ class _OpDecoder:
 
     def feed(self, data: bytes) -> None:
         self._buffer += data
+
+    def next_message(self) -> object | None:
+        if (found := self._peek(0)) is None:
+            return None
+        message, end = found
+        if isinstance(message, Msg):
+            message = batch = [message]
+            if end < len(self._buffer):
+                end += self._extend(batch, bytes(self._buffer[end:MAX_BATCH_BYTES]))
+        del self._buffer[:end]
+        return message
+
+    def _extend(self, batch: list[Msg], data: bytes) -> int:
+        """Add the messages that `data` begins with, and return their size.
+
+        It stops at anything unusual or wrong, which `_peek` then reads in the next call.
+        """
+        match, max_size, at = self._usual_line.match, self._max_message_bytes, 0
+        for _ in range(MAX_BATCH_MESSAGES - 1):
+            if (line := match(data, at)) is None:
+                break
+            _, subject, sid, reply, header_size, size = line.groups(b"")
+            middle = start = line.end()
+            if header_size:
+                middle += int(header_size)
+            end = start + int(size)
+            if middle > end or end - start > max_size or data[end : end + 2] != b"\r\n":
+                break
+            fields = subject, sid, reply, data[start:middle], data[middle:end]
+            batch.append(tuple.__new__(Msg, fields))  # Its own constructor is Python, and slow.
+            at = end + 2
+        return at
 
     def _peek(self, start: int) -> tuple[object, int] | None:
         """Return the op that begins at `start` and where it ends, or `None` if it is incomplete."""
@@ -193,33 +231,11 @@ class _OpDecoder:
 
 
 class ClientOpDecoder(_OpDecoder):
-    """Decodes what a client sends. Consecutive `PUB`s come as one list of `Msg`."""
+    """Decodes what a client sends."""
 
     trusted = False
     _max_line_bytes, _msg_op, _hmsg_op, _required_names = MAX_CLIENT_LINE_BYTES, b"PUB", b"HPUB", 1
-
-    def next_message(self) -> object | None:
-        if (first := self._peek(0)) is None:
-            return None
-        message, end = first
-        if isinstance(message, Msg):
-            message = batch = [message]
-            while (
-                end < MAX_BATCH_BYTES
-                and len(batch) < MAX_BATCH_MESSAGES
-                and (more := self._peek_next_pub(end))
-            ):
-                batch.append(more[0])
-                end = more[1]
-        del self._buffer[:end]
-        return message
-
-    def _peek_next_pub(self, start: int) -> tuple[Msg, int] | None:
-        try:
-            found = self._peek(start)
-        except ProtocolError:
-            return None  # The next call raises it, after the good messages before it.
-        return (found[0], found[1]) if found and isinstance(found[0], Msg) else None
+    _usual_line = re.compile(rb"(H)?PUB (\S{1,1024}+) ()" + _REPLY_AND_SIZES)
 
     def _parse(self, line: bytes, op: bytes, args: list[bytes]) -> object:
         if op == b"SUB" and len(args) in (2, 3):
@@ -238,12 +254,7 @@ class ServerOpDecoder(_OpDecoder):
 
     trusted = True
     _max_line_bytes, _msg_op, _hmsg_op, _required_names = MAX_SERVER_LINE_BYTES, b"MSG", b"HMSG", 2
-
-    def next_message(self) -> object | None:
-        if (found := self._peek(0)) is None:
-            return None
-        del self._buffer[: found[1]]
-        return found[0]
+    _usual_line = re.compile(rb"(H)?MSG (\S{1,1024}+) (\S{1,64}+) " + _REPLY_AND_SIZES)
 
     def _parse(self, line: bytes, op: bytes, args: list[bytes]) -> object:
         rest = line.lstrip()[len(op) :].strip()
@@ -286,6 +297,19 @@ def encode_msg(
     return (head, data, b"\r\n") if len(data) > MAX_COPIED_BYTES else (head + data + b"\r\n",)
 
 
+def encode_pubs(messages: Iterable[tuple[bytes, bytes, bytes, bytes]]) -> bytes:
+    """Encode a `PUB` for each subject, reply subject, block of headers and payload."""
+    pieces = []
+    for subject, reply, headers, data in messages:
+        names = b"%b %b" % (subject, reply) if reply else subject
+        if headers:
+            fields = names, len(headers), len(headers) + len(data), headers, data
+            pieces.append(b"HPUB %b %d %d\r\n%b%b\r\n" % fields)
+        else:
+            pieces.append(b"PUB %b %d\r\n%b\r\n" % (names, len(data), data))
+    return b"".join(pieces)
+
+
 def encode_json_op(op: bytes, fields: dict[str, object]) -> bytes:
     return b"%b %b\r\n" % (op, to_json(fields))
 
@@ -295,8 +319,11 @@ def encode_error(text: str) -> bytes:
 
 
 def encode_headers(fields: dict[str, str]) -> bytes:
-    lines = "".join(f"{name}: {value}\r\n" for name, value in fields.items())
-    return b"%b\r\n%b\r\n" % (VERSION_LINE, lines.encode())
+    return b"%b\r\n%b\r\n" % (VERSION_LINE, encode_header_lines(fields))
+
+
+def encode_header_lines(fields: dict[str, str]) -> bytes:
+    return "".join([f"{name}: {value}\r\n" for name, value in fields.items()]).encode()
 
 
 def sanitize_headers(headers: bytes) -> bytes:

@@ -6,9 +6,9 @@ NATS's "JetStream Model Deep Dive"). So `ack_wait` passes only if this process i
 """
 
 import math
+import re
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import attrs
 
@@ -26,6 +26,8 @@ PROGRESS_PER_ACK_WAIT = 4
 """How many times in each `ack_wait` the timer for in-progress acks fires."""
 LATE_ACK_BUFFERS = 4
 """`LateAcks` holds this many times `buffer_messages`, and then forgets its oldest messages."""
+_ACK_SUBJECT = rb"\$JS\.ACK(?:\.[^.]*+){%d}\.(\d{1,19})\.(\d{1,19})\.\d{1,19}\.(\d{1,19})(?:\.|\Z)"
+_SHORT_ACK_SUBJECT, _LONG_ACK_SUBJECT = (re.compile(_ACK_SUBJECT % names) for names in (2, 4))
 
 
 @attrs.define(eq=False)
@@ -215,26 +217,14 @@ class AckPending:
         self._mux.publish(msg.reply, IN_PROGRESS)
 
 
-class Metadata(NamedTuple):
-    """What a delivery's ack subject says of it."""
-
-    deliveries: int
-    sequence: int
-    stored_at: int
-    """In milliseconds since 1970."""
-
-
-def parse_ack_subject(reply: bytes) -> Metadata | None:
-    """Return `None` if it is no ack subject.
+def parse_ack_subject(reply: bytes) -> tuple[int, int, int] | None:
+    """Return a delivery's count, its sequence, and the milliseconds since 1970 at its storing.
 
     The short form is `$JS.ACK.stream.consumer.deliveries.sequence` and three more tokens, of which
     the second is the time. The long form has a domain and an account hash before the stream.
     """
-    parts = reply.split(b".")
-    numbers = parts[4:8] if len(parts) == 9 else parts[6:10]
-    if parts[:2] != [b"$JS", b"ACK"] or len(numbers) < 4:
+    form = _SHORT_ACK_SUBJECT if reply.count(b".") == 8 else _LONG_ACK_SUBJECT
+    if (numbers := form.match(reply)) is None:
         return None
-    if not all(number.isdigit() and len(number) < 20 for number in numbers):
-        return None
-    deliveries, sequence, _, stored_at = map(int, numbers)
-    return Metadata(deliveries, sequence, stored_at // 10**6) if deliveries and sequence else None
+    deliveries, sequence = int(numbers[1]), int(numbers[2])
+    return (deliveries, sequence, int(numbers[3]) // 10**6) if deliveries and sequence else None

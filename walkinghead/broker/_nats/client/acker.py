@@ -218,7 +218,7 @@ class Acker:
 
 
 def _is_confirmed(reply: Msg | None) -> bool:
-    return reply is not None and not reply.status
+    return reply is not None and not (reply.headers and reply.status)
 
 
 def encode_nak(delay: float) -> bytes:

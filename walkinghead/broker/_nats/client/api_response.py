@@ -4,6 +4,7 @@ Errors follow "Error Handling" in NATS's "JetStream wire API Reference".
 """
 
 import base64
+import re
 from typing import Any
 
 import attrs
@@ -19,6 +20,8 @@ _TRANSIENT = (UNAVAILABLE, 10004, 10009, 10118, 10119, 10158, 10167)
 """Errors that a retry can cure: no leader, not the leader, offline, too many requests, or a message
 with the same id is still being stored.
 """
+_STORED = re.compile(rb'\{"stream":"[\w-]+", ?"seq":([1-9]\d{0,17})\}')
+"""The usual acknowledgement of a publish. Parsing it as JSON would take ten times as long."""
 _NO_CODE = -1
 """Stands for an error that has no code."""
 
@@ -89,6 +92,8 @@ def parse_response(reply: Msg | None) -> SafeJson | None:
 
 def stored_sequence(reply: Msg | None) -> int:
     """Return the stream sequence from a publish's acknowledgement, or 0 if it is not one."""
+    if reply and (usual := _STORED.fullmatch(reply.data)):
+        return int(usual[1])
     response = parse_response(reply)
     return response["seq"].number if response and not response.error else 0
 

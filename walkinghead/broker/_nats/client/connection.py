@@ -28,7 +28,7 @@ class Owner(Protocol):
 
     def handle_logged_in(self, info: SafeJson, now: float) -> None: ...
 
-    def handle_op(self, op: Msg | Pong | Err, now: float) -> None: ...
+    def handle_op(self, op: list[Msg] | Pong | Err, now: float) -> None: ...
 
     def handle_lost(self, now: float) -> None:
         """A link has ended, or an attempt at one has failed."""
@@ -106,7 +106,7 @@ class Connection:
         if isinstance(message, Ping):
             self.write(PONG)
         elif self.is_logged_in:
-            if isinstance(message, Msg | Pong | Err):
+            if isinstance(message, (list, Pong, Err)):
                 self._owner.handle_op(message, now)
         elif isinstance(message, Info) and not self._info:
             self._log_in(SafeJson(message.fields), now)

@@ -122,7 +122,7 @@ class NatsConsumer:
             self._ack_pending.ack_wait,
             self._jetstream,
             on_msg=self._handle_msg,
-            on_ready=self._pull,
+            on_ready=self._advance,
             on_error=self._fail,
         )
         yield from self._puller.set_up()
@@ -159,7 +159,7 @@ class NatsConsumer:
         # A message that is dropped for lack of room is redelivered after `ack_wait`.
         elif not (self._ack_pending.is_ack_in_flight(sequence) or self._is_overflowing()):
             job = read_job(original, self._stream_key, sequence, stored_at)
-            payload, job = job.message, job._replace(message=b"")
+            payload, job.message = job.message, b""
             msg = PendingMsg(sequence, deliveries, original.reply, job, now, now)
             if not is_wanted:
                 self._unwanted.append(msg)
@@ -168,7 +168,6 @@ class NatsConsumer:
             self._ack_pending.messages[sequence] = msg
             self._arrived.append(msg)
             self._buffered_bytes += msg.size
-        self._advance()
 
     def _is_overflowing(self) -> bool:
         limits = self._jetstream.limits

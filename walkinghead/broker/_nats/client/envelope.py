@@ -8,6 +8,8 @@ import zlib
 from typing import NamedTuple
 from urllib.parse import unquote
 
+import attrs
+
 from ..._machines.protocol.options import (
     MAX_MS,
     SENDERS,
@@ -18,7 +20,7 @@ from ..._machines.protocol.options import (
 )
 from ..labels import LABELS_HEADER
 from ..values import TYPE_HEADER, from_typed, to_typed
-from ..wire import Msg, encode_headers, parse_headers
+from ..wire import VERSION_LINE, Msg, encode_header_lines, encode_headers, parse_headers
 
 FROM_HEADER = "Walkinghead-From"
 """Holds the three fields of a `Sender` and the CRC-32 of the subject, with spaces between."""
@@ -34,7 +36,15 @@ HEADER_BYTES = 512
 """How much of the server's `max_payload` is reserved for our headers."""
 
 _FROM = re.compile(r"([0-9a-z]{1,64}) ([0-9]{1,18}) ([0-9]{1,18}) ([0-9a-f]{1,8})")
+_WITH_SENDER = f"NATS/1.0\r\n{FROM_HEADER}: %b %d %d %x\r\n%b\r\n".encode()
+_USUAL_HEADERS = re.compile(
+    rf"NATS/1\.0\r\n{FROM_HEADER}: {_FROM.pattern}\r\n(?:{TYPE_HEADER}: ([a-z]+)\r\n)?"
+    rf"(?:{ID_HEADER}: ([!-~]+)\r\n)?\r\n".encode()
+)
+"""What `wrap` writes for most messages. One match reads it in a fifth of the general time."""
+_EMPTY_BLOCK_BYTES = len(encode_headers({}))
 _RESERVED = "Nats-", "Walkinghead-"
+_PLAIN_FIELDS = {ID_HEADER}
 _UNIQUE = re.compile(r"[0-9a-f]{32}")
 
 
@@ -49,27 +59,45 @@ class Sender(NamedTuple):
     """Its number among the sender's messages on this subject, which reveals gaps. Queues use 0."""
 
 
+_NO_SENDER = Sender()
+
+
 def wrap(
     subject: bytes,
     packed: bytes,
-    sender: Sender,
+    sender: tuple[str, int, int],
     max_bytes: int,
     extra: dict[str, str] | None = None,
 ) -> tuple[bytes, bytes]:
-    """Convert one of our packed payloads into the headers and the data of a NATS message."""
-    extra_bytes = len(encode_headers(extra)) if extra else 0
-    kind, data, labels = to_typed(packed, max_bytes - max(0, extra_bytes - HEADER_BYTES // 2))
+    """Convert one of our packed payloads into the headers and the data of a NATS message.
+
+    `sender` has the fields of a `Sender`. No name in `extra` may be one that this adds.
+    """
+    lines = encode_header_lines(extra) if extra else b""
+    if lines:
+        max_bytes -= max(0, len(lines) + _EMPTY_BLOCK_BYTES - HEADER_BYTES // 2)
+    kind, data, labels = to_typed(packed, max_bytes)
+    if kind:
+        ours = {TYPE_HEADER: kind, LABELS_HEADER: labels} if labels else {TYPE_HEADER: kind}
+        lines = encode_header_lines(ours) + lines
+    id_, number, sequence = sender
+    if not id_:
+        return b"%b\r\n%b\r\n" % (VERSION_LINE, lines), data
     # A bridge may copy our headers to another subject. The subject's checksum reveals that.
-    origin = f"{sender.id} {sender.number} {sender.sequence} {zlib.crc32(subject):x}"
-    ours = {FROM_HEADER: sender.id and origin, TYPE_HEADER: kind, LABELS_HEADER: labels}
-    fields = {name: value for name, value in ours.items() if value}
-    return encode_headers(fields | extra if extra else fields), data
+    return _WITH_SENDER % (id_.encode(), number, sequence, zlib.crc32(subject), lines), data
 
 
 def unwrap(msg: Msg) -> tuple[Sender, bytes, dict[str, str]]:
     """Return a NATS message's sender, its packed payload, and the headers that are not ours."""
+    if usual := _USUAL_HEADERS.fullmatch(msg.headers):
+        id_, number, sequence, checksum, type_, message_id = usual.groups(b"")
+        if int(checksum, 16) == zlib.crc32(msg.subject):
+            # A named tuple's own constructor is Python, and slow.
+            sender = tuple.__new__(Sender, (id_.decode(), int(number), int(sequence)))
+            fields = {ID_HEADER: message_id.decode()} if message_id else {}
+            return sender, from_typed(type_.decode(), msg.data), fields
     fields = parse_headers(msg.headers) if msg.headers else {}
-    kind, sender = fields.pop(TYPE_HEADER, ""), Sender()
+    kind, sender = fields.pop(TYPE_HEADER, ""), _NO_SENDER
     if origin := _FROM.fullmatch(fields.pop(FROM_HEADER, "")):
         if int(origin[4], 16) == zlib.crc32(msg.subject):
             sender = Sender(origin[1], int(origin[2]), int(origin[3]))
@@ -78,7 +106,8 @@ def unwrap(msg: Msg) -> tuple[Sender, bytes, dict[str, str]]:
     return sender, from_typed(kind, msg.data, fields.pop(LABELS_HEADER, "")), fields
 
 
-class StoredJob(NamedTuple):
+@attrs.define
+class StoredJob:
     """What a message in a queue's stream says."""
 
     id: JobId
@@ -93,9 +122,12 @@ class StoredJob(NamedTuple):
 
 def read_job(msg: Msg, stream_key: int, sequence: int, stored_at: int) -> StoredJob:
     sender, packed, fields = unwrap(msg)
-    id_ = JobId(stream_key % SENDERS, sequence)
     if sender.id:
         id_ = JobId(sender_of(sender.id), sender.number)
+    else:
+        id_ = JobId(stream_key % SENDERS, sequence)
+    if fields.keys() <= _PLAIN_FIELDS:
+        return StoredJob(id_, sender, packed, min(stored_at, MAX_MS), "", 0, "")
     own = {name: text for name, text in fields.items() if not name.startswith(_RESERVED)}
     if own and len(headers := encode_headers(own)) < 2**16 - HEADER_BYTES:
         packed = JobOptions(headers).as_prefix() + packed

@@ -75,7 +75,7 @@ class Stream:
     name: str
     info: SafeJson
 
-    @property
+    @cached_property
     def subject(self) -> bytes:
         return f"{QUEUE_SUBJECTS}.{self.name.removeprefix(STREAM_PREFIX)}".encode()
 

@@ -233,7 +233,7 @@ class Forwarder:
         fields, metadata = parse_headers(msg.headers), parse_ack_subject(msg.reply)
         if not metadata:
             return
-        queue = self._queue
+        queue, (_, sequence, stored_at) = self._queue, metadata
         stream = (yield from self._jetstream.find(queue)) or (
             yield from self._jetstream.open_queue(queue)
         )
@@ -241,9 +241,9 @@ class Forwarder:
         if stream.has_room(len(msg.data) + len(msg.headers)):
             kept = {name: text for name, text in fields.items() if not name.startswith("Nats-")}
             if FROM_HEADER not in kept and JOB_ID_HEADER not in kept:  # It is a schedule's tick.
-                sender = sender_of(f"{kept.get(SPEC_HEADER)} {metadata.stored_at}")
-                kept[JOB_ID_HEADER] = str(JobId(sender, metadata.sequence))
-            once = {ID_HEADER: f"later-{metadata.stored_at}-{metadata.sequence}"}
+                sender = sender_of(f"{kept.get(SPEC_HEADER)} {stored_at}")
+                kept[JOB_ID_HEADER] = str(JobId(sender, sequence))
+            once = {ID_HEADER: f"later-{stored_at}-{sequence}"}
             reply = yield Request(stream.subject, msg.data, encode_headers(kept | once))
             if (response := parse_response(reply)) and response.error:
                 # Some servers remember the id of a message that they refused, so it needs another.

@@ -8,7 +8,14 @@ from functools import partial
 from ...._core.errors import LimitError, WalkingheadError
 from ...._core.limits import MIB
 from ...._core.payloads import packed_size
-from ..._machines.protocol.options import JobId, JobOptions, options_of, payload_of, sender_of
+from ..._machines.protocol.options import (
+    NO_OPTIONS,
+    JobId,
+    JobOptions,
+    options_of,
+    payload_of,
+    sender_of,
+)
 from ..._machines.protocol.queues import (
     CreditGrant,
     CreditRequest,
@@ -30,7 +37,6 @@ from .envelope import (
     IF_ABSENT,
     SENT_HEADER,
     UNIQUE_HEADER,
-    Sender,
     read_job,
     wrap,
 )
@@ -268,7 +274,7 @@ class NatsProducer:
 
     def _publish_request(self, number: int) -> Request:
         # Some servers remember the id of a message that they refused, so it then gets a new one.
-        message_id = f"{self._session}-{number}-{self._refusals[number]}"
+        message_id = f"{self._session}-{number}-{self._refusals.get(number, 0)}"
         options, payload = options_of(message := self._unstored[number]), payload_of(message)
         fields = {ID_HEADER: message_id}
         subject = destination = self._stream.subject
@@ -283,12 +289,11 @@ class NatsProducer:
             due_at = options.at_ms or now + options.delay_ms + 1
             fields |= later.delay_fields(self._queue, id_, due_at)
             fields[SENT_HEADER] = str(now)
-        headers, data = wrap(
-            subject, payload, Sender(self._session, number), self._max_bytes, fields
-        )
+        headers, data = wrap(subject, payload, (self._session, number, 0), self._max_bytes, fields)
         return Request(destination, data, headers)
 
     def _prepare_for(self, options: list[JobOptions]) -> Coroutine[None]:
+        options = [each for each in options if each is not NO_OPTIONS]
         if any(each.unique for each in options) and not self._stream.takes_unique:
             yield from self._refresh()
             self._update_room((yield from self._jetstream.update(self._stream)))

@@ -5,6 +5,7 @@ The consumer's config follows "Consumers" in NATS's documentation of JetStream.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from ...._core.errors import RefusedError, WalkingheadError
 from ...._core.jsontext import to_json
@@ -45,7 +46,7 @@ class Puller:
     ) -> None:
         """`on_msg` gets each message, and `False` if its pull had been stopped.
 
-        `on_ready` is called when a status or a finished check may allow another pull.
+        `on_ready` is called after some messages, and when a status or a check allows a pull.
         """
         self._stream, self._jetstream, self._mux = stream, jetstream, jetstream.mux
         self._ack_wait = math.ceil(ack_wait * NANOSECONDS)
@@ -108,7 +109,7 @@ class Puller:
             return
         if not self._sid:
             self._inbox = inbox = mux.new_subject()
-            self._sid = mux.subscribe(inbox + b".*", lambda each: self._handle(inbox, each))
+            self._sid = mux.subscribe_to_batches(inbox + b".*", partial(self._handle, inbox))
         self._reply = mux.new_subject(self._inbox)
         self._requested = self._outstanding = self._clamp("max_batch", count)
         request = {
@@ -132,13 +133,18 @@ class Puller:
         self._sid = self._inbox = self._reply = b""
         self._outstanding, self._check_task = 0, None
 
-    def _handle(self, inbox: bytes, msg: Msg) -> None:
-        if msg.reply or not msg.status:
-            if is_wanted := inbox == self._inbox:
-                self._outstanding = max(0, self._outstanding - 1)
-            self._on_msg(msg, is_wanted)
-        elif msg.subject == self._reply and self._outstanding and msg.status >= 400:
-            self._handle_status(msg)
+    def _handle(self, inbox: bytes, msgs: list[Msg]) -> None:
+        has_delivered = False
+        for msg in msgs:
+            if msg.reply or not msg.status:
+                if (is_wanted := inbox == self._inbox) and self._outstanding:
+                    self._outstanding -= 1
+                has_delivered |= is_wanted
+                self._on_msg(msg, is_wanted)
+            elif msg.subject == self._reply and self._outstanding and msg.status >= 400:
+                self._handle_status(msg)
+        if has_delivered:
+            self._on_ready()
 
     def _handle_status(self, msg: Msg) -> None:
         status_line = msg.headers.partition(b"\r\n")[0].decode(errors="replace")[:200]

@@ -15,8 +15,9 @@ generator, which yields what it waits for and is sent the result. No event loop 
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import attrs
@@ -24,7 +25,7 @@ import attrs
 from ...._core.errors import WalkingheadError
 from ...._core.limits import KIB
 from ...._core.timers import TimerHeap
-from ..wire import PING, Msg, encode_msg
+from ..wire import PING, Msg, encode_pubs
 
 T = TypeVar("T")
 
@@ -37,6 +38,7 @@ SLOW_BYTES_PER_SECOND = 500_000
 LARGE_REQUEST_BYTES = 64 * KIB
 SLOW_TASKS_PER_SECOND = 100
 """What we assume that a slow server answers. Retrying a request that is queued only adds load."""
+_SID = attrgetter("sid")
 
 
 class Request(NamedTuple):
@@ -87,9 +89,11 @@ class RequestMux:
         self.inbox = b"%b.inbox.%b" % (SUBJECT_PREFIX, token.encode())
         self.now = 0.0
         """The time of the current input, for all the machines that share the mux."""
+        self.reads = 0
+        """How many batches of messages have arrived. Reading can pause only between two."""
         self.is_connected = self._is_closed = False
         self._serials = itertools.count(1)
-        self._handlers: dict[bytes, Callable[[Msg], None]] = {}
+        self._handlers: dict[bytes, Callable[[list[Msg]], None]] = {}
         """Each subscription's callback, by sid."""
         self._on_pong: deque[Callable[[], None]] = deque()
         """One callback for each unanswered `PING`. The server answers them in order."""
@@ -111,18 +115,31 @@ class RequestMux:
         self, subject: bytes, data: bytes, reply: bytes = b"", headers: bytes = b""
     ) -> None:
         """Send a `PUB`, or drop the message if there is no connection."""
+        self.publish_all([(subject, reply, headers, data)])
+
+    def publish_all(self, messages: Iterable[tuple[bytes, bytes, bytes, bytes]]) -> None:
+        """As `publish`, for the arguments of `encode_pubs`."""
         if self.is_connected:
-            for piece in encode_msg(subject, b"", reply, headers, data):
-                self.write(piece)
+            self.write(encode_pubs(messages))
 
     def new_subject(self, under: bytes = b"") -> bytes:
         """Return an unused subject that is one token below `under`, or below the inbox."""
         return b"%b.%x" % (under or self.inbox, next(self._serials))
 
-    def subscribe(
-        self, subject: bytes, handler: Callable[[Msg], None], queue_group: bytes = b""
-    ) -> bytes:
+    def subscribe(self, subject: bytes, handler: Callable[[Msg], None]) -> bytes:
         """Send a `SUB` and return its sid. The subscription ends with the current connection."""
+
+        def handle_each(msgs: list[Msg]) -> None:
+            for msg in msgs:
+                if msg.sid in self._handlers:
+                    handler(msg)
+
+        return self.subscribe_to_batches(subject, handle_each)
+
+    def subscribe_to_batches(
+        self, subject: bytes, handler: Callable[[list[Msg]], None], queue_group: bytes = b""
+    ) -> bytes:
+        """As `subscribe`, but the messages that arrive together are given in one call."""
         self._handlers[sid := b"%d" % next(self._serials)] = handler
         self.write(b"SUB %b\r\n" % b" ".join(filter(None, (subject, queue_group, sid))))
         return sid
@@ -184,9 +201,11 @@ class RequestMux:
         self.is_connected, self._is_closed = False, True
         self._handlers, self._on_pong = {}, deque()
 
-    def handle_msg(self, msg: Msg) -> None:
-        if handler := self._handlers.get(msg.sid):
-            handler(msg)
+    def handle_msgs(self, msgs: list[Msg]) -> None:
+        self.reads += 1
+        for sid, own in itertools.groupby(msgs, _SID):
+            if handler := self._handlers.get(sid):
+                handler(list(own))
 
     def handle_pong(self) -> None:
         if self._on_pong:
@@ -239,14 +258,14 @@ class RequestMux:
     def _send_requests(self, task: Task) -> None:
         if not self._has_inbox:
             self._has_inbox = True
-            self.subscribe(self.inbox + b".*", self._handle_reply)
-        size = 0
-        for index, request in enumerate(task.requests):
-            subject = self.new_subject()
-            task.pending[subject], self._task_by_reply[subject] = index, task
-            self.publish(request.subject, request.data, subject, request.headers)
-            size += len(request.data)
-        pending = task.pending
+            self.subscribe_to_batches(self.inbox + b".*", self._handle_replies)
+        size, pending, messages = 0, task.pending, []
+        for index, (subject, data, headers) in enumerate(task.requests):
+            reply = self.new_subject()
+            pending[reply], self._task_by_reply[reply] = index, task
+            messages.append((subject, reply, headers, data))
+            size += len(data)
+        self.publish_all(messages)
 
         def start_timeout() -> None:
             if task.pending is pending:  # The task still waits for these same replies.
@@ -260,12 +279,13 @@ class RequestMux:
         else:
             start_timeout()
 
-    def _handle_reply(self, msg: Msg) -> None:
-        if task := self._task_by_reply.pop(msg.subject, None):
-            task.replies[task.pending.pop(msg.subject)] = msg
-            if not task.pending:
-                task.timeout = REQUEST_TIMEOUT
-                self._resume(task)
+    def _handle_replies(self, msgs: list[Msg]) -> None:
+        for msg in msgs:
+            if task := self._task_by_reply.pop(msg.subject, None):
+                task.replies[task.pending.pop(msg.subject)] = msg
+                if not task.pending:
+                    task.timeout = REQUEST_TIMEOUT
+                    self._resume(task)
 
     def _stop_waiting(self, task: Task) -> None:
         for subject in task.pending:

@@ -1,8 +1,10 @@
 """A client's topics, on core NATS ("Publish-Subscribe" in NATS's documentation)."""
 
 from collections import OrderedDict
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import TypeVar
+from itertools import groupby, repeat
+from operator import attrgetter
 
 import attrs
 
@@ -26,45 +28,17 @@ from ..._machines.protocol.topics import (
     TopicsOpened,
 )
 from ..wire import Msg, encode_headers, parse_headers
+from .batch_builder import BatchBuilder
 from .envelope import Sender, unwrap, wrap
 from .jetstream import JetStream
 from .request_mux import SUBJECT_PREFIX
+from .sequences import SubjectSequences, lru_set
 
-Key = TypeVar("Key")
-
-MAX_TRACKED_SEQUENCES = 10_000
 UNLIMITED_CREDIT = 2**62
 """NATS has no credit. The publisher's own buffer bounds the messages in flight."""
-_RESERVED_PREFIXES = (REPLY_PREFIX.encode(), SUBJECT_PREFIX, b"$JS", b"$SYS")
+_RESERVED_PREFIXES = (REPLY_PREFIX, SUBJECT_PREFIX.decode(), "$JS", "$SYS")
 """First tokens that a wildcard in a subscription must not match."""
-
-
-def _lru_set(table: OrderedDict[Key, int], key: Key, value: int) -> None:
-    """Set a key, and evict the entry that was set longest ago if the table is over its bound."""
-    table[key] = value
-    table.move_to_end(key)
-    if len(table) > MAX_TRACKED_SEQUENCES:
-        table.popitem(last=False)
-
-
-class SubjectSequences:
-    """Numbers this client's messages on each subject, across connections."""
-
-    def __init__(self) -> None:
-        self._latest: OrderedDict[str, int] = OrderedDict()
-        self._unconfirmed: OrderedDict[int, int] = OrderedDict()
-        """Each unconfirmed message's sequence, by its number, so that a resend keeps the same."""
-
-    def assign(self, number: int, topic: str) -> int:
-        if number not in self._unconfirmed:
-            self._unconfirmed[number] = sequence = self._latest.get(topic, 0) + 1
-            _lru_set(self._latest, topic, sequence)
-        return self._unconfirmed[number]
-
-    def confirm(self, number: int) -> None:
-        """Forget the messages up to `number`, which will never be resent."""
-        while self._unconfirmed and next(iter(self._unconfirmed)) <= number:
-            self._unconfirmed.popitem(last=False)
+_SUBJECT = attrgetter("subject")
 
 
 @attrs.define(eq=False)
@@ -83,6 +57,8 @@ class _Subscription:
     """The latest sequence for each publisher and subject, to detect gaps."""
     numbers: OrderedDict[str, int] = attrs.Factory(OrderedDict)
     """Each publisher's latest message number, to drop duplicates among several patterns."""
+    filled_by: int = 0
+    """The `RequestMux.reads` at which it last had room. The rest of that read is kept too."""
 
 
 class NatsTopics:
@@ -147,15 +123,18 @@ class NatsTopics:
         self._mux.after_round_trip(send)
 
     def _publish(self, batch: Publish) -> None:
-        count, reply = len(batch.payloads), batch.reply_to.encode()
+        count, reply, end = len(batch.payloads), batch.reply_to.encode(), batch.header_bytes
         topics = batch.topics * (count // len(batch.topics))
-        messages = zip(topics, batch.payloads, strict=True)
-        for number, (topic, packed) in enumerate(messages, batch.first):
-            sender = Sender(self._client.id, number, self._sequences.assign(number, topic))
-            subject, end = topic.encode(), batch.header_bytes
-            own = parse_headers(packed[:end]) if end else None
-            headers, data = wrap(subject, packed[end:], sender, self._message_bytes, own)
-            self._mux.publish(subject, data, reply, headers)
+        numbers = range(batch.first, batch.first + count)
+        senders = zip(repeat(self._client.id), numbers, self._sequences.assign(batch.first, topics))
+        own = parse_headers(batch.payloads.data[:end]) if end else None
+        max_bytes, subjects = self._message_bytes, map(str.encode, topics)
+        self._mux.publish_all(
+            [
+                (subject, reply, *wrap(subject, packed[end:], sender, max_bytes, own))
+                for subject, packed, sender in zip(subjects, batch.payloads, senders, strict=True)
+            ]
+        )
         self._to_client_after_flush(Confirm(batch.first + count - 1, UNLIMITED_CREDIT))
 
     def _subscribe(self, change: Subscribe) -> None:
@@ -165,8 +144,10 @@ class NatsTopics:
         )
         for pattern in change.add:
             if pattern not in each.sids:
-                handler = partial(self._handle_msg, each, pattern)
-                each.sids[pattern] = self._mux.subscribe(pattern.encode(), handler, each.group)
+                handler = partial(self._handle_msgs, each, pattern)
+                each.sids[pattern] = self._mux.subscribe_to_batches(
+                    pattern.encode(), handler, each.group
+                )
                 each.index.add(pattern, pattern)
         for pattern in list(each.sids) if change.is_end else change.remove:
             if pattern in each.sids:
@@ -180,48 +161,43 @@ class NatsTopics:
             self._stuck_timer.forget(each)
             self._full.discard(each)
 
-    def _handle_msg(self, subscription: _Subscription, pattern: str, msg: Msg) -> None:
-        excluded = "*>" if msg.subject.partition(b".")[0] in _RESERVED_PREFIXES else ""
-        if pattern[0] in excluded:
-            return
-        topic, sids = msg.subject.decode(errors="replace"), subscription.sids
-        sender, packed, fields = unwrap(msg)
-        if len(sids) > 1 and sender.id:
-            if sender.number == subscription.numbers.get(sender.id):
-                return
-            _lru_set(subscription.numbers, sender.id, sender.number)
-        elif len(sids) > 1 and not subscription.group:
-            matching = (each for each in subscription.index.match(topic) if each[0] not in excluded)
-            if any(int(sids[each]) < int(msg.sid) for each in matching):
-                return
-        if msg.status == 503 and topic.startswith(f"{REPLY_PREFIX}."):
-            self._deliver(
-                subscription, Batch("", 0, (), (topic,), PayloadBlock(NO_RESPONDERS_REPLY)), 0
-            )
-            return
-        missed = 0
-        is_counted = pattern in sids and not subscription.group
-        if sender.id and is_counted and not topic.startswith(f"{REPLY_PREFIX}."):
-            last = subscription.sequences.get((sender.id, topic), sender.sequence)
-            missed = max(0, sender.sequence - last - 1)
-            # After the publisher has forgotten a topic, it counts from 1 again.
-            latest = 1 if sender.sequence == 1 else max(last, sender.sequence)
-            _lru_set(subscription.sequences, (sender.id, topic), latest)
-        headers = encode_headers(fields) if fields else b""
-        reply_to, payloads = msg.reply.decode(errors="replace"), PayloadBlock(headers + packed)
-        batch = Batch(sender.id, sender.number, (), (topic,), payloads, reply_to, len(headers))
-        self._deliver(subscription, batch, missed)
+    def _handle_msgs(self, subscription: _Subscription, pattern: str, msgs: list[Msg]) -> None:
+        """Give the client the messages that it should have, in as few batches as may be."""
+        builder: BatchBuilder | None = None
+        for subject, own in groupby(msgs, _SUBJECT):
+            topic = subject.decode(errors="replace")
+            for msg, sender, packed, fields, missed in _accept(subscription, pattern, topic, own):
+                # A stock client's msgpack could blur where another's message begins.
+                id_, number, _ = sender
+                is_plain = packed and not (fields or msg.reply) and (id_ or packed is not msg.data)
+                if builder:
+                    if is_plain and not missed and builder.add(id_, number, topic, packed):
+                        continue
+                    self._deliver(subscription, builder.build(), builder.missed)
+                    builder = None
+                if is_plain:
+                    builder = BatchBuilder.starting_with(id_, number, topic, packed, missed)
+                else:
+                    headers = encode_headers(fields) if fields else b""
+                    rest = PayloadBlock(headers + packed), msg.reply.decode(errors="replace")
+                    batch = Batch(id_, number, (), (topic,), *rest, len(headers))
+                    self._deliver(subscription, batch, missed)
+        if builder:
+            self._deliver(subscription, builder.build(), builder.missed)
 
     def _deliver(self, subscription: _Subscription, batch: Batch, missed: int) -> None:
-        """Pass a message to the client after a gap of `missed`, or skip it for lack of room."""
-        fullness = self._fullness(subscription)
-        subscription.position += missed + 1
+        """Pass a batch to the client after a gap of `missed`, or skip it for lack of room."""
+        fullness, start = self._fullness(subscription), subscription.position + missed
+        subscription.position = start + len(batch.payloads)
+        if fullness < 1:
+            subscription.filled_by = self._mux.reads
         is_huge = len(batch.payloads.data) > 2 * MESSAGE_CEILING
-        if fullness >= 1 or is_huge or subscription.policy.would_skip(fullness):
+        has_room = subscription.filled_by == self._mux.reads
+        if not has_room or is_huge or subscription.policy.would_skip(fullness):
             subscription.policy.note_skip(fullness)
             self._to_client(Skipped(subscription.id, subscription.position))
         else:
-            self._to_client(BatchHeader(subscription.id, subscription.position - 1))
+            self._to_client(BatchHeader(subscription.id, start))
             self._to_client(batch)
             self._review(subscription)
 
@@ -247,3 +223,45 @@ class NatsTopics:
                 subscription.policy.mark_stuck(self._mux.now)
                 self._full.remove(subscription)
         self._mux.call_at(self._stuck_timer.deadline, self._handle_deadline)
+
+
+def _accept(
+    subscription: _Subscription, pattern: str, topic: str, msgs: Iterable[Msg]
+) -> Iterator[tuple[Msg, Sender, bytes, dict[str, str], int]]:
+    """Unwrap one topic's messages, and drop the copies. Each comes with the gap before it."""
+    first_token, sids = topic.partition(".")[0], subscription.sids
+    excluded = "*>" if first_token in _RESERVED_PREFIXES else ""
+    if pattern[0] in excluded:
+        return
+    is_reply, has_copies = topic.startswith(f"{REPLY_PREFIX}."), len(sids) > 1
+    is_counted = pattern in sids and not (subscription.group or is_reply)
+    # The latest sequence stays in `last` while one publisher's messages follow each other.
+    publisher, last = "", 0
+    for msg in msgs:
+        sender, packed, fields = unwrap(msg)
+        id_, number, sequence = sender
+        if has_copies and id_:
+            if number == subscription.numbers.get(id_):
+                continue
+            lru_set(subscription.numbers, id_, number)
+        elif has_copies and not subscription.group:
+            matching = (each for each in subscription.index.match(topic) if each[0] not in excluded)
+            if any(int(sids[each]) < int(msg.sid) for each in matching):
+                continue
+        missed = 0
+        if is_reply and msg.status == 503:
+            sender, packed, fields = Sender(), NO_RESPONDERS_REPLY, {}
+        elif id_ and is_counted:
+            if id_ != publisher:
+                if publisher:
+                    lru_set(subscription.sequences, (publisher, topic), last)
+                publisher, last = id_, subscription.sequences.get((id_, topic), sequence)
+            if sequence > last:
+                missed, last = sequence - last - 1, sequence
+            elif (
+                sequence == 1
+            ):  # After the publisher has forgotten a topic, it counts from 1 again.
+                last = 1
+        yield msg, sender, packed, fields, missed
+    if publisher:
+        lru_set(subscription.sequences, (publisher, topic), last)

@@ -44,9 +44,10 @@ from .jetstream import JetStream
 from .locks import NatsLocks
 from .producer import NatsProducer
 from .request_mux import Coroutine, RequestMux, Task
+from .sequences import SubjectSequences
 from .settings import Login, NatsSettings
 from .store import NatsStores
-from .topics import NatsTopics, SubjectSequences
+from .topics import NatsTopics
 from .watch import NatsWatch
 
 MAX_NAME_BYTES = 1024
@@ -219,9 +220,9 @@ class NatsTransport(ClientTransport):
             )
         return "NATS servers do not have that"
 
-    def handle_op(self, op: Msg | Pong | Err, now: float) -> None:
-        if isinstance(op, Msg):
-            self._mux.handle_msg(op)
+    def handle_op(self, op: list[Msg] | Pong | Err, now: float) -> None:
+        if isinstance(op, list):
+            self._mux.handle_msgs(op)
         elif isinstance(op, Pong):
             self._mux.handle_pong()
         elif any(sign in op.text.lower() for sign in ("permissions", "subscriptions", "subject")):
