@@ -46,9 +46,20 @@ def test_a_change_rewrites_one_leaf_and_ascending_keys_fill_them():
     tested = SortedMap("s", {}, lambda: None)
     for key in range(100 * sorted_map.MAX_LEAF_ENTRIES):
         tested.put(key, True)
-    assert len(tested.take_records()) == 100
+    assert len(tested.take_records()) == 101  # The last few are in a tail.
     tested.pop(5000)
     assert len(tested.take_records()) == 1
+
+
+def test_keys_that_ascend_for_several_senders_mostly_rewrite_a_short_leaf():
+    tested, sizes = SortedMap("s", {}, lambda: None), []
+    for number in range(1000):
+        for sender in range(8):
+            tested.put((sender, number), True)
+            sizes.append(sum(len(getattr(each, "value", b"")) for each in tested.take_records()))
+    full_leaf = max(sizes)
+    assert sum(sizes[4000:]) / 4000 < full_leaf / 4
+    assert len(tested._leaves) < 1.5 * tested.count / sorted_map.MAX_LEAF_ENTRIES
 
 
 @pytest.mark.parametrize("record", [b"", b"\0\1\xc1", b"\0\2\x91\1"])

@@ -72,8 +72,7 @@ class OldDatabase:
         self._commits += 1
         count = b"%d" % self._commits
         self._db.execute("BEGIN")
-        for record in (*records, Put("commits", 0, count)):
-            BulkDatabase(self.path)._apply(self._db, record)
+        BulkDatabase(self.path)._apply_all((*records, Put("commits", 0, count)), self._db)
         self._db.execute("COMMIT")
         self._write_tally()
 

@@ -106,6 +106,13 @@ def strict_converter(*, for_msgpack: bool = False) -> cattrs.Converter:
 
     converter.register_structure_hook_factory(_is_sequence, sequence_hook)
     _register_mapping_hook(converter)
+
+    def sequence_writer(kind: Any) -> Callable[[tuple[Any, ...]], tuple[Any, ...]]:
+        # cattrs would make a generator, even for the many that are empty.
+        write_item = converter.get_unstructure_hook(get_args(kind)[0])
+        return lambda items: tuple(map(write_item, items)) if items else ()
+
+    converter.register_unstructure_hook_factory(_is_sequence, sequence_writer)
     if for_msgpack:
         converter.register_unstructure_hook_func(_is_plain_sequence, cattrs.fns.identity)
     return converter

@@ -23,7 +23,7 @@ DRAINED = "drained"
 _KEY, _OWNER = "key.", "owner"
 
 
-@attrs.frozen
+@attrs.define(unsafe_hash=True)  # Each commit makes several, and freezing doubles their cost.
 class Put:
     """Sets the value of one key."""
 

@@ -20,6 +20,8 @@ Key = TypeVar("Key", bound=int | str | bytes | tuple[Any, ...])
 Value = TypeVar("Value")
 
 MAX_LEAF_ENTRIES = 128
+MAX_TAIL_ENTRIES = 16
+"""Keys that keep ascending fill a short *tail* leaf, so that storing one more rewrites little."""
 MAX_UNPACKED_LEAVES = 8
 
 
@@ -35,6 +37,9 @@ class _Leaf:
     count: int = 0
     packed: bytes = b""
     """It is empty if the unpacked entries have changed since."""
+    last_index: int = 0
+    ascending: int = 0
+    """How many of its latest keys, in a row, went just after the one before, at `last_index`."""
 
 
 class SortedMap(Generic[Key, Value]):
@@ -59,7 +64,7 @@ class SortedMap(Generic[Key, Value]):
             raise StorageError(f"the index {space} is unreadable") from None
         self._firsts: list[Any] = [first for first, _ in found]
         self._leaves = [leaf for _, leaf in found]
-        self._next_id = max(stored, default=0) + 1
+        self._next_id = self._first_unstored_id = max(stored, default=0) + 1
         self._unpacked: dict[_Leaf, tuple[list[Any], list[Any]]] = {}
         """The keys and values of the leaves that were used last, the latest at the end."""
         self._dirty: dict[_Leaf, None] = {}
@@ -112,14 +117,15 @@ class SortedMap(Generic[Key, Value]):
             values.insert(index, value)
             self._firsts[place] = keys[0]
             self.count += 1
+            leaf.ascending = leaf.ascending + 1 if index == leaf.last_index + 1 else 0
+            leaf.last_index = index
         self._mark_dirty(leaf, len(keys))
-        if len(keys) > MAX_LEAF_ENTRIES:
+        if leaf.ascending >= MAX_TAIL_ENTRIES:
+            self._split(place, min(index + 1, len(keys) - 1))
+            self._merge_if_within(place - 1, MAX_LEAF_ENTRIES)
+        elif len(keys) > MAX_LEAF_ENTRIES:
             # Keys that come in ascending order leave their leaves nearly full.
-            cut = max(len(keys) // 2, index)
-            moved = keys[cut:], values[cut:]
-            del keys[cut:], values[cut:]
-            leaf.count = cut
-            self._add_leaf(place + 1, *moved)
+            self._split(place, max(len(keys) // 2, index))
 
     def pop(self, key: Key) -> Value | None:
         if not self._leaves:
@@ -134,8 +140,9 @@ class SortedMap(Generic[Key, Value]):
         self._mark_dirty(leaf, len(keys))
         if keys:
             self._firsts[place] = keys[0]
-            self._merge_if_sparse(place)
-            self._merge_if_sparse(place - 1)
+            # Without this, scattered survivors would take a leaf each.
+            self._merge_if_within(place, MAX_LEAF_ENTRIES // 2)
+            self._merge_if_within(place - 1, MAX_LEAF_ENTRIES // 2)
         else:
             self._remove_leaf(place)
         return value
@@ -154,7 +161,7 @@ class SortedMap(Generic[Key, Value]):
                 records.append(Put(self._space, leaf.id, self._pack(leaf)))
             else:
                 records.append(Delete(self._space, leaf.id, leaf.id))
-        self._dirty, self._is_cleared = {}, False
+        self._dirty, self._is_cleared, self._first_unstored_id = {}, False, self._next_id
         return records
 
     def _locate(self, key: Any) -> tuple[int, int]:
@@ -194,11 +201,20 @@ class SortedMap(Generic[Key, Value]):
     def _remove_leaf(self, place: int) -> None:
         self._mark_dirty(leaf := self._leaves[place], 0)
         del self._firsts[place], self._leaves[place], self._unpacked[leaf]
+        if leaf.id >= self._first_unstored_id:
+            del self._dirty[leaf]
 
-    def _merge_if_sparse(self, place: int) -> None:
-        """Join a leaf and the next. Without this, scattered survivors would take a leaf each."""
+    def _split(self, place: int, cut: int) -> None:
+        keys, values = self._entries(leaf := self._leaves[place])
+        moved = keys[cut:], values[cut:]
+        del keys[cut:], values[cut:]
+        leaf.count, leaf.ascending = cut, 0
+        self._add_leaf(place + 1, *moved)
+
+    def _merge_if_within(self, place: int, limit: int) -> None:
+        """Join a leaf and the next, if together they have no more entries than `limit`."""
         pair = self._leaves[place : place + 2] if place >= 0 else []
-        if len(pair) == 2 and (count := pair[0].count + pair[1].count) <= MAX_LEAF_ENTRIES // 2:
+        if len(pair) == 2 and (count := pair[0].count + pair[1].count) <= limit:
             (more_keys, more_values), (keys, values) = map(self._entries, reversed(pair))
             keys += more_keys
             values += more_values

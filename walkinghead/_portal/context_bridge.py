@@ -6,7 +6,8 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import trio
 
-from .portal import Portal, closed_error, logger
+from .jobs import closed_error
+from .portal import Portal, logger
 
 T = TypeVar("T")
 Opener: TypeAlias = Callable[[], AbstractAsyncContextManager[Any]]

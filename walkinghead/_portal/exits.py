@@ -22,7 +22,8 @@ import trio
 
 from .context_bridge import ContextBridge
 from .greenlets import refuse_green_threads
-from .portal import CLOSE_TIMEOUT, Job, Portal, logger, open_portals
+from .jobs import Job
+from .portal import CLOSE_TIMEOUT, Portal, logger, open_portals
 
 EXIT_TIMEOUT = 10.0
 """The seconds that all the flushing at an exit may take."""

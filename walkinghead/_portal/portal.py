@@ -1,6 +1,10 @@
 """A thread that runs trio, and takes work from any other.
 
 Work starts in the order of posting. All that is posted before the thread wakes shares one wakeup.
+
+Making a task and switching to it cost more than most jobs do. So the tasks that run jobs follow
+the Leader/Followers pattern: one waits for the wakeup, hands that duty to a spare one, and runs the
+job itself.
 """
 
 import logging
@@ -8,79 +12,32 @@ import math
 import os
 import sys
 import threading
-import time
 from _thread import allocate_lock, get_ident
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractContextManager, suppress
-from typing import Any, Generic, Protocol, TypeVar
+from contextlib import AbstractContextManager, closing, suppress
+from typing import Any, Protocol, TypeVar
 
 import trio
 
 from .._runtime.forks import fork_lock, refuse_inherited
+from .._runtime.persistence import loop_is_ours
 from .._runtime.threads import start_thread
 from .._runtime.trio_forks import finish_inherited_run, release_run_in_children
 from .greenlets import refuse_green_threads
+from .jobs import Job, StepJob, as_async, closed_error
+from .wakeup import WakeupSocket
 
 T = TypeVar("T")
 
 CLOSE_TIMEOUT = 1.0
 """How long a portal that stops waits for the blocks that other threads still have open."""
+MAX_SPARE_TASKS = 16
 
 logger = logging.getLogger("walkinghead")
 _portals: dict["Portal", None] = {}
 """Those whose thread runs, oldest first."""
 _inherited: list["Portal"] = []
 """A child keeps its parent's portals, since collecting their tasks would run their cleanup."""
-
-
-class Job(Generic[T]):
-    """One async call on the portal's thread. `on_done` is called once, and from that thread."""
-
-    def __init__(
-        self, work: Callable[[], Awaitable[T]], on_done: Callable[[], object], deadline: float
-    ) -> None:
-        """The deadline is on the clock of `time.monotonic`."""
-        self._work, self._on_done, self._deadline = work, on_done, deadline
-        self.scope = trio.CancelScope()
-        self._value: T
-        self._error: BaseException | None = None
-
-    async def run(self) -> None:
-        try:
-            with self.scope:
-                if self._deadline != math.inf:
-                    self.scope.deadline = trio.current_time() + self._deadline - time.monotonic()
-                self._value = await self._work()
-            if self.scope.cancelled_caught:
-                self._error = TimeoutError("the timeout has passed")
-        except Exception as error:
-            self._error = error
-        except BaseException:
-            self._error = closed_error()
-            raise
-        finally:
-            self._on_done()
-
-    def abandon(self, cause: Exception | None) -> None:
-        """Fail a job that will never run, since its portal has stopped."""
-        self._error = cause or closed_error()
-        self._on_done()
-
-    def result(self) -> T:
-        if self._error:
-            raise self._error
-        return self._value
-
-
-def as_async(function: Callable[[], T]) -> Callable[[], Awaitable[T]]:
-    async def work() -> T:  # noqa: ASYNC124 - a job is async
-        return function()
-
-    return work
-
-
-def closed_error() -> trio.ClosedResourceError:
-    return trio.ClosedResourceError("this has been closed, or its block has ended")
 
 
 def open_portals() -> list["Portal"]:
@@ -110,7 +67,10 @@ class Portal:
         self._posted: list[Job[Any] | Callable[[], object]] = []
         self._token: trio.lowlevel.TrioToken | None = None
         """It is `None` until trio runs. Work that is posted before then needs no wakeup."""
+        self._wakeup: WakeupSocket
+        self._spare_tasks = trio.lowlevel.ParkingLot()
         self.nursery: trio.Nursery
+        self.parked_jobs: set[StepJob[Any]] = set()
         self.blocks: dict[Block, None] = {}
         """The blocks that are open, oldest first."""
         self.is_client = False
@@ -160,8 +120,9 @@ class Portal:
 
         Raises `ClosedResourceError` if the portal has stopped.
         """
-        self.check_process()
-        if isinstance(work, Job) and self.is_current:
+        if self.is_forked:
+            refuse_inherited()
+        if get_ident() == self._thread_id and isinstance(work, Job):
             raise RuntimeError("this call waits, so on_hop and a condition cannot make it")
         with self._post_lock:
             if self.is_closed:
@@ -171,13 +132,13 @@ class Portal:
                 )
             # The wakeup comes first, so that Ctrl-C in between cannot strand the work.
             if self._token and not self._posted:
-                self._token.run_sync_soon(self._start_posted)
+                self._wakeup.wake()
             self._posted.append(work)
 
     def cancel(self, job: Job[Any]) -> None:
         if not (self.is_forked or self.is_closed):
             with suppress(trio.ClosedResourceError):
-                self.post(job.scope.cancel)
+                self.post(job.cancel)
 
     def call(self, work: Callable[[], Awaitable[T]], deadline: float = math.inf) -> T:
         """Run a job, and block this thread until it is done.
@@ -185,9 +146,14 @@ class Portal:
         The portal's thread enforces the deadline, so a job that times out has been cancelled, and
         no result is lost.
         """
+        result: T = self.run_job(Job, work, deadline)
+        return result
+
+    def run_job(self, kind: type[Job[Any]], work: Callable[[], Any], deadline: float) -> Any:
+        """Do as `call` does, for either kind of job."""
         refuse_green_threads()  # The process may have been patched since this portal started.
         (done := allocate_lock()).acquire()
-        job = Job(work, done.release, deadline)
+        job = kind(work, done.release, deadline)
         try:
             self.post(job)
             done.acquire()
@@ -262,30 +228,56 @@ class Portal:
 
     async def _serve(self) -> None:
         self._released_in_children = release_run_in_children()
-        async with trio.open_nursery() as self.nursery:
-            try:
-                with self._post_lock:
-                    self._token = trio.lowlevel.current_trio_token()
-                self._start_posted()
-                await self._stopping.wait()
-                # Other threads may still be inside blocks, and must learn what those have lost.
-                with trio.move_on_after(self._close_timeout):
-                    for block in reversed(list(self.blocks)):
-                        await block.close()
-            finally:
-                with self._post_lock:
-                    self.is_closed = True
-                self._start_posted()
-            self.nursery.cancel_scope.cancel()
+        loop_is_ours.set(True)
+        with closing(WakeupSocket()) as self._wakeup:
+            async with trio.open_nursery() as self.nursery:
+                try:
+                    with self._post_lock:
+                        self._token = trio.lowlevel.current_trio_token()
+                    self._start_jobs(self._take_posted())
+                    self.nursery.start_soon(self._run_jobs)
+                    await self._stopping.wait()
+                    # Other threads may still be inside blocks, and must learn what those have lost.
+                    with trio.move_on_after(self._close_timeout):
+                        for block in reversed(list(self.blocks)):
+                            await block.close()
+                finally:
+                    with self._post_lock:
+                        self.is_closed = True
+                    self._start_jobs(self._take_posted())
+                    for job in list(self.parked_jobs):
+                        job.abandon(None)
+                self.nursery.cancel_scope.cancel()
 
-    def _start_posted(self) -> None:
+    async def _run_jobs(self) -> None:
+        """Invariant: exactly one of these tasks waits for the wakeup, or is about to."""
+        while True:
+            await self._wakeup.wait()
+            if jobs := self._take_posted():
+                self._start_jobs(jobs[1:])
+                if not self._spare_tasks.unpark():
+                    self.nursery.start_soon(self._run_jobs)
+                await jobs[0].run()
+                del jobs  # A spare task must not keep a result alive.
+                if len(self._spare_tasks) >= MAX_SPARE_TASKS:
+                    return
+                await self._spare_tasks.park()
+
+    def _take_posted(self) -> list[Job[Any]]:
+        """Do the posted work that needs no task, and return the rest."""
         with self._post_lock:
             posted, self._posted = self._posted, []
+        jobs = []
         for work in posted:
-            if isinstance(work, Job):
-                self.nursery.start_soon(work.run)
-            else:
+            if not isinstance(work, Job):
                 work()
+            elif not work.begin_without_task(self):
+                jobs.append(work)
+        return jobs
+
+    def _start_jobs(self, jobs: list[Job[Any]]) -> None:
+        for job in jobs:
+            self.nursery.start_soon(job.run)
 
 
 class _ExplainingLock:

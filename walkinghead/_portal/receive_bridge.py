@@ -13,7 +13,8 @@ import trio
 
 from .._runtime.receive_channel import ReceiveChannel
 from .batch_size import BatchSizer
-from .portal import Job, Portal, as_async, closed_error
+from .jobs import Job, as_async, closed_error
+from .portal import Portal
 
 T = TypeVar("T")
 

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from .._core.payloads import expect_several
-from .portal import Portal, closed_error
+from .jobs import closed_error
+from .portal import Portal
 
 Key = TypeVar("Key")
 Pending: TypeAlias = tuple[Key, bytes, int]

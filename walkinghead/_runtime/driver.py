@@ -82,6 +82,8 @@ class Driver:
         self.unwritten: dict[Connection, None] = {}
         """The connections that have bytes to write at the next flush."""
         self.waiters = WaitQueue()
+        self.store_inline: Callable[[], bool] | None = None
+        """Each flush calls it. It returns whether it has stored records, and told the machine."""
         self.scheduler = FlushScheduler(self, nursery, self.system.stopwatch)
         self.now, self.check_caller = self.scheduler.now, self.scheduler.check_caller
         self.checkpoint = self.scheduler.budget.checkpoint
@@ -161,12 +163,16 @@ class Driver:
         it is tested after every input, which costs more.
         """
         self.check_caller()
-        if condition() or (self.scheduler.before_wait() and condition()):
-            await trio.lowlevel.checkpoint()
-        else:
+        if self.must_wait_until(condition):
             await self.waiters.park(subject, condition)
+        else:
+            await trio.lowlevel.checkpoint()
         while not condition():
             await self.waiters.park(subject, condition)
+
+    def must_wait_until(self, condition: Condition) -> bool:
+        """Whether `wait_until` would block. It may flush, so it counts as an `await`."""
+        return not (condition() or (self.scheduler.before_wait() and condition()))
 
     async def wait_stored(self) -> None:
         """Wait until all that has been persisted so far is on disk."""
@@ -187,13 +193,19 @@ class Driver:
             self._write(now)
         elif out.debug_lines or out.journal.waiting or None in self.waiters.subjects:
             self.drain()
+        if self.waiters.ready:
+            self.waiters.call_ready()
+            self._write(now)
         if now >= (deadline := self.machine.deadline):
             self.machine.handle_deadline(now)
             self._write(now)
             deadline = self.machine.deadline
             if len(self.scheduler.drivers) > 1:  # Another may have had its flush already.
                 self.scheduler.defer()
-        return -math.inf if self.unwritten else deadline
+        if self.store_inline and self.store_inline():
+            self._write(self.now())
+            deadline = self.machine.deadline
+        return -math.inf if self.unwritten or self.waiters.ready else deadline
 
     def _write(self, now: float) -> None:
         """An answer leaves before the events are seen to, unless links must open or close first."""
@@ -222,6 +234,8 @@ class Driver:
             self.scheduler.defer()
         if None in self.waiters.subjects:
             self.waiters.wake(None)
+        if self.waiters.ready and self.scheduler.has_stopped:  # No flush will come.
+            self.waiters.call_ready()
 
     def _drain_once(self) -> None:
         out, links = self.out, self.links
@@ -241,7 +255,8 @@ class Driver:
                     connection.resume()
         for event in out.take_events() if out.events else ():
             if type(event) is Wakeup:
-                self.waiters.wake(event.subject)
+                if event.subject in self.waiters.subjects:
+                    self.waiters.wake(event.subject)
             elif type(event) is not RateLimitedEvent:
                 self._on_event(event)
             elif admitted := self._throttle.admit(event, self.now()):

@@ -70,7 +70,7 @@ class FlushScheduler:
         self._waits_until_lone_send = 0
         self._is_busy = False
         """Inputs have come close together, so none is alone until the task has flushed."""
-        self._is_flushing = self._must_flush_again = self._has_stopped = False
+        self._is_flushing = self._must_flush_again = self.has_stopped = False
         self._bug: Exception | None = None
         self._lot = trio.lowlevel.ParkingLot()
         self._timer = trio.CancelScope()
@@ -139,14 +139,14 @@ class FlushScheduler:
     def _wake(self) -> None:
         if self._is_flushing:
             self._must_flush_again = True
-        elif self._lot and not self._has_stopped:
+        elif self._lot and not self.has_stopped:
             self.is_awake = True
             self._lot.unpark()
 
     def _flush_if_alone(self, now: float) -> bool:
         if now < self.wrote_at + BUSY_INTERVAL:
             self._is_busy = True
-        if self._is_busy or self.budget.hot_loops or self._has_stopped:
+        if self._is_busy or self.budget.hot_loops or self.has_stopped:
             return False
         try:
             if self._flush(now):
@@ -176,7 +176,7 @@ class FlushScheduler:
     def stop_for(self, bug: Exception) -> None:
         """Stop the component for a machine's bug, which an application's task must not catch."""
         self._wake()
-        self._bug, self._has_stopped = self._bug or bug, True
+        self._bug, self.has_stopped = self._bug or bug, True
 
     def check_caller(self) -> None:
         """Raise `RuntimeError` in the wrong run, thread or process. Each message can afford it."""
@@ -188,7 +188,7 @@ class FlushScheduler:
             return
         if was_abandoned(self._nursery):
             raise RuntimeError(f"the trio.run that opened this has ended: {ADVICE}")
-        if not self._has_stopped:  # A component that has closed says so itself.
+        if not self.has_stopped:  # A component that has closed says so itself.
             raise RuntimeError(
                 "this works only inside the trio.run that opened it, and on that thread: open "
                 "another, call it through trio.from_thread, or use walkinghead.blocking"
@@ -225,7 +225,7 @@ class FlushScheduler:
                 self._armed_for, self._expects_wait = math.inf, False
                 self._wake()
         finally:
-            self._has_stopped, self.is_awake, self._thread = True, False, None
+            self.has_stopped, self.is_awake, self._thread = True, False, None
             # The flush that was due will never come, and a task may be waiting for what it wakes.
             for driver in () if self._is_inherited or self._bug else self.drivers:
                 driver.drain()
@@ -241,7 +241,7 @@ def _current_token() -> trio.lowlevel.TrioToken | None:
 def _stop_inherited_schedulers() -> None:
     """A machine that ran on in a child would redial, and take over its parent's sessions."""
     for each in _schedulers:
-        each._is_inherited = each._has_stopped = True
+        each._is_inherited = each.has_stopped = True
         each.is_awake, each._thread = False, None
     token = _current_token()
     if trio.lowlevel.in_trio_task() and any(each._token is token for each in _schedulers):

@@ -1,7 +1,9 @@
-"""The async API of a database. All of the database's work is done on one thread."""
+"""The async API of a database. Its work is done on one thread, except for `write_inline`."""
 
+import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, nullcontext
+from time import perf_counter
 from typing import TypeAlias, TypeVar
 
 import attrs
@@ -19,6 +21,9 @@ ReadSnapshot: TypeAlias = Callable[[int, int], Awaitable[bytes]]
 """Reads so many bytes at an offset, of a database file that holds the storage's state at one
 moment."""
 
+loop_is_ours = trio.lowlevel.RunVar("loop_is_ours", default=False)
+"""Whether this `trio.run` has no task of an application's, which a sync could hold up."""
+
 
 @attrs.define
 class Storage:
@@ -28,12 +33,23 @@ class Storage:
     _thread: Threads
     _recovered: Recovered = attrs.Factory(dict)
     _busy: BusyLock = attrs.Factory(BusyLock)
+    _unfinished: set[object] = attrs.Factory(set)
+    """The calls that the thread has yet to finish, even if their callers have been cancelled."""
+    last_write_seconds: float = math.inf
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._unfinished
 
     async def run(self, work: Callable[[], T]) -> T:
         def run_between_forks() -> T:
-            with self._busy.lock:
-                return work()
+            try:
+                with self._busy.lock:
+                    return work()
+            finally:
+                self._unfinished.remove(run_between_forks)
 
+        self._unfinished.add(run_between_forks)
         return await self._thread.run(run_between_forks)
 
     async def open(self) -> None:
@@ -45,7 +61,17 @@ class Storage:
         return recovered
 
     async def write(self, records: Sequence[Record]) -> None:
-        await self.run(lambda: self.database.write(records))
+        await self.run(lambda: self._write(records))
+
+    def write_inline(self, records: Sequence[Record]) -> None:
+        """Write on the caller's thread, which blocks for the sync. It needs `is_idle`."""
+        with self._busy.lock:
+            self._write(records)
+
+    def _write(self, records: Sequence[Record]) -> None:
+        began = perf_counter()
+        self.database.write(records)
+        self.last_write_seconds = perf_counter() - began
 
     async def reread(self) -> Recovered:
         return await self.run(self.database.reread)

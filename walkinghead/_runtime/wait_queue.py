@@ -1,4 +1,4 @@
-"""Tasks that wait for a condition."""
+"""Tasks and callbacks that wait for a condition."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,18 +9,21 @@ from trio.lowlevel import Task
 
 Condition: TypeAlias = Callable[[], object]
 """A test with no side effects."""
+Waiter: TypeAlias = Task | Callable[[], None]
 
 
 class WaitQueue:
-    """Keeps each waiting task under a *subject*: the thing whose change could end its wait.
+    """Keeps each waiter under a *subject*: the thing whose change could end its wait.
 
-    A condition is tested only when its subject is woken, so many tasks can wait cheaply. Tasks that
-    wait with the same function share one call of it.
+    A condition is tested only when its subject is woken, so many can wait cheaply. Those that wait
+    with the same function share one call of it.
     """
 
     def __init__(self) -> None:
         # Not a parking lot for each: most subjects are waited on once, by one task.
-        self.subjects: dict[object, dict[Condition, dict[Task, None]]] = {}
+        self.subjects: dict[object, dict[Condition, dict[Waiter, None]]] = {}
+        self.ready: list[Callable[[], None]] = []
+        """The callbacks that have been woken. The owner calls them where an input is safe."""
 
     @trio.lowlevel.enable_ki_protection
     async def park(self, subject: object, condition: Condition) -> None:
@@ -29,29 +32,47 @@ class WaitQueue:
         self.subjects.setdefault(subject, {}).setdefault(condition, {})[task] = None
         await trio.lowlevel.wait_task_rescheduled(partial(self._abort, subject, condition, task))
 
+    def add_callback(
+        self, subject: object, condition: Condition, callback: Callable[[], None]
+    ) -> None:
+        """As `park`, but a wake-up moves the callback to `ready`."""
+        self.subjects.setdefault(subject, {}).setdefault(condition, {})[callback] = None
+
+    def discard(self, subject: object, condition: Condition, waiter: Waiter) -> None:
+        """Forget a waiter, unless it has been woken."""
+        if waiters := self.subjects.get(subject, {}).get(condition):
+            waiters.pop(waiter, None)
+            if not waiters:
+                self._remove(subject, condition)
+
     def _abort(
         self, subject: object, condition: Condition, task: Task, _: object
     ) -> trio.lowlevel.Abort:
-        tasks = self.subjects[subject][condition]
-        del tasks[task]
-        if not tasks:
-            self._remove(subject, condition)
+        self.discard(subject, condition, task)
         return trio.lowlevel.Abort.SUCCEEDED
 
-    def _remove(self, subject: object, condition: Condition) -> dict[Task, None]:
-        tasks = self.subjects[subject].pop(condition)
+    def _remove(self, subject: object, condition: Condition) -> dict[Waiter, None]:
+        waiters = self.subjects[subject].pop(condition)
         if not self.subjects[subject]:
             del self.subjects[subject]
-        return tasks
+        return waiters
 
     @trio.lowlevel.enable_ki_protection
     def wake(self, subject: object) -> None:
-        """Wake those of a subject's tasks whose conditions hold now."""
+        """Wake those of a subject's waiters whose conditions hold now."""
         if conditions := self.subjects.get(subject):
             for condition in [each for each in conditions if each()]:
-                for task in self._remove(subject, condition):
-                    trio.lowlevel.reschedule(task)
+                for waiter in self._remove(subject, condition):
+                    if type(waiter) is Task:
+                        trio.lowlevel.reschedule(waiter)
+                    else:
+                        self.ready.append(waiter)
 
     def wake_all(self) -> None:
         for subject in list(self.subjects):
             self.wake(subject)
+
+    def call_ready(self) -> None:
+        ready, self.ready = self.ready, []
+        for callback in ready:
+            callback()

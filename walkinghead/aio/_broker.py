@@ -29,7 +29,16 @@ from ._node import Node
 from ._queue_admin import QueueAdmin
 from ._queues import Consumer, Delivery, Producer, Receipt, Worker
 from ._store import Lock, Store
-from ._waiting import Handler, HandlerCalls, Server, call, open_block, run_sync, yield_budget
+from ._waiting import (
+    Handler,
+    HandlerCalls,
+    Server,
+    call,
+    call_steps,
+    open_block,
+    run_sync,
+    yield_budget,
+)
 
 
 class TopicMessage(Generic[T]):
@@ -251,7 +260,7 @@ class Client(QueueAdmin):
         """
         with self._portal.send_lock:
             packed = self._inner._with_headers(self._pack(topic, payload, payload_type), headers)
-        reply = await call(self._portal, self._inner._request, topic, packed, reply_type)
+        reply = await call_steps(self._portal, self._inner._request, topic, packed, reply_type)
         return TopicMessage(self, reply)
 
     @overload
@@ -377,7 +386,7 @@ class Client(QueueAdmin):
         with self._portal.send_lock:
             packed += self._inner._pack(payload, payload_type)
         return Receipt._of(
-            self._portal, await call(self._portal, self._inner._enqueue, queue, packed)
+            self._portal, await call_steps(self._portal, self._inner._enqueue, queue, packed)
         )
 
     @overload

@@ -1,7 +1,6 @@
 """Producers and consumers under asyncio."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from functools import partial
 from time import perf_counter
@@ -21,7 +20,7 @@ from .._portal.send_bridge import Pending, SendBridge
 from ..broker._machines.protocol.options import JobId
 from ..broker._producer import NO_OPTIONS
 from ._messaging import Receiver
-from ._waiting import Server, call, run_sync, yield_budget
+from ._waiting import Server, call, call_steps, run_sync, yield_budget
 
 
 class Receipt:
@@ -72,8 +71,10 @@ class Receipt:
         waits for room on the broker's disk.
         """
         if not self.is_stored:
-            with self._even_if_closed("stored"):
-                await call(self._portal, lambda: self._sent().wait_stored())
+            try:
+                await call_steps(self._portal, lambda: self._sent()._wait_stored())
+            except trio.ClosedResourceError as error:
+                self._raise_unless_known("stored", error)
 
     async def wait_processed(self) -> Any:
         """Wait until a consumer has acknowledged the message, and return the result that it gave.
@@ -81,24 +82,22 @@ class Receipt:
         Raises `DeadLetterError`, `PurgedError`, or `OutcomeUnknownError`.
         """
         if not self.is_processed:
-            with self._even_if_closed("processed"):
-                await call(self._portal, lambda: self._sent().wait_processed())
+            try:
+                await call_steps(self._portal, lambda: self._sent()._wait_processed())
+            except trio.ClosedResourceError as error:
+                self._raise_unless_known("processed", error)
         return self._sent()._result
 
     def _sent(self) -> broker.Receipt:
         assert self._inner is not None
         return self._inner
 
-    @contextmanager
-    def _even_if_closed(self, stage: str) -> Iterator[None]:
+    def _raise_unless_known(self, stage: str, closed: trio.ClosedResourceError) -> None:
         """Let a wait outlive the portal, and then report what was known at the end."""
-        try:
-            yield
-        except trio.ClosedResourceError:
-            if not (self._inner and self._producer._has_ended):
-                raise
-            if not (self.is_stored if stage == "stored" else self.is_processed):
-                raise self._inner._error_for(stage) from None
+        if not (self._inner and self._producer._has_ended):
+            raise closed
+        if not (self.is_stored if stage == "stored" else self.is_processed):
+            raise self._inner._error_for(stage) from None
 
 
 class Producer(Proxy[broker.Producer[T]]):

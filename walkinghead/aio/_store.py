@@ -6,10 +6,10 @@ from functools import partial
 from .. import broker
 from .._core.arguments import Duration
 from .._core.payloads import T
-from .._portal.proxy import OnGap, Proxy, bind
+from .._portal.proxy import OnGap, Proxy
 from ..broker import Entry
 from ._messaging import Receiver
-from ._waiting import call, open_block
+from ._waiting import call_steps, open_block
 
 
 class Watch(Receiver[broker.Watch[T], Entry[T]]):
@@ -34,7 +34,7 @@ class Store(Proxy[broker.Store[T]]):
 
     async def get(self, key: str) -> Entry[T] | None:
         """Return a key's entry, or `None` if there is no such key."""
-        return await call(self._portal, self._inner.get, key)
+        return await call_steps(self._portal, self._inner._get, key)
 
     async def put(
         self, key: str, value: T, *, ttl: Duration | None = None, if_revision: int | None = None
@@ -46,11 +46,11 @@ class Store(Proxy[broker.Store[T]]):
         means that it is absent. Raises `LimitError`, or `TypeError` for what cannot be carried.
         """
         packed = self._inner._pack(value)
-        return await call(self._portal, self._inner._put, key, packed, ttl, if_revision)
+        return await call_steps(self._portal, self._inner._put, key, packed, ttl, if_revision)
 
     async def delete(self, key: str, *, if_revision: int | None = None) -> bool:
         """Remove a key, and return whether there was one. `if_revision` is as for `put`."""
-        return await call(self._portal, bind(broker.Store.delete, locals()))
+        return await call_steps(self._portal, self._inner._delete, key, if_revision)
 
     async def increment(self, key: str, by: int = 1, *, ttl: Duration | None = None) -> int:
         """Add to a key's value, and return the sum once that is on disk. An absent key counts as 0.
@@ -58,7 +58,7 @@ class Store(Proxy[broker.Store[T]]):
         `ttl` counts from the call that made the key. Raises `RefusedError` if the value is not an
         integer, and `LimitError` if the sum does not fit 64 bits.
         """
-        return await call(self._portal, bind(broker.Store.increment, locals()))
+        return await call_steps(self._portal, self._inner._increment, key, by, ttl)
 
     async def keys(self, prefix: str = "") -> list[str]:
         """Return the keys that begin with `prefix`, sorted.
@@ -66,7 +66,7 @@ class Store(Proxy[broker.Store[T]]):
         More than a thousand may be read in several steps. A key that is added or removed meanwhile
         may then be in the list or not.
         """
-        return await call(self._portal, self._inner.keys, prefix)
+        return await call_steps(self._portal, self._inner._keys, prefix)
 
     def watch(
         self, prefix: str = "", *, on_gap: OnGap | None = None

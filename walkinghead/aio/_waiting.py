@@ -15,9 +15,11 @@ import trio
 
 from .._portal.context_bridge import ContextBridge, Opener, ProxyFactory
 from .._portal.exits import close_abandoned, open_portal
-from .._portal.portal import Job, Portal, as_async
+from .._portal.jobs import Job, StepJob, as_async
+from .._portal.portal import Portal
 from .._portal.receive_bridge import ReceiveBridge
 from .._portal.unentered import NeedsAsyncWith
+from .._runtime.steps import Steps
 from .._runtime.yield_budget import SECONDS_BETWEEN_YIELDS
 from ..broker._worker import INTERRUPTED, Ending, expect_handler
 from ._gil import share_gil
@@ -118,11 +120,24 @@ class HandlerCalls:
         return cancel
 
 
-async def call(portal: Portal, function: Callable[[*Args], Awaitable[T]], *arguments: *Args) -> T:
+def call(
+    portal: Portal, function: Callable[[*Args], Awaitable[T]], *arguments: *Args
+) -> Awaitable[T]:
     """Run an async function on the portal's thread. Cancelling this cancels it there."""
+    return _run_job(portal, Job, partial(function, *arguments))
+
+
+def call_steps(
+    portal: Portal, function: Callable[[*Args], Steps[T]], *arguments: *Args
+) -> Awaitable[T]:
+    """As `call`, for a generator of `Steps`."""
+    return _run_job(portal, StepJob, partial(function, *arguments))
+
+
+async def _run_job(portal: Portal, kind: type[Job[T]], work: Callable[[], Any]) -> T:
     done = asyncio.Event()
     share_gil()
-    portal.post(job := Job(partial(function, *arguments), _on_this_loop(done.set), math.inf))
+    portal.post(job := kind(work, _on_this_loop(done.set), math.inf))
     try:
         await done.wait()
     except BaseException:

@@ -34,6 +34,7 @@ from ._waiting import (
     HandlerCalls,
     Server,
     call,
+    call_steps,
     open_block,
     run_sync,
 )
@@ -266,7 +267,9 @@ class Client(QueueAdmin):
         """
         with self._portal.send_lock:
             packed = self._inner._with_headers(self._pack(topic, payload, payload_type), headers)
-        reply = call(self._portal, self._inner._request, topic, packed, reply_type, timeout=timeout)
+        reply = call_steps(
+            self._portal, self._inner._request, topic, packed, reply_type, timeout=timeout
+        )
         return TopicMessage(self, reply)
 
     @overload
@@ -409,7 +412,8 @@ class Client(QueueAdmin):
         with self._portal.send_lock:
             packed += self._inner._pack(payload, payload_type)
         return Receipt._of(
-            self._portal, call(self._portal, self._inner._enqueue, queue, packed, timeout=timeout)
+            self._portal,
+            call_steps(self._portal, self._inner._enqueue, queue, packed, timeout=timeout),
         )
 
     @overload

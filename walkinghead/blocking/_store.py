@@ -7,10 +7,10 @@ from functools import partial
 from .. import broker
 from .._core.arguments import Duration
 from .._core.payloads import T
-from .._portal.proxy import OnGap, Proxy, bind
+from .._portal.proxy import OnGap, Proxy
 from ..broker import Entry
 from ._messaging import Receiver
-from ._waiting import call, open_block
+from ._waiting import call_steps, open_block
 
 
 class Watch(Receiver[broker.Watch[T], Entry[T]]):
@@ -36,7 +36,7 @@ class Store(Proxy[broker.Store[T]]):
 
     def get(self, key: str, *, timeout: float | None = None) -> Entry[T] | None:
         """Return a key's entry, or `None` if there is no such key."""
-        return call(self._portal, self._inner.get, key, timeout=timeout)
+        return call_steps(self._portal, self._inner._get, key, timeout=timeout)
 
     def put(
         self,
@@ -54,13 +54,15 @@ class Store(Proxy[broker.Store[T]]):
         means that it is absent. Raises `LimitError`, or `TypeError` for what cannot be carried.
         """
         packed = self._inner._pack(value)
-        return call(self._portal, self._inner._put, key, packed, ttl, if_revision, timeout=timeout)
+        return call_steps(
+            self._portal, self._inner._put, key, packed, ttl, if_revision, timeout=timeout
+        )
 
     def delete(
         self, key: str, *, if_revision: int | None = None, timeout: float | None = None
     ) -> bool:
         """Remove a key, and return whether there was one. `if_revision` is as for `put`."""
-        return call(self._portal, bind(broker.Store.delete, locals()), timeout=timeout)
+        return call_steps(self._portal, self._inner._delete, key, if_revision, timeout=timeout)
 
     def increment(
         self, key: str, by: int = 1, *, ttl: Duration | None = None, timeout: float | None = None
@@ -70,7 +72,7 @@ class Store(Proxy[broker.Store[T]]):
         `ttl` counts from the call that made the key. Raises `RefusedError` if the value is not an
         integer, and `LimitError` if the sum does not fit 64 bits.
         """
-        return call(self._portal, bind(broker.Store.increment, locals()), timeout=timeout)
+        return call_steps(self._portal, self._inner._increment, key, by, ttl, timeout=timeout)
 
     def keys(self, prefix: str = "", *, timeout: float | None = None) -> list[str]:
         """Return the keys that begin with `prefix`, sorted.
@@ -78,7 +80,7 @@ class Store(Proxy[broker.Store[T]]):
         More than a thousand may be read in several steps. A key that is added or removed meanwhile
         may then be in the list or not.
         """
-        return call(self._portal, self._inner.keys, prefix, timeout=timeout)
+        return call_steps(self._portal, self._inner._keys, prefix, timeout=timeout)
 
     def watch(
         self, prefix: str = "", *, on_gap: OnGap | None = None, timeout: float | None = None

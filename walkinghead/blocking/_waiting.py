@@ -17,9 +17,11 @@ import trio
 from .._core.arguments import expect
 from .._portal.context_bridge import ContextBridge, Opener, ProxyFactory
 from .._portal.exits import flush_abandoned, open_portal
+from .._portal.jobs import StepJob
 from .._portal.portal import Portal
 from .._portal.receive_bridge import ReceiveBridge
 from .._portal.unentered import NeedsWith
+from .._runtime.steps import Steps
 from ..broker._worker import Ending, expect_handler
 
 T = TypeVar("T")
@@ -93,6 +95,17 @@ def call(
 ) -> T:
     """Run an async function on the portal's thread. It is cancelled there at the timeout."""
     return portal.call(partial(function, *arguments), deadline_after(timeout))
+
+
+def call_steps(
+    portal: Portal,
+    function: Callable[[*Args], Steps[T]],
+    *arguments: *Args,
+    timeout: float | None,
+) -> T:
+    """As `call`, for a generator of `Steps`."""
+    result: T = portal.run_job(StepJob, partial(function, *arguments), deadline_after(timeout))
+    return result
 
 
 def fill(portal: Portal, bridge: ReceiveBridge[Any], *, timeout: float | None) -> None:

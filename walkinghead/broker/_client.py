@@ -20,6 +20,7 @@ from .._node.node import check_access
 from .._runtime.driver import CLOSE_TIMEOUT
 from .._runtime.lifetime import expect_trio, open_shielded_nursery
 from .._runtime.logs import warn_unconfirmed
+from .._runtime.steps import Steps
 from .._runtime.system import this_system
 from .._runtime.tls import Tls
 from ._connection import ClientConnection, TransportOptions, logger
@@ -30,7 +31,7 @@ from ._lock import DEFAULT_LEASE, Lock, hold_lock
 from ._machines.client.transports import ClientConfig
 from ._machines.protocol.locks import MAX_LEASE_MS, MIN_LEASE_MS
 from ._machines.protocol.patterns import check_group
-from ._machines.protocol.queues import Goodbye
+from ._machines.protocol.queues import Goodbye, check_queue_name
 from ._machines.protocol.store import check_text
 from ._machines.server.config import BrokerSettings
 from ._nats.client.settings import Login, NatsSettings
@@ -185,10 +186,12 @@ class Client(QueueAdmin):
         options = pack_options(
             self._connection, (delay, at, expires, priority, key, unique, headers)
         )
-        return await self._enqueue(queue, options + self._pack(payload, payload_type))
+        packed = options + self._pack(payload, payload_type)
+        return await self._connection.run(self._enqueue(queue, packed))
 
-    async def _enqueue(self, queue: str, packed: bytes) -> Receipt:
-        await self._begin_call(queue)
+    def _enqueue(self, queue: str, packed: bytes) -> Steps[Receipt]:
+        check_queue_name(queue, self._limits)
+        self._check_open()
         shared = self._enqueuers.get(queue)
         if shared is None or shared[0]._has_ended:
             untyped = self._connection.payloads(None)
@@ -197,9 +200,8 @@ class Client(QueueAdmin):
         producer, calls = shared
         calls.add(call := object())
         try:
-            await producer._wait_open()
-            receipt = await producer._send_when_possible(packed)
-            await receipt.wait_stored()
+            receipt = yield from producer._send_when_possible(packed)
+            yield from receipt._wait_stored()
             return receipt
         finally:
             calls.remove(call)

@@ -12,7 +12,7 @@ from .._core.address import Address
 from .._core.errors import StorageError
 from .._core.limits import MIB, Limits
 from .._core.outbox import LinkOutbox
-from .._core.payloads import AnyPayloads
+from .._core.payloads import AnyPayloads, T
 from .._core.status import Status
 from .._datagrams.settings import UdpSettings
 from .._node._machines.peers import NodeConfig
@@ -22,6 +22,7 @@ from .._node.status import fetch_status
 from .._runtime.driver import BACKLOG_BYTES, CLOSE_TIMEOUT, Driver
 from .._runtime.logs import log_event
 from .._runtime.resolver import Dial
+from .._runtime.steps import Steps, run_steps
 from .._runtime.system import this_system
 from .._runtime.tls import PreTlsGreeting, Tls
 from .._runtime.unread import Unread
@@ -234,6 +235,11 @@ class ClientConnection:
         self._other_thread_peeked_at = clock()
         return False
 
+    async def run(self, steps: Steps[T]) -> T:
+        """Make a call of the trio API that is written as `Steps`."""
+        await self.checkpoint()
+        return await run_steps(steps)
+
     async def fetch_status(self) -> Status:
         """The status of the node of a folder's host. It can be asked for once."""
         node, config = self._node, self.config
@@ -242,8 +248,9 @@ class ClientConnection:
 
     async def wait_written(self) -> None:
         """Wait briefly until all output has left this process, even under cancellation."""
-        with trio.move_on_after(WRITE_TIMEOUT, shield=True):
-            await self.wait_until(self._transport.is_written)
+        if self.driver.must_wait_until(is_written := self._transport.is_written):
+            with trio.move_on_after(WRITE_TIMEOUT, shield=True):
+                await self.wait_until(is_written)
 
     async def aclose(self) -> None:
         """Give the last messages a moment to arrive, even under cancellation, and disconnect."""

@@ -12,6 +12,7 @@ from .._core.arguments import Duration
 from .._core.errors import LimitError, OutcomeUnknownError, RefusedError
 from .._core.limits import counted, describe_size
 from .._core.payloads import Payloads, T, expect_several, packed_size
+from .._runtime.steps import Steps
 from ._connection import ClientConnection
 from ._options import job_options
 from ._producer_pool import ProducerEndpoint
@@ -55,6 +56,7 @@ class Producer(Generic[T]):
         self._earlier = self._machine.last
         """How many messages earlier blocks have sent in this session."""
         self._add_to_batch = connection.driver.bind(self._machine.send, is_send=True)
+        self._send_packed = connection.driver.bind(self._add_packed, is_send=True)
         self._checkpoint, self._check_caller = connection.checkpoint, connection.check_caller
         self._room_lock = trio.StrictFIFOLock()
         """Held while waiting for credit, so that senders get it in the order of their calls."""
@@ -213,10 +215,12 @@ class Producer(Generic[T]):
         self._check_can_send(len(packed := options + self._pack_payload(payload)))
         return packed
 
-    async def _send_when_possible(self, packed: bytes) -> Receipt:
+    def _send_when_possible(self, packed: bytes) -> Steps[Receipt]:
+        if not self._machine.is_open:
+            yield self._wait_open
         self._check_can_send(len(packed))
         if not self._machine.has_room(len(packed) + self._awaited_size):
-            await self._wait_for_room(len(packed))
+            yield partial(self._wait_for_room, len(packed))
         return self._send(packed)
 
     def _check_can_send(self, size: int) -> None:
@@ -299,7 +303,7 @@ class Producer(Generic[T]):
         """Whether a message fits behind `count` others, of `size` bytes. Any thread may ask."""
         return self._machine.has_room(len(packed) + self._awaited_size, count, size)
 
-    def _send_packed(self, batch: list[bytes]) -> list[Receipt]:
+    def _add_packed(self, batch: list[bytes]) -> list[Receipt]:
         machine = self._machine
 
         def send(packed: bytes) -> Receipt:
@@ -308,4 +312,4 @@ class Producer(Generic[T]):
             page = machine.send(packed) if has_credit else machine.send_without_credit(packed)
             return Receipt(self, machine.last, page)
 
-        return self._connection.apply(lambda: list(map(send, batch)))
+        return list(map(send, batch))

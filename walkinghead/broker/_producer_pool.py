@@ -26,7 +26,7 @@ class ProducerEndpoint:
             rng=connection.driver.system.random(),
             now=trio.current_time(),
         )
-        self.waiters = ReceiptWaiters(connection.payloads(None).unpack)
+        self.waiters = ReceiptWaiters(connection.driver, connection.payloads(None).unpack)
         connection.receipt_handlers[self.machine] = self.waiters.handle_update
         apply, machine = connection.apply, self.machine
         token = trio.lowlevel.current_trio_token()

@@ -9,6 +9,7 @@ import trio
 from .._core.errors import LimitError, OutcomeUnknownError
 from .._core.limits import counted, describe_size
 from .._core.payloads import FLAT, T, TypeForm, packed_size
+from .._runtime.steps import Steps, Wait, run_steps
 from ._connection import ClientConnection
 from ._machines.client.topics import PendingRequest
 from ._machines.protocol.patterns import check_topic
@@ -145,17 +146,16 @@ class Publisher:
         """
         await self._checkpoint()
         packed = self._with_headers(self._prepare(topic, payload, payload_type), headers)
-        return await self._request(topic, packed, reply_type)
+        return await run_steps(self._request(topic, packed, reply_type))
 
-    async def _request(self, topic: str, packed: bytes, reply_type: Any) -> Message[Any]:
+    def _request(self, topic: str, packed: bytes, reply_type: Any) -> Steps[Message[Any]]:
         unpack = self._connection.payloads(reply_type).unpack
-        await self._wait_for_room()
-        while not self._topics.has_inbox:  # A restarted broker may refuse it during either wait.
-            await self._wait_for_inbox()
-            await self._wait_for_room()
+        self._check_open()
+        if self._waiting_tasks or not (self._publisher.has_room and self._topics.has_inbox):
+            yield self._wait_to_request
         pending = self._publish_request(topic, packed)
         try:
-            await self._wait_until(lambda: pending.reply or pending.error, pending)
+            yield Wait(self._connection.driver, lambda: pending.reply or pending.error, pending)
         finally:
             if not (pending.reply or pending.error):
                 self._apply(self._topics.cancel_request, pending)
@@ -165,6 +165,12 @@ class Publisher:
         replier, number, reply, header_bytes = pending.reply
         origin = Origin(self.publish, unpack, replier, "", reply[:header_bytes])
         return PackedMessage(origin, topic, number, reply[header_bytes:])
+
+    async def _wait_to_request(self) -> None:
+        await self._wait_for_room()
+        while not self._topics.has_inbox:  # A restarted broker may refuse it during either wait.
+            await self._wait_for_inbox()
+            await self._wait_for_room()
 
     async def _wait_for_inbox(self) -> None:
         """Subscribe to the topics on which replies come, and wait until that is in effect."""

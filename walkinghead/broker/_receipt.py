@@ -4,9 +4,9 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
 
-import trio
-
 from .._core.errors import LimitError, OutcomeUnknownError, RefusedError, WalkingheadError
+from .._runtime.driver import Driver
+from .._runtime.steps import Steps, Wait, run_steps
 from ._machines.client.outcome_table import PAGE
 from ._machines.client.producer import ProducerMachine, ReceiptDetail, ReceiptUpdate
 from ._machines.protocol.options import JobId
@@ -45,13 +45,14 @@ class ReceiptWaiters:
     An update wakes only those whose messages it covers, however many others are waiting.
     """
 
-    def __init__(self, unpack_result: Callable[[bytes], Any]) -> None:
-        self.unpack_result = unpack_result
+    def __init__(self, driver: Driver, unpack_result: Callable[[bytes], Any]) -> None:
+        self.driver, self.unpack_result = driver, unpack_result
         self._details = weakref.WeakValueDictionary[int, Details]()
         self._latest, self._latest_end = Details(), 0
         """Those of the latest message, while they are empty, and the first number past them."""
-        self.for_stored: dict[int, trio.Event] = {}
-        self.for_outcome: dict[int, trio.Event] = {}
+        self.for_stored: dict[int, object] = {}
+        self.for_outcome: dict[int, object] = {}
+        """Each has the subject on which the driver keeps a message's waiters, until their wake."""
         self.watcher: Callable[[ReceiptUpdate], None] | None = None
         """It gets every update but a refusal by a full disk. `walkinghead queue send` sets it."""
 
@@ -76,14 +77,15 @@ class ReceiptWaiters:
             self.handle_detail(update.detail)
             return
         numbers, tables = range(update.first, update.last + 1), (self.for_stored, self.for_outcome)
-        for events in tables[:1] if update.outcome == Outcome.PENDING else tables:
-            for number in numbers if len(numbers) < len(events) else list(events):
-                if number in numbers and number in events:
-                    events.pop(number).set()
+        wake = self.driver.waiters.wake
+        for subjects in tables[:1] if update.outcome == Outcome.PENDING else tables:
+            for number in numbers if len(numbers) < len(subjects) else list(subjects):
+                if number in numbers and number in subjects:
+                    wake(subjects.pop(number))
         if not numbers and update.producer.is_disk_full:
-            for events in tables:
-                for number in list(filter(update.producer.is_refused, events)):
-                    events.pop(number).set()
+            for subjects in tables:
+                for number in list(filter(update.producer.is_refused, subjects)):
+                    wake(subjects.pop(number))
         elif self.watcher:
             self.watcher(update)
 
@@ -94,9 +96,6 @@ class ReceiptSource(Protocol):
     _machine: ProducerMachine
     _waiters: ReceiptWaiters
     _earlier: int
-
-    @property
-    def _check_caller(self) -> Callable[[], None]: ...
 
 
 class Receipt:
@@ -158,27 +157,33 @@ class Receipt:
         Raises `OutcomeUnknownError` if the producer has ended without knowing, or if the message
         waits for room on the broker's disk.
         """
-        await self._wait(self._producer._waiters.for_stored, is_done=self.is_stored)
-        if not self.is_stored:
-            raise self._error_for("stored")
+        await run_steps(self._wait_stored())
 
     async def wait_processed(self) -> Any:
         """Wait until a consumer has acknowledged the message, and return the result that it gave.
 
         Raises `DeadLetterError`, `PurgedError`, or `OutcomeUnknownError`.
         """
-        await self._wait(self._producer._waiters.for_outcome, is_done=False)
-        if not self.is_processed:
-            raise self._error_for("processed")
+        await run_steps(self._wait_processed())
         return self._result
 
-    async def _wait(self, events: dict[int, trio.Event], *, is_done: bool) -> None:
-        self._producer._check_caller()
-        machine = self._producer._machine
-        if is_done or self._outcome or machine.has_ended or machine.is_refused(self._number):
-            await trio.lowlevel.checkpoint()
-        else:
-            await events.setdefault(self._number, trio.Event()).wait()
+    def _wait_stored(self) -> Steps[None]:
+        yield self._wait_in(self._producer._waiters.for_stored, is_done=self.is_stored)
+        if not self.is_stored:
+            raise self._error_for("stored")
+
+    def _wait_processed(self) -> Steps[None]:
+        yield self._wait_in(self._producer._waiters.for_outcome, is_done=False)
+        if not self.is_processed:
+            raise self._error_for("processed")
+
+    def _wait_in(self, subjects: dict[int, object], *, is_done: bool) -> Wait:
+        machine, number = self._producer._machine, self._number
+        driver = self._producer._waiters.driver
+        if is_done or self._outcome or machine.has_ended or machine.is_refused(number):
+            return Wait(driver, lambda: True, self)
+        subject = subjects.setdefault(number, object())
+        return Wait(driver, lambda: subjects.get(number) is not subject, subject)
 
     def _error_for(self, stage: str) -> WalkingheadError:
         """The error that says why the message was not `stored`, or not `processed`."""

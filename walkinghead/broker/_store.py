@@ -12,6 +12,7 @@ from .._core.errors import LimitError
 from .._core.limits import describe_size
 from .._core.packing import pack_value, unpack_value
 from .._core.payloads import Payloads, T, packed_size
+from .._runtime.steps import Steps, Wait
 from ._machines.client.store import Call
 from ._machines.protocol import store as messages
 from ._machines.protocol.store import MAX_INTEGER, MIN_INTEGER, Answer, check_text
@@ -32,6 +33,8 @@ class Store(Generic[T]):
     def __init__(self, client: Publisher, name: str, payloads: Payloads) -> None:
         self._client, self._connection = client, client._connection
         self._name, self._payloads = name, payloads
+        self._submit = self._connection.driver.bind(self._connection.stores.submit, is_send=True)
+        self._run = self._connection.run
         self._is_closed = False
 
     def __repr__(self) -> str:
@@ -43,11 +46,7 @@ class Store(Generic[T]):
 
     async def get(self, key: str) -> Entry[T] | None:
         """Return a key's entry, or `None` if there is no such key."""
-        self._check_key(key)
-        answer = await self._call(Call(messages.GetKey, (self._name, key)))
-        if not answer.revision:
-            return None
-        return lazy_entry(key, answer.value, answer.revision, self._payloads.unpack)
+        return await self._run(self._get(key))
 
     async def put(
         self, key: str, value: T, *, ttl: Duration | None = None, if_revision: int | None = None
@@ -58,14 +57,11 @@ class Store(Generic[T]):
         With `if_revision`, this raises `ConflictError` unless the key has that revision, where 0
         means that it is absent. Raises `LimitError`, or `TypeError` for what cannot be carried.
         """
-        return await self._put(key, self._pack(value), ttl, if_revision)
+        return await self._run(self._put(key, self._pack(value), ttl, if_revision))
 
     async def delete(self, key: str, *, if_revision: int | None = None) -> bool:
         """Remove a key, and return whether there was one. `if_revision` is as for `put`."""
-        self._check_key(key)
-        _check_revision(if_revision)
-        call = Call(messages.DeleteKey, (self._name, key, if_revision))
-        return bool((await self._call(call)).revision)
+        return await self._run(self._delete(key, if_revision))
 
     async def increment(self, key: str, by: int = 1, *, ttl: Duration | None = None) -> int:
         """Add to a key's value, and return the sum once that is on disk. An absent key counts as 0.
@@ -73,13 +69,7 @@ class Store(Generic[T]):
         `ttl` counts from the call that made the key. Raises `RefusedError` if the value is not an
         integer, and `LimitError` if the sum does not fit 64 bits.
         """
-        self._check_key(key)
-        expect("by", by, int)
-        if not MIN_INTEGER <= by <= MAX_INTEGER:
-            raise LimitError("by is past the limit of 64 bits")
-        fields = self._name, key, pack_value(int(by)), self._ttl_ms(ttl)
-        total: int = unpack_value((await self._call(Call(messages.IncrementKey, fields))).value)
-        return total
+        return await self._run(self._increment(key, by, ttl))
 
     async def keys(self, prefix: str = "") -> list[str]:
         """Return the keys that begin with `prefix`, sorted.
@@ -87,13 +77,7 @@ class Store(Generic[T]):
         More than a thousand may be read in several steps. A key that is added or removed meanwhile
         may then be in the list or not.
         """
-        self._check_prefix(prefix)
-        keys, after = list[str](), ""
-        while True:
-            answer = await self._call(Call(messages.ListKeys, (self._name, prefix, after)))
-            keys += answer.keys
-            if not (after := answer.more_after):
-                return keys
+        return await self._run(self._keys(prefix))
 
     @asynccontextmanager
     async def watch(
@@ -110,7 +94,8 @@ class Store(Generic[T]):
         self._check_prefix(prefix)
         if on_gap is not None:
             expect_plain_function("on_gap", on_gap)
-        await self._begin_call()
+        await self._connection.checkpoint()
+        self._check_open()
         watch = Watch[T](self._client, self._name, prefix, self._payloads, on_gap)
         try:
             await watch._wait_begun()
@@ -127,13 +112,46 @@ class Store(Generic[T]):
             raise LimitError(f"the value is past the broker's size limit of {describe_size(limit)}")
         return packed
 
-    async def _put(
+    def _get(self, key: str) -> Steps[Entry[T] | None]:
+        self._check_key(key)
+        answer = yield from self._call(Call(messages.GetKey, (self._name, key)))
+        if not answer.revision:
+            return None
+        return lazy_entry(key, answer.value, answer.revision, self._payloads.unpack)
+
+    def _put(
         self, key: str, packed: bytes, ttl: Duration | None, if_revision: int | None
-    ) -> int:
+    ) -> Steps[int]:
         self._check_key(key)
         _check_revision(if_revision)
         fields = self._name, key, packed, self._ttl_ms(ttl), if_revision
-        return (await self._call(Call(messages.PutKey, fields, len(packed)))).revision
+        return (yield from self._call(Call(messages.PutKey, fields, len(packed)))).revision
+
+    def _delete(self, key: str, if_revision: int | None) -> Steps[bool]:
+        self._check_key(key)
+        _check_revision(if_revision)
+        call = Call(messages.DeleteKey, (self._name, key, if_revision))
+        return bool((yield from self._call(call)).revision)
+
+    def _increment(self, key: str, by: int, ttl: Duration | None) -> Steps[int]:
+        self._check_key(key)
+        expect("by", by, int)
+        if not MIN_INTEGER <= by <= MAX_INTEGER:
+            raise LimitError("by is past the limit of 64 bits")
+        call = Call(
+            messages.IncrementKey, (self._name, key, pack_value(int(by)), self._ttl_ms(ttl))
+        )
+        total: int = unpack_value((yield from self._call(call)).value)
+        return total
+
+    def _keys(self, prefix: str) -> Steps[list[str]]:
+        self._check_prefix(prefix)
+        keys, after = list[str](), ""
+        while True:
+            answer = yield from self._call(Call(messages.ListKeys, (self._name, prefix, after)))
+            keys += answer.keys
+            if not (after := answer.more_after):
+                return keys
 
     def _check_key(self, key: str) -> None:
         check_text("the key", key, self._connection.limits)
@@ -149,19 +167,18 @@ class Store(Generic[T]):
         self._connection.machine.check_features(["ttl"])
         return ttl_ms
 
-    async def _begin_call(self) -> None:
-        await self._connection.checkpoint()
+    def _check_open(self) -> None:
         if self._is_closed:
             raise trio.ClosedResourceError("the store is closed")
         self._client._check_open()
         self._connection.machine.check_features(["open_store"])
 
-    async def _call(self, call: Call) -> Answer:
-        await self._begin_call()
+    def _call(self, call: Call) -> Steps[Answer]:
+        self._check_open()
         connection = self._connection
-        connection.apply(connection.stores.submit, call, trio.current_time())
+        self._submit(call, connection.driver.now())
         try:
-            await connection.wait_until(lambda: call.is_finished, call)
+            yield Wait(connection.driver, lambda: call.answer or call.error, call)
         except BaseException:
             connection.apply(connection.stores.abandon, call)
             raise
@@ -174,6 +191,8 @@ class Store(Generic[T]):
 
 
 def _check_revision(revision: int | None) -> None:
+    if revision is None:
+        return
     expect("if_revision", revision, int | None)
-    if not 0 <= (revision or 0) <= MAX_NUMBER:
+    if not 0 <= revision <= MAX_NUMBER:
         raise ValueError("if_revision must be a revision, or 0")

@@ -12,13 +12,13 @@ import sqlite3
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from ..._core.errors import FolderInUseError, StorageError
 from ..._core.records import Delete, DiskSpace, Fetch, Put, Record, Recovered
-from .files import DataFile, sync_directory
+from .files import DataFile, FolderStamps, sync_directory
 from .locks import lock_database
 from .sqlite_format import FILE_HEADER_BYTES, MARK_SPACE, first_leaf, hot_journal, mark_in
 from .stale_logs import SQLITE_ERRORS, TOKEN_BYTES, is_journal_stale
@@ -71,6 +71,12 @@ def _is_intact(space: str, key: int, value: bytes, checksum: int) -> bool:
     return type(value) is bytes and checksum == _checksum(space, key, value)
 
 
+def _put_rows(db: sqlite3.Connection, rows: dict[str, list[tuple[str, int, bytes, int]]]) -> None:
+    for table, some in rows.items():
+        db.executemany(f"REPLACE INTO {table} ({_COLUMNS}) VALUES (?, ?, ?, ?)", some)
+    rows.clear()
+
+
 def read_pragma(db: sqlite3.Connection, name: str) -> int:
     value: int = db.execute(f"PRAGMA {name}").fetchone()[0]
     return value
@@ -106,6 +112,7 @@ class Database:
         self._connection: sqlite3.Connection | None = None
         self._watched: list[DataFile] = []
         """The files that are checked for changes by others, before and after each write."""
+        self._stamps = FolderStamps((self._absolute.parent,))
         self._mark = b""
         """The mark that the latest commit wrote. See `sqlite_format`."""
         self._was_changed_by_others = False
@@ -137,6 +144,10 @@ class Database:
                 self._watch(self._log_path("journal")).expect((0, 1, b""))
             self._watch_file(mark)
             self._check_unchanged()
+
+    def is_simple_write(self, records: Sequence[Record]) -> bool:
+        """Whether writing these would take one sync, and next to no other work."""
+        return False
 
     def reread(self) -> Recovered:
         """Return the records that a restart would find now."""
@@ -184,6 +195,7 @@ class Database:
         lock_database(self._file)
         self._resources.callback(lock_database, self._file, is_held=False)
         self._real_path = self._absolute.resolve()
+        self._stamps = FolderStamps((self._absolute.parent, self._real_path.parent))
 
     def _create(self) -> None:
         """Make a new database under a temporary name, and link it into place.
@@ -219,7 +231,9 @@ class Database:
 
     def _connect(self) -> sqlite3.Connection:
         uri = f"{self._real_path.as_uri()}?{self._uri_options()}"
-        self._connection = db = sqlite3.connect(uri, timeout=0, isolation_level=None, uri=True)
+        self._connection = db = sqlite3.connect(
+            uri, timeout=0, isolation_level=None, uri=True, check_same_thread=False
+        )
         _open_connections.add(db)
         set_pragmas(db, ("locking_mode = EXCLUSIVE", *_DURABILITY))
         return db
@@ -304,16 +318,22 @@ class Database:
         return "records"
 
     def _apply_all(self, records: Iterable[Record], db: sqlite3.Connection) -> None:
+        # By table, the consecutive puts that will share a call of SQLite.
+        rows: dict[str, list[tuple[str, int, bytes, int]]] = {}
         for record in records:
-            self._apply(db, record)
+            if isinstance(record, Put):
+                space, key, value = record.space, record.key, record.value
+                row = space, key, value, _checksum(space, key, value)
+                rows.setdefault(self._table(space), []).append(row)
+            else:
+                _put_rows(db, rows)
+                self._apply(db, record)
+        _put_rows(db, rows)
 
-    def _apply(self, db: sqlite3.Connection, record: Record) -> None:
+    def _apply(self, db: sqlite3.Connection, record: Delete | Fetch) -> None:
         table = self._table(record.space)
         span = f"FROM {table} WHERE space = ? AND key BETWEEN ? AND ?"
         match record:
-            case Put(space, key, value):
-                row = (space, key, value, _checksum(space, key, value))
-                db.execute(f"REPLACE INTO {table} ({_COLUMNS}) VALUES (?, ?, ?, ?)", row)
             case Delete(space, first, last):
                 db.execute(f"DELETE {span}", (space, first, last))
             case Fetch(space, keys=keys) if keys:
@@ -346,12 +366,16 @@ class Database:
 
     def _check_unchanged(self, *, with_content: bool = True) -> None:
         """Raise `StorageError` if another program has moved or overwritten one of our files."""
+        may_have_moved = self._stamps.have_changed()
         for file in self._watched:
-            if change := file.find_change(with_content=with_content):
+            if may_have_moved and (change := file.find_move()):
                 raise self._changed_by_others(file, change)
+            if file.is_overwritten(with_content=with_content):
+                raise self._changed_by_others(file, "overwritten")
 
     def _changed_by_others(self, file: DataFile, change: str) -> StorageError:
         self._was_changed_by_others = True
+        self._stamps.forget()
         return self._error(
             f"was changed under the running server: {file.path.name} was {change}; "
             "stop a server before you move, delete or restore its folder"

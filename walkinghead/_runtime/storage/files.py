@@ -5,8 +5,10 @@ import errno
 import io
 import os
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from operator import attrgetter
 from pathlib import Path
 
 from ..._core.limits import KIB, MIB
@@ -16,6 +18,9 @@ if sys.platform == "darwin":
     import fcntl
     import struct
 
+_STAMP = attrgetter("st_dev", "st_ino", "st_mtime_ns", "st_ctime_ns")
+_FINE_TICK_NS, _COARSE_TICK_NS = 10**8, 3 * 10**9
+"""More than a step of a file system's times. The second is for those that keep whole seconds."""
 _F_PUNCHHOLE = 99
 _FALLOC_FL_KEEP_SIZE, _FALLOC_FL_PUNCH_HOLE = 1, 2
 
@@ -114,7 +119,7 @@ class DataFile:
         self.sync()
 
     def refresh_size(self) -> int:
-        self.size = os.fstat(self.fileno()).st_size
+        self.size = self._file.seek(0, os.SEEK_END)  # See `FolderStamps`.
         return self.size
 
     def truncate(self, size: int) -> None:
@@ -144,26 +149,55 @@ class DataFile:
             raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
     def expect(self, *spans: tuple[int, int, bytes], min_size: int = 0) -> None:
-        """Replace what `find_change` looks for. Each span is an offset, a length and its bytes."""
+        """Replace what `is_overwritten` looks for: spans of an offset, a length and its bytes."""
         self._expected, self._min_size = list(spans), min_size
 
-    def find_change(self, *, with_content: bool) -> str | None:
-        """Say what somebody else has done to the file, if anything."""
+    def find_move(self) -> str | None:
+        """Say what somebody else has done to the file's name, if anything."""
         try:
             found = os.stat(self._name)
         except (FileNotFoundError, NotADirectoryError):
             return "deleted or moved"
         except PermissionError:  # A chmod of the folder hides the name, but loses nothing.
-            found = os.fstat(self.fileno())
-        if not os.path.samestat(found, self._identity):
-            return "replaced"
-        self.size = found.st_size
-        if self.size < self._min_size:
-            return "overwritten"
+            return None
+        return None if os.path.samestat(found, self._identity) else "replaced"
+
+    def is_overwritten(self, *, with_content: bool) -> bool:
+        if self.refresh_size() < self._min_size:
+            return True
         for offset, length, data in self._expected if with_content else ():
-            if self.read(offset, length) != data:
-                return "overwritten"
-        return None
+            if pread(self._file.fileno(), length, offset) != data:
+                return True
+        return False
+
+
+class FolderStamps:
+    """Tells when no name in some folders can have changed, so that their files need no `stat`.
+
+    Since Linux 6.13, a `stat` makes the file's next write update its inode, which makes the sync
+    half as slow again. A folder's times change only with its names. As in git's index, they prove
+    nothing until they are older than the file system's clock is coarse.
+    """
+
+    def __init__(self, folders: Iterable[Path]) -> None:
+        self._folders = list(dict.fromkeys(map(str, folders)))
+        self._checked: list[tuple[int, int, int, int]] | None = None
+
+    def have_changed(self) -> bool:
+        """If this returns true, the caller must check the names."""
+        try:
+            stamps = [_STAMP(os.stat(folder)) for folder in self._folders]
+        except OSError:
+            return True
+        if stamps == self._checked:
+            return False
+        latest = max(max(stamp[2:]) for stamp in stamps)
+        tick = _FINE_TICK_NS if latest % 10**9 else _COARSE_TICK_NS
+        self._checked = stamps if time.time_ns() > latest + tick else None
+        return True
+
+    def forget(self) -> None:
+        self._checked = None
 
 
 class MissingFile(DataFile):

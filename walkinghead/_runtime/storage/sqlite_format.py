@@ -19,6 +19,7 @@ INDEX_INTERIOR, INDEX_LEAF = b"\x02", b"\x0a"
 _WAL_MAGICS = {b"\x37\x7f\x06\x82": "<", b"\x37\x7f\x06\x83": ">"}
 """Each gives the byte order of the WAL's checksums."""
 _JOURNAL_MAGIC = bytes.fromhex("d9d505f920a163d7")
+_FRAME_START = struct.Struct(">II8s")
 _PAGE_SIZES = [2**power for power in range(9, 17)]
 _MAX_TREE_DEPTH = 20
 _MAX_FRAMES_IN_A_READ = 256
@@ -33,15 +34,9 @@ class Frame(NamedTuple):
     offset: int
     header: bytes
     page: memoryview
-
-    @property
-    def page_number(self) -> int:
-        return int.from_bytes(self.header[:4])
-
-    @property
-    def committed_pages(self) -> int:
-        """The size of the database if this frame ends a commit, or else 0."""
-        return int.from_bytes(self.header[4:8])
+    page_number: int
+    committed_pages: int
+    """The size of the database if this frame ends a commit, or else 0."""
 
     @property
     def end(self) -> int:
@@ -93,10 +88,11 @@ def wal_frames(wal: DataFile, header: bytes, offset: int = WAL_HEADER_BYTES) -> 
     while len(chunk := wal.read(offset, count * size)) >= size:
         view = memoryview(chunk)
         for start in range(0, len(chunk) - size + 1, size):
-            if chunk[start + 8 : start + 16] != header[16:24]:
+            number, committed, salt = _FRAME_START.unpack_from(chunk, start)
+            if salt != header[16:24]:
                 return
             body = start + FRAME_HEADER_BYTES
-            yield Frame(offset, chunk[start:body], view[body : start + size])
+            yield Frame(offset, chunk[start:body], view[body : start + size], number, committed)
             offset += size
         count = min(4 * count, _MAX_FRAMES_IN_A_READ)
 

@@ -22,7 +22,7 @@ from ..._core.limits import MIB
 from ..._core.records import Fetch, Put
 from . import compact_checkpoint
 from .database import Database, never_close, read_pragma, set_pragmas
-from .files import DataFile, MissingFile, ensure_exists, suppress_out_of_space
+from .files import DataFile, MissingFile, ensure_exists, is_out_of_space, suppress_out_of_space
 from .free_space import FreeSpace
 from .sqlite_format import (
     FRAME_HEADER_BYTES,
@@ -299,11 +299,14 @@ class WalDatabase(Database):
 
     def _write_tally(self) -> bool:
         """Write the count, and return whether it fitted. A tally may lag behind, or be empty."""
-        with suppress_out_of_space():
+        try:
             self._tally.write(0, tally := _pack_tally(self._commits))
-            self._tally.expect((0, len(tally), tally))
-            return True
-        return False
+        except OSError as error:
+            if not is_out_of_space(error):
+                raise
+            return False
+        self._tally.expect((0, len(tally), tally))
+        return True
 
     @staticmethod
     def _clear_tally_log(tally: DataFile) -> None:

@@ -54,7 +54,7 @@ class ReceiptDetail:
     detail: JobResult | Duplicate
 
 
-@attrs.frozen
+@attrs.define
 class ReceiptUpdate:
     """An event: the messages `first` to `last` have this outcome, or with `PENDING` are stored.
 
@@ -239,6 +239,8 @@ class ProducerMachine:
                 self._handle_opened(message)
             case Receipts():
                 self._handle_receipts(message)
+                if not (self._uncredited or self.is_closing):
+                    return  # Nothing has become due.
             case JobResult():
                 self._unheard_ranges += RANGES_PER_HEARD
                 self._client.emit(ReceiptDetail(self, message))

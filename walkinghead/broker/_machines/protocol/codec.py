@@ -3,6 +3,9 @@
 A connection keeps order within a lane, but not between lanes. Control messages have their own, so
 that payloads hold up neither credit nor acknowledgements. A message that must not overtake
 payloads, such as `CreditReturn` or `Drained`, travels with them.
+
+No message is changed once it is sent. Those that every call makes are not frozen all the same,
+since freezing doubles the cost of making one.
 """
 
 import attrs

@@ -93,7 +93,7 @@ class OpenProducer:
     """Whether it takes results and duplicates, and answers them with `Heard`."""
 
 
-@attrs.frozen
+@attrs.define
 class ProducerBatch:
     """Consecutive messages, within the producer's credit (AMQP's transfer)."""
 
@@ -186,7 +186,7 @@ class ProducerOpened:
     duplicates: tuple[Duplicate, ...] = ()
 
 
-@attrs.frozen
+@attrs.define
 class Receipts:
     """Tells a producer what a commit has stored about its messages."""
 
@@ -284,7 +284,7 @@ class Reopened:
     client: str
 
 
-@attrs.frozen
+@attrs.define
 class Disposition:
     """A consumer settles deliveries and gives credit (AMQP's disposition and flow, in one)."""
 
@@ -356,7 +356,7 @@ class ConsumerOpened:
     """The queue's key. A queue that is made anew has another, and the old sequences are void."""
 
 
-@attrs.frozen
+@attrs.define
 class Deliver:
     """Messages for a consumer, within its credit. The first three tuples have an item for each."""
 
@@ -372,7 +372,7 @@ class Deliver:
     """Unless 0, one of them expires so long from now, and must then be given back if untaken."""
 
 
-@attrs.frozen
+@attrs.define
 class AckConfirm:
     """The effects of every `Disposition` up to this serial are on disk."""
 

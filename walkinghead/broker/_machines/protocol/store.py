@@ -107,7 +107,7 @@ class EndStoreSession:
     session: str
 
 
-@attrs.frozen
+@attrs.define
 class GetKey:
     """The answer has the key's revision and value, or a revision of 0."""
 
@@ -130,7 +130,7 @@ class ListKeys:
     after: str
 
 
-@attrs.frozen
+@attrs.define
 class PutKey:
     """The answer has the new revision."""
 
@@ -175,7 +175,7 @@ Read = GetKey | ListKeys
 Write = PutKey | DeleteKey | IncrementKey
 
 
-@attrs.frozen
+@attrs.define
 class Answer:
     handle: int
     number: int

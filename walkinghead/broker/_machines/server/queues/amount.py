@@ -3,9 +3,12 @@
 import attrs
 
 
-@attrs.frozen
+@attrs.define  # A send makes dozens, and freezing doubles their cost.
 class Amount:
-    """So many messages and bytes. Every operation applies to the two counts separately."""
+    """So many messages and bytes. Every operation applies to the two counts separately.
+
+    It is a value, which is never changed in place.
+    """
 
     messages: int
     size: int

@@ -93,7 +93,7 @@ class Entry:
         return placement.expires_at if placement and not self.attempts else 0
 
 
-@attrs.frozen
+@attrs.define
 class DeliveryRecord:
     """An `OpenBatch` on disk. The names are stored, and those with defaults came with format 2."""
 

@@ -17,6 +17,8 @@ from .sessions import MIN_REVOKE_TIMEOUT, ProducerHandle
 
 FIRST_GRANT = Amount(1000, MIB + 1024)
 """The most that a new handle gets before it asks. It covers a message of the default limit."""
+REVIEWS_PER_CREDIT = 16
+"""Working out a share costs more than storing a message, so it waits until such a part is spent."""
 _SMALLEST = Amount(1, 1)
 
 
@@ -121,10 +123,11 @@ class ProducerCredit:
         if not (before := producer.unused).covers(amount):
             raise ProtocolError("it sent beyond its credit")
         producer.credit.spend(amount.size, amount.messages)
-        self._update_reserved(producer, before)
+        unused = self._update_reserved(producer, before)
         self._blocked.pop(producer, None)
         self._disk.remove_waiting(producer)
-        self._active[producer] = None
+        if not (producer.review_below and unused.covers(producer.review_below)):
+            self._active[producer] = None
 
     def handle_request(self, producer: ProducerHandle, size: int) -> None:
         self._disk.remove_waiting(producer)
@@ -231,6 +234,7 @@ class ProducerCredit:
             self._grant(producer, share)
         elif producer in self._sent_full:
             self._grant(producer, NOTHING)  # Any grant tells it that the queue is no longer full.
+        producer.review_below = producer.unused - producer.unused // REVIEWS_PER_CREDIT
 
     def _grant(self, producer: ProducerHandle, unused: Amount) -> None:
         """Raise the producer's unused credit to at least this much, and tell it."""
@@ -256,15 +260,19 @@ class ProducerCredit:
 
     def _void_credit(self, producer: ProducerHandle) -> None:
         before, producer.credit, producer.is_revoked = producer.unused, Credit(), False
+        producer.review_below = None
         self._update_reserved(producer, before)
         self._revoke_deadlines.clear(producer)
 
-    def _update_reserved(self, producer: ProducerHandle, before: Amount) -> None:
-        """Restore the invariant, after the producer's unused credit has changed from `before`."""
+    def _update_reserved(self, producer: ProducerHandle, before: Amount) -> Amount:
+        """Restore the invariant after a producer's unused credit has changed. Return that."""
         unused = producer.unused
+        messages, size = unused.messages - before.messages, unused.size - before.size
         for capacity in self._capacities:
-            capacity.reserved = capacity.reserved + unused - before
-            if unused == NOTHING:
-                capacity.holders.pop(producer, None)
-            else:
+            reserved = capacity.reserved
+            capacity.reserved = Amount(reserved.messages + messages, reserved.size + size)
+            if unused.messages or unused.size:
                 capacity.holders[producer] = None
+            else:
+                capacity.holders.pop(producer, None)
+        return unused

@@ -26,7 +26,7 @@ FIRST_INDEXED = 2**60
 _LOOSEST_LIMITS = Limits(name_bytes=NAME_CEILING)
 
 
-@attrs.frozen
+@attrs.define
 class QueueRecord:
     """A queue on disk. The fields' names are stored, and in them a *run* is a batch."""
 

@@ -29,7 +29,7 @@ RESULT_OVERHEAD = 200
 """The bytes that the budget is charged for a result's objects."""
 
 
-@attrs.frozen
+@attrs.define
 class _SessionRecord:
     """A session on disk, under its key. The fields' names are stored."""
 
@@ -82,6 +82,8 @@ class ProducerHandle:
     credit: Credit = attrs.Factory(Credit)
     need: Amount = NOTHING
     """What its latest `CreditRequest` asked for."""
+    review_below: Amount | None = None
+    """Its share of credit is not worked out again until its unused credit falls below this."""
     is_revoked: bool = False
     """Whether it has yet to answer a `CreditRevoke`."""
     reports_sent: int = 0

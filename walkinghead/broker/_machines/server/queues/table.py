@@ -119,8 +119,10 @@ class QueueTable:
 
     @property
     def deadline(self) -> float:
-        if self._awake or self.commits.can_commit:
-            return -math.inf
+        return -math.inf if self._awake or self.commits.can_commit else self._next_timer
+
+    @property
+    def _next_timer(self) -> float:
         return min(
             self._retry_deadlines.deadline,
             self.context.revoke_deadlines.deadline,
@@ -286,6 +288,11 @@ class QueueTable:
         self._awake |= self._awaiting_commit
 
     def handle_deadline(self, now: float) -> None:
+        if now >= self._next_timer:
+            self._handle_timers(now)
+        self.advance(now)
+
+    def _handle_timers(self, now: float) -> None:
         self._detach_silent_producers(now)
         self._check_ack_deadlines(now)
         for queue in self._retry_deadlines.take_due(now):
@@ -299,7 +306,6 @@ class QueueTable:
             wall_clock = self._broker.clock.now_ms()
             self._awake |= dict.fromkeys(self._wall_timers.take_due(wall_clock))
             self.schedules.advance(wall_clock, now)
-        self.advance(now)
 
     def _check_ack_deadlines(self, now: float) -> None:
         """A broker that was itself paused first reads the acks and extensions that are waiting."""

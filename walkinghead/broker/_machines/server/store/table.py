@@ -133,10 +133,10 @@ class StoreTable:
             self._commits.send_after_commit(peer, messages.StoreSessionOpened(handle, session.key))
 
     def _handle_call(self, peer: Link, call: messages.Read | Write, now: float) -> None:
-        answer: Answer | None = Answer.retry(call)
+        answer: Answer | None
         try:
             if self.values.is_busy:
-                pass
+                answer = Answer.retry(call)
             elif isinstance(call, GetKey):
                 answer = self._get(peer, call)
             elif isinstance(call, ListKeys):
