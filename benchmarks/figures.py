@@ -65,14 +65,14 @@ def can_plot():
     return bool(found)
 
 
-def new_figure(columns=1):
+def new_figure(columns=1, height=4):
     import matplotlib
 
     matplotlib.use("svg")
     matplotlib.rcParams |= {"svg.fonttype": "none", "svg.hashsalt": "0"}
     from matplotlib import pyplot
 
-    return pyplot.subplots(ncols=columns, figsize=(5 + 2 * columns, 4), layout="constrained")
+    return pyplot.subplots(ncols=columns, figsize=(5 + 2 * columns, height), layout="constrained")
 
 
 def save_figure(figure, file):

@@ -1,4 +1,5 @@
-"""Where a round trip and a fan-out spend their time in Python, by process and by layer.
+"""Where a stored send, a round trip and a fan-out spend their time in Python, by process and by
+layer.
 
 py-spy samples only while the interpreter's lock is held, so system calls are left out.
 """
@@ -11,17 +12,20 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
+import lone_speed
 from processes import run_python, start_program
 from topic_speed import CLIENT, run_topic_server
 
-REQUESTS, FLOOD, SAMPLES_A_SECOND = 20_000, 1_500_000, 200
+SENDS, REQUESTS, FLOOD, SAMPLES_A_SECOND = 20_000, 20_000, 1_500_000, 200
 LAYERS = {
     "encoding": ("_core/codec.py", "payloads.py", "convert.py", "payload_block.py", "frames.py"),
     "the protocol's machines": ("broker/_machines/",),
     "the node's machine": ("_node/",),
+    "the storage": ("_runtime/storage/", "persistence.py", "_runtime/threads.py", "_storing.py"),
+    "the portal": ("_portal/", "walkinghead/blocking/"),
     "the driver": ("_runtime/",),
-    "the async face": ("walkinghead/broker/",),
-    "the application": ("topic_client.py", "numbering.py"),
+    "the trio API": ("walkinghead/broker/",),
+    "the application": ("topic_client.py", "lone_client.py", "numbering.py"),
     "trio": ("trio/",),
 }
 """A sample belongs to the first layer that matches its innermost frame, or else a caller's."""
@@ -59,6 +63,14 @@ def sample(spy, programs, worker):
         return {name: count_samples(folder / name) for name in programs}
 
 
+def sample_sends(spy):
+    with (
+        lone_speed.open_url("tcp") as (url, [broker]),
+        run_python(lone_speed.CLIENT, "send", url, SENDS) as sender,
+    ):
+        return sample(spy, {"sender": sender, "broker": broker}, sender)
+
+
 def sample_trips(spy):
     with (
         run_topic_server("tcp") as (broker, url),
@@ -89,6 +101,7 @@ def print_shares(title, columns):
 def main():
     if not (spy := shutil.which("py-spy", path=Path(sys.executable).parent)):
         raise SystemExit("py-spy is not installed")
+    print_shares("A stored send", sample_sends(spy))
     print_shares("A request's round trip", sample_trips(spy))
     print_shares("One of 8 subscribers", sample_fan_out(spy))
 

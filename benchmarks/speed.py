@@ -78,10 +78,12 @@ AGAINST_PEERS = [
     Row("Our topics on NATS", "topics on NATS", "nats-core", "rate", 0.6),
     Row("Our queue on JetStream", "queue on JetStream", "JetStream, uvloop", "rate", 1.5),
     Row("Topics, 1 to 1", "topics", "NATS", "rate", 2),
+    Row("Topics, 1 to 1", "topics", "nats-core", "rate"),
     Row("Topics, *_many calls", "topics, many", "NATS", "rate", 6),
     Row("Topics, 1 to 8", "topics to 8", "NATS to 8", "rate", 3),
     Row("Request's round trip", "requests", "NATS requests", "trip", 1.3),
     Row("Durable queue", "queue", "JetStream", "rate", 3),
+    Row("Durable queue", "queue", "JetStream, uvloop", "rate"),
     Row("Durable queue", "queue", "Redis Streams", "rate", 1.5),
     Row("Total order", "total", "PySyncObj", "rate", 4),
     Row("Total order's round trip", "total", "PySyncObj", "trip", 0.25),
@@ -181,23 +183,21 @@ def print_rows(rows, rounds):
 
 
 def plot(rows, rounds, file):
-    figure, axes = new_figure()
+    figure, axes = new_figure(height=1 + len(rows) / 4)
     for place, row in enumerate(rows):
         leads = sorted(map(row.lead, ratios_of(row, rounds)))
         lead = median(leads)
         axes.barh(place, lead - 1, left=1, color="C0" if lead >= 1 else "C1")
         axes.plot([leads[0], leads[-1]], [place, place], color="black", linewidth=1)
-        [mark] = axes.plot(row.lead(row.target), place, "|", color="C3", markersize=14, mew=2)
-        end = max(leads[-1], row.lead(row.target), 1)
+        end = max(leads[-1], 1)
         axes.text(1.15 * end, place, f"{lead:.{0 if lead >= 10 else 2}f}", va="center")
     axes.set_yticks(range(len(rows)), [row.title for row in rows])
     axes.invert_yaxis()
     axes.set_xscale("log")
-    axes.set_xlim(0.3, 3000)
-    axes.set_xticks([0.5, 1, 2, 5, 10, 100, 1000], ["0.5", "1", "2", "5", "10", "100", "1,000"])
+    axes.set_xlim(0.15, 3000)
+    axes.set_xticks([0.2, 1, 5, 10, 100, 1000], ["0.2", "1", "5", "10", "100", "1,000"])
     axes.axvline(1, color="black", linewidth=1)
     axes.set_xlabel("times as fast as the peer: median, and range")
-    axes.legend([mark], ["target"], loc="upper right")
     save_figure(figure, file)
 
 

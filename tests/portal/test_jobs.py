@@ -1,9 +1,11 @@
 """Calls that wait on the portal with no task of their own."""
 
 import asyncio
+import math
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
 import pytest
 import trio
@@ -11,6 +13,8 @@ import trio
 from tests.portal.test_blocking import open_client
 from tests.support import WAIT_TIMEOUT
 from walkinghead import OutcomeUnknownError, aio, blocking
+from walkinghead._core.packing import pack_value
+from walkinghead._portal.jobs import StepJob
 from walkinghead._portal.portal import MAX_SPARE_TASKS
 
 
@@ -116,3 +120,20 @@ def test_a_job_that_never_ends_holds_up_no_other_and_few_tasks_stay():
         portal.post(end.set)
         pool.shutdown()
         assert portal.run_sync(lambda: len(portal._spare_tasks)) <= MAX_SPARE_TASKS
+
+
+def test_a_write_that_is_cancelled_before_it_begins_does_not_follow_a_later_one():
+    with open_client() as client, client.open_store("s") as store:
+        portal, put, is_held, go_on = client._portal, store._inner._put, Event(), Event()
+        portal.post(lambda: (is_held.set(), go_on.wait(WAIT_TIMEOUT)))
+        assert is_held.wait(WAIT_TIMEOUT)
+        has_ended = Event()
+        # With a timeout it needs a task, and so the later one begins first.
+        timed = StepJob(lambda: put("k", pack_value("cancelled"), None, None), has_ended.set, 1e12)
+        portal.post(timed)
+        portal.cancel(timed)
+        portal.post(StepJob(lambda: put("k", pack_value("later"), None, None), go_on.set, math.inf))
+        go_on.set()
+        assert has_ended.wait(WAIT_TIMEOUT)
+        store.put("other", 1)
+        assert store.get("k").value == "later"

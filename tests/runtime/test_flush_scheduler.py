@@ -184,3 +184,14 @@ async def test_a_task_that_sends_pairs_seldom_has_one_split(batcher, autojump_cl
         await batcher.wait()
     assert [item for write in batcher.writes for item in write] == list("ab" * 100)
     assert batcher.writes.count(["a"]) == 2
+
+
+async def test_a_rare_wrong_guess_does_not_stop_lone_sends(batcher, autojump_clock):
+    batcher.send("first")
+    for _ in range(100):
+        await batcher.wait()
+    batcher.send("a")
+    batcher.send("as after a timer")
+    await batcher.wait()
+    batcher.send("b")
+    assert batcher.writes[-1] == ["b"]

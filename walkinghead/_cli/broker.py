@@ -9,7 +9,6 @@ import trio
 
 from .._core.address import Address
 from .._core.limits import Limits
-from .._runtime.persistence import loop_is_ours
 from ..broker import BrokerSettings, open_broker
 from ..broker._url import DEFAULT_PORT
 from . import options
@@ -64,7 +63,6 @@ def broker(
     """Run a broker of queues and topics, until SIGINT or SIGTERM."""
 
     async def work(stop: Stop) -> None:
-        loop_is_ours.set(True)
         settings = BrokerSettings(**queue_settings)
         limits = Limits(stuck_seconds=stuck_seconds)
         async with access.open_node(listen, limits) as node:

@@ -86,13 +86,18 @@ class StepJob(Job[T]):
     def __init__(
         self, make_steps: Callable[[], Steps[T]], on_done: Callable[[], object], deadline: float
     ) -> None:
-        super().__init__(lambda: run_steps(make_steps()), on_done, deadline)
+        super().__init__(self._run_from_start, on_done, deadline)
         self._make_steps = make_steps
+
+    async def _run_from_start(self) -> T:
+        # A later call may have begun meanwhile, and one that was cancelled must not follow it.
+        await trio.lowlevel.checkpoint_if_cancelled()
+        return await run_steps(self._make_steps())
 
     def begin_without_task(self, host: JobHost) -> bool:
         if self._deadline != math.inf:
             return False
-        self._host, self._steps = host, self._make_steps()
+        self._host = host
         self._advance()
         if self._wait:
             self._wait.driver.scheduler.before_wait()
@@ -125,6 +130,8 @@ class StepJob(Job[T]):
     def _advance(self, step: Step | None = None) -> None:
         """Run until the call must wait, or has ended."""
         try:
+            if step is None:
+                self._steps = self._make_steps()
             while step is None or (type(step) is Wait and step.condition()):
                 step = next(self._steps)
         except StopIteration as stop:

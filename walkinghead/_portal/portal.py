@@ -1,6 +1,7 @@
 """A thread that runs trio, and takes work from any other.
 
-Work starts in the order of posting. All that is posted before the thread wakes shares one wakeup.
+A job starts after the plain functions that were posted before it. All that is posted before the
+thread wakes shares one wakeup.
 
 Making a task and switching to it cost more than most jobs do. So the tasks that run jobs follow
 the Leader/Followers pattern: one waits for the wakeup, hands that duty to a spare one, and runs the
@@ -20,7 +21,6 @@ from typing import Any, Protocol, TypeVar
 import trio
 
 from .._runtime.forks import fork_lock, refuse_inherited
-from .._runtime.persistence import loop_is_ours
 from .._runtime.threads import start_thread
 from .._runtime.trio_forks import finish_inherited_run, release_run_in_children
 from .greenlets import refuse_green_threads
@@ -228,7 +228,6 @@ class Portal:
 
     async def _serve(self) -> None:
         self._released_in_children = release_run_in_children()
-        loop_is_ours.set(True)
         with closing(WakeupSocket()) as self._wakeup:
             async with trio.open_nursery() as self.nursery:
                 try:
@@ -245,8 +244,8 @@ class Portal:
                     with self._post_lock:
                         self.is_closed = True
                     self._start_jobs(self._take_posted())
-                    for job in list(self.parked_jobs):
-                        job.abandon(None)
+                    while self.parked_jobs:
+                        next(iter(self.parked_jobs)).abandon(None)
                 self.nursery.cancel_scope.cancel()
 
     async def _run_jobs(self) -> None:

@@ -82,7 +82,7 @@ class Driver:
         self.unwritten: dict[Connection, None] = {}
         """The connections that have bytes to write at the next flush."""
         self.waiters = WaitQueue()
-        self.store_inline: Callable[[], bool] | None = None
+        self.store_in_flush: Callable[[], bool] | None = None
         """Each flush calls it. It returns whether it has stored records, and told the machine."""
         self.scheduler = FlushScheduler(self, nursery, self.system.stopwatch)
         self.now, self.check_caller = self.scheduler.now, self.scheduler.check_caller
@@ -202,7 +202,7 @@ class Driver:
             deadline = self.machine.deadline
             if len(self.scheduler.drivers) > 1:  # Another may have had its flush already.
                 self.scheduler.defer()
-        if self.store_inline and self.store_inline():
+        if self.store_in_flush and self.store_in_flush():
             self._write(self.now())
             deadline = self.machine.deadline
         return -math.inf if self.unwritten or self.waiters.ready else deadline

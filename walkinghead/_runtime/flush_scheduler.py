@@ -32,7 +32,8 @@ BUSY_INTERVAL = 0.0001
 MAX_BATCHING_DELAY = 0.002
 """How long a flush waits for a task that is in the middle of a burst of sends."""
 WAITS_AFTER_WRONG_GUESS = 64
-"""If more input followed a send that was flushed at once, none is for so many waits."""
+"""If more input follows a send that was flushed at once, that was a wrong guess. One in so many
+waits is forgiven, since a timer's work can cause it. Any more stop the guessing for that long."""
 
 _schedulers = weakref.WeakSet["FlushScheduler"]()
 
@@ -118,12 +119,13 @@ class FlushScheduler:
         """
         if has_flushed := self.is_awake:
             if self._has_flushed_send:
-                self._waits_until_lone_send = WAITS_AFTER_WRONG_GUESS
+                self._waits_until_lone_send += WAITS_AFTER_WRONG_GUESS
             has_flushed = self._expects_wait = self._flush_if_alone(self.now())
             if not has_flushed:
                 self._wake()
         self._has_flushed_send = False
-        self._waits_until_lone_send -= 1
+        if self._waits_until_lone_send > -WAITS_AFTER_WRONG_GUESS:
+            self._waits_until_lone_send -= 1
         self.expects_lone_send = self._expects_wait and self._waits_until_lone_send <= 0
         return has_flushed
 

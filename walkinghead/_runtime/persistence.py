@@ -1,8 +1,8 @@
-"""The async API of a database. Its work is done on one thread, except for `write_inline`."""
+"""The async API of a database. All of the database's work is done on one thread."""
 
-import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, nullcontext
+from functools import partial
 from time import perf_counter
 from typing import TypeAlias, TypeVar
 
@@ -14,15 +14,12 @@ from .forks import BusyLock
 from .storage.bulk_database import BulkDatabase
 from .storage.database import Database
 from .system import System
-from .threads import Threads
+from .threads import Threads, Work
 
 T = TypeVar("T")
 ReadSnapshot: TypeAlias = Callable[[int, int], Awaitable[bytes]]
 """Reads so many bytes at an offset, of a database file that holds the storage's state at one
 moment."""
-
-loop_is_ours = trio.lowlevel.RunVar("loop_is_ours", default=False)
-"""Whether this `trio.run` has no task of an application's, which a sync could hold up."""
 
 
 @attrs.define
@@ -33,24 +30,14 @@ class Storage:
     _thread: Threads
     _recovered: Recovered = attrs.Factory(dict)
     _busy: BusyLock = attrs.Factory(BusyLock)
-    _unfinished: set[object] = attrs.Factory(set)
-    """The calls that the thread has yet to finish, even if their callers have been cancelled."""
-    last_write_seconds: float = math.inf
-
-    @property
-    def is_idle(self) -> bool:
-        return not self._unfinished
+    last_write_seconds: float = 0
 
     async def run(self, work: Callable[[], T]) -> T:
-        def run_between_forks() -> T:
-            try:
-                with self._busy.lock:
-                    return work()
-            finally:
-                self._unfinished.remove(run_between_forks)
+        return await self._thread.run(partial(self._run_between_forks, work))
 
-        self._unfinished.add(run_between_forks)
-        return await self._thread.run(run_between_forks)
+    def _run_between_forks(self, work: Callable[[], T]) -> T:
+        with self._busy.lock:
+            return work()
 
     async def open(self) -> None:
         self._recovered = await self.run(self.database.open)
@@ -61,12 +48,15 @@ class Storage:
         return recovered
 
     async def write(self, records: Sequence[Record]) -> None:
-        await self.run(lambda: self._write(records))
+        await self.run(partial(self._write, records))
 
-    def write_inline(self, records: Sequence[Record]) -> None:
-        """Write on the caller's thread, which blocks for the sync. It needs `is_idle`."""
-        with self._busy.lock:
-            self._write(records)
+    @property
+    def can_start_write(self) -> bool:
+        return self._thread.are_real
+
+    def start_write(self, records: Sequence[Record]) -> Work[None]:
+        """Begin what `write` does, for a caller that is no task."""
+        return self._thread.start(partial(self._run_between_forks, partial(self._write, records)))
 
     def _write(self, records: Sequence[Record]) -> None:
         began = perf_counter()

@@ -9,9 +9,11 @@ import os
 import sys
 import threading
 from _queue import SimpleQueue  # gevent replaces the one in `queue` by one for greenlets.
+from _thread import allocate_lock
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Self, TypeVar
+from functools import partial
+from typing import Generic, Self, TypeVar
 
 import trio
 
@@ -38,12 +40,58 @@ def start_thread(target: Callable[[], object], name: str) -> threading.Thread:
     return thread
 
 
+class Work(Generic[T]):
+    """One call that has been given to a thread."""
+
+    def __init__(self, function: Callable[[], T]) -> None:
+        self._function: Callable[[], T] | None = function
+        self._value: T
+        self._error: BaseException | None = None
+        self._running = allocate_lock()
+        self._running.acquire()
+        self._has_ended = False
+        self._wake: Callable[[], None] | None = None
+
+    def __call__(self) -> None:
+        function, self._function = self._function, None
+        assert function
+        try:
+            self._value = function()
+        except BaseException as error:  # noqa: ASYNC103 - `result` raises it
+            self._error = error
+        # This sets the flag and then reads `_wake`, and `result` does the reverse: one sees both.
+        self._has_ended = True
+        self._running.release()
+        if self._wake:
+            with suppress(trio.RunFinishedError):
+                self._wake()
+
+    def succeeds_within(self, seconds: float) -> bool:
+        """Block the calling thread until the call ends, or for so long. Call it only once."""
+        return self._running.acquire(timeout=seconds) and self._error is None
+
+    async def result(self) -> T:
+        """Cancellation stops only the wait."""
+        ended = trio.Event()
+        self._wake = partial(trio.lowlevel.current_trio_token().run_sync_soon, ended.set)
+        if self._has_ended:
+            ended.set()
+        await ended.wait()
+        error, self._error = self._error, None
+        if error:
+            raise error
+        return self._value
+
+
 class Threads:
     """A fixed number of daemon threads, which take work from one queue until the block ends.
 
     They all start at once, since Python 3.12 starts no thread after the main one has ended. Each
     caller of `run` has one item in the queue, so the callers bound its length.
     """
+
+    are_real = True
+    """Simulated ones have only `run`."""
 
     def __init__(self, count: int, name: str) -> None:
         self._queue = SimpleQueue[Callable[[], None] | None]()
@@ -66,25 +114,13 @@ class Threads:
 
     async def run(self, work: Callable[[], T]) -> T:
         """Run `work` on a thread, in the order of the calls. Cancellation stops only the wait."""
+        return await self.start(work).result()
+
+    def start(self, function: Callable[[], T]) -> Work[T]:
         if os.getpid() != self._pid:
             refuse_inherited()
-        token, done = trio.lowlevel.current_trio_token(), trio.Event()
-        results: list[T] = []
-        errors: list[BaseException] = []
-
-        def run_and_wake() -> None:
-            try:
-                results.append(work())
-            except BaseException as error:  # noqa: ASYNC103 - the caller raises it
-                errors.append(error)
-            with suppress(trio.RunFinishedError):
-                token.run_sync_soon(done.set)
-
-        self._queue.put(run_and_wake)
-        await done.wait()
-        if errors:
-            raise errors.pop()
-        return results.pop()
+        self._queue.put(work := Work(function))
+        return work
 
     def _serve(self) -> None:
         while (job := self._queue.get()) and not self._is_closed:

@@ -4,7 +4,6 @@ import os
 import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from functools import partial
 from typing import NoReturn
 
 import trio
@@ -15,7 +14,7 @@ from .._core.errors import StorageError
 from .._node.node import Node
 from .._runtime.driver import CLOSE_TIMEOUT, Driver
 from .._runtime.lifetime import open_background
-from .._runtime.persistence import MemoryStorage, Storage, loop_is_ours, open_storage
+from .._runtime.persistence import MemoryStorage, Storage, open_storage
 from .._runtime.storage.bulk_database import BulkDatabase
 from .._runtime.threads import Threads
 from ._backup import serve_backups
@@ -121,9 +120,7 @@ async def run_broker(
                 nursery.start_soon(_watch_absent_clients, driver, machine)
                 nursery.start_soon(serve_backups, driver, listener, storage)
                 if isinstance(storage, Storage):
-                    writer = StorageWriter(
-                        driver, machine, listener, storage, partial(_is_alone, node)
-                    )
+                    writer = StorageWriter(driver, machine, listener, storage)
                     await writer.maintain()
                     nursery.start_soon(writer.run)
                 else:
@@ -141,11 +138,6 @@ async def run_broker(
         finally:
             del node._status.sources[broker]
             driver.apply(listener.close, trio.current_time())
-
-
-def _is_alone(node: Node) -> bool:
-    """Whether blocking the event loop holds up no application, and no other protocol's timers."""
-    return loop_is_ours.get() and not node._machine.runs_other_protocols
 
 
 async def _watch_absent_clients(driver: Driver, machine: BrokerMachine) -> NoReturn:

@@ -1,18 +1,18 @@
 """Stores a broker's commits, tells its machine about the disk, and maintains the files."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NoReturn
 
 import trio
 
-from .._core.errors import StorageError
 from .._core.records import Record
 from .._runtime.driver import Driver
 from .._runtime.persistence import Storage
 from .._runtime.storage.wal_database import DiskFullError
+from .._runtime.threads import Work
 from ._machines.server.broker import BrokerMachine
-from ._machines.server.inline_commits import InlineCommitPolicy
+from ._machines.server.commit_wait import MAX_WAIT, CommitWaitPolicy, is_small
 from ._machines.server.listeners import TcpListener
 
 POLL_INTERVAL = 0.5
@@ -27,38 +27,32 @@ class StorageWriter:
     It measures the disk for the machine, rolls back a commit that does not fit, and maintains the
     files in short steps between commits. An idle broker with room on its disk has no timer.
 
-    Its task does all that through the storage's thread. But on a fast disk the switch to that
-    thread and back takes longer than the sync. So while the task is idle, the driver's flush may
-    write a small commit *inline*: see `InlineCommitPolicy`.
+    Its task does all that. But while the task is idle, the driver's flush may start a small commit
+    itself and wait a moment for it, so that the answers leave in that same flush. See
+    `CommitWaitPolicy`. If the commit is late or fails, the task takes it over.
     """
 
     def __init__(
-        self,
-        driver: Driver,
-        machine: BrokerMachine,
-        listener: TcpListener,
-        storage: Storage,
-        may_block_loop: Callable[[], bool],
+        self, driver: Driver, machine: BrokerMachine, listener: TcpListener, storage: Storage
     ) -> None:
         self._driver, self._machine = driver, machine
-        self._listener, self._storage = listener, storage
-        self._may_block_loop, self._policy = may_block_loop, InlineCommitPolicy()
+        self._listener, self._storage, self._policy = listener, storage, CommitWaitPolicy()
         self._journal = machine.out.journal
         self._maintained_at = self._rolled_back_at = -math.inf
         self._maintenance_due = math.inf
         self._is_idle = False
         """Whether the task is waiting for work, and has not been woken."""
-        self._inline_error: StorageError | None = None
-        """What an inline write raised. The task deals with it, as with that of any other."""
+        self._started: Work[None] | None = None
+        """The commit that a flush has started, until it is known to be stored."""
 
     async def run(self) -> NoReturn:
-        self._driver.store_inline = self._store_inline
+        self._driver.store_in_flush = self._store_in_flush
         try:
             await self._driver.store_records(
                 self._journal, self._write, self._handle_stored, self._wait_for_work
             )
         finally:
-            self._driver.store_inline = None
+            self._driver.store_in_flush = None
 
     async def maintain(self) -> None:
         """Do one step of maintenance, and tell the machine how much space there is."""
@@ -68,7 +62,7 @@ class StorageWriter:
 
     def _has_work(self) -> bool:
         is_asked = self._machine.awaits_disk_measurement
-        return bool(self._journal.waiting or is_asked or self._inline_error)
+        return bool(self._journal.waiting or is_asked or self._started)
 
     def _next_maintenance(self) -> float:
         delay = self._storage.database.maintenance_delay
@@ -83,7 +77,7 @@ class StorageWriter:
                 await self.maintain()
             self._maintenance_due = self._next_maintenance()
             self._is_idle = not self._has_work()
-            if self._can_write_inline():  # That is the next flush's job.
+            if self._should_wait():  # That is the next flush's job.
                 self._is_idle = True
                 self._driver.scheduler.defer()
             with trio.move_on_at(self._maintenance_due if self._is_idle else math.inf):
@@ -92,48 +86,40 @@ class StorageWriter:
             if self._has_work():
                 return
 
-    def _store_inline(self) -> bool:
-        """Write the commit that waits, or else wake the task. Return whether it was written."""
+    def _store_in_flush(self) -> bool:
+        """Store the commit that waits, or else wake the task. Return whether it was stored."""
         if not (self._is_idle and self._has_work()):
             return False
-        is_written = self._can_write_inline() and self._write_inline()
+        is_stored = self._should_wait() and self._commit_and_wait()
         if self._has_work() or self._next_maintenance() < self._maintenance_due:
             self._is_idle = False
             self._driver.waiters.wake(self)
-        return is_written
+        return is_stored
 
-    def _can_write_inline(self) -> bool:
-        batch, storage = self._journal.waiting, self._storage
-        return (
-            bool(batch)
-            and self._policy.allows(has_leases=bool(self._machine.locks.claim_count))
-            and storage.is_idle
-            and storage.database.is_simple_write(batch)
-            and self._may_block_loop()
-        )
+    def _should_wait(self) -> bool:
+        batch, has_topics = self._journal.waiting, bool(self._machine.topics.sessions)
+        is_worth_it = self._policy.should_wait(batch, has_topics=has_topics)
+        return is_worth_it and self._storage.can_start_write
 
-    def _write_inline(self) -> bool:
+    def _commit_and_wait(self) -> bool:
         batch, lsn = self._journal.take_batch()
-        try:
-            self._storage.write_inline(batch)
-        except StorageError as error:
-            self._inline_error = error
+        self._started = self._storage.start_write(batch)
+        if not self._started.succeeds_within(MAX_WAIT):
+            self._policy.note_small_commit(math.inf)
             return False
-        self._policy.note_write(self._storage.last_write_seconds, was_inline=True)
-        self._journal.stored = lsn
+        self._policy.note_small_commit(self._storage.last_write_seconds)
+        self._started, self._journal.stored = None, lsn
         self._handle_stored(self._driver.now())
         return True
 
     async def _write(self, batch: Sequence[Record]) -> None:
         """Commit a batch, or else roll the machine back. An empty batch only measures the disk."""
-        error, self._inline_error = self._inline_error, None
+        started, self._started = self._started, None
+        assert not (started and batch)  # The machine makes one commit at a time.
         try:
-            if error:
-                raise error
-            is_simple = bool(batch) and self._storage.database.is_simple_write(batch)
-            await self._storage.write(batch)
-            if is_simple:
-                self._policy.note_write(self._storage.last_write_seconds, was_inline=False)
+            await (started.result() if started else self._storage.write(batch))
+            if is_small(batch):
+                self._policy.note_small_commit(self._storage.last_write_seconds)
         except DiskFullError:
             await trio.sleep_until(self._rolled_back_at + MIN_ROLLBACK_INTERVAL)
             await self._storage.maintain()

@@ -123,11 +123,6 @@ class NodeMachine:
                 deadline = own
         return deadline if deadline == -math.inf else min(deadline, self.peers.deadline)
 
-    @property
-    def runs_other_protocols(self) -> bool:
-        """Whether it has any machine but those that serve clients, such as a group or a ring."""
-        return not all(each.serves_clients for each in self._attached)
-
     # For channels.
 
     def attach(self, attachment: Attachment) -> None:

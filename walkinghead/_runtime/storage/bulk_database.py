@@ -22,7 +22,7 @@ of it. That needs room for a copy: in the tally if it fits there, or else in `ho
 import json
 import math
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -50,12 +50,10 @@ from .shrink_policy import MAX_REBUILD_BYTES, MAX_REBUILD_BYTES_AT_START, REVIEW
 from .shrinking_database import ShrinkingDatabase
 from .stale_logs import is_snapshot_stale
 from .tally_log import TallyLog, covers, newest_log
-from .wal_database import CHECKPOINT_BYTES, DiskFullError
+from .wal_database import DiskFullError
 
 AMPLE_ROOM = 256 * MIB
 """With so much room, the disk is not measured after every commit."""
-MAX_SIMPLE_RECORDS, MAX_SIMPLE_BYTES = 128, 32 * KIB
-"""A larger write takes long enough to be worth a thread, beside which the broker can work."""
 MAX_ROWS_IN_A_STEP = 256
 """The most rows of a deferred deletion that one commit removes."""
 MAX_SNAPSHOT_BYTES = 64 * KIB
@@ -149,18 +147,6 @@ class BulkDatabase(ShrinkingDatabase):
                         raise
                     self.maintain()
             self._measure(with_probe=not batch)
-
-    def is_simple_write(self, records: Sequence[Record]) -> bool:
-        is_calm = self._can_commit and self.space.room >= AMPLE_ROOM and not self._deferred_deletes
-        if not is_calm or self._wal_end >= CHECKPOINT_BYTES or len(records) > MAX_SIMPLE_RECORDS:
-            return False
-        size = 0
-        for record in records:
-            if isinstance(record, Put):
-                size += len(record.value)
-            elif isinstance(record, Fetch) or record.first != record.last:
-                return False
-        return size <= MAX_SIMPLE_BYTES
 
     def maintain(self) -> None:
         """Try to resume commits to the WAL, apply deferred deletions, and shrink by one step."""

@@ -12,7 +12,7 @@ import sqlite3
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
@@ -145,10 +145,6 @@ class Database:
             self._watch_file(mark)
             self._check_unchanged()
 
-    def is_simple_write(self, records: Sequence[Record]) -> bool:
-        """Whether writing these would take one sync, and next to no other work."""
-        return False
-
     def reread(self) -> Recovered:
         """Return the records that a restart would find now."""
         with self._guarded_access():
@@ -231,9 +227,7 @@ class Database:
 
     def _connect(self) -> sqlite3.Connection:
         uri = f"{self._real_path.as_uri()}?{self._uri_options()}"
-        self._connection = db = sqlite3.connect(
-            uri, timeout=0, isolation_level=None, uri=True, check_same_thread=False
-        )
+        self._connection = db = sqlite3.connect(uri, timeout=0, isolation_level=None, uri=True)
         _open_connections.add(db)
         set_pragmas(db, ("locking_mode = EXCLUSIVE", *_DURABILITY))
         return db
@@ -368,7 +362,8 @@ class Database:
         """Raise `StorageError` if another program has moved or overwritten one of our files."""
         may_have_moved = self._stamps.have_changed()
         for file in self._watched:
-            if may_have_moved and (change := file.find_move()):
+            # A symbolic link can lead to the main file through folders that have no stamp.
+            if (may_have_moved or file is self._file) and (change := file.find_move()):
                 raise self._changed_by_others(file, change)
             if file.is_overwritten(with_content=with_content):
                 raise self._changed_by_others(file, "overwritten")

@@ -163,6 +163,8 @@ def _wait_writable(sock: Any) -> Any:
 class _InlineThreads(Threads):
     """Runs work in the calling task, since the mock clock would jump ahead of a real thread."""
 
+    are_real = False
+
     def __init__(self, rng: Random) -> None:
         self._rng = rng
 

@@ -241,6 +241,7 @@ class ProducerCredit:
         credit, before = producer.credit, producer.unused
         credit.raise_to(credit.sent + unused.messages, credit.bytes_sent + unused.size)
         self._update_reserved(producer, before)
+        producer.review_below = None
         self._blocked.pop(producer, None)
         self._send_grant(producer)
 
