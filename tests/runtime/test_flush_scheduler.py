@@ -186,12 +186,18 @@ async def test_a_task_that_sends_pairs_seldom_has_one_split(batcher, autojump_cl
     assert batcher.writes.count(["a"]) == 2
 
 
-async def test_a_rare_wrong_guess_does_not_stop_lone_sends(batcher, autojump_clock):
+@pytest.mark.parametrize(("wrong_guesses", "is_written_at_once"), [(1, True), (2, False)])
+async def test_one_wrong_guess_is_forgiven_and_a_second_stops_lone_sends(
+    batcher, autojump_clock, wrong_guesses, is_written_at_once
+):
     batcher.send("first")
     for _ in range(100):
         await batcher.wait()
-    batcher.send("a")
-    batcher.send("as after a timer")
-    await batcher.wait()
+    for _ in range(wrong_guesses):
+        batcher.send("a")
+        batcher.send("as after a timer")
+        await batcher.wait()
+        batcher.send("the task flushes this one for itself")
+        await batcher.wait()
     batcher.send("b")
-    assert batcher.writes[-1] == ["b"]
+    assert (batcher.writes[-1] == ["b"]) is is_written_at_once
