@@ -1,12 +1,12 @@
 """Finds every public name by looking at the code."""
 
 import ast
+import functools
 import importlib
 import inspect
 import pkgutil
 import re
 import textwrap
-from itertools import pairwise
 from typing import NamedTuple
 
 import attrs
@@ -27,7 +27,12 @@ PROTOCOLS = {
 class Entry(NamedTuple):
     usage: str
     """As it is written in a program, such as `await send(payload)`."""
-    summary: str
+    name: str = ""
+    """Empty for an entry that is only a usage, such as `supports async for`."""
+    value: object = None
+    docstring: str = ""
+    parameters: tuple[str, ...] = ()
+    """Those of a function, or of a public constructor."""
     members: tuple = ()
     result: str = ""
 
@@ -39,24 +44,28 @@ def public_packages():
     return [walkinghead, *map(importlib.import_module, names)]
 
 
+@functools.cache
 def entries(package):
     return [_describe(name, getattr(package, name)) for name in sorted(package.__all__)]
 
 
 def _describe(name, thing):
     if inspect.isfunction(thing):
-        return _describe_function(name, thing)
+        return describe_function(name, thing)
     if not inspect.isclass(thing):
         kinds = (getattr(each, "__origin__", each).__name__ for each in thing.__args__)
-        return Entry(f"{name} = {' | '.join(kinds)}", "")
+        return Entry(f"{name} = {' | '.join(kinds)}", name, thing)
+    entry = Entry(f"class {name}", name, thing, inspect.cleandoc(thing.__doc__ or ""))
     if issubclass(thing, BaseException | int):
         bases = ", ".join(base.__name__ for base in thing.__bases__)
-        return Entry(f"class {name}({bases})", _summary(thing.__doc__))
-    usage = name + _parameters(thing) if _is_made_by_users(thing) else f"class {name}"
+        return entry._replace(usage=f"class {name}({bases})")
     package = importlib.import_module(".".join(thing.__module__.split(".")[:2]))
     if (base := thing.__base__) in vars(package).values():
-        return Entry(f"class {name}({base.__name__})", _summary(thing.__doc__))
-    return Entry(usage, _summary(thing.__doc__), tuple(_members(thing)))
+        return entry._replace(usage=f"class {name}({base.__name__})")
+    if _is_made_by_users(thing):
+        signature = _signature(thing)
+        entry = entry._replace(usage=f"{name}{signature}", parameters=tuple(signature.parameters))
+    return entry._replace(members=tuple(_members(thing)))
 
 
 def _is_made_by_users(kind):
@@ -64,28 +73,26 @@ def _is_made_by_users(kind):
     if kind.__module__.startswith(("walkinghead.ordering", "walkinghead.testing")):
         return kind.__name__ != "TopicReader"
     events = "View", "Member", "Frozen", "Stalled", "Rejoined"  # For comparing, and for tests.
-    return kind.__name__.endswith(("Settings", "Limits", "Address", "Tls", "KeyRange", *events))
+    others = "Address", "Tls", "KeyRange", "MessageCodec", "LogEvent"
+    return kind.__name__.endswith(("Settings", "Limits", *others, *events))
 
 
 def _members(kind):
     ours = [each for each in kind.__mro__ if each.__module__.startswith("walkinghead")]
-    attributes = {
-        name: docstring for each in reversed(ours) for name, docstring in _attributes(each)
-    }
+    attributes = dict.fromkeys(name for each in reversed(ours) for name in _attributes(each))
     methods = {name for each in ours for name in vars(each)} - attributes.keys()
-    for name, docstring in attributes.items():
-        if not name.startswith("_"):
-            yield Entry(f".{name}", _summary(docstring))
+    yield from (Entry(f".{name}", name) for name in attributes if not name.startswith("_"))
     for name in sorted(name for name in methods if not name.startswith("_")):
         if callable(member := getattr(kind, name)):
-            entry = _describe_function(f".{name}", member)
+            entry = describe_function(f".{name}", member)
             yield entry._replace(result=re.sub(r"\bOut\b", _received_type(kind), entry.result))
         else:
-            yield Entry(f".{name}", _summary(inspect.getdoc(member)))
+            docstring = inspect.getdoc(member) if isinstance(member, property) else ""
+            yield Entry(f".{name}", name, member, docstring or "")
     if uses := [use for method, use in PROTOCOLS.items() if _has(kind, method)]:
-        yield Entry(f"supports {', '.join(uses)}", "")
+        yield Entry(f"supports {', '.join(uses)}")
     if attrs.has(kind) and (fields := getattr(kind, "__match_args__", ())):
-        yield Entry(f"case {kind.__name__}({', '.join(fields)})", "")
+        yield Entry(f"case {kind.__name__}({', '.join(fields)})")
 
 
 def _received_type(kind):
@@ -99,23 +106,20 @@ def _has(kind, method):
 
 
 def _attributes(kind):
-    """Those declared in the class or set in its `__init__`, each with the text below it."""
+    """Yield the names that are declared in the class, or set in its `__init__`."""
     [definition] = ast.parse(textwrap.dedent(inspect.getsource(kind))).body
-    bodies = [n.body for n in definition.body if getattr(n, "name", "") == "__init__"]
-    for body in (*bodies, definition.body):
-        for statement, following in pairwise([*body, None]):
-            is_text = isinstance(following, ast.Expr) and isinstance(following.value, ast.Constant)
-            docstring = following.value.value if is_text else ""
-            if body is definition.body and isinstance(statement, ast.AnnAssign):
-                yield statement.target.id, docstring
-            elif body is not definition.body:
-                for node in ast.walk(statement):
-                    is_set = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
-                    if is_set and ast.unparse(node.value) == "self":
-                        yield node.attr, docstring
+    for initializer in (
+        each for each in definition.body if getattr(each, "name", "") == "__init__"
+    ):
+        for statement in initializer.body:
+            for node in ast.walk(statement):
+                is_set = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+                if is_set and ast.unparse(node.value) == "self":
+                    yield node.attr
+    yield from (each.target.id for each in definition.body if isinstance(each, ast.AnnAssign))
 
 
-def _describe_function(name, function):
+def describe_function(name, function):
     inner, opening = inspect.unwrap(function), ""
     returned = str(inspect.signature(function).return_annotation)
     if inspect.iscoroutinefunction(function):
@@ -126,8 +130,15 @@ def _describe_function(name, function):
         inner is not function and inspect.isgeneratorfunction(inner)
     ) or "ContextManager" in returned:
         opening = "with "
-    usage, summary = opening + name + _parameters(function), _summary(inspect.getdoc(function))
-    return Entry(usage, summary, result=_result(inner, is_block="with" in opening))
+    signature = _signature(function)
+    return Entry(
+        usage=f"{opening}{name}{signature}",
+        name=name.removeprefix("."),
+        value=function,
+        docstring=inspect.getdoc(function) or "",
+        parameters=tuple(signature.parameters),
+        result=_result(inner, is_block="with" in opening),
+    )
 
 
 def _result(function, *, is_block):
@@ -141,7 +152,9 @@ class _Shown(str):
     __repr__ = str.__str__
 
 
-def _parameters(function):
+def _signature(function):
+    """Return a signature with no `self`, no annotations, and readable defaults."""
+
     def bare(parameter):
         default = parameter.default
         if attrs.has(type(default)) and default == type(default)():
@@ -152,8 +165,4 @@ def _parameters(function):
         return parameter.replace(annotation=parameter.empty, default=default)
 
     parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([bare(each) for each in parameters if each.name != "self"]))
-
-
-def _summary(docstring):
-    return " ".join(inspect.cleandoc(docstring or "").partition("\n\n")[0].split())
+    return inspect.Signature([bare(each) for each in parameters if each.name != "self"])

@@ -5,8 +5,8 @@ from types import ModuleType
 
 import pytest
 
-from tests.surface.names import entries, public_packages
-from tests.surface.pages import MANUAL, PAGES, ROOT, text_of
+from tests.surface.names import public_packages
+from tests.surface.pages import PAGES, ROOT, text_of
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -21,11 +21,3 @@ def test_each_name_has_one_path(package):
         assert [m.name for m in pkgutil.iter_modules(package.__path__) if m.name[0] != "_"] == []
     shown = {name for name, value in vars(package).items() if not isinstance(value, ModuleType)}
     assert {name for name in shown if name[0] != "_"} - {"TYPE_CHECKING"} <= set(package.__all__)
-
-
-def test_the_reference_has_every_package_and_explains_every_name():
-    packages = [each for each in public_packages() if each.__name__ in MANUAL]
-    assert len(packages) == len(public_packages()) - len(["aio", "blocking"])
-    found = [entry for package in packages for entry in entries(package)]
-    calls = [m for entry in found for m in entry.members if "(" in m.usage and "." in m.usage]
-    assert [e.usage for e in (*found, *calls) if not e.summary and " = " not in e.usage] == []

@@ -16,7 +16,14 @@ _ADDRESS = re.compile(r"(?:\[(?P<bracketed>[^]]+)\]|(?P<bare>[^:]+)):(?P<port>[0
 
 @attrs.frozen(order=True)
 class Address:
-    """A host and a port. `str()` gives `host:port`, or `[::1]:port`, which `parse` takes back."""
+    """A host and a port. `str()` gives `host:port`, or `[::1]:port` for IPv6.
+
+    Wherever the library takes an address, it accepts either an `Address` or that text.
+
+    `host`: A host name or an IP address, without brackets.
+
+    `port`: From 0 to 65535.
+    """
 
     host: str
     port: int
@@ -30,7 +37,10 @@ class Address:
 
     @classmethod
     def parse(cls, address: "str | Address") -> "Address":
-        """Read `host:port` or `[::1]:port`. Raises `ValueError` for any other text."""
+        """Convert text to an `Address`. Raises `ValueError` if the text is malformed.
+
+        `address`: Text of the form `host:port` or `[::1]:port`. An `Address` is returned unchanged.
+        """
         if isinstance(address, str):
             return _parse(address)
         expect("an address", address, str | Address)

@@ -89,7 +89,11 @@ class MessageCodec:
         return pack_value((self._names[kind], self._writers[kind](message), *header))
 
     def decode(self, data: bytes) -> object | None:
-        """Return the message, or `None` if its kind is unknown. Raises `ProtocolError`."""
+        """Return the message that `data` encodes, or `None` if its kind is unknown.
+
+        Fields beyond those of the message's class are ignored. Raises `ProtocolError` if the bytes
+        are malformed, or if a field has the wrong type.
+        """
         return self.decode_with_header(data)[0]
 
     def decode_with_header(self, data: bytes) -> tuple[object | None, list[Any]]:

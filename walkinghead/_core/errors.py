@@ -4,54 +4,64 @@ from .sanitize import sanitize
 
 
 class WalkingheadError(Exception):
-    """The base of every error that this library defines."""
+    """The base class of every error that this library defines.
+
+    A mistaken argument raises `TypeError` or `ValueError` instead, and a call at the wrong time
+    raises `RuntimeError`. An object that has been closed raises `trio.ClosedResourceError`.
+    """
 
     def __str__(self) -> str:
         return sanitize(super().__str__())  # It may quote a peer.
 
 
 class NotDoneError(WalkingheadError):
-    """The operation did not happen. Trying again does no harm, though it may be of no use."""
+    """The operation did not happen, so trying it again is safe, though it may fail again."""
 
 
 class OutcomeUnknownError(WalkingheadError):
-    """The operation may have happened, or may yet happen."""
+    """The operation may have happened, or may yet happen, so a retry may repeat it."""
 
 
 class RefusedError(NotDoneError):
-    """The other side, or this node, said no."""
+    """The other side, or this node, refused the operation. The message gives the reason."""
 
 
 class AuthenticationError(RefusedError):
-    """A secret or a name was not accepted."""
+    """The secret was wrong, or the user's name is unknown."""
 
 
 class BadNameError(RefusedError, ValueError):
-    """A name, a topic or a pattern is not well formed. The message says how."""
+    """A name, a topic or a pattern is empty or malformed. The message says how.
+
+    A name that is only too long raises `LimitError` instead.
+    """
 
 
 class LimitError(NotDoneError):
-    """Something was past a limit, which the message names."""
+    """A size or a count exceeded a limit. The message names the limit."""
 
 
 class ConflictError(NotDoneError):
-    """A key did not have the expected revision, or a lock was taken."""
+    """A key did not have the expected revision, or a lock was already held."""
 
 
 class LockLostError(WalkingheadError):
-    """A lock's lease ran out while its block was open, so another may hold the lock."""
+    """A lock's lease ran out while its block was open, so another client may hold the lock."""
 
 
 class UnreachableError(NotDoneError):
-    """Nobody answered in time."""
+    """The other side did not answer in time. The message gives the last obstacle."""
 
 
 class ListenError(NotDoneError):
-    """The address could not be listened on."""
+    """The address could not be listened on, for example because its port is in use."""
 
 
 class StorageError(WalkingheadError):
-    """The data folder cannot be used, or a write to it failed."""
+    """The data folder cannot be used, or a write to it failed.
+
+    The folder may be damaged, come from a newer release, or have been changed while it was open.
+    """
 
 
 class FolderInUseError(StorageError):
@@ -59,8 +69,11 @@ class FolderInUseError(StorageError):
 
 
 class PayloadError(WalkingheadError):
-    """A message's payload does not fit the `payload_type`. Other messages are not affected."""
+    """A received payload does not fit the `payload_type`. Other messages are not affected."""
 
 
 class ProtocolError(WalkingheadError):
-    """A peer broke the protocol. That resets its channel or closes its link, and harms no other."""
+    """A peer broke the protocol.
+
+    The node resets that peer's channel or closes its link. Other peers are not affected.
+    """

@@ -13,7 +13,12 @@ HUNG_UP = (
 
 @attrs.frozen
 class LogEvent:
-    """A line for the log: at level WARNING if `warning`, and else at INFO."""
+    """A line for the logger `walkinghead.node`. Pass it to `Channel.emit`.
+
+    `text`: The line to log.
+
+    `warning`: If true, the line is logged at level WARNING, and otherwise at INFO.
+    """
 
     text: str
     warning: bool = False
@@ -21,29 +26,43 @@ class LogEvent:
 
 @attrs.define
 class Wakeup:
-    """Tells the tasks that wait on `subject` to test their conditions again."""
+    """Tells waiting tasks to test their conditions again. Pass it to `Channel.emit`.
+
+    `Component.wait_until` does not need this, because it tests its condition after every input.
+
+    `subject`: The object that the tasks are waiting on.
+    """
 
     subject: object
 
 
 @attrs.frozen
 class DialFailure:
-    """Why an address was not reached."""
+    """The reason why an address could not be reached.
+
+    `reason`: Words that complete the sentence "the node at ADDRESS ...", such as "has not
+    answered".
+
+    `refusal`: The code with which the other end refused the link, such as "secret" or "version". It
+    is empty if there was no refusal.
+
+    `is_port_closed`: Whether nothing listens at the address, or a firewall rejected the connection.
+    """
 
     reason: str
-    """Words that complete "the node at ADDRESS ...", such as "has not answered"."""
     refusal: str = ""
-    """The code with which the other end turned us away, such as "secret" or "version"."""
     is_port_closed: bool = False
-    """Nothing listens there, or a firewall says so."""
 
     @property
     def is_final(self) -> bool:
-        """Whether trying again would be of no use."""
+        """Whether trying again would be useless, as after a wrong secret."""
         return self.refusal in ("secret", "version", "width", "mesh", "twin")
 
     def as_error(self, text: str) -> RefusedError:
-        """Make the error that a final failure raises, with this text."""
+        """Return an `AuthenticationError` for a wrong secret, and otherwise a `RefusedError`.
+
+        `text`: The error's message.
+        """
         return (AuthenticationError if self.refusal == "secret" else RefusedError)(text)
 
 

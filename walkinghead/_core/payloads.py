@@ -238,7 +238,10 @@ class LazyPayload(Generic[T]):
 
     @property
     def payload(self) -> T:
-        """Raises `PayloadError` if it does not fit the `payload_type`."""
+        """The value that was sent.
+
+        Reading it raises `PayloadError` if it does not fit the `payload_type`.
+        """
         if self._payload is UNREAD:
             self._payload = self._unpack(self._packed)
         return self._payload

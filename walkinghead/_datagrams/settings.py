@@ -26,12 +26,24 @@ def _check_timeout(_: object, __: object, timeout: float | None) -> None:
 
 @attrs.frozen(kw_only=True)
 class UdpSettings:
-    """A client's choices for its link over UDP. The broker sends to it in the same way."""
+    """The settings of a client's link to a broker over UDP. They apply in both directions.
+
+    Pass it as `udp_settings` to `connect` with a `udp://` URL.
+
+    `arq`: How lost datagrams are resent. `"selective"` (selective repeat) resends only those that
+    are missing. `"go-back-n"` resends everything from the first missing one, which costs far more
+    on a lossy link.
+
+    `window`: How many datagrams may be sent and not yet acknowledged, from 1 to 1,024.
+
+    `resend_timeout`: How many seconds to wait for an acknowledgement before resending, from 0.01 to
+    10. With `None` the timeout adapts to the round-trip time.
+
+    `congestion_control`: Whether the sender slows down when datagrams are lost. Turn it off only on
+    a link that nobody else uses, and whose losses are not caused by load.
+    """
 
     arq: Literal["selective", "go-back-n"] = attrs.field(default="selective", validator=_check_arq)
     window: int = positive(128, MAX_WINDOW)
-    """The most datagrams that may be unacknowledged."""
     resend_timeout: float | None = attrs.field(default=None, validator=_check_timeout)
-    """Seconds before a resend. By default it adapts to the round trip."""
     congestion_control: bool = like(True)
-    """Without it, loss does not slow the sender. That is only for a link that nobody shares."""

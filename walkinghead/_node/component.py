@@ -33,9 +33,10 @@ logger = logging.getLogger("walkinghead.node")
 
 
 class Component(Generic[M]):
-    """A machine that is running on a node, made by `open_component`.
+    """A protocol machine that is running on a node, made by `open_component`.
 
-    Read the machine freely, but change it only through `call`, so that the node learns of it.
+    `machine`: The object that `make_machine` returned. Read it freely, but change it only through
+    `call`, so that the node notices new messages, records and deadlines.
     """
 
     machine: M
@@ -51,8 +52,12 @@ class Component(Generic[M]):
     def call(self, method: Callable[[*Args, float], R], *arguments: *Args) -> R:
         """Give the machine an input: call `method(*arguments, now)`, and return its result.
 
-        `method` is bound, as in `call(component.machine.offer, 7)`.
-        It never waits. The node then sends, stores and times whatever the machine has asked for.
+        This never waits. Afterwards the node sends the machine's messages, stores its records and
+        reads its new deadline.
+
+        `method`: A bound method of the machine, as in `call(component.machine.offer, 7)`.
+
+        `arguments`: The method's arguments, except for the current time, which is added last.
         """
         self._driver.check_caller()
         expect_plain_function("the method", method)
@@ -78,9 +83,12 @@ class Component(Generic[M]):
         return apply
 
     async def wait_until(self, condition: Callable[[], object]) -> None:
-        """Wait until `condition()` is true. It is tested after each input to the machine.
+        """Wait until `condition()` is true.
 
-        It must have no side effects. Raises `trio.ClosedResourceError` if the component closes.
+        `condition`: A plain function with no side effects. It is called after each input to the
+        machine.
+
+        Raises `trio.ClosedResourceError` if the component closes first.
         """
         await self._driver.wait_until(
             lambda: condition() or self._has_ended, self._channel._attachment
@@ -138,15 +146,26 @@ async def open_component(
     join: str | Address | Iterable[str | Address] | None = None,
     data: str | os.PathLike[str] | None = None,
 ) -> AsyncIterator[Component[M]]:
-    """Run a protocol of your own on a node, for as long as the block lasts.
+    """Run a protocol of your own on a node, until the block ends.
 
-    `make_machine(channel, now)` returns a `Machine`. It talks to the machines that other nodes have
-    opened under the same `name`. The node keeps links to the addresses in `join`, where a host name
-    stands for all its addresses. `data` is a folder for the machine's records, and a normal exit
-    waits until they are all on disk.
+    `node`: The `Node` to run on. It must listen.
 
-    Raises `RefusedError` if the node has that name open already, `FolderInUseError`, or
-    `StorageError` if the folder cannot be used. The block ends with that too if a write fails.
+    `name`: The protocol's name. The machine talks to the machines that other nodes have opened
+    under the same name.
+
+    `make_machine`: A function or class that is called as `make_machine(channel, now)`, and returns
+    a `Machine`. To pass settings to it, use `functools.partial`.
+
+    `join`: One address or several, to which the node keeps links. A host name stands for all its
+    addresses.
+
+    `data`: A folder for the machine's records, or `None` to store nothing. Each component needs a
+    folder of its own. All the records are read into memory at the start, and a normal exit waits
+    until they are all on disk.
+
+    Entering raises `RefusedError` if the node already has a component of this name,
+    `FolderInUseError` if the folder is open elsewhere, and `StorageError` if the folder cannot be
+    used. If a write fails later, the block ends with `StorageError`.
     """
     expect("node", node, Node)
     check_name("the name", name, node._config.limits.name_bytes)

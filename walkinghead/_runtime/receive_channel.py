@@ -44,7 +44,7 @@ class ReceiveChannel(trio.abc.ReceiveChannel[Out]):
         """A subclass sets this as it takes a message, to have `_report_taken` called."""
 
     async def receive(self) -> Out:
-        """Wait for the next message, and return it. If this is cancelled, none was taken."""
+        """Wait for the next item, and return it. If this is cancelled, no item was taken."""
         await self._checkpoint()
         if self._prefetched:
             return self._prefetched.popleft()
@@ -61,7 +61,7 @@ class ReceiveChannel(trio.abc.ReceiveChannel[Out]):
             raise StopAsyncIteration from None
 
     def receive_nowait(self) -> Out:
-        """As `receive`, but raises `trio.WouldBlock` if none has arrived."""
+        """Return the next item, or raise `trio.WouldBlock` if none has arrived."""
         self._check_caller()
         while isinstance(item := self._take_next_nowait(), Gap):
             self._on_gap(item.missed)
@@ -70,7 +70,12 @@ class ReceiveChannel(trio.abc.ReceiveChannel[Out]):
         return item
 
     async def receive_many(self, limit: int = 1000) -> list[Out]:
-        """Wait for a message, and take with it those that have arrived, up to `limit` in all."""
+        """Wait for one item, and return it in a list with others that have already arrived.
+
+        This is faster than calling `receive` for each. If this is cancelled, no item was taken.
+
+        `limit`: The most items to return. At least 1.
+        """
         expect_count("limit", limit)
         await self._checkpoint()
         return await self._receive_batch(limit)

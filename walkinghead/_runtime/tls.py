@@ -12,7 +12,13 @@ _File: TypeAlias = str | os.PathLike[str]
 
 @attrs.frozen(kw_only=True)
 class Tls:
-    """One object for both listening and dialling. What only dials needs no `server` context."""
+    """The TLS contexts for both listening and connecting. `Tls.from_files` makes them for you.
+
+    `client`: The `ssl.SSLContext` for outgoing connections.
+
+    `server`: The `ssl.SSLContext` for incoming connections. A program that does not listen needs
+    none.
+    """
 
     client: ssl.SSLContext
     server: ssl.SSLContext | None = None
@@ -26,11 +32,21 @@ class Tls:
         ca: _File | None = None,
         mutual: bool = False,
     ) -> Self:
-        """Read PEM files. Raises `ValueError`, naming the file that cannot be used.
+        """Make a `Tls` from PEM files, which are read once, by this call.
 
-        Whatever listens needs `cert`, valid for the host that it advertises. `key` may be left out
-        if `cert` holds it. `ca` is whom to trust, in place of the system's authorities. With
-        `mutual`, whoever connects must show a certificate from `ca` too.
+        `cert`: The path of this program's certificate chain. Every listener needs one that is valid
+        for the host that it advertises. A client needs one only for mutual TLS.
+
+        `key`: The path of the certificate's private key, which must not be encrypted. Leave it out
+        if the `cert` file holds the key too.
+
+        `ca`: The path of the certificate authorities to trust. With `None`, the system's
+        authorities are trusted.
+
+        `mutual`: If true, every caller must also present a certificate from `ca`. This needs both
+        `cert` and `ca`.
+
+        Raises `ValueError` if a file cannot be used, and names the file.
         """
         if key and not cert:
             raise ValueError("a TLS key needs its certificate")

@@ -38,7 +38,7 @@ class Receiver(Proxy[InnerReceiver], Generic[InnerReceiver, Out]):
         block.cleanup.callback(self._receive_bridge.close)
 
     async def receive(self) -> Out:
-        """Wait for the next message, and return it. If this is cancelled, none was taken."""
+        """Wait for the next item, and return it. If this is cancelled, no item was taken."""
         bridge = self._receive_bridge
         # With nothing prefetched, the wait below gives the other tasks their turn.
         if bridge.prefetched and perf_counter() > yield_budget.due:
@@ -48,21 +48,31 @@ class Receiver(Proxy[InnerReceiver], Generic[InnerReceiver, Out]):
         return item
 
     def receive_nowait(self) -> Out:
-        """As `receive`, but raises `WouldBlock` if none has arrived.
+        """Return the next item, or raise `WouldBlock` if none has arrived.
 
-        Under asyncio, it waits for the library's thread no longer than the interpreter's switch
-        interval. What that thread has not passed on by then is there for the next call.
+        Under asyncio, this waits for the library's thread for no longer than the interpreter's
+        switch interval. An item that the thread has not passed on by then is kept for the next
+        call.
         """
         return take_nowait(self._receive_bridge)
 
     async def receive_many(self, limit: int = 1000) -> list[Out]:
-        """Wait for a message, and take with it those that have arrived, up to `limit` in all."""
+        """Wait for one item, and return it in a list with others that have already arrived.
+
+        This is faster than calling `receive` for each. If this is cancelled, no item was taken.
+
+        `limit`: The most items to return. At least 1.
+        """
         expect_count("limit", limit)
         self._receive_bridge.request_batch(limit)
         return self._receive_bridge.take_more(await self.receive(), limit)
 
     async def aclose(self) -> None:
-        """Leave, as leaving the block does. Other tasks that wait get `ClosedResourceError`."""
+        """Close this object now, in the same way as a normal exit from its block.
+
+        Use it to leave early, or from another task. Tasks that are waiting to receive get
+        `ClosedResourceError`.
+        """
         self._portal.check_process()
         await leave(self._block)
 
@@ -91,9 +101,12 @@ class SenderReceiver(Receiver[InnerSender, Out], Generic[InnerSender, In, Out]):
         block.flush_component = inner.flush
 
     async def send(self, payload: In) -> None:
-        """Send a message, waiting only for room. If this is cancelled, it was not sent.
+        """Broadcast a message. If this is cancelled, nothing was sent.
 
-        Raises `LimitError`, or `TypeError` or `ValueError` for what cannot be carried.
+        This waits only while the send buffer is full. To wait for confirmation, call `flush`.
+
+        `payload`: The value to send. If it exceeds the `Limits`, this raises `LimitError`. If it
+        cannot be encoded, this raises `TypeError` or `ValueError`.
         """
         if perf_counter() > yield_budget.due:
             await yield_budget.yield_now()
@@ -103,14 +116,19 @@ class SenderReceiver(Receiver[InnerSender, Out], Generic[InnerSender, In, Out]):
             await self._send_all([packed])
 
     def send_nowait(self, payload: In) -> None:
-        """As `send`, but raises `WouldBlock` if there is no room."""
+        """Send `payload` as `send` does, but raise `WouldBlock` if the buffer is full."""
         with self._portal.send_lock:
             packed = self._pack(payload)
         if not self._send_bridge.offer(None, packed):
             raise trio.WouldBlock
 
     async def send_many(self, payloads: Iterable[In]) -> None:
-        """If one is refused, none is sent. If this is cancelled, the first few may have been."""
+        """Broadcast several messages. This is faster than a `send` for each.
+
+        If this is cancelled, the first few may have been sent.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+        """
         if perf_counter() > yield_budget.due:
             await yield_budget.yield_now()
         await self._send_all(self._send_bridge.pack_each(self._pack, payloads))
@@ -140,7 +158,14 @@ class Publisher(Proxy[InnerPublisher]):
     async def publish_many(
         self, topic: str, payloads: Iterable[object], *, payload_type: Any = None
     ) -> None:
-        """Publish several messages, or none if one is refused. If cancelled, some may be sent."""
+        """Publish several messages on one topic. This is faster than a `publish` for each.
+
+        If this is cancelled, the first few may have been sent.
+
+        `topic`, `payload_type`: As for `publish`.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+        """
         if perf_counter() > yield_budget.due:
             await yield_budget.yield_now()
         await self._publish_all(topic, self._pack_many(topic, payloads, payload_type))

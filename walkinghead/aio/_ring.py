@@ -26,7 +26,14 @@ from ._waiting import Changes, call, open_block, run_sync, yield_budget
 
 
 class RingMessage(Generic[T]):
-    """What has been routed to a key."""
+    """A message that was routed to a key.
+
+    `key_id`: The id of the key.
+
+    `hops`: How many hops the message has taken.
+
+    `is_request`: Whether the sender is waiting for a `reply`.
+    """
 
     __slots__ = ("_inner", "_portal")
 
@@ -51,6 +58,7 @@ class RingMessage(Generic[T]):
 
     @property
     def sender(self) -> chord.Peer:
+        """The node that sent the message."""
         return self._inner.sender
 
     @property
@@ -59,18 +67,31 @@ class RingMessage(Generic[T]):
 
     @property
     def payload(self) -> T:
-        """Raises `PayloadError` if it does not fit the `payload_type`."""
+        """The value that was sent.
+
+        Reading it raises `PayloadError` if it does not fit the `payload_type`.
+        """
         return self._inner.payload
 
     async def reply(self, payload: object, *, payload_type: Any = None) -> None:
-        """Answer a request. Only the first reply counts. Raises `RefusedError` if it is none."""
+        """Reply to a request. Only the first reply counts.
+
+        `payload`: The value to send back, of up to `Limits.message_bytes`.
+
+        `payload_type`: The type that the payload must have. The ring's own `payload_type` does not
+        apply to replies.
+
+        Raises `RefusedError` if this message is not a request.
+        """
         await call(self._portal, partial(self._inner.reply, payload, payload_type=payload_type))
 
 
 class Ring(Receiver[chord.Ring[T], RingMessage[T]]):
-    """A node's place in a ring, made by `open_ring`. It receives what is routed to its keys.
+    """A node's membership of a ring, made by `open_ring`. It receives the messages for its keys.
 
-    A key is `str` or `bytes`, which are hashed, or a `KeyId`, which is not.
+    A key is a `str` or `bytes`, whose id comes from its SHA-1 hash, or a `KeyId`, which is already
+    an id. A plain `int` raises `TypeError`, because small numbers would all have the same owner.
+    Use `str(number)` instead.
     """
 
     def __init__(self, block: ContextBridge[Any], inner: chord.Ring[T]) -> None:
@@ -81,40 +102,54 @@ class Ring(Receiver[chord.Ring[T], RingMessage[T]]):
 
     @property
     def id(self) -> KeyId:
-        """This node's place on the circle. It changes only if another node has it too."""
+        """This node's position on the ring. It changes only if another node has the same id."""
         return self._inner.id
 
     @property
     def address(self) -> Address:
+        """This node's advertised address."""
         return self._inner.address
 
     @property
     def range(self) -> KeyRange:
-        """The keys that this node owns, as far as it knows."""
+        """The `KeyRange` that this node owns, as far as it knows."""
         self._portal.check_process()
         return self._inner.range
 
     def key_id(self, key: Key) -> KeyId:
-        """The id that a key has on this ring."""
+        """Return the id that `key` has on this ring."""
         return self._inner.key_id(key)
 
     def ranges(self) -> AsyncIterator[KeyRange]:
-        """The present `range`, and then each new one. A slow reader gets only the latest.
+        """Return an iterator that yields the current `range`, and then each new one.
 
-        Without trio, any time limit is for each step.
+        A reader that falls behind gets only the latest range.
+
+        Without trio, a time limit applies to each step of the iteration separately.
         """
         return Changes(self._portal, self._inner._range_after)
 
     async def lookup(self, key: Key) -> Owner:
-        """Find the first node at or after the key. It routes round nodes that have failed."""
+        """Return the owner of `key`, which is the first node at or after the key's id.
+
+        The lookup routes around nodes that have failed.
+        """
         return await call(self._portal, self._inner.lookup, key)
 
     async def route(self, key: Key, payload: T) -> Owner:
-        """Send a message to the key's owner, and wait until that node has it.
+        """Send a message to a key's owner, and return that `Owner` once it has the message.
 
-        It waits while the owner's buffer is full. A node drops repeats of its latest messages, but
-        if the owner fails the next may get it too. Cancelling does not recall it. Raises
-        `LimitError` or `TypeError`.
+        This waits while the owner's buffer is full. The message is resent until it is confirmed,
+        and a node drops duplicates of its recent messages. But if the owner fails or changes
+        meanwhile, the next owner may get the message too. Cancelling the wait does not recall the
+        message.
+
+        `key`: A `str` or `bytes` of up to 64 KiB, or a `KeyId`.
+
+        `payload`: The value to send, of up to `Limits.message_bytes`.
+
+        Raises `LimitError` if the key or the payload is too large, and `TypeError` if the payload
+        cannot be encoded.
         """
         return await call(self._portal, self._inner.route, key, payload)
 
@@ -127,24 +162,32 @@ class Ring(Receiver[chord.Ring[T], RingMessage[T]]):
     async def request(
         self, key: Key, payload: T, *, reply_type: TypeForm[R] | None = None
     ) -> Reply[R]:
-        """As `route`, but wait for the receiver's `reply`.
+        """Send a message as `route` does, and return the receiver's `Reply`.
 
-        A receiver need not reply, so put a time limit round this.
+        The receiver may never reply, so put a time limit on this call.
+
+        `key`, `payload`: As for `Ring.route`.
+
+        `reply_type`: The type to decode the reply's payload into. With `None` it arrives as a plain
+        value.
         """
         request = partial(self._inner.request, key, payload, reply_type=reply_type)
         return await call(self._portal, request)
 
     async def flush(self) -> None:
-        """Wait until the calls of `route` that are under way have ended, and replies have left."""
+        """Wait until the `route` calls in progress have ended, and all replies are sent."""
         await call(self._portal, self._inner.flush)
 
     async def statistics(self) -> chord.RingStatistics:
-        """A record of its present state."""
+        """Return a snapshot of this node's routing table and counts."""
         return await run_sync(self._portal, self._inner.statistics)
 
 
 class ScribeSubscription(Receiver[scribe.Subscription[T], scribe.Message[T]]):
-    """One topic's messages. It is made by `Scribe.subscribe`, and tasks may share it."""
+    """A stream of one topic's messages, made by `Scribe.subscribe`. Tasks may share it.
+
+    `topic`: The name of the topic.
+    """
 
     @property
     def topic(self) -> str:
@@ -152,7 +195,10 @@ class ScribeSubscription(Receiver[scribe.Subscription[T], scribe.Message[T]]):
 
 
 class Scribe(Publisher[scribe.Scribe]):
-    """Publishing and subscribing at one node, made by `open_scribe`. Tasks may share it."""
+    """Publishes and subscribes at one node of a ring. It is made by `open_scribe`.
+
+    Tasks may share it.
+    """
 
     def __init__(self, block: ContextBridge[Any], inner: scribe.Scribe) -> None:
         super().__init__(block, inner)
@@ -160,14 +206,23 @@ class Scribe(Publisher[scribe.Scribe]):
 
     @property
     def id(self) -> str:
-        """What subscribers see as the `publisher` of this node's messages."""
+        """The id that subscribers see as the `publisher` of this node's messages."""
         return self._inner.id
 
     async def publish(self, topic: str, payload: object, *, payload_type: Any = None) -> None:
-        """Send a message to whoever subscribes to `topic`. If this is cancelled, it was not sent.
+        """Send a message to a topic's subscribers. If this is cancelled, nothing was sent.
 
-        It waits only while the topic's buffer is full, and `flush` waits for the root. Raises
-        `ValueError`, `LimitError`, or `TypeError` for what cannot be carried.
+        This waits only while the topic's buffer is full. To wait for the root, call `flush`.
+
+        `topic`: The topic's name, which is any text of 1 to `Limits.name_bytes` bytes.
+
+        `payload`: The value to send, of up to `Limits.message_bytes`.
+
+        `payload_type`: The type that the payload must have, such as `list[Reading]`. A dataclass,
+        an attrs class or a pydantic model can be sent without one.
+
+        Raises `BadNameError` for an empty name, `LimitError` if the name or the payload is too
+        large, and `TypeError` if the payload cannot be encoded.
         """
         if perf_counter() > yield_budget.due:
             await yield_budget.yield_now()
@@ -177,14 +232,20 @@ class Scribe(Publisher[scribe.Scribe]):
             await self._publish_all(topic, [packed])
 
     def publish_nowait(self, topic: str, payload: object, *, payload_type: Any = None) -> None:
-        """As `publish`, but raises `WouldBlock` if the buffer is full."""
+        """Publish as `publish` does, but raise `WouldBlock` if the buffer is full.
+
+        `topic`, `payload`, `payload_type`: As for `Scribe.publish`.
+        """
         with self._portal.send_lock:
             packed = self._pack(topic, payload, payload_type)
         if not self._send_bridge.offer(topic, packed):
             raise trio.WouldBlock("the buffer is full")
 
     async def create(self, topic: str) -> None:
-        """Make the topic at its root, and keep it there. Publishing or subscribing makes it too."""
+        """Create `topic` at its root, and keep it there.
+
+        This is optional, because publishing or subscribing also creates a topic.
+        """
         await call(self._portal, self._inner.create, topic)
 
     @overload
@@ -213,22 +274,35 @@ class Scribe(Publisher[scribe.Scribe]):
         on_gap: OnGap | None = None,
         backpressure: bool = True,
     ) -> AbstractAsyncContextManager[ScribeSubscription[T]]:
-        """Receive what is published, from the moment that the block is entered.
+        """Receive the messages that are published from the moment that the block is entered.
 
-        `on_gap` is called in the receiving task, with the number of messages that are lost at that
-        place. The default logs a warning. A subscription that falls behind slows the publishers,
-        unless it is stuck or `backpressure` is false: then it has gaps.
+        `topic`: The topic's name, as for `Scribe.publish`. Scribe has no patterns, and logs a
+        warning for a name that looks like one.
 
-        Entering raises `ValueError` or `LimitError` for a bad name.
+        `payload_type`: The type to decode payloads into. With `None` they arrive as plain values.
+
+        `on_gap`: A plain function that is told of lost messages. It is called in the receiving
+        task, at the place of the loss in the stream, with the number lost. Without it, a gap logs a
+        warning.
+
+        `backpressure`: If true, the topic's publishers wait while this subscription's buffer is
+        full, unless the subscription is stuck (see `Limits.stuck_bytes`). If false, they never
+        wait, and a subscription with a full buffer misses messages.
+
+        Entering raises `BadNameError` for an empty name, and `LimitError` for one that is too long.
+        Leaving the block unsubscribes.
         """
         return open_block(self._portal, ScribeSubscription, bind(scribe.Scribe.subscribe, locals()))
 
     async def flush(self) -> None:
-        """Wait until the roots have taken in all that was published. Cancelling recalls nothing."""
+        """Wait until the topics' roots have every message that was published before this call.
+
+        Cancelling the wait does not recall any message.
+        """
         await call(self._portal, self._inner.flush)
 
     async def statistics(self) -> scribe.ScribeStatistics:
-        """A record of its present state."""
+        """Return a snapshot of this node's part in the topics' trees."""
         return await run_sync(self._portal, self._inner.statistics)
 
 
@@ -261,17 +335,32 @@ def open_ring(
     connect_timeout: float = 30.0,
     settings: RingSettings = RingSettings(),
 ) -> AbstractAsyncContextManager[Ring[T]]:
-    """Be in a ring for as long as the block lasts. It is entered once our successor knows us.
+    """Join or create a Chord ring, and stay in it until the block ends.
 
-    With no `join` this starts a ring. Otherwise it joins through any of those nodes, which it also
-    probes later, in case the ring has split. If `join` includes this node, and no other on the list
-    is in a ring, it starts one; such rings merge.
+    The block is entered once this node's successor knows of it.
 
-    `on_hop(message)` is called for each message that passes through this node. If it returns `True`
-    the message stops, and is received here. An exception from it comes out of this block.
+    `node`: The `Node` to run on. It must listen, and can be in only one ring.
 
-    Leaving tells the neighbours. Entering raises `RefusedError`, with the reason, or after
-    `connect_timeout` seconds `UnreachableError`.
+    `join`: One address or several, of nodes through which to join. A host name stands for all its
+    addresses. With `None` this creates a ring. If the list includes this node, and no other listed
+    node is in a ring, this also creates one, so all nodes can share one list and start in any
+    order. The node goes on probing these addresses, and merges with any ring that it finds there.
+
+    `payload_type`: The type of every payload that this node routes and receives. With `None`
+    payloads arrive as plain values.
+
+    `on_hop`: A plain function that is called with each `Message` that passes through this node on
+    the way to its owner. If it returns `True`, the message stops and is received here, so a cache
+    can answer early. An exception from the function ends the ring's block.
+
+    `connect_timeout`: How many seconds entering keeps trying before it raises `UnreachableError`.
+    It also limits how long a scribe on this ring waits to flush.
+
+    `settings`: This node's `RingSettings`.
+
+    Entering raises `AuthenticationError` if the secret is wrong, and `RefusedError` if the ring has
+    other `RingSettings.bits`. Leaving waits up to 2 s to send what remains, tells the neighbours,
+    and logs how many routed messages were left unread.
 
     Without trio, `on_hop` is called on the node's thread, so it must not wait.
     """
@@ -285,11 +374,17 @@ def open_ring(
 def open_scribe(
     ring: Ring[Any], *, settings: ScribeSettings = ScribeSettings()
 ) -> AbstractAsyncContextManager[Scribe]:
-    """Publish and subscribe on a ring, for as long as the block lasts.
+    """Publish and subscribe on a ring, until the block ends.
 
-    Every node of a ring forwards for the trees, with or without this. A normal exit waits until the
-    roots have all that was published, and raises `OutcomeUnknownError` if that makes no progress
-    for the ring's `connect_timeout`. If a tree is being repaired the exit lingers for some seconds,
-    since afterwards subscribers can fetch nothing more from this node.
+    Every node of a ring forwards messages for the topics' trees, whether or not it opens a scribe.
+
+    `ring`: The `Ring` to run on. A ring has at most one scribe, and a second raises `RefusedError`.
+
+    `settings`: This node's `ScribeSettings`.
+
+    A normal exit waits until the roots have every published message, and raises
+    `OutcomeUnknownError` if that makes no progress for the ring's `connect_timeout`. If a tree is
+    being repaired, the exit waits a few seconds more, so that subscribers can still fetch missing
+    messages from this node.
     """
     return open_block(portal_of("ring", ring, Ring), Scribe, bind(scribe.open_scribe, locals()))

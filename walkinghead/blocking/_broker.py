@@ -41,7 +41,16 @@ from ._waiting import (
 
 
 class TopicMessage(Generic[T]):
-    """What a subscription yields, and what a request returns."""
+    """A message from a topic, as a `Subscription` yields it or `Client.request` returns it.
+
+    `topic`: The topic that the message was published on. A reply has the topic of its request.
+
+    `sequence`: The message's position among all that its publisher has sent, from 1. Replies and
+    messages on other topics take numbers too, so a jump does not mean a loss.
+
+    `payload`: The value that was sent. Reading it raises `PayloadError` if it does not fit the
+    `payload_type`.
+    """
 
     __slots__ = ("_client", "_inner")
 
@@ -62,7 +71,7 @@ class TopicMessage(Generic[T]):
 
     @property
     def publisher(self) -> str:
-        """The `id` of the client that sent it."""
+        """The `Client.id` of the client that sent the message."""
         return self._inner.publisher
 
     @property
@@ -71,19 +80,24 @@ class TopicMessage(Generic[T]):
 
     @property
     def headers(self) -> dict[str, str]:
-        """The headers that its publisher gave it."""
+        """The headers that the message was published with."""
         return self._inner.headers
 
     @property
     def is_request(self) -> bool:
+        """Whether the sender is waiting for a `reply`."""
         return self._inner.is_request
 
     def reply(
         self, payload: object, *, payload_type: Any = None, timeout: float | None = None
     ) -> None:
-        """Answer a request, in the manner of `publish`. The asker gets only the first reply.
+        """Reply to a request. The requester gets only the first reply from any subscriber.
 
-        Raises `RefusedError` if this is no request.
+        The reply queues behind any message that this client has already published.
+
+        `payload`, `payload_type`: As for `Client.publish`.
+
+        Raises `RefusedError` if this message is not a request.
         """
         self._client.publish(
             self._inner._reply_topic(), payload, payload_type=payload_type, timeout=timeout
@@ -91,11 +105,9 @@ class TopicMessage(Generic[T]):
 
 
 class Subscription(Receiver[broker.Subscription[T], TopicMessage[T]]):
-    """The messages that match its patterns. It is made by `Client.subscribe`.
+    """A stream of topic messages, made by `Client.subscribe`. Threads may share it.
 
     Receiving raises `UnreachableError` once the broker has been away for `reconnect_timeout`.
-
-    Threads may share it.
     """
 
     def __init__(
@@ -110,20 +122,31 @@ class Subscription(Receiver[broker.Subscription[T], TopicMessage[T]]):
         return self._inner.patterns
 
     def add(self, pattern: str, *, timeout: float | None = None) -> None:
-        """Subscribe to another pattern. It is in effect when this returns.
+        """Subscribe to another pattern, and return once the broker has confirmed the change.
 
-        Raises `BadNameError` or `LimitError`. If this times out, the change may yet be made.
+        If this times out, the change may still be made.
+
+        `pattern`: A pattern, as for `Client.subscribe`. It raises the same errors.
         """
         call(self._portal, self._inner.add, pattern, timeout=timeout)
 
     def remove(self, pattern: str, *, timeout: float | None = None) -> None:
-        """Leave a pattern, if it has it. What was published before may still be received."""
+        """Unsubscribe from a pattern, and return once the broker has confirmed the change.
+
+        Messages that were published earlier may still be received. If this times out, the change
+        may still be made.
+
+        `pattern`: The pattern, exactly as it was added. One that the subscription does not have is
+        ignored.
+        """
         call(self._portal, self._inner.remove, pattern, timeout=timeout)
 
     def drain(self, *, timeout: float | None = None) -> None:
-        """Leave all its patterns, but go on receiving what they have matched. Then a loop ends.
+        """Unsubscribe from every pattern, but keep the messages that have already matched.
 
-        A member of a group does this before it leaves, since nobody else gets its messages.
+        Go on receiving afterwards: the stream ends after the last of those messages. A member of a
+        queue group should do this before it leaves, because no other member gets its unread
+        messages.
         """
         call(self._portal, self._inner.drain, timeout=timeout)
 
@@ -133,39 +156,39 @@ class Broker(Proxy[broker.Broker], Server):
 
     @property
     def url(self) -> str:
-        """The URL to give to `connect`."""
+        """The `tcp://` URL that clients pass to `connect`."""
         return self._inner.url
 
     @property
     def udp_url(self) -> str | None:
-        """The URL to give to `connect` for UDP, if the broker was opened with `udp`."""
+        """The `udp://` URL for `connect`, or `None` if the broker was opened without `udp`."""
         return self._inner.udp_url
 
     @property
     def nats_url(self) -> str | None:
-        """The URL for stock NATS clients, if the broker was opened with `nats`."""
+        """The URL for stock NATS clients, or `None` if the broker was opened without `nats`."""
         return self._inner.nats_url
 
     def statistics(self) -> broker.BrokerStatistics:
-        """A record of its present state."""
+        """Return a snapshot of the broker's counts."""
         return run_sync(self._portal, self._inner.statistics)
 
     def list_queues(self, *, timeout: float | None = None) -> list[QueueListing]:
-        """As `Client.list_queues`."""
+        """Return a snapshot of every queue, sorted by name."""
         return call(self._portal, self._inner.list_queues, timeout=timeout)
 
     def purge_queue(self, name: str, *, timeout: float | None = None) -> int:
-        """As `Client.purge_queue`."""
+        """Empty the queue `name` as `Client.purge_queue` does, and return the number removed."""
         return call(self._portal, self._inner.purge_queue, name, timeout=timeout)
 
     def delete_queue(self, name: str, *, timeout: float | None = None) -> int:
-        """As `Client.delete_queue`."""
+        """Delete the queue `name` as `Client.delete_queue` does, and return the number removed."""
         return call(self._portal, self._inner.delete_queue, name, timeout=timeout)
 
 
 class Client(QueueAdmin):
-    """A connection to a broker, made by `connect`. It reconnects by itself, and threads may
-    share it.
+    """A connection to a broker, made by `connect`. It reconnects by itself. Threads may share
+    it.
     """
 
     def __init__(self, block: ContextBridge[Any], inner: broker.Client) -> None:
@@ -175,17 +198,18 @@ class Client(QueueAdmin):
 
     @property
     def id(self) -> str:
-        """What subscribers see as the `publisher` of this client's messages."""
+        """The id that subscribers see as the `publisher` of this client's messages."""
         return self._inner.id
 
     @property
     def is_connected(self) -> bool:
+        """Whether the client has a connection to the broker at this moment."""
         self._portal.check_process()
         return self._inner.is_connected
 
     @property
     def is_hosting(self) -> bool:
-        """Whether this client runs the broker of a `file:` URL at this moment."""
+        """Whether this client is running the broker of a `file:` URL at this moment."""
         self._portal.check_process()
         return self._inner.is_hosting
 
@@ -198,11 +222,25 @@ class Client(QueueAdmin):
         headers: Mapping[str, str] | None = None,
         timeout: float | None = None,
     ) -> None:
-        """Send a message to whoever subscribes to `topic`. If this times out, it was not sent.
+        """Send a message to a topic's subscribers. If this times out, nothing was sent.
 
-        It waits only while the client's buffer is full, and `flush` waits for the broker. An attrs
-        class or a dataclass needs no `payload_type`. Raises `BadNameError`, `LimitError`, or
-        `TypeError` for what cannot be carried, for this message alone.
+        This waits only while the client's buffer is full. To wait for the broker, call `flush`.
+
+        `topic`: Parts joined by dots, such as `home.hall.lamp`, of up to `Limits.name_bytes` in
+        all. A part cannot be empty, be just `*` or `>`, or contain white space or a control
+        character.
+
+        `payload`: The value to send, of up to `Limits.message_bytes`.
+
+        `payload_type`: The type that the payload must have, such as `list[Reading]`. A dataclass,
+        an attrs class or a pydantic model can be sent without one.
+
+        `headers`: A dict of strings, which subscribers read as `Message.headers`. The rules are
+        those of `Producer.send`.
+
+        Raises `BadNameError` for a malformed topic, `LimitError` if the topic or the message is too
+        large, and `TypeError` if the payload cannot be encoded. The client can still be used
+        afterwards.
         """
         with self._portal.send_lock:
             packed = self._pack(topic, payload, payload_type)
@@ -219,7 +257,10 @@ class Client(QueueAdmin):
         payload_type: Any = None,
         headers: Mapping[str, str] | None = None,
     ) -> None:
-        """As `publish`, but raises `WouldBlock` if the buffer is full."""
+        """Publish as `publish` does, but raise `WouldBlock` if the buffer is full.
+
+        `topic`, `payload`, `payload_type`, `headers`: As for `Client.publish`.
+        """
         with self._portal.send_lock:
             packed = self._inner._with_headers(self._pack(topic, payload, payload_type), headers)
         if not self._send_bridge.offer(topic, packed):
@@ -259,11 +300,18 @@ class Client(QueueAdmin):
         headers: Mapping[str, str] | None = None,
         timeout: float | None = None,
     ) -> TopicMessage[T]:
-        """Publish a message, and wait for the first reply to it.
+        """Publish a message, and return the first reply to it.
 
-        Raises `NoListenerError` at once if no connected subscriber would get it, and
-        `OutcomeUnknownError` if the broker restarts meanwhile. A subscriber need not reply, so put
-        a time limit round this. A timeout recalls the request only if it has not been sent yet.
+        A subscriber may never reply, so put a time limit on this call. A timeout recalls the
+        request only if it has not yet left the client, so a retry may do the work twice.
+
+        `topic`, `payload`, `payload_type`, `headers`: As for `Client.publish`.
+
+        `reply_type`: The type to decode the reply's payload into. With `None` it arrives as a plain
+        value.
+
+        Raises `NoListenerError` at once if no connected subscriber would get the request. Raises
+        `OutcomeUnknownError` if the broker restarts or the client closes before the reply.
         """
         with self._portal.send_lock:
             packed = self._inner._with_headers(self._pack(topic, payload, payload_type), headers)
@@ -303,17 +351,29 @@ class Client(QueueAdmin):
         group: str | None = None,
         timeout: float | None = None,
     ) -> AbstractContextManager[Subscription[T]]:
-        """Receive what is published, from the moment that the block is entered.
+        """Receive the messages that are published from the moment that the block is entered.
 
-        In a pattern `*` stands for one part of a topic, and `>` for all the rest. `on_gap` is
-        called in the receiving thread, with the number of messages that are lost at that place, or
-        `None` if that is unknown. The default logs a warning. A subscription that falls behind
-        slows the publishers, unless it is stuck or `backpressure` is false: then it has gaps.
+        `patterns`: The topics to receive. In a pattern, the part `*` matches any one part of a
+        topic, and a final `>` matches one or more parts. A message that matches several patterns
+        arrives once. You may give no pattern, and call `Subscription.add` later.
 
-        Subscriptions with the same `group` share the messages and the requests: each goes to only
-        one of them.
+        `payload_type`: The type to decode payloads into. With `None` they arrive as plain values.
 
-        Entering raises `BadNameError` or `LimitError`.
+        `on_gap`: A plain function that is told of lost messages. It is called in the receiving
+        thread, at the place of the loss in the stream, even if no message follows. Its argument is
+        the number lost, or `None` if that is unknown. Without it, a gap logs a warning.
+
+        `backpressure`: If true, publishers wait while this subscription's buffer is full, unless
+        the subscription is stuck (see `Limits.stuck_bytes`). If false, they never wait, and a
+        subscription with a full buffer misses messages until the buffer is half empty.
+
+        `group`: The name of a queue group, which is printable text with no spaces. Subscriptions in
+        the same group share the messages and requests that they match, so that each goes to only
+        one member.
+
+        Entering raises `BadNameError` for a malformed pattern, and `LimitError` if a pattern is too
+        long or the broker has too many. Leaving the block unsubscribes, and drops any unread
+        messages.
         """
         subscribe = partial(self._inner.subscribe, *patterns, payload_type=payload_type)
         opener = partial(subscribe, on_gap=on_gap, backpressure=backpressure, group=group)
@@ -332,11 +392,18 @@ class Client(QueueAdmin):
     def open_producer(
         self, queue: str, *, payload_type: TypeForm[T] | None = None, timeout: float | None = None
     ) -> AbstractContextManager[Producer[T]]:
-        """Send to a queue, which is made on first use.
+        """Open a `Producer`, which sends messages to one queue, until the block ends.
 
-        A normal exit waits, for `connect_timeout` at most, until every message is stored, and
-        raises `OutcomeUnknownError` if not. Receipts go on working while the client is open.
-        Entering raises `BadNameError` or `LimitError`.
+        `queue`: The queue's name, which is any text without control characters, of up to
+        `Limits.name_bytes`. The queue is created on first use.
+
+        `payload_type`: The type that every payload must have. With `None` a payload may be any
+        value that can be sent without a type.
+
+        Entering raises `BadNameError` for a malformed name, and `LimitError` if the name is too
+        long or the broker is at a limit. A normal exit waits until every message is stored, and
+        raises `OutcomeUnknownError` if that takes longer than the client's `connect_timeout`.
+        Receipts go on working after the block, for as long as the client is open.
         """
         return open_block(
             self._portal, Producer, bind(broker.Client.open_producer, locals()), timeout=timeout
@@ -373,14 +440,25 @@ class Client(QueueAdmin):
         ack_deadline: float = 30.0,
         timeout: float | None = None,
     ) -> AbstractContextManager[Consumer[T]]:
-        """Receive from a queue, which is made on first use.
+        """Open a `Consumer`, which receives messages from one queue, until the block ends.
 
-        The consumer holds at most `prefetch` unsettled messages. By default it fetches ahead only
-        as far as its pace calls for. A delivery that is not settled within `ack_deadline` seconds
-        of being received has failed.
+        `queue`: The queue's name, as for `Client.open_producer`. The queue is created on first use.
 
-        A normal exit waits, for `connect_timeout` at most, until every acknowledgement is stored,
-        and raises `OutcomeUnknownError` if not. Entering raises as `open_producer` does.
+        `payload_type`: The type to decode payloads into. With `None` they arrive as plain values.
+
+        `prefetch`: The most unsettled messages that the consumer holds, not counting any that the
+        broker has taken back. Set it if you start a thread for each delivery. With `None` the
+        consumer fetches about a quarter of a second of work ahead, and returns the excess to the
+        queue if it slows down. Either way it holds at most `Limits.buffer_messages`.
+
+        `ack_deadline`: How many seconds you have to settle a delivery, counted from when you
+        receive it. After that the attempt has failed. `Delivery.extend` gives more time. If you
+        receive nothing for half of this time, prefetched messages go back to the queue without
+        using an attempt.
+
+        Entering raises the same errors as `Client.open_producer`. A normal exit waits until every
+        acknowledgement is stored, and raises `OutcomeUnknownError` if that takes longer than the
+        client's `connect_timeout`. Unsettled messages then go back to the queue.
         """
         return open_block(
             self._portal, Consumer, bind(broker.Client.open_consumer, locals()), timeout=timeout
@@ -401,10 +479,16 @@ class Client(QueueAdmin):
         headers: Mapping[str, str] | None = None,
         timeout: float | None = None,
     ) -> Receipt:
-        """Send one message to a queue, and return once it is stored.
+        """Send one message to a queue, and return its `Receipt` once the message is stored.
 
-        The options and the errors are those of `Producer.send`. If this times out, the message may
-        yet be stored.
+        If this times out, the message may still be stored.
+
+        `queue`, `payload_type`: As for `Client.open_producer`.
+
+        `payload`, `delay`, `at`, `expires`, `priority`, `key`, `unique`, `headers`: As for
+        `Producer.send`.
+
+        Raises the errors of `Producer.send` and `Receipt.wait_stored`.
         """
         packed = pack_options(
             self._inner._connection, (delay, at, expires, priority, key, unique, headers)
@@ -453,21 +537,34 @@ class Client(QueueAdmin):
         grace: Duration = DEFAULT_GRACE,
         timeout: float | None = None,
     ) -> AbstractContextManager[Worker]:
-        """Call `handler(delivery)` for a queue's jobs, up to `concurrency` at a time, for the
-        block.
+        """Run a function for each job in a queue, until the block ends.
 
-        A return acknowledges the job, with the value as its result. An exception is logged, and
-        fails the attempt. So does running for longer than `time_limit`. Short of that a job may
-        take any time, since the worker keeps extending its deadline.
+        `queue`: The queue's name, as for `Client.open_producer`. The queue is created on first use.
 
-        Leaving the block stops fetching, and lets the jobs in hand go on for `grace`. Those that
-        are then unfinished go back to the queue, at no cost in attempts. If the block is cancelled,
-        they go back at once.
+        `handler`: The function, which is called with one `Delivery`. If it returns, the job is
+        acknowledged, and the value is the job's result. If it raises, or its result cannot be sent,
+        the worker logs the error and the attempt fails. If the handler settles the delivery itself,
+        its return value is ignored.
 
-        Without trio, a handler of `aio` runs on your event loop, and one of `blocking` on a thread.
-        A thread cannot be cancelled. At `time_limit`, or at the end of `grace`, its job goes back
-        all the same, and may run elsewhere while the thread runs on. The thread counts towards
-        `concurrency` until it returns, and what it returns is ignored.
+        `concurrency`: How many handlers may run at a time. The worker fetches a job only when it
+        can start that job at once.
+
+        `payload_type`: The type to decode payloads into. A payload that does not fit fails the
+        attempt when the handler reads it.
+
+        `time_limit`: How long one attempt may run, in seconds or as a `timedelta`. After that the
+        handler is cancelled and the attempt fails. With `None` a job may take any time, because the
+        worker keeps extending its deadline.
+
+        `grace`: How long running jobs may continue after you leave the block, in seconds or as a
+        `timedelta`. The worker fetches no more jobs meanwhile. It then cancels the unfinished ones,
+        and returns them to the queue without using an attempt. If the block is cancelled, they go
+        back at once.
+
+        Without trio, the handler runs on your event loop in `aio`, and on a thread in `blocking`.
+        Python cannot cancel a thread. So in `blocking`, the job still goes back to its queue at
+        `time_limit` or at the end of `grace`, and may start elsewhere while the old call is
+        running. That call counts towards `concurrency` until it returns, and its result is ignored.
         """
         run = HandlerBridge(self._portal, HandlerCalls(handler), Delivery)
         options = (concurrency, payload_type, time_limit, grace)
@@ -487,9 +584,14 @@ class Client(QueueAdmin):
     def open_store(
         self, name: str, *, payload_type: TypeForm[T] | None = None, timeout: float | None = None
     ) -> AbstractContextManager[Store[T]]:
-        """Use a store of keys and values, for the block. Its values have the `payload_type`.
+        """Open a `Store` of keys and values, until the block ends.
 
-        A store is made on first use. Opening one sends nothing, so it is cheap.
+        Opening a store sends nothing to the broker, so it is cheap.
+
+        `name`: The store's name, which is any text of 1 to `Limits.name_bytes` bytes. The store is
+        created on first use.
+
+        `payload_type`: The type of the store's values. With `None` they are read as plain values.
         """
         return open_block(
             self._portal, Store, bind(broker.Client.open_store, locals()), timeout=timeout
@@ -503,23 +605,33 @@ class Client(QueueAdmin):
         wait: bool = True,
         timeout: float | None = None,
     ) -> AbstractContextManager[Lock]:
-        """Hold a lock for the block. Waiters take turns, or without `wait` get `ConflictError`.
+        """Acquire a lock, and hold it until the block ends.
 
-        The client keeps renewing the `lease`. If it cannot, as when it is cut off or paused, the
-        lock is lost before anybody else gets it. The block then raises `LockLostError`. No lock can
-        stop a process that is paused in mid-write, so protect what matters with the
-        `fencing_token`.
+        The lock is not reentrant: a second block waits for the first, even in the same thread. No
+        lock can stop a process that is paused in the middle of a write, so protect important writes
+        with `Lock.fencing_token`.
 
-        Without trio, the library's thread renews the lease, however busy your own code is. In
-        `blocking` nothing can cancel the block: it runs on with `is_held` false, and raises
-        `LockLostError` at its end.
+        `name`: The lock's name, which is any text of 1 to `Limits.name_bytes` bytes.
+
+        `lease`: How long the lock outlasts a silent holder, in seconds or as a `timedelta`, from
+        0.1 s to one day. A short lease replaces a dead holder sooner, and a long lease survives
+        longer outages. The client renews the lease in the background. If the client cannot, it
+        loses the lock before anyone else can get it. The block then raises `LockLostError`.
+
+        `wait`: If true, wait in turn for a lock that is held. If false, raise `ConflictError`
+        instead.
+
+        Without trio, the library's own thread renews the lease, however busy your code is. In
+        `blocking` nothing can cancel the block, so check `Lock.is_held` between steps. If the lock
+        was lost, the block raises `LockLostError` when it ends.
         """
         return open_block(self._portal, Lock, bind(broker.Client.lock, locals()), timeout=timeout)
 
     def flush(self, *, timeout: float | None = None) -> None:
-        """Wait until the broker has all that was published, and flush each producer and consumer.
+        """Wait until the broker has every published message, and flush each producer and consumer.
 
-        A timeout recalls nothing. Raises `OutcomeUnknownError` if the client ends without knowing.
+        A timeout does not recall any message. Raises `OutcomeUnknownError` if the client ends
+        before the broker has confirmed them all.
         """
         call(self._portal, self._inner.flush, timeout=timeout)
 
@@ -539,18 +651,28 @@ def open_broker(
     settings: BrokerSettings = BrokerSettings(),
     timeout: float | None = None,
 ) -> AbstractContextManager[Broker]:
-    """Serve queues and topics on the node's port, with its secret and TLS, for the block.
+    """Run a broker of queues, topics, stores and locks, until the block ends.
 
-    `data` is the folder that keeps the queues, or `None` to keep them in memory only. `udp` is an
-    address at which to serve over UDP as well, with the same secret and never encrypted. `nats` is
-    one at which stock NATS clients reach the topics, at most once, with the secret as their token.
+    `node`: The `Node` whose port, secret, TLS and `Limits` the broker uses. The node must listen,
+    and can have only one broker.
 
-    Processes of this computer can also reach it as `file:DATA`, with no secret, if they may write
-    to the folder. If one of them hosts the folder's broker, it hands that over to this one.
+    `data`: The folder for the broker's data, which is created if it is missing. A leading `~` is
+    expanded. With `None` the data is in memory, and is lost when the broker stops. Processes on
+    this computer that may write to the folder can also connect to it with a `file:` URL, and need
+    no secret. If one of them is hosting the folder, this broker takes over.
 
-    Raises `ListenError`, `FolderInUseError`, or `StorageError` if the folder cannot be used. The
-    block ends with that too if a write fails, or if the folder is deleted or replaced. A full disk
-    only makes the broker refuse new messages.
+    `udp`: An address at which to serve clients over UDP as well. The node's secret authenticates
+    that traffic, but nothing encrypts it, even if the node has TLS.
+
+    `nats`: An address at which stock NATS clients can use the broker's topics, with at-most-once
+    delivery. They send the node's secret as their token, so use TLS beyond loopback.
+
+    `settings`: The broker's `BrokerSettings`.
+
+    Entering raises `ListenError` if an address cannot be listened on, `FolderInUseError` if another
+    broker has the folder open, and `StorageError` if the folder cannot be used. The block also ends
+    with `StorageError` if a write fails, or if the folder is deleted or replaced. A full disk does
+    not stop the broker, which refuses new messages until there is room.
     """
     return open_block(
         portal_of("node", node, Node), Broker, bind(broker.open_broker, locals()), timeout=timeout
@@ -570,23 +692,42 @@ def connect(
     broker_settings: BrokerSettings = BrokerSettings(),
     timeout: float | None = None,
 ) -> AbstractContextManager[Client]:
-    """Be a client of a broker, for the block.
+    """Connect to a broker, and stay connected until the block ends.
 
-    With `file:PATH` there is no server. The processes that name that folder share a broker, which
-    one of them hosts, with its `broker_settings` and `limits`. When that one leaves or dies,
-    another takes over. The folder's permissions take the place of `secret` and `tls`. If the folder
-    cannot be used, entering and every later call raise `StorageError`.
+    `url`: Where the broker is. With `file:PATH` there is no server: the processes that name the
+    folder share a broker, which one of them hosts, and another takes over when the host exits or
+    dies. `tcp://HOST:PORT`, `udp://HOST:PORT` or a bare address names a running broker, on port
+    1234 if you give none. `nats://HOST:PORT,HOST:PORT` names NATS servers, on port 4222 if you give
+    none, and the client moves on to the next when one fails.
 
-    `tcp://HOST:PORT`, a bare address and `udp://HOST:PORT` name a broker of its own. With
-    `nats://HOST:PORT,HOST:PORT` it is a client of those NATS servers, and of their JetStream.
+    `secret`: The broker's secret. On NATS it is the token, or the password of `NatsSettings.user`.
+    It is ignored for `file:`, where the folder's permissions control access.
 
-    Entering tries for `connect_timeout` seconds, and then raises `UnreachableError`. A wrong secret
-    raises `AuthenticationError` at once. Later, calls wait while the broker is away. They raise
-    `UnreachableError` only once it has been away for `reconnect_timeout`.
+    `tls`: A `Tls`, if the broker uses TLS. It is ignored for `file:`, and raises `ValueError` with
+    `udp://`.
 
-    A normal exit waits until the broker has all that was published. It raises `OutcomeUnknownError`
-    if that makes no progress for `connect_timeout`. After an exception or a cancellation it waits
-    half a second at most, or a few seconds while a folder's host changes, and logs a warning of
-    what may be lost.
+    `connect_timeout`: How many seconds entering keeps trying before it raises `UnreachableError`.
+    It also limits how long the client, its producers and its consumers wait to flush when their
+    blocks end.
+
+    `reconnect_timeout`: How many seconds calls wait for a broker that has gone away. After that
+    every call raises `UnreachableError`, and you must open a new client.
+
+    `limits`: The client's `Limits`. Use the same as the broker.
+
+    `udp_settings`: The `UdpSettings` for a `udp://` URL.
+
+    `nats_settings`: The `NatsSettings` for a `nats://` URL.
+
+    `broker_settings`: The `BrokerSettings` for a `file:` URL. The broker has the `broker_settings`
+    and `limits` of whichever client hosts it, so give every process the same.
+
+    Entering raises `AuthenticationError` at once if the secret is wrong. If the folder of a `file:`
+    URL cannot be used, entering and every later call raise `StorageError`.
+
+    A normal exit waits until the broker has every published message, and raises
+    `OutcomeUnknownError` if that makes no progress for `connect_timeout`. After an exception or a
+    cancellation, the exit waits only half a second for confirmations, or a few seconds while a
+    folder's host changes. It then logs how many messages may be lost.
     """
     return open_block(None, Client, bind(broker.connect, locals()), timeout=timeout)

@@ -38,7 +38,7 @@ class Receiver(Proxy[InnerReceiver], Generic[InnerReceiver, Out]):
         block.cleanup.callback(self._receive_bridge.close)
 
     def receive(self, *, timeout: float | None = None) -> Out:
-        """Wait for the next message, and return it. If this times out, none was taken."""
+        """Wait for the next item, and return it. If this times out, no item was taken."""
         deadline = deadline_after(timeout)
         bridge = self._receive_bridge
         while (item := bridge.take()) is None:
@@ -46,17 +46,26 @@ class Receiver(Proxy[InnerReceiver], Generic[InnerReceiver, Out]):
         return item
 
     def receive_nowait(self) -> Out:
-        """As `receive`, but raises `WouldBlock` if none has arrived."""
+        """Return the next item, or raise `WouldBlock` if none has arrived."""
         return take_nowait(self._receive_bridge)
 
     def receive_many(self, limit: int = 1000, *, timeout: float | None = None) -> list[Out]:
-        """Wait for a message, and take with it those that have arrived, up to `limit` in all."""
+        """Wait for one item, and return it in a list with others that have already arrived.
+
+        This is faster than calling `receive` for each. If this times out, no item was taken.
+
+        `limit`: The most items to return. At least 1.
+        """
         expect_count("limit", limit)
         self._receive_bridge.request_batch(limit)
         return self._receive_bridge.take_more(self.receive(timeout=timeout), limit)
 
     def close(self, *, timeout: float | None = None) -> None:
-        """Leave, as leaving the block does. Other threads that wait get `ClosedResourceError`."""
+        """Close this object now, in the same way as a normal exit from its block.
+
+        Use it to leave early, or from another thread. Threads that are waiting to receive get
+        `ClosedResourceError`.
+        """
         self._portal.check_process()
         leave(self._block, timeout=timeout)
 
@@ -83,9 +92,12 @@ class SenderReceiver(Receiver[InnerSender, Out], Generic[InnerSender, In, Out]):
         block.flush_component = inner.flush
 
     def send(self, payload: In, *, timeout: float | None = None) -> None:
-        """Send a message, waiting only for room. If this times out, it was not sent.
+        """Broadcast a message. If this times out, nothing was sent.
 
-        Raises `LimitError`, or `TypeError` or `ValueError` for what cannot be carried.
+        This waits only while the send buffer is full. To wait for confirmation, call `flush`.
+
+        `payload`: The value to send. If it exceeds the `Limits`, this raises `LimitError`. If it
+        cannot be encoded, this raises `TypeError` or `ValueError`.
         """
         with self._portal.send_lock:
             packed = self._pack(payload)
@@ -93,14 +105,19 @@ class SenderReceiver(Receiver[InnerSender, Out], Generic[InnerSender, In, Out]):
             self._send_all([packed], timeout=timeout)
 
     def send_nowait(self, payload: In) -> None:
-        """As `send`, but raises `WouldBlock` if there is no room."""
+        """Send `payload` as `send` does, but raise `WouldBlock` if the buffer is full."""
         with self._portal.send_lock:
             packed = self._pack(payload)
         if not self._send_bridge.offer(None, packed):
             raise trio.WouldBlock
 
     def send_many(self, payloads: Iterable[In], *, timeout: float | None = None) -> None:
-        """If one is refused, none is sent. If this times out, the first few may have been."""
+        """Broadcast several messages. This is faster than a `send` for each.
+
+        If this times out, the first few may have been sent.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+        """
         self._send_all(self._send_bridge.pack_each(self._pack, payloads), timeout=timeout)
 
     def _send_all(self, packed: list[bytes], *, timeout: float | None = None) -> None:
@@ -134,7 +151,14 @@ class Publisher(Proxy[InnerPublisher]):
         payload_type: Any = None,
         timeout: float | None = None,
     ) -> None:
-        """Publish several messages, or none if one is refused. If cancelled, some may be sent."""
+        """Publish several messages on one topic. This is faster than a `publish` for each.
+
+        If this times out, the first few may have been sent.
+
+        `topic`, `payload_type`: As for `publish`.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+        """
         self._publish_all(topic, self._pack_many(topic, payloads, payload_type), timeout=timeout)
 
     def _pack_many(self, topic: str, payloads: Iterable[object], kind: Any) -> list[bytes]:

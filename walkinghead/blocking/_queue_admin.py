@@ -18,28 +18,43 @@ class QueueAdmin(Publisher[broker.Client]):
     """A base class of `Client`."""
 
     def list_queues(self, *, timeout: float | None = None) -> list[QueueListing]:
-        """Every queue, in order of name."""
+        """Return a snapshot of every queue, sorted by name."""
         return call(self._portal, self._inner.list_queues, timeout=timeout)
 
     def purge_queue(self, name: str, *, timeout: float | None = None) -> int:
-        """Remove all messages but those that consumers hold now, and return how many that was.
+        """Remove a queue's messages and kept results, and return how many messages were removed.
 
-        The queue's kept results go too. Raises `RefusedError` if there is no such queue, and
-        `OutcomeUnknownError` if the connection is lost before the answer.
+        Messages that consumers hold are not removed, except on NATS. Just after a broker's restart,
+        a message that its consumer has not yet reclaimed is removed too, unless it has a `key` or a
+        `unique` text.
+
+        `name`: The queue's name. If there is no such queue, this raises `RefusedError`.
+
+        Raises `OutcomeUnknownError` if the connection is lost before the broker answers.
         """
         return call(self._portal, self._inner.purge_queue, name, timeout=timeout)
 
     def delete_queue(self, name: str, *, timeout: float | None = None) -> int:
-        """Remove the queue, its settings and all its messages, and return how many there were.
+        """Delete a queue with its settings and messages, and return how many messages it had.
 
-        Its open producers and consumers get `RefusedError`. It raises as `purge_queue` does.
+        The queue's connected producers and consumers get `RefusedError`. One that was disconnected
+        creates the queue again when it returns. The dead-letter queue is not deleted.
+
+        `name`: The queue's name. If there is no such queue, this raises `RefusedError`.
+
+        Raises `OutcomeUnknownError` if the connection is lost before the broker answers.
         """
         return call(self._portal, self._inner.delete_queue, name, timeout=timeout)
 
     def configure_queue(
         self, name: str, settings: QueueSettings, *, timeout: float | None = None
     ) -> None:
-        """Store a queue's settings in place of its earlier ones, and make the queue if need be."""
+        """Store the settings of one queue on the broker.
+
+        `name`: The queue's name. The queue is created if it does not exist.
+
+        `settings`: A `QueueSettings`, which replaces all the queue's earlier settings.
+        """
         call(self._portal, self._inner.configure_queue, name, settings, timeout=timeout)
 
     @overload
@@ -65,9 +80,15 @@ class QueueAdmin(Publisher[broker.Client]):
         payload_type: TypeForm[T] | None = None,
         timeout: float | None = None,
     ) -> Job[T] | None:
-        """Find a job by its id, in a queue or among its dead letters. Return `None` if it is gone.
+        """Return a snapshot of one job, or `None` if the broker no longer has the job.
 
-        A job that is done is known only for the queue's `keep_results`.
+        A job that is done can be found only for as long as `QueueSettings.keep_results` says.
+
+        `queue`: The queue that the job was sent to. Its dead-letter queue is searched too.
+
+        `id`: The job's id, from `Receipt.id` or `Delivery.id`.
+
+        `payload_type`: The type to decode the payload into. With `None` it is a plain value.
         """
         return call(self._portal, bind(broker.Client.get_job, locals()), timeout=timeout)
 
@@ -99,21 +120,33 @@ class QueueAdmin(Publisher[broker.Client]):
         payload_type: TypeForm[T] | None = None,
         timeout: float | None = None,
     ) -> list[Job[T]]:
-        """List a queue's first jobs, up to 10,000, and change nothing.
+        """Return snapshots of a queue's first jobs, without changing the queue.
 
-        Those that have been tried come first, then those that are due, and then the scheduled ones.
-        If there is no such queue, the list is empty.
+        Jobs that have had an attempt come first, then those that are due, and then the scheduled
+        ones.
+
+        `queue`: The queue's name. If there is no such queue, the list is empty.
+
+        `limit`: The most jobs to return. A value above 10,000 acts as 10,000.
+
+        `payload_type`: The type to decode payloads into. With `None` they are plain values.
         """
         return call(self._portal, bind(broker.Client.peek, locals()), timeout=timeout)
 
     def redrive(
         self, queue: str, ids: Iterable[str] | None = None, *, timeout: float | None = None
     ) -> int:
-        """Move dead letters back to `queue`, with their ids and options, and return how many.
+        """Move dead letters back to their queue, and return how many were moved.
 
-        With no `ids`, that is all of them. Their attempts begin again. One stays among the dead
-        letters if the queue is full, or has an unfinished job with its `unique` text. Raises
-        `OutcomeUnknownError` if the connection is lost before the answer.
+        The jobs keep their ids and options, and their attempts start again. A job stays in the
+        dead-letter queue if its own queue is full, or has an unfinished job with the same `unique`
+        text.
+
+        `queue`: The queue that the jobs go back to, without the suffix `.dead`.
+
+        `ids`: The ids of the jobs to move, or `None` to move them all.
+
+        Raises `OutcomeUnknownError` if the connection is lost before the broker answers.
         """
         listed = ids if ids is None or isinstance(ids, str) else list(ids)
         return call(self._portal, self._inner.redrive, queue, listed, timeout=timeout)
@@ -121,8 +154,14 @@ class QueueAdmin(Publisher[broker.Client]):
     def cancel(self, queue: str, id: str, *, timeout: float | None = None) -> bool:
         """Remove a job unless a consumer holds it, and return whether this call removed it.
 
-        Its receipt then raises `PurgedError`. Raises `OutcomeUnknownError` if the connection was
-        lost meanwhile, and the job may have gone either by this call or otherwise.
+        The receipt of a removed job raises `PurgedError`.
+
+        `queue`: The queue that holds the job. For a dead letter, that is `NAME.dead`.
+
+        `id`: The job's id, from `Receipt.id` or `Job.id`.
+
+        Raises `OutcomeUnknownError` if the connection was lost and the job is now gone, because
+        this call may or may not have removed it.
         """
         return call(self._portal, self._inner.cancel, queue, id, timeout=timeout)
 
@@ -138,27 +177,48 @@ class QueueAdmin(Publisher[broker.Client]):
         payload_type: Any = None,
         timeout: float | None = None,
     ) -> None:
-        """Have the broker add a job to `queue` at each tick of a `cron` expression, or `every` so
-        long.
+        """Store a schedule, by which the broker adds a job to a queue at each tick.
 
-        The schedule is stored, in place of any of that name. The same call again changes nothing,
-        so every worker may make it at its start. Ticks that pass while no broker runs become one
-        job.
+        Repeating the same call changes nothing, so every worker may make it when it starts. If
+        ticks pass while no broker runs, or while the queue is full, they add one job in all.
+
+        `name`: The schedule's name, of up to `Limits.name_bytes`. Any schedule with this name is
+        replaced.
+
+        `queue`: The queue that gets the jobs.
+
+        `payload`: The payload of each job, of up to 64 KiB.
+
+        `cron`: A cron expression with five fields, or six with the seconds first, as the library
+        cronsim reads it. Give either `cron` or `every`.
+
+        `every`: The interval between ticks, in seconds or as a `timedelta`, of at least 0.01 s. The
+        first tick comes one interval after the call. On NATS it must be whole seconds.
+
+        `timezone`: The IANA time zone in which `cron` is read, such as `"Europe/Oslo"`.
+
+        `payload_type`: The type that the payload must have, as for `Client.open_producer`.
         """
         call(self._portal, bind(broker.Client.schedule, locals()), timeout=timeout)
 
     def unschedule(self, name: str, *, timeout: float | None = None) -> bool:
-        """Remove a schedule, and return whether there was one. The jobs that it has added stay."""
+        """Remove the schedule `name`, and return whether it existed.
+
+        The jobs that the schedule has already added stay in their queue.
+        """
         return call(self._portal, self._inner.unschedule, name, timeout=timeout)
 
     def list_schedules(self, *, timeout: float | None = None) -> list[Schedule]:
-        """Every schedule, in order of name."""
+        """Return a snapshot of every schedule, sorted by name."""
         return call(self._portal, self._inner.list_schedules, timeout=timeout)
 
     def backup(self, folder: str | os.PathLike[str], *, timeout: float | None = None) -> None:
-        """Write a consistent copy of the live broker's data to a folder on this computer.
+        """Copy the broker's data, as it is at one moment, while the broker goes on working.
 
-        A broker opens the copy as it is. Raises `StorageError` if the folder has a broker's data
-        already, or cannot be written.
+        A broker can open the copy as its data folder. A broker that has no data folder refuses this
+        call, and so does NATS.
+
+        `folder`: Where to write the copy, on this computer. If the folder already holds a broker's
+        data, or cannot be written, this raises `StorageError`.
         """
         call(self._portal, self._inner.backup, folder, timeout=timeout)

@@ -24,7 +24,12 @@ from ._waiting import Server, call, call_steps, deadline_after, run_sync, time_l
 
 
 class Receipt:
-    """Follows one message. A timeout does not recall the message."""
+    """Tracks one message that was sent to a queue. A timeout does not recall the message.
+
+    A receipt works for as long as its client is open, even after its producer has closed.
+
+    `sequence`: The message's position among those of its producer, from 1.
+    """
 
     __slots__ = ("_inner", "_portal", "_producer", "sequence")
 
@@ -46,29 +51,38 @@ class Receipt:
 
     @property
     def is_stored(self) -> bool:
+        """Whether the broker has confirmed that the message is stored."""
         return self._inner is not None and self._inner.is_stored
 
     @property
     def is_processed(self) -> bool:
+        """Whether the broker has reported that a consumer acknowledged the message."""
         return self._inner is not None and self._inner.is_processed
 
     @property
     def id(self) -> str:
-        """Names the message for good. Once stored, a duplicate has its original's id."""
+        """The message's permanent id, which is the same in every process.
+
+        Once a duplicate is stored, this is the id of the original message.
+        """
         producer = self._producer
         own = JobId(producer._machine.sender, producer._earlier + self.sequence)
         return self._inner.id if self._inner else str(own)
 
     @property
     def is_duplicate(self) -> bool:
-        """Once stored, whether another message had its `unique` text. It then follows that one."""
+        """Whether the queue already had a message with the same `unique` text.
+
+        This is known once `is_stored` is true. The receipt of a duplicate reports the id, the
+        outcome and the result of the original message.
+        """
         return self._inner is not None and self._inner.is_duplicate
 
     def wait_stored(self, *, timeout: float | None = None) -> None:
         """Wait until the message is synced to the broker's disk.
 
-        Raises `OutcomeUnknownError` if the producer has ended without knowing, or if the message
-        waits for room on the broker's disk.
+        Raises `OutcomeUnknownError` if the producer ends first, or if the message is waiting for
+        room on the broker's disk.
         """
         if not self.is_stored:
             try:
@@ -77,9 +91,10 @@ class Receipt:
                 self._raise_unless_known("stored", error)
 
     def wait_processed(self, *, timeout: float | None = None) -> Any:
-        """Wait until a consumer has acknowledged the message, and return the result that it gave.
+        """Wait until a consumer has acknowledged the message, and return the consumer's result.
 
-        Raises `DeadLetterError`, `PurgedError`, or `OutcomeUnknownError`.
+        Raises `DeadLetterError` if the message became a dead letter, and `PurgedError` if it was
+        removed. Raises `OutcomeUnknownError` if the client can no longer learn the outcome.
         """
         if not self.is_processed:
             try:
@@ -101,7 +116,10 @@ class Receipt:
 
 
 class Producer(Proxy[broker.Producer[T]]):
-    """Sends to one queue. It is made by `Client.open_producer`, and threads may share it."""
+    """Sends messages to one queue. It is made by `Client.open_producer`. Threads may share it.
+
+    A producer sends on *credit*, which is room that the broker has reserved for it in the queue.
+    """
 
     def __init__(self, block: ContextBridge[Any], inner: broker.Producer[T]) -> None:
         super().__init__(block, inner)
@@ -111,15 +129,19 @@ class Producer(Proxy[broker.Producer[T]]):
 
     @property
     def queue(self) -> str:
+        """The name of the queue."""
         return self._inner.queue
 
     @property
     def is_overflowing(self) -> bool:
-        """Whether the broker has said that the queue or its disk is full, with no credit since."""
+        """Whether the producer has no credit because the queue or the broker's disk is full.
+
+        The broker reports this when the producer fills the queue, or asks for credit.
+        """
         return self._inner.is_overflowing
 
     def statistics(self) -> broker.ProducerStatistics:
-        """A record of its present state."""
+        """Return a snapshot of the producer's counts."""
         return run_sync(self._portal, self._inner.statistics)
 
     def send(
@@ -135,16 +157,42 @@ class Producer(Proxy[broker.Producer[T]]):
         headers: Mapping[str, str] | None = None,
         timeout: float | None = None,
     ) -> Receipt:
-        """Send a message, waiting only for credit. If this times out, it was not sent.
+        """Send a message, and return its `Receipt`. If this times out, nothing was sent.
 
-        With `delay` or `at`, it is not delivered before then. With `expires`, it becomes a dead
-        letter if no attempt has begun so long after it was due. Among messages that are due, a
-        higher `priority` goes first. Messages with one `key` run one at a time, and in order. While
-        a message with the same `unique` text is unfinished, this one is not added.
+        This waits only for credit. To wait until the message is on disk, use the receipt or
+        `flush`.
 
-        Raises `LimitError`, or `TypeError` for what msgpack cannot carry, for this message alone.
-        `LimitError` also means that the broker's disk is full, and a later send may then succeed.
-        Raises `RefusedError` for an option that the broker does not have.
+        `payload`: The value to send. Together with its options, it may take up to
+        `Limits.message_bytes`.
+
+        `delay`: How long the broker holds the message before it is due, in seconds or as a
+        `timedelta`.
+
+        `at`: When the message is due by the broker's clock, as a `datetime` with a time zone. Give
+        `delay` or `at`, but not both.
+
+        `expires`: How long the message may wait for its first attempt once it is due, in seconds or
+        as a `timedelta`. After that it becomes a dead letter, whose error says that it expired. A
+        delivery to a consumer that then died counts as an attempt.
+
+        `priority`: An integer from -100 to 100. Among the messages that are due, a higher priority
+        is delivered first.
+
+        `key`: Messages with the same key are processed one at a time, in the order in which the
+        broker stored them, even through retries and whatever their priorities. A key is text of up
+        to `Limits.name_bytes`.
+
+        `unique`: While a message with the same text is scheduled, waiting or running in the queue,
+        this one is not added. Its receipt then follows that message: see `Receipt.is_duplicate`.
+        The text is up to `Limits.name_bytes`.
+
+        `headers`: A dict of strings, which the consumer reads as `Delivery.headers`, of up to 16
+        KiB in all. A name is printable ASCII with no space or colon, and does not start with
+        `Nats-` or `Walkinghead-`. A value is one line, with no white space around it.
+
+        Raises `TypeError` if the payload cannot be encoded, `LimitError` if the message is too
+        large or the broker's disk is full, and `RefusedError` if the broker does not support an
+        option. In each case this message was not sent, and the producer can still be used.
         """
         options = (delay, at, expires, priority, key, unique, headers)
         packed = self._pack(payload, b"" if options == NO_OPTIONS else self._pack_options(options))
@@ -162,7 +210,14 @@ class Producer(Proxy[broker.Producer[T]]):
         unique: str | None = None,
         headers: Mapping[str, str] | None = None,
     ) -> Receipt:
-        """As `send`, but with no credit it asks for some and raises `WouldBlock`."""
+        """Send a message as `send` does, but raise `WouldBlock` if there is no credit.
+
+        That can happen briefly even when the queue has room. The call asks the broker for credit,
+        so try again within 0.5 s, before other producers get that credit.
+
+        `payload`, `delay`, `at`, `expires`, `priority`, `key`, `unique`, `headers`: As for
+        `Producer.send`.
+        """
         options = self._pack_options((delay, at, expires, priority, key, unique, headers))
         if (receipt := self._offer(packed := self._pack(payload, options))) is None:
             self._portal.post(partial(self._inner._poll, len(packed)))
@@ -182,9 +237,14 @@ class Producer(Proxy[broker.Producer[T]]):
         headers: Mapping[str, str] | None = None,
         timeout: float | None = None,
     ) -> list[Receipt]:
-        """Send several messages, or none if one is refused. If cancelled, some may be sent.
+        """Send several messages, and return their receipts. This is faster than a `send` for each.
 
-        Each gets the same options, which are those of `send`.
+        If this times out, the first few may have been sent.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+
+        `delay`, `at`, `expires`, `priority`, `key`, `unique`, `headers`: As for `Producer.send`.
+        Every message gets the same options.
         """
         deadline = deadline_after(timeout)
         options = self._pack_options((delay, at, expires, priority, key, unique, headers))
@@ -195,10 +255,10 @@ class Producer(Proxy[broker.Producer[T]]):
         ]
 
     def flush(self, *, timeout: float | None = None) -> None:
-        """Wait until all that was sent before this call is stored. A timeout recalls nothing.
+        """Wait until every message that was sent before this call is stored.
 
-        Raises `OutcomeUnknownError` if the producer has ended without knowing, or if some of them
-        wait for room on the broker's disk.
+        A timeout does not recall any message. Raises `OutcomeUnknownError` if the producer ends
+        first, or if some messages are waiting for room on the broker's disk.
         """
         call(self._portal, self._inner.flush, timeout=timeout)
 
@@ -227,10 +287,11 @@ class Producer(Proxy[broker.Producer[T]]):
 
 
 class Delivery(Generic[T]):
-    """One attempt at a message. Settle it once, with `ack`, `nack` or `release`, or `with`.
+    """One attempt at a message from a queue. Settle it once, with `ack`, `nack` or `release`.
 
-    `with` acknowledges it if the body succeeds. After an exception it nacks with that as the
-    reason, and re-raises. After Ctrl-C it releases.
+    `with delivery` settles it for you. If the body succeeds, the delivery is acknowledged. If the
+    body raises, the delivery is nacked with the exception as its reason, and the exception
+    propagates. After Ctrl-C the delivery is released.
     """
 
     __slots__ = ("_dispositions", "_inner")
@@ -243,49 +304,67 @@ class Delivery(Generic[T]):
 
     @property
     def payload(self) -> T:
-        """Raises `PayloadError` if it does not fit the `payload_type`."""
+        """The value that was sent.
+
+        Reading it raises `PayloadError` if it does not fit the `payload_type`.
+        """
         return self._inner.payload
 
     @property
     def attempt(self) -> int:
-        """Which attempt this is, from 1. After the first, part or all of the work may be done."""
+        """The number of this attempt, from 1.
+
+        On a later attempt, some or all of the work may have been done already.
+        """
         return self._inner.attempt
 
     @property
     def id(self) -> str:
-        """Names the message for good, as its receipt does."""
+        """The message's permanent id, which equals `Receipt.id`."""
         return self._inner.id
 
     @property
     def headers(self) -> dict[str, str]:
+        """The headers that the message was sent with."""
         return self._inner.headers
 
     @property
     def sent_at(self) -> datetime | None:
-        """When the broker first got it. That is not known if release 0.1.0 stored it."""
+        """When the broker first received the message, or `None` if release 0.1.0 stored it."""
         return self._inner.sent_at
 
     def ack(self, result: object = None) -> None:
-        """Say that the work is done. This does not wait for the broker: `Consumer.flush` does.
+        """Acknowledge the message, to say that its work is done.
 
-        The receipt's `wait_processed` returns the `result`, which may be whatever a payload may be.
-        If it cannot be carried, this raises as a send does, and the delivery is not settled.
+        This does not wait for the broker, but `Consumer.flush` does. An acknowledgement counts even
+        if it is late or follows a reconnect, as long as the message is still in the queue.
+
+        `result`: The value for `Receipt.wait_processed` and `Job.result`. It may be any value that
+        can be sent without a type, of up to `Limits.message_bytes`. Otherwise this raises
+        `TypeError` or `LimitError`, and the delivery stays unsettled.
         """
         self._dispositions.ack(self._inner, result)
 
     def nack(self, delay: Duration | None = None, reason: str | None = None) -> None:
-        """Say that the attempt failed. The message comes back later, or is a dead letter.
+        """Fail this attempt. The message is retried later, or becomes a dead letter.
 
-        `delay` takes the place of the queue's back-off, and `reason` becomes the job's error.
+        `delay`: How long to wait before the retry, in seconds or as a `timedelta`. With `None` the
+        queue's `retry_delay` applies.
+
+        `reason`: The text to record as `Job.error`. More than 4 KiB raises `LimitError`.
         """
         self._dispositions.settle(self._inner, "nack", self._inner._nack_of(delay, reason))
 
     def release(self) -> None:
-        """Return the message at once, at no cost in attempts."""
+        """Return the message to its queue at once, without using an attempt."""
         self._dispositions.settle(self._inner, "release")
 
     def extend(self, seconds: float | None = None, *, timeout: float | None = None) -> None:
-        """Move the deadline to this far from now. The default is the consumer's `ack_deadline`."""
+        """Move the deadline for settling this delivery.
+
+        `seconds`: How far from now the new deadline is. With `None` it is the consumer's
+        `ack_deadline`.
+        """
         call(self._dispositions.portal, self._inner.extend, seconds, timeout=timeout)
 
     def __enter__(self) -> Self:
@@ -296,7 +375,7 @@ class Delivery(Generic[T]):
 
 
 class Consumer(Receiver[broker.Consumer[T], Delivery[T]]):
-    """Receives from one queue. It is made by `Client.open_consumer`, and threads may share it.
+    """A stream of deliveries from one queue, made by `Client.open_consumer`. Threads may share it.
 
     Receiving raises `RefusedError` once the queue has been deleted, and `UnreachableError` once the
     broker has been away for `reconnect_timeout`.
@@ -310,32 +389,38 @@ class Consumer(Receiver[broker.Consumer[T], Delivery[T]]):
 
     @property
     def queue(self) -> str:
+        """The name of the queue."""
         return self._inner.queue
 
     @property
     def is_paused(self) -> bool:
+        """Whether the consumer is paused."""
         return self._inner.is_paused
 
     def pause(self, *, timeout: float | None = None) -> None:
-        """Receive nothing until `resume`. What was prefetched goes back, at no cost in attempts."""
+        """Stop receiving until `resume` is called.
+
+        Prefetched messages go back to the queue, without using an attempt.
+        """
         call(self._portal, self._receive_bridge.pause, timeout=timeout)
 
     def resume(self, *, timeout: float | None = None) -> None:
-        """Receive again, after `pause`."""
+        """Start receiving again after `pause`."""
         call(self._portal, self._inner.resume, timeout=timeout)
 
     def flush(self, *, timeout: float | None = None) -> None:
         """Wait until the broker has stored every acknowledgement made before this call.
 
-        Raises `OutcomeUnknownError` if the consumer has ended without knowing.
+        Raises `OutcomeUnknownError` if the consumer ends before the broker has confirmed them all.
         """
         call(self._portal, self._inner.flush, timeout=timeout)
 
 
 class Worker(Proxy[broker.Worker], Server):
-    """Runs a handler for a queue's jobs. It is made by `Client.open_worker`.
+    """Runs a handler for each job in a queue. It is made by `Client.open_worker`.
 
-    It takes a job only when it can begin it at once, so no job waits here behind a long one.
+    A worker takes a job only when it can start the job at once, so no job waits in a worker behind
+    a long one.
     """
 
     def __init__(self, block: ContextBridge[Any], inner: broker.Worker) -> None:
@@ -344,9 +429,10 @@ class Worker(Proxy[broker.Worker], Server):
 
     @property
     def queue(self) -> str:
+        """The name of the queue."""
         return self._inner.queue
 
     @property
     def running(self) -> int:
-        """How many jobs it is working on."""
+        """How many jobs the worker is running now."""
         return self._inner.running

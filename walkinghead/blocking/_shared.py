@@ -111,11 +111,14 @@ def shared_client(
     nats_settings: NatsSettings = NatsSettings(),
     broker_settings: BrokerSettings = BrokerSettings(),
 ) -> Client:
-    """Return one client for the whole process. The arguments are those of `connect`.
+    """Return a client that lasts as long as the process, and needs no `with` block.
 
-    It is safe to call this at import time, and equal arguments give the same client. That connects
-    at its first use, connects again in a forked child, and flushes and closes when the process
-    exits. Threads may share it. If it has ended with an error, its next use connects again.
+    It is safe to call this at import time, and equal arguments return the same client. The client
+    connects at its first use, connects again in a forked child, and flushes and closes when the
+    process exits. If it has ended with an error, its next use connects again. Threads may share it.
+
+    `url`, `secret`, `tls`, `connect_timeout`, `reconnect_timeout`, `limits`, `udp_settings`,
+    `nats_settings`, `broker_settings`: As for `connect`.
     """
     options = dict(locals())
     if (path := parse_url(url).path) and not path.startswith("~"):

@@ -36,7 +36,12 @@ class Server:
     _block: ContextBridge[Any]
 
     def serve_forever(self, *, timeout: float | None = None) -> None:
-        """Wait while it serves. If it stops by itself, as at a failed write, raise the cause."""
+        """Block while this broker, worker or mesh server runs, until Ctrl-C or an error.
+
+        If it stops by itself, as after a failed write, this raises the cause.
+
+        `timeout`: How many seconds to wait before raising `TimeoutError`, or `None` for no limit.
+        """
         with suppress(trio.ClosedResourceError):
             call(self._block.portal, self._block.wait_ended, timeout=timeout)
         self._block.raise_error()

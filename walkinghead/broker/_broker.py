@@ -61,34 +61,34 @@ class Broker:
 
     @property
     def url(self) -> str:
-        """The URL to give to `connect`."""
+        """The `tcp://` URL that clients pass to `connect`."""
         return f"tcp://{self._node.address}"
 
     @property
     def udp_url(self) -> str | None:
-        """The URL to give to `connect` for UDP, if the broker was opened with `udp`."""
+        """The `udp://` URL for `connect`, or `None` if the broker was opened without `udp`."""
         return f"udp://{self._udp_address}" if self._udp_address else None
 
     @property
     def nats_url(self) -> str | None:
-        """The URL for stock NATS clients, if the broker was opened with `nats`."""
+        """The URL for stock NATS clients, or `None` if the broker was opened without `nats`."""
         return f"nats://{self._nats_address}" if self._nats_address else None
 
     def statistics(self) -> BrokerStatistics:
-        """A record of its present state."""
+        """Return a snapshot of the broker's counts."""
         return self._machine.statistics()
 
     async def list_queues(self) -> list[QueueListing]:
-        """As `Client.list_queues`."""
+        """Return a snapshot of every queue, sorted by name."""
         await self._begin_call()
         return self._machine.list_queues()
 
     async def purge_queue(self, name: str) -> int:
-        """As `Client.purge_queue`."""
+        """Empty the queue `name` as `Client.purge_queue` does, and return the number removed."""
         return await self._purge(name, and_delete=False)
 
     async def delete_queue(self, name: str) -> int:
-        """As `Client.delete_queue`."""
+        """Delete the queue `name` as `Client.delete_queue` does, and return the number removed."""
         return await self._purge(name, and_delete=True)
 
     async def _purge(self, name: str, *, and_delete: bool) -> int:

@@ -50,7 +50,7 @@ HANDOVER_TIMEOUT = 2.0
 
 
 class Client(QueueAdmin):
-    """A connection to a broker, made by `connect`. It reconnects by itself, and tasks may share it.
+    """A connection to a broker, made by `connect`. It reconnects by itself. Tasks may share it.
 
     `publish` always honours cancellation, but yields to other tasks only every 64 calls or every
     millisecond.
@@ -70,11 +70,12 @@ class Client(QueueAdmin):
 
     @property
     def is_connected(self) -> bool:
+        """Whether the client has a connection to the broker at this moment."""
         return self._connection.machine.is_connected
 
     @property
     def is_hosting(self) -> bool:
-        """Whether this client runs the broker of a `file:` URL at this moment."""
+        """Whether this client is running the broker of a `file:` URL at this moment."""
         hosting = self._connection.options.hosting
         return hosting is not None and hosting.is_hosting
 
@@ -105,17 +106,29 @@ class Client(QueueAdmin):
         backpressure: bool = True,
         group: str | None = None,
     ) -> AsyncIterator[Subscription[T]]:
-        """Receive what is published, from the moment that the block is entered.
+        """Receive the messages that are published from the moment that the block is entered.
 
-        In a pattern `*` stands for one part of a topic, and `>` for all the rest. `on_gap` is
-        called in the receiving task, with the number of messages that are lost at that place, or
-        `None` if that is unknown. The default logs a warning. A subscription that falls behind
-        slows the publishers, unless it is stuck or `backpressure` is false: then it has gaps.
+        `patterns`: The topics to receive. In a pattern, the part `*` matches any one part of a
+        topic, and a final `>` matches one or more parts. A message that matches several patterns
+        arrives once. You may give no pattern, and call `Subscription.add` later.
 
-        Subscriptions with the same `group` share the messages and the requests: each goes to only
-        one of them.
+        `payload_type`: The type to decode payloads into. With `None` they arrive as plain values.
 
-        Entering raises `BadNameError` or `LimitError`.
+        `on_gap`: A plain function that is told of lost messages. It is called in the receiving
+        task, at the place of the loss in the stream, even if no message follows. Its argument is
+        the number lost, or `None` if that is unknown. Without it, a gap logs a warning.
+
+        `backpressure`: If true, publishers wait while this subscription's buffer is full, unless
+        the subscription is stuck (see `Limits.stuck_bytes`). If false, they never wait, and a
+        subscription with a full buffer misses messages until the buffer is half empty.
+
+        `group`: The name of a queue group, which is printable text with no spaces. Subscriptions in
+        the same group share the messages and requests that they match, so that each goes to only
+        one member.
+
+        Entering raises `BadNameError` for a malformed pattern, and `LimitError` if a pattern is too
+        long or the broker has too many. Leaving the block unsubscribes, and drops any unread
+        messages.
         """
         payloads = self._connection.payloads(payload_type)
         expect("backpressure", backpressure, bool)
@@ -146,11 +159,18 @@ class Client(QueueAdmin):
     async def open_producer(
         self, queue: str, *, payload_type: TypeForm[T] | None = None
     ) -> AsyncIterator[Producer[T]]:
-        """Send to a queue, which is made on first use.
+        """Open a `Producer`, which sends messages to one queue, until the block ends.
 
-        A normal exit waits, for `connect_timeout` at most, until every message is stored, and
-        raises `OutcomeUnknownError` if not. Receipts go on working while the client is open.
-        Entering raises `BadNameError` or `LimitError`.
+        `queue`: The queue's name, which is any text without control characters, of up to
+        `Limits.name_bytes`. The queue is created on first use.
+
+        `payload_type`: The type that every payload must have. With `None` a payload may be any
+        value that can be sent without a type.
+
+        Entering raises `BadNameError` for a malformed name, and `LimitError` if the name is too
+        long or the broker is at a limit. A normal exit waits until every message is stored, and
+        raises `OutcomeUnknownError` if that takes longer than the client's `connect_timeout`.
+        Receipts go on working after the block, for as long as the client is open.
         """
         payloads = self._connection.payloads(payload_type)
         await self._begin_call(queue)
@@ -178,10 +198,16 @@ class Client(QueueAdmin):
         unique: str | None = None,
         headers: Mapping[str, str] | None = None,
     ) -> Receipt:
-        """Send one message to a queue, and return once it is stored.
+        """Send one message to a queue, and return its `Receipt` once the message is stored.
 
-        The options and the errors are those of `Producer.send`. If this is cancelled, the message
-        may yet be stored.
+        If this is cancelled, the message may still be stored.
+
+        `queue`, `payload_type`: As for `Client.open_producer`.
+
+        `payload`, `delay`, `at`, `expires`, `priority`, `key`, `unique`, `headers`: As for
+        `Producer.send`.
+
+        Raises the errors of `Producer.send` and `Receipt.wait_stored`.
         """
         options = pack_options(
             self._connection, (delay, at, expires, priority, key, unique, headers)
@@ -237,14 +263,25 @@ class Client(QueueAdmin):
         prefetch: int | None = None,
         ack_deadline: float = 30.0,
     ) -> AsyncIterator[Consumer[T]]:
-        """Receive from a queue, which is made on first use.
+        """Open a `Consumer`, which receives messages from one queue, until the block ends.
 
-        The consumer holds at most `prefetch` unsettled messages. By default it fetches ahead only
-        as far as its pace calls for. A delivery that is not settled within `ack_deadline` seconds
-        of being received has failed.
+        `queue`: The queue's name, as for `Client.open_producer`. The queue is created on first use.
 
-        A normal exit waits, for `connect_timeout` at most, until every acknowledgement is stored,
-        and raises `OutcomeUnknownError` if not. Entering raises as `open_producer` does.
+        `payload_type`: The type to decode payloads into. With `None` they arrive as plain values.
+
+        `prefetch`: The most unsettled messages that the consumer holds, not counting any that the
+        broker has taken back. Set it if you start a task for each delivery. With `None` the
+        consumer fetches about a quarter of a second of work ahead, and returns the excess to the
+        queue if it slows down. Either way it holds at most `Limits.buffer_messages`.
+
+        `ack_deadline`: How many seconds you have to settle a delivery, counted from when you
+        receive it. After that the attempt has failed. `Delivery.extend` gives more time. If you
+        receive nothing for half of this time, prefetched messages go back to the queue without
+        using an attempt.
+
+        Entering raises the same errors as `Client.open_producer`. A normal exit waits until every
+        acknowledgement is stored, and raises `OutcomeUnknownError` if that takes longer than the
+        client's `connect_timeout`. Unsettled messages then go back to the queue.
         """
         payloads = self._connection.payloads(payload_type)
         expect("prefetch", prefetch, int | None)
@@ -295,16 +332,29 @@ class Client(QueueAdmin):
         time_limit: Duration | None = None,
         grace: Duration = DEFAULT_GRACE,
     ) -> AbstractAsyncContextManager[Worker]:
-        """Call `handler(delivery)` for a queue's jobs, up to `concurrency` at a time, for the
-        block.
+        """Run a function for each job in a queue, until the block ends.
 
-        A return acknowledges the job, with the value as its result. An exception is logged, and
-        fails the attempt. So does running for longer than `time_limit`. Short of that a job may
-        take any time, since the worker keeps extending its deadline.
+        `queue`: The queue's name, as for `Client.open_producer`. The queue is created on first use.
 
-        Leaving the block stops fetching, and lets the jobs in hand go on for `grace`. Those that
-        are then unfinished go back to the queue, at no cost in attempts. If the block is cancelled,
-        they go back at once.
+        `handler`: The function, which is called with one `Delivery`. If it returns, the job is
+        acknowledged, and the value is the job's result. If it raises, or its result cannot be sent,
+        the worker logs the error and the attempt fails. If the handler settles the delivery itself,
+        its return value is ignored.
+
+        `concurrency`: How many handlers may run at a time. The worker fetches a job only when it
+        can start that job at once.
+
+        `payload_type`: The type to decode payloads into. A payload that does not fit fails the
+        attempt when the handler reads it.
+
+        `time_limit`: How long one attempt may run, in seconds or as a `timedelta`. After that the
+        handler is cancelled and the attempt fails. With `None` a job may take any time, because the
+        worker keeps extending its deadline.
+
+        `grace`: How long running jobs may continue after you leave the block, in seconds or as a
+        `timedelta`. The worker fetches no more jobs meanwhile. It then cancels the unfinished ones,
+        and returns them to the queue without using an attempt. If the block is cancelled, they go
+        back at once.
         """
         expect_handler(handler)
         options = concurrency, payload_type, time_limit, grace
@@ -322,9 +372,14 @@ class Client(QueueAdmin):
     async def open_store(
         self, name: str, *, payload_type: TypeForm[T] | None = None
     ) -> AsyncIterator[Store[T]]:
-        """Use a store of keys and values, for the block. Its values have the `payload_type`.
+        """Open a `Store` of keys and values, until the block ends.
 
-        A store is made on first use. Opening one sends nothing, so it is cheap.
+        Opening a store sends nothing to the broker, so it is cheap.
+
+        `name`: The store's name, which is any text of 1 to `Limits.name_bytes` bytes. The store is
+        created on first use.
+
+        `payload_type`: The type of the store's values. With `None` they are read as plain values.
         """
         check_text("the store's name", name, self._limits)
         store = Store[T](self, name, self._connection.payloads(payload_type))
@@ -339,12 +394,22 @@ class Client(QueueAdmin):
     async def lock(
         self, name: str, *, lease: Duration = DEFAULT_LEASE, wait: bool = True
     ) -> AsyncIterator[Lock]:
-        """Hold a lock for the block. Waiters take turns, or without `wait` get `ConflictError`.
+        """Acquire a lock, and hold it until the block ends.
 
-        The client keeps renewing the `lease`. If it cannot, as when it is cut off or paused, the
-        lock is lost before anybody else gets it. The block is then cancelled, and raises
-        `LockLostError`. No lock can stop a process that is paused in mid-write, so protect what
-        matters with the `fencing_token`.
+        The lock is not reentrant: a second block waits for the first, even in the same task. No
+        lock can stop a process that is paused in the middle of a write, so protect important writes
+        with `Lock.fencing_token`.
+
+        `name`: The lock's name, which is any text of 1 to `Limits.name_bytes` bytes.
+
+        `lease`: How long the lock outlasts a silent holder, in seconds or as a `timedelta`, from
+        0.1 s to one day. A short lease replaces a dead holder sooner, and a long lease survives
+        longer outages. The client renews the lease in the background. If the client cannot, it
+        loses the lock before anyone else can get it. The block is then cancelled, and raises
+        `LockLostError`.
+
+        `wait`: If true, wait in turn for a lock that is held. If false, raise `ConflictError`
+        instead.
         """
         check_text("the lock's name", name, self._limits)
         expect("wait", wait, bool)
@@ -355,9 +420,10 @@ class Client(QueueAdmin):
             yield lock
 
     async def flush(self) -> None:
-        """Wait until the broker has all that was published, and flush each producer and consumer.
+        """Wait until the broker has every published message, and flush each producer and consumer.
 
-        Cancelling recalls nothing. Raises `OutcomeUnknownError` if the client ends without knowing.
+        Cancelling the wait does not recall any message. Raises `OutcomeUnknownError` if the client
+        ends before the broker has confirmed them all.
         """
         self._check_caller()
         await trio.lowlevel.checkpoint()
@@ -419,24 +485,43 @@ async def connect(
     nats_settings: NatsSettings = NatsSettings(),
     broker_settings: BrokerSettings = BrokerSettings(),
 ) -> AsyncIterator[Client]:
-    """Be a client of a broker, for the block.
+    """Connect to a broker, and stay connected until the block ends.
 
-    With `file:PATH` there is no server. The processes that name that folder share a broker, which
-    one of them hosts, with its `broker_settings` and `limits`. When that one leaves or dies,
-    another takes over. The folder's permissions take the place of `secret` and `tls`. If the folder
-    cannot be used, entering and every later call raise `StorageError`.
+    `url`: Where the broker is. With `file:PATH` there is no server: the processes that name the
+    folder share a broker, which one of them hosts, and another takes over when the host exits or
+    dies. `tcp://HOST:PORT`, `udp://HOST:PORT` or a bare address names a running broker, on port
+    1234 if you give none. `nats://HOST:PORT,HOST:PORT` names NATS servers, on port 4222 if you give
+    none, and the client moves on to the next when one fails.
 
-    `tcp://HOST:PORT`, a bare address and `udp://HOST:PORT` name a broker of its own. With
-    `nats://HOST:PORT,HOST:PORT` it is a client of those NATS servers, and of their JetStream.
+    `secret`: The broker's secret. On NATS it is the token, or the password of `NatsSettings.user`.
+    It is ignored for `file:`, where the folder's permissions control access.
 
-    Entering tries for `connect_timeout` seconds, and then raises `UnreachableError`. A wrong secret
-    raises `AuthenticationError` at once. Later, calls wait while the broker is away. They raise
-    `UnreachableError` only once it has been away for `reconnect_timeout`.
+    `tls`: A `Tls`, if the broker uses TLS. It is ignored for `file:`, and raises `ValueError` with
+    `udp://`.
 
-    A normal exit waits until the broker has all that was published. It raises
+    `connect_timeout`: How many seconds entering keeps trying before it raises `UnreachableError`.
+    It also limits how long the client, its producers and its consumers wait to flush when their
+    blocks end.
+
+    `reconnect_timeout`: How many seconds calls wait for a broker that has gone away. After that
+    every call raises `UnreachableError`, and you must open a new client.
+
+    `limits`: The client's `Limits`. Use the same as the broker.
+
+    `udp_settings`: The `UdpSettings` for a `udp://` URL.
+
+    `nats_settings`: The `NatsSettings` for a `nats://` URL.
+
+    `broker_settings`: The `BrokerSettings` for a `file:` URL. The broker has the `broker_settings`
+    and `limits` of whichever client hosts it, so give every process the same.
+
+    Entering raises `AuthenticationError` at once if the secret is wrong. If the folder of a `file:`
+    URL cannot be used, entering and every later call raise `StorageError`.
+
+    A normal exit waits until the broker has every published message, and raises
     `OutcomeUnknownError` if that makes no progress for `connect_timeout`. After an exception or a
-    cancellation it waits half a second at most, or a few seconds while a folder's host changes, and
-    logs a warning of what may be lost.
+    cancellation, the exit waits only half a second for confirmations, or a few seconds while a
+    folder's host changes. It then logs how many messages may be lost.
     """
     expect_trio()
     check_access(secret, tls, limits)

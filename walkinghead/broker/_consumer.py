@@ -32,10 +32,11 @@ def nack_for(error: BaseException) -> Nack:
 
 
 class Delivery(LazyPayload[T]):
-    """One attempt at a message. Settle it once, with `ack`, `nack` or `release`, or `async with`.
+    """One attempt at a message from a queue. Settle it once, with `ack`, `nack` or `release`.
 
-    `async with` acknowledges it if the body succeeds. After an exception it nacks with that as the
-    reason, and re-raises. After a cancellation it releases.
+    `async with delivery` settles it for you. If the body succeeds, the delivery is acknowledged. If
+    the body raises, the delivery is nacked with the exception as its reason, and the exception
+    propagates. After a cancellation the delivery is released.
     """
 
     __slots__ = (
@@ -64,45 +65,60 @@ class Delivery(LazyPayload[T]):
 
     @property
     def attempt(self) -> int:
-        """Which attempt this is, from 1. After the first, part or all of the work may be done."""
+        """The number of this attempt, from 1.
+
+        On a later attempt, some or all of the work may have been done already.
+        """
         return self._received.attempt
 
     @property
     def id(self) -> str:
-        """Names the message for good, as its receipt does."""
+        """The message's permanent id, which equals `Receipt.id`."""
         return str(self._received.id)
 
     @property
     def headers(self) -> dict[str, str]:
+        """The headers that the message was sent with."""
         return headers_of(self._received.payload)
 
     @property
     def sent_at(self) -> datetime | None:
-        """When the broker first got it. That is not known if release 0.1.0 stored it."""
+        """When the broker first received the message, or `None` if release 0.1.0 stored it."""
         return instant_of(self._received.origin[-1]) if self._received.origin else None
 
     async def ack(self, result: object = None) -> None:
-        """Say that the work is done. This does not wait for the broker: `Consumer.flush` does.
+        """Acknowledge the message, to say that its work is done.
 
-        The receipt's `wait_processed` returns the `result`, which may be whatever a payload may be.
-        If it cannot be carried, this raises as a send does, and the delivery is not settled.
+        This does not wait for the broker, but `Consumer.flush` does. An acknowledgement counts even
+        if it is late or follows a reconnect, as long as the message is still in the queue.
+
+        `result`: The value for `Receipt.wait_processed` and `Job.result`. It may be any value that
+        can be sent without a type, of up to `Limits.message_bytes`. Otherwise this raises
+        `TypeError` or `LimitError`, and the delivery stays unsettled.
         """
         packed = b"" if result is None else self._pack_result(result)
         await self._checkpoint_and_settle("ack", packed)
 
     async def nack(self, delay: Duration | None = None, reason: str | None = None) -> None:
-        """Say that the attempt failed. The message comes back later, or is a dead letter.
+        """Fail this attempt. The message is retried later, or becomes a dead letter.
 
-        `delay` takes the place of the queue's back-off, and `reason` becomes the job's error.
+        `delay`: How long to wait before the retry, in seconds or as a `timedelta`. With `None` the
+        queue's `retry_delay` applies.
+
+        `reason`: The text to record as `Job.error`. More than 4 KiB raises `LimitError`.
         """
         await self._checkpoint_and_settle("nack", self._nack_of(delay, reason))
 
     async def release(self) -> None:
-        """Return the message at once, at no cost in attempts."""
+        """Return the message to its queue at once, without using an attempt."""
         await self._checkpoint_and_settle("release")
 
     async def extend(self, seconds: float | None = None) -> None:
-        """Move the deadline to this far from now. The default is the consumer's `ack_deadline`."""
+        """Move the deadline for settling this delivery.
+
+        `seconds`: How far from now the new deadline is. With `None` it is the consumer's
+        `ack_deadline`.
+        """
         consumer = self._consumer
         seconds = consumer._machine.ack_deadline if seconds is None else seconds
         expect_positive("seconds", seconds)
@@ -186,10 +202,10 @@ class Delivery(LazyPayload[T]):
 
 
 class Consumer(ReceiveChannel[Delivery[T]]):
-    """Receives from one queue. It is made by `Client.open_consumer`, and tasks may share it.
+    """A stream of deliveries from one queue, made by `Client.open_consumer`. Tasks may share it.
 
-    Receiving raises `RefusedError` once the queue has been deleted, and `UnreachableError` once
-    the broker has been away for `reconnect_timeout`.
+    Receiving raises `RefusedError` once the queue has been deleted, and `UnreachableError` once the
+    broker has been away for `reconnect_timeout`.
 
     `receive` and a delivery's `ack`, `nack` and `release` always honour cancellation, but yield to
     other tasks only every 64 calls or every millisecond.
@@ -225,24 +241,29 @@ class Consumer(ReceiveChannel[Delivery[T]]):
 
     @property
     def queue(self) -> str:
+        """The name of the queue."""
         return self._machine.queue
 
     @property
     def is_paused(self) -> bool:
+        """Whether the consumer is paused."""
         return self._machine.is_paused
 
     async def pause(self) -> None:
-        """Receive nothing until `resume`. What was prefetched goes back, at no cost in attempts."""
+        """Stop receiving until `resume` is called.
+
+        Prefetched messages go back to the queue, without using an attempt.
+        """
         await self._set_paused(is_paused=True)
 
     async def resume(self) -> None:
-        """Receive again, after `pause`."""
+        """Start receiving again after `pause`."""
         await self._set_paused(is_paused=False)
 
     async def flush(self) -> None:
         """Wait until the broker has stored every acknowledgement made before this call.
 
-        Raises `OutcomeUnknownError` if the consumer has ended without knowing.
+        Raises `OutcomeUnknownError` if the consumer ends before the broker has confirmed them all.
         """
         self._check_caller()
         machine, serial = self._machine, self._connection.apply(self._machine.request_confirm)
@@ -256,7 +277,11 @@ class Consumer(ReceiveChannel[Delivery[T]]):
             self._raise_if_unconfirmed()
 
     async def aclose(self) -> None:
-        """Flush and leave, as leaving the block does."""
+        """Close this object now, in the same way as a normal exit from its block.
+
+        Use it to leave early, or from another task. Tasks that are waiting to receive get
+        `trio.ClosedResourceError`.
+        """
         self._check_caller()
         machine = self._machine
         try:

@@ -25,7 +25,7 @@ def headers_of(message: bytes) -> dict[str, str]:
 
 
 class Job(LazyPayload[T], Generic[T]):
-    """A message, as `Client.get_job` or `Client.peek` found it."""
+    """A snapshot of one message in a queue, from `Client.get_job` or `Client.peek`."""
 
     def __init__(
         self, found: JobFound, unpack: Callable[[bytes], T], unpack_result: Callable[[bytes], Any]
@@ -38,51 +38,70 @@ class Job(LazyPayload[T], Generic[T]):
 
     @property
     def id(self) -> str:
+        """The job's permanent id, which equals `Receipt.id` and `Delivery.id`."""
         return self._found.id
 
     @property
     def state(self) -> JobState:
-        """A job that waits for a retry is `scheduled`, and one that a consumer holds `running`."""
+        """One of `"scheduled"`, `"waiting"`, `"running"`, `"done"` and `"dead"`.
+
+        A scheduled job waits for its time or for a retry. A waiting job is due, and waits for a
+        consumer. A running job is held by a consumer.
+        """
         return cast(JobState, self._found.state)
 
     @property
     def attempts(self) -> int:
-        """How many have begun."""
+        """How many attempts have begun."""
         return self._found.attempts
 
     @property
     def error(self) -> str | None:
-        """Why its last failed attempt failed, or why it is a dead letter."""
+        """Why the latest failed attempt failed, or why the job is a dead letter, or `None`."""
         return self._found.error or None
 
     @property
     def result(self) -> Any:
-        """What its consumer gave with the acknowledgement, if it is `done`."""
+        """The value that the consumer acknowledged the job with, or `None` until it is done."""
         return self._unpack_result(self._found.result) if self._found.result else None
 
     @property
     def headers(self) -> dict[str, str]:
+        """The headers that the job was sent with."""
         return headers_of(self._found.message)
 
     @property
     def sent_at(self) -> datetime | None:
-        """When the broker first got it. That is not known if release 0.1.0 stored it."""
+        """When the broker first received the job, or `None` if release 0.1.0 stored it."""
         return instant_of(self._found.sent_at_ms)
 
 
 @attrs.frozen(kw_only=True)
 class Schedule:
-    """One schedule, as `Client.list_schedules` found it. It has either `cron` or `every`."""
+    """A snapshot of one schedule, from `Client.list_schedules`.
+
+    `name`: The name that the schedule is stored under.
+
+    `queue`: The queue that the schedule adds jobs to.
+
+    `payload`: The payload of each job, decoded without a type.
+
+    `cron`: The cron expression, or `None` if the schedule has an interval.
+
+    `every`: The interval in seconds, or `None` if the schedule has a cron expression.
+
+    `timezone`: The time zone of the cron expression.
+
+    `next_at`: The time of the next tick. It is `None` on NATS, whose servers do not report it.
+    """
 
     name: str
     queue: str
     payload: Any
     cron: str | None
     every: float | None
-    """In seconds."""
     timezone: str
     next_at: datetime | None = attrs.field(eq=False)
-    """The time of its next tick. A NATS server does not tell."""
 
 
 def _check_count(_: object, field: "attrs.Attribute[Any]", value: int | None) -> None:
@@ -97,9 +116,26 @@ def _check_delay(_: object, field: "attrs.Attribute[Any]", value: Duration | Non
 
 @attrs.frozen(kw_only=True)
 class QueueSettings:
-    """For `Client.configure_queue`. What is left out follows the broker's `BrokerSettings`.
+    """The settings of one queue, which override those of its broker.
 
-    A duration is seconds or a `timedelta`.
+    Pass it to `Client.configure_queue`. A field that is `None` follows the broker's
+    `BrokerSettings`, or on NATS the client's `NatsSettings`. A duration is a number of seconds or a
+    `timedelta`. Only `keep_results` may be zero.
+
+    `capacity`: How many messages the queue holds. See `BrokerSettings.capacity`.
+
+    `capacity_bytes`: How many bytes the queue holds. See `BrokerSettings.capacity_bytes`.
+
+    `max_attempts`: How many attempts a message gets. See `BrokerSettings.max_attempts`.
+
+    `retry_delay`: The wait after a first failed attempt. See `BrokerSettings.retry_delay`.
+
+    `max_retry_delay`: The wait at which the doubling of `retry_delay` stops.
+
+    `keep_results`: How long `Client.get_job` can still find a job, with its result, after the job
+    is done. Such jobs do not count towards the capacity, and a purge removes them.
+    `Receipt.wait_processed` returns the result even without this setting. On NATS it is at most one
+    day.
     """
 
     capacity: int | None = attrs.field(default=None, validator=_check_count)
@@ -110,7 +146,6 @@ class QueueSettings:
     keep_results: float | timedelta = attrs.field(
         default=0, validator=lambda _, field, value: ms_of(field.name, value)
     )
-    """For how long `get_job` knows a job that is done."""
 
     def _as_config(self) -> QueueConfig:
         counts = self.capacity, self.capacity_bytes, self.max_attempts

@@ -18,7 +18,7 @@ RELEASE_TIMEOUT = 2.0
 
 
 class Lock:
-    """A lock that has been acquired. It is made by `Client.lock`."""
+    """A lock that has been acquired, made by `Client.lock`."""
 
     def __init__(self, connection: ClientConnection, claim: LockClaim) -> None:
         self._claim, self._clock = claim, connection.driver.now
@@ -29,19 +29,21 @@ class Lock:
 
     @property
     def name(self) -> str:
+        """The name of the lock."""
         return self._claim.name
 
     @property
     def fencing_token(self) -> int:
-        """It is higher than that of every earlier holder, and needs 64 bits.
+        """An integer of up to 64 bits that is higher than the token of every earlier holder.
 
-        Send it with each write to what the lock protects, which should refuse a lower one.
+        Send it with each write to the resource that the lock protects. That resource should refuse
+        a token lower than one it has already seen.
         """
         return self._claim.token
 
     @property
     def is_held(self) -> bool:
-        """Whether the lease is running at this moment. Once false, it stays so."""
+        """Whether the lease is still valid. Once this is false, it stays false."""
         self._has_lapsed = self._has_lapsed or self._clock() >= self._claim.valid_until
         return not self._has_lapsed
 

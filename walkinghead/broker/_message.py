@@ -25,38 +25,50 @@ class Origin:
 
 
 class Message(Generic[T]):
-    """What a subscription yields, and what a request returns."""
+    """A message from a topic, as a `Subscription` yields it or `Client.request` returns it.
+
+    `topic`: The topic that the message was published on. A reply has the topic of its request.
+
+    `sequence`: The message's position among all that its publisher has sent, from 1. Replies and
+    messages on other topics take numbers too, so a jump does not mean a loss.
+
+    `payload`: The value that was sent. Reading it raises `PayloadError` if it does not fit the
+    `payload_type`.
+    """
 
     __slots__ = ("_origin", "payload", "sequence", "topic")
 
     _origin: Origin
     topic: str
     sequence: int
-    """Its place among all that its publisher has sent, on any topic, from 1."""
     payload: T
-    """Reading it raises `PayloadError` if it does not fit the subscription's `payload_type`."""
 
     def __repr__(self) -> str:
         return f"<Message {self.sequence} from {self.publisher} on {self.topic!r}>"
 
     @property
     def publisher(self) -> str:
-        """The `id` of the client that sent it."""
+        """The `Client.id` of the client that sent the message."""
         return self._origin.publisher
 
     @property
     def headers(self) -> dict[str, str]:
-        """The headers that its publisher gave it."""
+        """The headers that the message was published with."""
         return parse_headers(self._origin.headers)
 
     @property
     def is_request(self) -> bool:
+        """Whether the sender is waiting for a `reply`."""
         return bool(self._origin.reply_to)
 
     async def reply(self, payload: object, *, payload_type: Any = None) -> None:
-        """Answer a request, in the manner of `publish`. The asker gets only the first reply.
+        """Reply to a request. The requester gets only the first reply from any subscriber.
 
-        Raises `RefusedError` if this is no request.
+        The reply queues behind any message that this client has already published.
+
+        `payload`, `payload_type`: As for `Client.publish`.
+
+        Raises `RefusedError` if this message is not a request.
         """
         await self._origin.publish(self._reply_topic(), payload, payload_type=payload_type)
 

@@ -32,16 +32,24 @@ def pack_options(connection: ClientConnection, given: tuple[Any, ...]) -> bytes:
 
 @attrs.frozen(kw_only=True)
 class ProducerStatistics:
-    """How many messages a producer has sent, and may yet send."""
+    """A snapshot of a producer's state, from `Producer.statistics`.
+
+    `sent`: How many messages the producer has sent.
+
+    `unstored`: How many messages the broker has not yet confirmed as stored.
+
+    `credit`: How many more messages can be sent without waiting, if they are small enough.
+    """
 
     sent: int
     unstored: int
     credit: int
-    """How many more may be sent without waiting, if they are small enough."""
 
 
 class Producer(Generic[T]):
-    """Sends to one queue. It is made by `Client.open_producer`, and tasks may share it.
+    """Sends messages to one queue. It is made by `Client.open_producer`. Tasks may share it.
+
+    A producer sends on *credit*, which is room that the broker has reserved for it in the queue.
 
     `send` always honours cancellation, but yields to other tasks only every 64 calls or every
     millisecond.
@@ -69,15 +77,19 @@ class Producer(Generic[T]):
 
     @property
     def queue(self) -> str:
+        """The name of the queue."""
         return self._machine.queue
 
     @property
     def is_overflowing(self) -> bool:
-        """Whether the broker has said that the queue or its disk is full, with no credit since."""
+        """Whether the producer has no credit because the queue or the broker's disk is full.
+
+        The broker reports this when the producer fills the queue, or asks for credit.
+        """
         return self._machine.is_full
 
     def statistics(self) -> ProducerStatistics:
-        """A record of its present state."""
+        """Return a snapshot of the producer's counts."""
         machine = self._machine
         return ProducerStatistics(
             sent=machine.last - self._earlier,
@@ -97,16 +109,42 @@ class Producer(Generic[T]):
         unique: str | None = None,
         headers: Mapping[str, str] | None = None,
     ) -> Receipt:
-        """Send a message, waiting only for credit. If this is cancelled, it was not sent.
+        """Send a message, and return its `Receipt`. If this is cancelled, nothing was sent.
 
-        With `delay` or `at`, it is not delivered before then. With `expires`, it becomes a dead
-        letter if no attempt has begun so long after it was due. Among messages that are due, a
-        higher `priority` goes first. Messages with one `key` run one at a time, and in order. While
-        a message with the same `unique` text is unfinished, this one is not added.
+        This waits only for credit. To wait until the message is on disk, use the receipt or
+        `flush`.
 
-        Raises `LimitError`, or `TypeError` for what msgpack cannot carry, for this message alone.
-        `LimitError` also means that the broker's disk is full, and a later send may then succeed.
-        Raises `RefusedError` for an option that the broker does not have.
+        `payload`: The value to send. Together with its options, it may take up to
+        `Limits.message_bytes`.
+
+        `delay`: How long the broker holds the message before it is due, in seconds or as a
+        `timedelta`.
+
+        `at`: When the message is due by the broker's clock, as a `datetime` with a time zone. Give
+        `delay` or `at`, but not both.
+
+        `expires`: How long the message may wait for its first attempt once it is due, in seconds or
+        as a `timedelta`. After that it becomes a dead letter, whose error says that it expired. A
+        delivery to a consumer that then died counts as an attempt.
+
+        `priority`: An integer from -100 to 100. Among the messages that are due, a higher priority
+        is delivered first.
+
+        `key`: Messages with the same key are processed one at a time, in the order in which the
+        broker stored them, even through retries and whatever their priorities. A key is text of up
+        to `Limits.name_bytes`.
+
+        `unique`: While a message with the same text is scheduled, waiting or running in the queue,
+        this one is not added. Its receipt then follows that message: see `Receipt.is_duplicate`.
+        The text is up to `Limits.name_bytes`.
+
+        `headers`: A dict of strings, which the consumer reads as `Delivery.headers`, of up to
+        16 KiB in all. A name is printable ASCII with no space or colon, and does not start with
+        `Nats-` or `Walkinghead-`. A value is one line, with no white space around it.
+
+        Raises `TypeError` if the payload cannot be encoded, `LimitError` if the message is too
+        large or the broker's disk is full, and `RefusedError` if the broker does not support an
+        option. In each case this message was not sent, and the producer can still be used.
         """
         await self._checkpoint()
         if (options := (delay, at, expires, priority, key, unique, headers)) == NO_OPTIONS:
@@ -129,7 +167,14 @@ class Producer(Generic[T]):
         unique: str | None = None,
         headers: Mapping[str, str] | None = None,
     ) -> Receipt:
-        """As `send`, but with no credit it asks for some and raises `trio.WouldBlock`."""
+        """Send a message as `send` does, but raise `trio.WouldBlock` if there is no credit.
+
+        That can happen briefly even when the queue has room. The call asks the broker for credit,
+        so try again within 0.5 s, before other producers get that credit.
+
+        `payload`, `delay`, `at`, `expires`, `priority`, `key`, `unique`, `headers`: As for
+        `Producer.send`.
+        """
         self._check_caller()
         packed = self._pack(
             payload, self._pack_options((delay, at, expires, priority, key, unique, headers))
@@ -151,9 +196,14 @@ class Producer(Generic[T]):
         unique: str | None = None,
         headers: Mapping[str, str] | None = None,
     ) -> list[Receipt]:
-        """Send several messages, or none if one is refused. If cancelled, some may be sent.
+        """Send several messages, and return their receipts. This is faster than a `send` for each.
 
-        Each gets the same options, which are those of `send`.
+        If this is cancelled, the first few may have been sent.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+
+        `delay`, `at`, `expires`, `priority`, `key`, `unique`, `headers`: As for `Producer.send`.
+        Every message gets the same options.
         """
         await self._checkpoint()
         options = self._pack_options((delay, at, expires, priority, key, unique, headers))
@@ -165,10 +215,10 @@ class Producer(Generic[T]):
         return receipts
 
     async def flush(self) -> None:
-        """Wait until all that was sent before this call is stored. Cancelling recalls nothing.
+        """Wait until every message that was sent before this call is stored.
 
-        Raises `OutcomeUnknownError` if the producer has ended without knowing, or if some of them
-        wait for room on the broker's disk.
+        Cancelling the wait does not recall any message. Raises `OutcomeUnknownError` if the
+        producer ends first, or if some messages are waiting for room on the broker's disk.
         """
         self._check_caller()
         machine, sent = self._machine, self._machine.last

@@ -59,17 +59,31 @@ class Publisher:
 
     @property
     def id(self) -> str:
-        """What subscribers see as the `publisher` of this client's messages."""
+        """The id that subscribers see as the `publisher` of this client's messages."""
         return self._topics.id
 
     async def publish(
         self, topic: str, payload: object, *, payload_type: Any = None, headers: Headers = None
     ) -> None:
-        """Send a message to whoever subscribes to `topic`. If this is cancelled, it was not sent.
+        """Send a message to a topic's subscribers. If this is cancelled, nothing was sent.
 
-        It waits only while the client's buffer is full, and `flush` waits for the broker. An attrs
-        class or a dataclass needs no `payload_type`. Raises `BadNameError`, `LimitError`, or
-        `TypeError` for what cannot be carried, for this message alone.
+        This waits only while the client's buffer is full. To wait for the broker, call `flush`.
+
+        `topic`: Parts joined by dots, such as `home.hall.lamp`, of up to `Limits.name_bytes` in
+        all. A part cannot be empty, be just `*` or `>`, or contain white space or a control
+        character.
+
+        `payload`: The value to send, of up to `Limits.message_bytes`.
+
+        `payload_type`: The type that the payload must have, such as `list[Reading]`. A dataclass,
+        an attrs class or a pydantic model can be sent without one.
+
+        `headers`: A dict of strings, which subscribers read as `Message.headers`. The rules are
+        those of `Producer.send`.
+
+        Raises `BadNameError` for a malformed topic, `LimitError` if the topic or the message is too
+        large, and `TypeError` if the payload cannot be encoded. The client can still be used
+        afterwards.
         """
         await self._checkpoint()
         packed = self._prepare(topic, payload, payload_type)
@@ -85,7 +99,10 @@ class Publisher:
     def publish_nowait(
         self, topic: str, payload: object, *, payload_type: Any = None, headers: Headers = None
     ) -> None:
-        """As `publish`, but raises `trio.WouldBlock` if the buffer is full."""
+        """Publish as `publish` does, but raise `trio.WouldBlock` if the buffer is full.
+
+        `topic`, `payload`, `payload_type`, `headers`: As for `Client.publish`.
+        """
         self._check_caller()
         packed = self._with_headers(self._prepare(topic, payload, payload_type), headers)
         if self._waiting_tasks or not self._publisher.has_room:
@@ -98,7 +115,14 @@ class Publisher:
     async def publish_many(
         self, topic: str, payloads: Iterable[object], *, payload_type: Any = None
     ) -> None:
-        """Publish several messages, or none if one is refused. If cancelled, some may be sent."""
+        """Publish several messages on one topic. This is faster than a `publish` for each.
+
+        If this is cancelled, the first few may have been sent.
+
+        `topic`, `payload_type`: As for `publish`.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+        """
         await self._checkpoint()
         packed = self._prepare_batch(topic, payloads, payload_type)
         done = 0
@@ -138,11 +162,18 @@ class Publisher:
         reply_type: TypeForm[T] | None = None,
         headers: Headers = None,
     ) -> Message[T]:
-        """Publish a message, and wait for the first reply to it.
+        """Publish a message, and return the first reply to it.
 
-        Raises `NoListenerError` at once if no connected subscriber would get it, and
-        `OutcomeUnknownError` if the broker restarts meanwhile. A subscriber need not reply, so put
-        a time limit round this. Cancelling recalls the request only if it has not been sent yet.
+        A subscriber may never reply, so put a time limit on this call. Cancelling the wait recalls
+        the request only if it has not yet left the client, so a retry may do the work twice.
+
+        `topic`, `payload`, `payload_type`, `headers`: As for `Client.publish`.
+
+        `reply_type`: The type to decode the reply's payload into. With `None` it arrives as a plain
+        value.
+
+        Raises `NoListenerError` at once if no connected subscriber would get the request. Raises
+        `OutcomeUnknownError` if the broker restarts or the client closes before the reply.
         """
         await self._checkpoint()
         packed = self._with_headers(self._prepare(topic, payload, payload_type), headers)

@@ -19,11 +19,11 @@ RECEIPTS_PER_DETAILS = 16
 
 
 class DeadLetterError(WalkingheadError):
-    """Every attempt at the message failed, and it is now in the dead-letter queue."""
+    """The message used all its attempts, or expired, and is now in the dead-letter queue."""
 
 
 class PurgedError(WalkingheadError):
-    """The message was cancelled, purged or removed with its queue, before any acknowledgement."""
+    """The message was cancelled, purged or deleted with its queue, before it was acknowledged."""
 
 
 class Details:
@@ -99,7 +99,12 @@ class ReceiptSource(Protocol):
 
 
 class Receipt:
-    """Follows one message. Cancelling a wait does not recall the message."""
+    """Tracks one message that was sent to a queue. Cancelling a wait does not recall the message.
+
+    A receipt works for as long as its client is open, even after its producer has closed.
+
+    `sequence`: The message's position among those of its producer, from 1.
+    """
 
     __slots__ = ("_details", "_number", "_page", "_producer")
 
@@ -116,18 +121,24 @@ class Receipt:
 
     @property
     def sequence(self) -> int:
-        """Its place among its producer's messages, from 1."""
         return self._number - self._producer._earlier
 
     @property
     def id(self) -> str:
-        """Names the message for good. Once stored, a duplicate has its original's id."""
+        """The message's permanent id, which is the same in every process.
+
+        Once a duplicate is stored, this is the id of the original message.
+        """
         original = self._details.originals.get(self._number)
         return original or str(JobId(self._producer._machine.sender, self._number))
 
     @property
     def is_duplicate(self) -> bool:
-        """Once stored, whether another message had its `unique` text. It then follows that one."""
+        """Whether the queue already had a message with the same `unique` text.
+
+        This is known once `is_stored` is true. The receipt of a duplicate reports the id, the
+        outcome and the result of the original message.
+        """
         return self._number in self._details.originals
 
     @property
@@ -145,24 +156,27 @@ class Receipt:
 
     @property
     def is_stored(self) -> bool:
+        """Whether the broker has confirmed that the message is stored."""
         return self._number <= self._producer._machine.stored and self._outcome < Outcome.TOO_LARGE
 
     @property
     def is_processed(self) -> bool:
+        """Whether the broker has reported that a consumer acknowledged the message."""
         return self._outcome == Outcome.PROCESSED
 
     async def wait_stored(self) -> None:
         """Wait until the message is synced to the broker's disk.
 
-        Raises `OutcomeUnknownError` if the producer has ended without knowing, or if the message
-        waits for room on the broker's disk.
+        Raises `OutcomeUnknownError` if the producer ends first, or if the message is waiting for
+        room on the broker's disk.
         """
         await run_steps(self._wait_stored())
 
     async def wait_processed(self) -> Any:
-        """Wait until a consumer has acknowledged the message, and return the result that it gave.
+        """Wait until a consumer has acknowledged the message, and return the consumer's result.
 
-        Raises `DeadLetterError`, `PurgedError`, or `OutcomeUnknownError`.
+        Raises `DeadLetterError` if the message became a dead letter, and `PurgedError` if it was
+        removed. Raises `OutcomeUnknownError` if the client can no longer learn the outcome.
         """
         await run_steps(self._wait_processed())
         return self._result

@@ -37,18 +37,28 @@ async def open_broker(
     nats: str | Address | None = None,
     settings: BrokerSettings = BrokerSettings(),
 ) -> AsyncIterator[Broker]:
-    """Serve queues and topics on the node's port, with its secret and TLS, for the block.
+    """Run a broker of queues, topics, stores and locks, until the block ends.
 
-    `data` is the folder that keeps the queues, or `None` to keep them in memory only. `udp` is an
-    address at which to serve over UDP as well, with the same secret and never encrypted. `nats` is
-    one at which stock NATS clients reach the topics, at most once, with the secret as their token.
+    `node`: The `Node` whose port, secret, TLS and `Limits` the broker uses. The node must listen,
+    and can have only one broker.
 
-    Processes of this computer can also reach it as `file:DATA`, with no secret, if they may write
-    to the folder. If one of them hosts the folder's broker, it hands that over to this one.
+    `data`: The folder for the broker's data, which is created if it is missing. A leading `~` is
+    expanded. With `None` the data is in memory, and is lost when the broker stops. Processes on
+    this computer that may write to the folder can also connect to it with a `file:` URL, and need
+    no secret. If one of them is hosting the folder, this broker takes over.
 
-    Raises `ListenError`, `FolderInUseError`, or `StorageError` if the folder cannot be used. The
-    block ends with that too if a write fails, or if the folder is deleted or replaced. A full disk
-    only makes the broker refuse new messages.
+    `udp`: An address at which to serve clients over UDP as well. The node's secret authenticates
+    that traffic, but nothing encrypts it, even if the node has TLS.
+
+    `nats`: An address at which stock NATS clients can use the broker's topics, with at-most-once
+    delivery. They send the node's secret as their token, so use TLS beyond loopback.
+
+    `settings`: The broker's `BrokerSettings`.
+
+    Entering raises `ListenError` if an address cannot be listened on, `FolderInUseError` if another
+    broker has the folder open, and `StorageError` if the folder cannot be used. The block also ends
+    with `StorageError` if a write fails, or if the folder is deleted or replaced. A full disk does
+    not stop the broker, which refuses new messages until there is room.
     """
     expect("node", node, Node)
     expect("settings", settings, BrokerSettings)

@@ -22,12 +22,15 @@ from ._watch import Entry, Watch, lazy_entry
 
 
 class Store(Generic[T]):
-    """Keys with values, on a broker's disk. It is made by `Client.open_store`, and tasks may share
-    it.
+    """Keys and values on a broker's disk, made by `Client.open_store`. Tasks may share it.
 
-    Every call takes effect at one moment between its start and its return, and only once, even if
-    the connection is lost meanwhile. Where that cannot be known, it raises `OutcomeUnknownError`.
-    If a write is cancelled, it may still take effect, but not after a later write of this client.
+    A store is linearizable: each call takes effect at one moment between its start and its return.
+    A call takes effect only once, even if the connection is lost meanwhile. If the client cannot
+    learn whether a write took effect, the write raises `OutcomeUnknownError`. If a write is
+    cancelled, it may still take effect, but never after a later write by the same client.
+
+    A key is any text of 1 to `Limits.name_bytes` bytes. A call that would exceed a limit raises
+    `LimitError`, and changes nothing.
     """
 
     def __init__(self, client: Publisher, name: str, payloads: Payloads) -> None:
@@ -42,40 +45,58 @@ class Store(Generic[T]):
 
     @property
     def name(self) -> str:
+        """The name of the store."""
         return self._name
 
     async def get(self, key: str) -> Entry[T] | None:
-        """Return a key's entry, or `None` if there is no such key."""
+        """Return the `Entry` for `key`, or `None` if the store has no such key."""
         return await self._run(self._get(key))
 
     async def put(
         self, key: str, value: T, *, ttl: Duration | None = None, if_revision: int | None = None
     ) -> int:
-        """Set a key, and return its new revision once that is on disk.
+        """Set a key's value, and return the key's new revision once the change is on disk.
 
-        With `ttl`, the key is deleted after so long. Without, it stays, even if it had one before.
-        With `if_revision`, this raises `ConflictError` unless the key has that revision, where 0
-        means that it is absent. Raises `LimitError`, or `TypeError` for what cannot be carried.
+        `key`: The key to set.
+
+        `value`: Any value that a payload may be, of up to `Limits.message_bytes`. A value that
+        cannot be encoded raises `TypeError`.
+
+        `ttl`: How long until the broker deletes the key, in seconds or as a `timedelta`. With
+        `None` the key is permanent, even if it had a time to live before. On NATS this needs
+        servers of 2.11 or later.
+
+        `if_revision`: The revision that the key must have now, or 0 if the key must be absent.
+        Otherwise this raises `ConflictError`. With `None` the write is unconditional.
         """
         return await self._run(self._put(key, self._pack(value), ttl, if_revision))
 
     async def delete(self, key: str, *, if_revision: int | None = None) -> bool:
-        """Remove a key, and return whether there was one. `if_revision` is as for `put`."""
+        """Remove `key`, and return whether it existed.
+
+        `if_revision`: As for `Store.put`.
+        """
         return await self._run(self._delete(key, if_revision))
 
     async def increment(self, key: str, by: int = 1, *, ttl: Duration | None = None) -> int:
-        """Add to a key's value, and return the sum once that is on disk. An absent key counts as 0.
+        """Add to a key's integer value, and return the sum once the change is on disk.
 
-        `ttl` counts from the call that made the key. Raises `RefusedError` if the value is not an
-        integer, and `LimitError` if the sum does not fit 64 bits.
+        `key`: The key to change. An absent key counts as 0. If its value is not an integer, this
+        raises `RefusedError`.
+
+        `by`: The integer to add, which may be negative. If the sum does not fit in 64 bits, this
+        raises `LimitError`.
+
+        `ttl`: A time to live, as for `Store.put`. It applies only if this call creates the key,
+        which is what a rate limit needs.
         """
         return await self._run(self._increment(key, by, ttl))
 
     async def keys(self, prefix: str = "") -> list[str]:
-        """Return the keys that begin with `prefix`, sorted.
+        """Return a sorted list of the keys that begin with `prefix`.
 
-        More than a thousand may be read in several steps. A key that is added or removed meanwhile
-        may then be in the list or not.
+        More than a thousand keys may be read in several steps. A key that is added or removed
+        meanwhile may then be in the list or not.
         """
         return await self._run(self._keys(prefix))
 
@@ -83,13 +104,18 @@ class Store(Generic[T]):
     async def watch(
         self, prefix: str = "", *, on_gap: Callable[[int | None], object] | None = None
     ) -> AsyncIterator[Watch[T]]:
-        """Receive the entries whose keys begin with `prefix`, and then each change to them.
+        """Receive the store's current entries, and then every change, until the block ends.
 
-        The entries are those of the moment at which the block is entered. All come once, and in
-        order of revision. A deletion or an expiry comes as an entry that `is_deleted`.
+        The current entries are those at the moment that the block is entered. Entries arrive once,
+        in order of revision. A deletion or an expiry arrives as an entry whose `is_deleted` is
+        true. A watch never slows writers.
 
-        If the watch falls behind the store's history, `on_gap` is called with `None`, in the
-        receiving task. The present entries then come again. The default logs a warning.
+        `prefix`: Only keys that begin with this text are watched.
+
+        `on_gap`: A plain function that is called with `None`, in the receiving task, if the watch
+        falls further behind than `BrokerSettings.store_history`. The current entries then arrive
+        again. Clear your copy of the store in this function, because keys may have been deleted
+        meanwhile. Without it, a gap logs a warning.
         """
         self._check_prefix(prefix)
         if on_gap is not None:

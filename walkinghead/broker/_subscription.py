@@ -23,12 +23,12 @@ LONG_ABSENCE = 0.1
 
 
 class Subscription(ReceiveChannel[Message[T]]):
-    """The messages that match its patterns. It is made by `Client.subscribe`.
+    """A stream of topic messages, made by `Client.subscribe`. Tasks may share it.
 
     Receiving raises `UnreachableError` once the broker has been away for `reconnect_timeout`.
 
-    Tasks may share it. `receive` always honours cancellation, but yields to other tasks only every
-    64 calls or every millisecond.
+    `receive` always honours cancellation, but yields to other tasks only every 64 calls or every
+    millisecond.
     """
 
     def __init__(
@@ -60,27 +60,42 @@ class Subscription(ReceiveChannel[Message[T]]):
         return tuple(self._machine.patterns)
 
     async def add(self, pattern: str) -> None:
-        """Subscribe to another pattern. It is in effect when this returns.
+        """Subscribe to another pattern, and return once the broker has confirmed the change.
 
-        Raises `BadNameError` or `LimitError`. If this is cancelled, the change may yet be made.
+        If this is cancelled, the change may still be made.
+
+        `pattern`: A pattern, as for `Client.subscribe`. It raises the same errors.
         """
         await self._add([pattern])
 
     async def remove(self, pattern: str) -> None:
-        """Leave a pattern, if it has it. What was published before may still be received."""
+        """Unsubscribe from a pattern, and return once the broker has confirmed the change.
+
+        Messages that were published earlier may still be received. If this is cancelled, the change
+        may still be made.
+
+        `pattern`: The pattern, exactly as it was added. One that the subscription does not have is
+        ignored.
+        """
         await self._begin_change([pattern])
         await self._wait_answered([self._apply(self._topics.remove, self._machine, pattern)])
 
     async def drain(self) -> None:
-        """Leave all its patterns, but go on receiving what they have matched. Then a loop ends.
+        """Unsubscribe from every pattern, but keep the messages that have already matched.
 
-        A member of a group does this before it leaves, since nobody else gets its messages.
+        Go on receiving afterwards: the stream ends after the last of those messages. A member of a
+        queue group should do this before it leaves, because no other member gets its unread
+        messages.
         """
         await self._begin_call()
         await self._wait_answered(self._apply(self._topics.drain, self._machine))
 
     async def aclose(self) -> None:
-        """Leave all its patterns, as leaving the block does."""
+        """Close this object now, in the same way as a normal exit from its block.
+
+        Use it to leave early, or from another task. Tasks that are waiting to receive get
+        `trio.ClosedResourceError`.
+        """
         self._check_caller()
         connection, change = self._connection, self._close()
         await trio.lowlevel.checkpoint()

@@ -16,7 +16,18 @@ from ._publisher import Publisher
 
 
 class Entry(Generic[T]):
-    """A key of a store with its value, as one revision left them."""
+    """One key of a store, with its value at one revision.
+
+    An entry always counts as true, so test `entry.value` to read a flag.
+
+    `key`: The key's text.
+
+    `revision`: The revision of the change that made this entry. Every change to a store gets a
+    higher revision than the one before.
+
+    `is_deleted`: Whether the entry reports a deletion or an expiry. Only a `Watch` yields such
+    entries.
+    """
 
     __slots__ = ("_packed", "_unpack", "_value", "is_deleted", "key", "revision")
     __match_args__ = ("key", "value", "revision")
@@ -28,8 +39,10 @@ class Entry(Generic[T]):
 
     @property
     def value(self) -> T:
-        """It is `None` if the entry `is_deleted`. Raises `PayloadError` if it does not fit the
-        type."""
+        """The key's value, or `None` if `is_deleted` is true.
+
+        Reading it raises `PayloadError` if it does not fit the store's `payload_type`.
+        """
         if self._value is UNREAD:
             self._value = self._unpack(self._packed)
         return self._value
@@ -63,7 +76,7 @@ def lazy_entry(key: str, packed: bytes, revision: int, unpack: Callable[[bytes],
 
 
 class Watch(ReceiveChannel[Entry[T]]):
-    """A store's entries, and then its changes. It is made by `Store.watch`, and tasks may share it.
+    """A stream of a store's entries and changes, made by `Store.watch`. Tasks may share it.
 
     Receiving raises `UnreachableError` once the broker has been away for `reconnect_timeout`.
     """
@@ -88,7 +101,11 @@ class Watch(ReceiveChannel[Entry[T]]):
         return f"<Watch of {self._machine.prefix!r} in {self._machine.store!r}>"
 
     async def aclose(self) -> None:
-        """Stop watching, as leaving the block does."""
+        """Close this object now, in the same way as a normal exit from its block.
+
+        Use it to leave early, or from another task. Tasks that are waiting to receive get
+        `trio.ClosedResourceError`.
+        """
         self._check_caller()
         self._close()
         await trio.lowlevel.checkpoint()

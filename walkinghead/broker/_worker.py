@@ -67,9 +67,10 @@ async def run_handler(
 
 
 class Worker:
-    """Runs a handler for a queue's jobs. It is made by `Client.open_worker`.
+    """Runs a handler for each job in a queue. It is made by `Client.open_worker`.
 
-    It takes a job only when it can begin it at once, so no job waits here behind a long one.
+    A worker takes a job only when it can start the job at once, so no job waits in a worker behind
+    a long one.
     """
 
     def __init__(
@@ -90,11 +91,12 @@ class Worker:
 
     @property
     def queue(self) -> str:
+        """The name of the queue."""
         return self._consumer.queue
 
     @property
     def running(self) -> int:
-        """How many jobs it is working on."""
+        """How many jobs the worker is running now."""
         return len(self._jobs)
 
     async def _fetch(self, nursery: trio.Nursery) -> None:

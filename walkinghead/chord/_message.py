@@ -16,13 +16,22 @@ from ._machines.statistics import Peer, peer_of
 
 @attrs.frozen
 class Owner:
-    """The node at which a key's route ended."""
+    """The node at which the route to a key ended.
+
+    `id`: That node's id.
+
+    `address`: That node's address.
+
+    `key_id`: The id of the key.
+
+    `hops`: How many hops the route took, including the last. It is 0 if the asking node owns the
+    key.
+    """
 
     id: KeyId = attrs.field(converter=KeyId)
     address: Address
     key_id: KeyId = attrs.field(converter=KeyId)
     hops: int
-    """How many hops the route took, the last included. It is 0 if we knew the key to be ours."""
 
 
 def owner_of(answer: Answer, key_id: int) -> Owner:
@@ -30,7 +39,7 @@ def owner_of(answer: Answer, key_id: int) -> Owner:
 
 
 class Reply(LazyPayload[T]):
-    """What a request was answered with."""
+    """The answer to a `Ring.request`."""
 
     def __init__(self, answer: Answer, key_id: int, unpack: Callable[[bytes], Any]) -> None:
         self._answer, self._key_id = answer, key_id
@@ -46,7 +55,14 @@ class Reply(LazyPayload[T]):
 
 
 class Message(LazyPayload[T]):
-    """What has been routed to a key."""
+    """A message that was routed to a key.
+
+    `key_id`: The id of the key.
+
+    `hops`: How many hops the message has taken.
+
+    `is_request`: Whether the sender is waiting for a `reply`.
+    """
 
     def __init__(
         self,
@@ -75,10 +91,19 @@ class Message(LazyPayload[T]):
 
     @property
     def sender(self) -> Peer:
+        """The node that sent the message."""
         return peer_of(self._message.origin)
 
     async def reply(self, payload: object, *, payload_type: Any = None) -> None:
-        """Answer a request. Only the first reply counts. Raises `RefusedError` if it is none."""
+        """Reply to a request. Only the first reply counts.
+
+        `payload`: The value to send back, of up to `Limits.message_bytes`.
+
+        `payload_type`: The type that the payload must have. The ring's own `payload_type` does not
+        apply to replies.
+
+        Raises `RefusedError` if this message is not a request.
+        """
         if not self.is_request:
             raise RefusedError("the message is no request, so nobody awaits a reply")
         await self._reply(self._message, payload, payload_type)

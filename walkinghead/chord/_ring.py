@@ -37,10 +37,14 @@ logger = logging.getLogger("walkinghead.chord")
 
 
 class Ring(ReceiveChannel[Message[T]]):
-    """A node's place in a ring, made by `open_ring`. It receives what is routed to its keys.
+    """A node's membership of a ring, made by `open_ring`. It receives the messages for its keys.
 
-    A key is `str` or `bytes`, which are hashed, or a `KeyId`, which is not. `receive`
-    always honours cancellation, but yields to other tasks only every 64 calls or every millisecond.
+    A key is a `str` or `bytes`, whose id comes from its SHA-1 hash, or a `KeyId`, which is already
+    an id. A plain `int` raises `TypeError`, because small numbers would all have the same owner.
+    Use `str(number)` instead.
+
+    `receive` always honours cancellation, but yields to other tasks only every 64 calls or every
+    millisecond.
     """
 
     def __init__(
@@ -65,39 +69,54 @@ class Ring(ReceiveChannel[Message[T]]):
 
     @property
     def id(self) -> KeyId:
-        """This node's place on the circle. It changes only if another node has it too."""
+        """This node's position on the ring. It changes only if another node has the same id."""
         return KeyId(self._machine.me.id)
 
     @property
     def address(self) -> Address:
+        """This node's advertised address."""
         return self._config.address
 
     @property
     def range(self) -> KeyRange:
-        """The keys that this node owns, as far as it knows."""
+        """The `KeyRange` that this node owns, as far as it knows."""
         return self._machine.range
 
     def key_id(self, key: Key) -> KeyId:
-        """The id that a key has on this ring."""
+        """Return the id that `key` has on this ring."""
         return self._machine.id_of(key)
 
     def ranges(self) -> AsyncIterator[KeyRange]:
-        """The present `range`, and then each new one. A slow reader gets only the latest."""
+        """Return an iterator that yields the current `range`, and then each new one.
+
+        A reader that falls behind gets only the latest range.
+        """
         return _Ranges(self)
 
     async def lookup(self, key: Key) -> Owner:
-        """Find the first node at or after the key. It routes round nodes that have failed."""
+        """Return the owner of `key`, which is the first node at or after the key's id.
+
+        The lookup routes around nodes that have failed.
+        """
         key_id = self.key_id(key)
         await self._check_before_waiting()
         pending = self._apply(self._app_routing.look_up, key_id, self._driver.now())
         return owner_of(await self._wait_for_answer(pending), key_id)
 
     async def route(self, key: Key, payload: T) -> Owner:
-        """Send a message to the key's owner, and wait until that node has it.
+        """Send a message to a key's owner, and return that `Owner` once it has the message.
 
-        It waits while the owner's buffer is full. A node drops repeats of its latest messages, but
-        if the owner fails the next may get it too. Cancelling does not recall it. Raises
-        `LimitError` or `TypeError`.
+        This waits while the owner's buffer is full. The message is resent until it is confirmed,
+        and a node drops duplicates of its recent messages. But if the owner fails or changes
+        meanwhile, the next owner may get the message too. Cancelling the wait does not recall the
+        message.
+
+        `key`: A `str` or `bytes` of up to 64 KiB, or a `KeyId`.
+
+        `payload`: The value to send, of up to `Limits.message_bytes`.
+
+        Raises `LimitError` if the key or the payload is too large, and `TypeError` if the payload
+        cannot be encoded.
         """
         key_id = self.key_id(key)
         self._routes[pending := await self._send(key, key_id, payload, is_request=False)] = None
@@ -116,16 +135,21 @@ class Ring(ReceiveChannel[Message[T]]):
     async def request(
         self, key: Key, payload: T, *, reply_type: TypeForm[R] | None = None
     ) -> Reply[R]:
-        """As `route`, but wait for the receiver's `reply`.
+        """Send a message as `route` does, and return the receiver's `Reply`.
 
-        A receiver need not reply, so put a time limit round this.
+        The receiver may never reply, so put a time limit on this call.
+
+        `key`, `payload`: As for `Ring.route`.
+
+        `reply_type`: The type to decode the reply's payload into. With `None` it arrives as a plain
+        value.
         """
         key_id, unpack = self.key_id(key), self._any_payloads.of(reply_type).unpack
         pending = await self._send(key, key_id, payload, is_request=True)
         return Reply(await self._wait_for_answer(pending), key_id, unpack)
 
     async def flush(self) -> None:
-        """Wait until the calls of `route` that are under way have ended, and replies have left."""
+        """Wait until the `route` calls in progress have ended, and all replies are sent."""
         await self._begin_call()
         for pending in list(self._routes):
             await self._wait_on(pending, partial(self._has_route_ended, pending))
@@ -133,11 +157,15 @@ class Ring(ReceiveChannel[Message[T]]):
         self._check_open()
 
     def statistics(self) -> RingStatistics:
-        """A record of its present state."""
+        """Return a snapshot of this node's routing table and counts."""
         return ring_statistics(self._machine)
 
     async def aclose(self) -> None:
-        """Leave the ring, as leaving the block does."""
+        """Close this object now, in the same way as a normal exit from its block.
+
+        Use it to leave early, or from another task. Tasks that are waiting to receive get
+        `trio.ClosedResourceError`.
+        """
         self._check_caller()
         try:
             await trio.lowlevel.checkpoint()
@@ -287,17 +315,32 @@ async def open_ring(
     connect_timeout: float = 30.0,
     settings: RingSettings = RingSettings(),
 ) -> AsyncIterator[Ring[T]]:
-    """Be in a ring for as long as the block lasts. It is entered once our successor knows us.
+    """Join or create a Chord ring, and stay in it until the block ends.
 
-    With no `join` this starts a ring. Otherwise it joins through any of those nodes, which it also
-    probes later, in case the ring has split. If `join` includes this node, and no other on the list
-    is in a ring, it starts one; such rings merge.
+    The block is entered once this node's successor knows of it.
 
-    `on_hop(message)` is called for each message that passes through this node. If it returns `True`
-    the message stops, and is received here. An exception from it comes out of this block.
+    `node`: The `Node` to run on. It must listen, and can be in only one ring.
 
-    Leaving tells the neighbours. Entering raises `RefusedError`, with the reason, or after
-    `connect_timeout` seconds `UnreachableError`.
+    `join`: One address or several, of nodes through which to join. A host name stands for all its
+    addresses. With `None` this creates a ring. If the list includes this node, and no other listed
+    node is in a ring, this also creates one, so all nodes can share one list and start in any
+    order. The node goes on probing these addresses, and merges with any ring that it finds there.
+
+    `payload_type`: The type of every payload that this node routes and receives. With `None`
+    payloads arrive as plain values.
+
+    `on_hop`: A plain function that is called with each `Message` that passes through this node on
+    the way to its owner. If it returns `True`, the message stops and is received here, so a cache
+    can answer early. An exception from the function ends the ring's block.
+
+    `connect_timeout`: How many seconds entering keeps trying before it raises `UnreachableError`.
+    It also limits how long a scribe on this ring waits to flush.
+
+    `settings`: This node's `RingSettings`.
+
+    Entering raises `AuthenticationError` if the secret is wrong, and `RefusedError` if the ring has
+    other `RingSettings.bits`. Leaving waits up to 2 s to send what remains, tells the neighbours,
+    and logs how many routed messages were left unread.
     """
     expect("node", node, Node)
     expect("settings", settings, RingSettings)

@@ -17,14 +17,25 @@ from ._machines.list_request import ListGroupsRequest
 
 @attrs.frozen(kw_only=True)
 class GroupListing:
-    """One group, as `list_groups` found it."""
+    """A snapshot of one group, from `list_groups`.
+
+    `name`: The group's name.
+
+    `id`: An id that distinguishes groups with the same name.
+
+    `order`: The group's delivery order, as passed to `open_group`.
+
+    `members`: The nicks of the members.
+
+    `addresses`: The addresses of the members' nodes.
+
+    `is_frozen`: Whether the group refuses new members.
+    """
 
     name: str
     id: str
-    """Tells apart groups that have the same name."""
     order: str
     members: tuple[str, ...]
-    """Their nicks."""
     addresses: tuple[Address, ...]
     is_frozen: bool
 
@@ -35,9 +46,18 @@ async def list_groups(
     *,
     connect_timeout: float = 30.0,
 ) -> list[GroupListing]:
-    """The groups that this node knows of, after asking the nodes `at` those addresses.
+    """Return the groups that a node knows of, sorted by name.
 
-    Raises `UnreachableError`, or `RefusedError` for a wrong secret or protocol version.
+    A group whose members have all crashed disappears from the list within about 8 s.
+
+    `node`: The `Node` that asks. It need not listen.
+
+    `at`: One address or several, of nodes to ask first. A host name stands for all its addresses.
+    With `None` this returns only what the node already knows.
+
+    `connect_timeout`: How many seconds to keep trying before raising `UnreachableError`.
+
+    Raises `RefusedError` if the secret or the protocol version is wrong.
     """
     expect("node", node, Node)
     expect_positive("connect_timeout", connect_timeout)

@@ -38,13 +38,15 @@ logger = logging.getLogger("walkinghead.group")
 
 
 class Group(ReceiveChannel[Event[T]]):
-    """Membership of a group, made by `open_group`. It is a `trio.abc.ReceiveChannel` of events.
+    """One member's connection to a group, made by `open_group`. It is a stream of events.
 
-    The channel ends when the group is disbanded, and receiving raises `EvictedError` if this member
-    was too slow. `receive_many` gives one event of any kind, and the messages that follow it.
+    The stream holds every member's messages, including this member's own, and the views. It ends
+    when the group is disbanded, and sending then raises `DisbandedError`. If this member was
+    evicted for reading too slowly, receiving raises `EvictedError`. `receive_many` returns one
+    event of any kind, and then only the messages that directly follow that event.
 
-    `send` and `receive` always honour cancellation, but yield to other tasks only every 64 calls
-    or every millisecond.
+    A group is a `trio.abc.ReceiveChannel`. `send` and `receive` always honour cancellation, but
+    yield to other tasks only every 64 calls or every millisecond.
     """
 
     def __init__(
@@ -74,43 +76,56 @@ class Group(ReceiveChannel[Event[T]]):
 
     @property
     def name(self) -> str:
+        """The name of the group."""
         return self._config.name
 
     @property
     def me(self) -> Member:
+        """This member, as it appears in views and as a message's `sender`."""
         return Member(self._machine.id, self._config.nick)
 
     @property
     def order(self) -> str:
+        """The `order` that the group's founder chose."""
         return self._machine.options.order
 
     @property
     def multicast(self) -> str:
+        """The `multicast` that the group's founder chose."""
         return self._machine.options.multicast
 
     @property
     def on_split(self) -> str:
+        """The `on_split` policy that the group's founder chose."""
         return self._machine.options.on_split
 
     @property
     def view(self) -> View:
-        """The latest view, which the stream may not have reached yet."""
+        """The latest `View`, which the stream of events may not have reached yet."""
         assert self._machine.view is not None
         return self._machine.view
 
     @property
     def is_leader(self) -> bool:
-        """Whether this member leads, as far as it can know. Guard shared things with the token."""
+        """Whether this member is the leader, as far as it knows.
+
+        A leader that is paused or cut off may be wrong about this for a few seconds, so protect
+        shared resources with `View.fencing_token`. While this is true, `view` has the token of this
+        leadership.
+        """
         return self._machine.is_leader
 
     def statistics(self) -> GroupStatistics:
-        """A record of its present state."""
+        """Return a snapshot of this member's counts and of its hold-back queue."""
         return group_statistics(self._machine)
 
     async def send(self, payload: T) -> None:
-        """Send to every member, this one too, waiting only for room. If cancelled, it was not sent.
+        """Broadcast a message. If this is cancelled, nothing was sent.
 
-        Raises `LimitError`, or `TypeError` for what msgpack cannot carry.
+        This waits only while the send buffer is full. To wait for confirmation, call `flush`.
+
+        `payload`: The value to send. If it exceeds the `Limits`, this raises `LimitError`. If it
+        cannot be encoded, this raises `TypeError` or `ValueError`.
         """
         await self._checkpoint()
         packed = self._pack(payload)
@@ -119,7 +134,7 @@ class Group(ReceiveChannel[Event[T]]):
         self._send(packed)
 
     def send_nowait(self, payload: T) -> None:
-        """As `send`, but raises `trio.WouldBlock` if there is no room."""
+        """Send `payload` as `send` does, but raise `trio.WouldBlock` if the buffer is full."""
         self._check_caller()
         packed = self._pack(payload)
         if not self._has_room():
@@ -128,7 +143,12 @@ class Group(ReceiveChannel[Event[T]]):
         self._send(packed)
 
     async def send_many(self, payloads: Iterable[T]) -> None:
-        """Send several messages, or none if one is refused. If cancelled, some may be sent."""
+        """Broadcast several messages. This is faster than a `send` for each.
+
+        If this is cancelled, the first few may have been sent.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+        """
         await self._checkpoint()
         for packed in [self._pack(payload) for payload in expect_several(payloads)]:
             if not self._has_room():
@@ -136,10 +156,14 @@ class Group(ReceiveChannel[Event[T]]):
             self._send(packed)
 
     async def flush(self) -> None:
-        """Wait until every member has all that was sent before this call.
+        """Wait until every member has every message that was sent before this call.
 
-        Cancelling the wait recalls nothing. Raises `OutcomeUnknownError` if this member was away
-        for so long that the group had forgotten which of its messages it had delivered.
+        Members batch their confirmations, so flush after a burst and not after each message.
+        Cancelling the wait does not recall any message.
+
+        Raises `OutcomeUnknownError` if this member was away for longer than
+        `GroupSettings.session_timeout`, so that the group forgot which of its messages were
+        delivered.
         """
         self._check_caller()
         outgoing, sent = self._outgoing, self._outgoing.sent
@@ -147,22 +171,30 @@ class Group(ReceiveChannel[Event[T]]):
         self._raise_if_unknown()
 
     async def freeze(self) -> None:
-        """Let no new member join. It returns once that is in effect."""
+        """Stop new members from joining, and return once that is in effect.
+
+        Members that were evicted can still return.
+        """
         await self._begin_call()
         self._request(Request.FREEZE)
         await self._wait_until(lambda: self._machine.is_frozen)
 
     async def disband(self) -> None:
-        """Flush, and end the group for every member."""
+        """Flush, and then end the group for every member.
+
+        A member that is cut off learns of the end when it reaches any node that knows of it.
+        """
         await self.flush()
         self._request(Request.DISBAND)
         await self._wait_until(lambda: isinstance(self._machine.error, DisbandedError))
 
     async def reform(self) -> None:
-        """Go on with the members in reach, because the majority is gone for good.
+        """Continue with the members that can be reached, after the majority is lost for good.
 
-        If it is only cut off, there will be two subgroups and two leaders until they meet. Does
-        nothing unless this member is stalled. Raises `UnreachableError` if the others disagree.
+        This does nothing unless this member is stalled. If the majority is only cut off, there will
+        be two subgroups with two leaders until they meet again.
+
+        Raises `UnreachableError` if the reachable members do not agree within `connect_timeout`.
         """
         self._check_caller()
         with trio.move_on_after(self._config.connect_timeout):
@@ -176,9 +208,10 @@ class Group(ReceiveChannel[Event[T]]):
         raise UnreachableError(f"the members in reach did not agree to re-form {self.name}")
 
     async def aclose(self) -> None:
-        """Flush and leave, as leaving the block does.
+        """Close this object now, in the same way as a normal exit from its block.
 
-        Other tasks that wait on this group get `ClosedResourceError` once it has left.
+        Use it to leave early, or from another task. Tasks that are waiting to receive get
+        `trio.ClosedResourceError`.
         """
         self._check_caller()
         try:
@@ -386,22 +419,73 @@ async def open_group(
     connect_timeout: float = 30.0,
     settings: GroupSettings = GroupSettings(),
 ) -> AsyncIterator[Group[T]]:
-    """Be a member of a group for as long as the block lasts. It is entered once we are in a view.
+    """Join or found a group, and stay a member until the block ends.
 
-    With no `join` this starts the group. Otherwise it is found through any of those nodes, and with
-    `create` it is started if they do not know it. If `join` includes this node, all the nodes on
-    that list form one group. A host name stands for all its addresses. If it may not list every
-    replica yet, give their number as `bootstrap_expect`, and none starts the group without them.
+    The block is entered once this member is in a view. The founder chooses `order`, `multicast` and
+    `on_split`. A joiner that passes `None` for them inherits the group's values, and a joiner that
+    passes other values is refused.
 
-    The first member chooses `order` (total), `multicast` (reliable) and `on_split` (stop); a joiner
-    inherits them. `nick` defaults to the node's address.
+    `node`: The `Node` to run on. It must listen. A node can be in any number of groups, but in each
+    only once.
 
-    `snapshot()` returns the application's state as plain data, with no classes or sets, and
-    `restore(state)` replaces it at a joiner. Both are called in the task that receives.
+    `name`: The group's name, which is any text of 1 to `Limits.name_bytes` bytes.
 
-    A normal exit waits, for `connect_timeout` at most, until every member has our messages and
-    any state that we were giving, and else raises `OutcomeUnknownError`. Entering raises
-    `RefusedError`, with the reason, or `UnreachableError`.
+    `join`: One address or several, of nodes through which to find the group. Those nodes need not
+    be members, and a host name stands for all its addresses. With `None` this member founds the
+    group. If the list includes this node, replicas can all share it: each joins the group if it
+    exists, and otherwise exactly one founds it, once every listed node is up.
+
+    `nick`: This member's name in views and messages. With `None` it is the node's address. A nick
+    that a live member holds is refused.
+
+    `create`: If true, found the group when the nodes in `join` do not know of it.
+
+    `bootstrap_expect`: How many replicas, including this one, `join` must list before any of them
+    founds the group. Set it when `join` is a host name that may not list every replica yet. A group
+    that already exists is joined at once.
+
+    `order`: The order in which members receive messages. `"unordered"` promises no order, and
+    `"fifo"` keeps each sender's order. `"causal"` also delivers a message after everything that its
+    sender had received. `"total"` gives every member the same order, which keeps each sender's
+    order, and `"causal-total"` is both causal and total. A founder that passes `None` gets
+    `"total"`.
+
+    `multicast`: What happens to the last messages of a sender that crashes. With `"reliable"`, the
+    members that reach the next view have all received the same messages. With `"basic"`, some
+    members may lack them. The total orders are always reliable. A founder that passes `None` gets
+    `"reliable"`.
+
+    `on_split`: What happens in a network partition. With `"stop"`, only a side with a majority
+    continues, and the other members get `Stalled`. With `"continue"`, each side continues as a
+    subgroup with its own leader, and one subgroup wins when they meet again. A founder that passes
+    `None` gets `"stop"`.
+
+    `receive`: If false, this member gets views and other events but no messages, and need not read
+    at all. If true, it must keep reading, or it slows every sender and is evicted.
+
+    `payload_type`: The type of every payload that this member sends and receives. With `None`
+    payloads arrive as plain values.
+
+    `snapshot`: A plain function that returns the application's state, for a member that is joining.
+    The state must be plain data, with no classes or sets, because `payload_type` does not apply to
+    it. Give `snapshot` and `restore` together, and not with `receive=False`.
+
+    `restore`: A plain function that is called with such a state when this member joins or rejoins,
+    and replaces the application's state with it. Both functions are called inside `Group.receive`,
+    at the view's place in the stream, so apply each event before you receive the next. An exception
+    from either comes out of that call.
+
+    `connect_timeout`: How many seconds entering keeps trying before it raises `UnreachableError`.
+    It also limits how long leaving waits to flush.
+
+    `settings`: This member's `GroupSettings`.
+
+    Entering raises `RefusedError`, with the reason, if the group refuses this member.
+
+    A normal exit waits until every member has this member's messages, and until any state transfer
+    from this member is complete. If that takes longer than `connect_timeout`, it raises
+    `OutcomeUnknownError`. After an exception or a cancellation the member leaves at once, as if it
+    had crashed.
     """
     expect("node", node, Node)
     if (snapshot is None) != (restore is None) or (snapshot is not None and not receive):

@@ -10,11 +10,13 @@ from .._core.errors import ProtocolError
 
 
 class MessageCodec(codec.MessageCodec):
-    """Turns a protocol's messages into bytes and back, and checks the type of every field.
+    """Converts a protocol's messages to bytes and back, and checks the type of every field.
 
-    `kinds` gives each message's name on the wire, and its attrs class. A field may be a `bool`, an
-    `int` from 0 to 2**62, a `float`, a `str`, `bytes`, an enum or another attrs class. It may also
-    be a list, tuple or dict of one such type, or one such type or `None`.
+    A field may be a `bool`, an `int` from 0 to `2**62`, a `float`, a `str`, `bytes`, an enum or
+    another attrs class. It may also be a list, tuple or dict of one such type, or be optional.
+
+    `kinds`: A dict from each message's name on the wire to its attrs class, such as
+    `{"ping": Ping}`.
     """
 
     def __init__(self, kinds: Mapping[str, type]) -> None:
@@ -26,9 +28,12 @@ class MessageCodec(codec.MessageCodec):
         super().__init__(kinds)
 
     def encode(self, message: object, *header: object) -> bytes:
-        """Encode a message, and after it any plain values that should go with every kind.
+        """Return a message as bytes. Raises `TypeError` for one that `decode` would refuse.
 
-        Raises `TypeError` for a message that `decode` would refuse.
+        `message`: An instance of one of the codec's classes.
+
+        `header`: Plain values to carry after the message, whatever its kind. `decode_with_header`
+        returns them.
         """
         name = type(message).__name__
         if type(message) not in self._names:
@@ -41,7 +46,10 @@ class MessageCodec(codec.MessageCodec):
         return data
 
     def decode_with_header(self, data: bytes) -> tuple[object | None, list[object]]:
-        """Return what `decode` does, and the values that followed the message, unchecked."""
+        """Decode `data` as `decode` does, and return the message and a list of its header values.
+
+        The header values are not checked.
+        """
         try:
             return super().decode_with_header(data)
         except StructureHandlerNotFoundError as error:

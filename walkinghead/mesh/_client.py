@@ -90,26 +90,30 @@ class Client(ReceiveChannel[Out], Generic[In, Out]):
 
     @property
     def server(self) -> Address:
-        """The server that the client is logged in at, or is trying."""
+        """The address of the server that the client is logged in at, or is trying to reach."""
         return self._machine.address
 
     @property
     def username(self) -> str:
+        """The name that the client logs in with, which may be `"anonymous"`."""
         return self._config.username
 
     @property
     def user_secret(self) -> str | None:
-        """The user's secret, whether given or generated."""
+        """The user's secret, whether given or generated, or `None` for an anonymous client."""
         return None if self.username == ANONYMOUS else self._config.secret
 
     def statistics(self) -> MeshClientStatistics:
-        """A record of its present state."""
+        """Return a snapshot of the client's counts."""
         return self._machine.statistics()
 
     async def send(self, payload: In) -> None:
-        """Queue an activity, waiting only for room. If this is cancelled, it was not sent.
+        """Broadcast a message. If this is cancelled, nothing was sent.
 
-        Raises `LimitError` past a limit, and `TypeError` or `ValueError` for what is not JSON.
+        This waits only while the send buffer is full. To wait for confirmation, call `flush`.
+
+        `payload`: The value to send. If it exceeds the `Limits`, this raises `LimitError`. If it
+        cannot be encoded, this raises `TypeError` or `ValueError`.
         """
         await self._checkpoint()
         text = self._encode(payload)
@@ -118,7 +122,7 @@ class Client(ReceiveChannel[Out], Generic[In, Out]):
         self._post(text)
 
     def send_nowait(self, payload: In) -> None:
-        """As `send`, but raises `trio.WouldBlock` if there is no room."""
+        """Send `payload` as `send` does, but raise `trio.WouldBlock` if the buffer is full."""
         self._check_caller()
         text = self._encode(payload)
         if not self._outgoing.has_room():
@@ -127,7 +131,12 @@ class Client(ReceiveChannel[Out], Generic[In, Out]):
         self._post(text)
 
     async def send_many(self, payloads: Iterable[In]) -> None:
-        """Send several activities, or none if one is refused. If cancelled, some may be sent."""
+        """Broadcast several messages. This is faster than a `send` for each.
+
+        If this is cancelled, the first few may have been sent.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+        """
         await self._checkpoint()
         for text in [self._encode(activity) for activity in payloads]:
             if not self._outgoing.has_room():
@@ -135,16 +144,21 @@ class Client(ReceiveChannel[Out], Generic[In, Out]):
             self._post(text)
 
     async def flush(self) -> None:
-        """Wait until every server in reach has all that was sent before this call.
+        """Wait until every reachable server has every activity that was sent before this call.
 
-        Cancelling the wait recalls nothing. Raises `OutcomeUnknownError` if the mesh is lost first.
+        Cancelling the wait does not recall any activity. Raises `OutcomeUnknownError` if the client
+        loses the mesh first.
         """
         self._check_caller()
         sent = self._outgoing.posted
         await self._wait_until(lambda: self._outgoing.confirmed >= sent)
 
     async def aclose(self) -> None:
-        """Flush and log out, as leaving the block does."""
+        """Close this object now, in the same way as a normal exit from its block.
+
+        Use it to leave early, or from another task. Tasks that are waiting to receive get
+        `trio.ClosedResourceError`.
+        """
         self._check_caller()
         try:
             await trio.lowlevel.checkpoint()
@@ -255,12 +269,17 @@ class Client(ReceiveChannel[Out], Generic[In, Out]):
 
 
 class MeshClient(Client[Mapping[str, Any], dict[str, Any]]):
-    """A logged-in client, made by `open_mesh_client`. It is a `trio.abc.ReceiveChannel` of dicts.
+    """A client that is logged in to a mesh, made by `open_mesh_client`.
 
-    `send` and `receive` always honour cancellation, but yield to other tasks only every 64 calls
-    or every millisecond. Once no server has taken a login for `connect_timeout`, every call raises
-    `UnreachableError`, or `OutcomeUnknownError` if some activities were unconfirmed. Receiving
-    raises `RuntimeError` if the client was opened with `receive=False`.
+    It sends and receives *activities*, which are JSON objects, as dicts. A received activity has
+    its sender's name under `authenticated_user`. Sending raises `TypeError` for a key that is not a
+    string, and `ValueError` for NaN or infinity.
+
+    If no server accepts a login for `connect_timeout`, every later call raises `UnreachableError`,
+    or `OutcomeUnknownError` if some activities were unconfirmed.
+
+    A client is a `trio.abc.ReceiveChannel`. `send` and `receive` always honour cancellation, but
+    yield to other tasks only every 64 calls or every millisecond.
     """
 
     def _encode(self, activity: Mapping[str, Any]) -> bytes:
@@ -288,15 +307,40 @@ async def open_mesh_client(
     connect_timeout: float = 30.0,
     limits: Limits = Limits(),
 ) -> AsyncIterator[MeshClient]:
-    """Log in at any of the servers named. The block is entered once the login is in effect.
+    """Log in to a mesh, and stay logged in until the block ends.
 
-    With no `username` the client is anonymous. With `register` it registers the name first, with a
-    generated `user_secret` if it was given none. `receive=False` is for an app that only sends.
-    `on_gap` is called, in the receiving task, with the number of activities that are lost there.
+    The block is entered once the login is in effect. If its server dies, the client resumes at
+    another.
 
-    A normal exit flushes, and raises `OutcomeUnknownError` if that stalls for `connect_timeout`.
-    Entering raises `AuthenticationError` for a refused login, `RefusedError` for a refused
-    registration, `OutcomeUnknownError` for one that may yet commit, and `UnreachableError`.
+    `server`: The address of one server, or of several. The client learns of the others from the
+    mesh.
+
+    `username`: The user's name, of up to `Limits.name_bytes`. With `None` the client is anonymous.
+
+    `user_secret`: The user's secret, of up to 1 KiB. A login with a name needs it. If you register
+    without one, the client generates one, which you can read from `MeshClient.user_secret`.
+
+    `register`: If true, register the name before logging in. A name can be registered only once, so
+    a program that runs repeatedly should try a login first, and register after an
+    `AuthenticationError`.
+
+    `receive`: Pass false if the application only sends. Receiving then raises `RuntimeError`.
+
+    `on_gap`: A plain function that is told of lost activities. It is called in the receiving task,
+    at the place of the loss in the stream, with the number lost. Without it, a gap logs a warning.
+
+    `tls`: A `Tls`, if the servers use TLS.
+
+    `connect_timeout`: How many seconds the client keeps trying to log in, at the start or after
+    losing its server, before it raises `UnreachableError`. It also limits how long leaving waits
+    without progress.
+
+    `limits`: The client's `Limits`. Use the same as the servers.
+
+    Entering raises `AuthenticationError` if the login is refused, `RefusedError` if the
+    registration is refused, and `OutcomeUnknownError` if the registration may yet take effect. A
+    normal exit flushes and logs out, and raises `OutcomeUnknownError` if the flush stalls for
+    `connect_timeout`.
     """
     expect_trio()
     expect("username", username, str | None)

@@ -38,7 +38,7 @@ DATA_FILE = "mesh.sqlite3"
 
 
 class MeshServer:
-    """A running server, made by `open_mesh_server`."""
+    """A running mesh server, made by `open_mesh_server`."""
 
     def __init__(
         self,
@@ -78,23 +78,27 @@ class MeshServer:
 
     @property
     def address(self) -> Address:
-        """The advertised address."""
+        """The address at which clients and other servers reach this server."""
         return self._config.address
 
     @property
     def secret(self) -> str | None:
-        """The mesh's shared secret, whether given or generated."""
+        """The mesh's shared secret, whether given or generated, or `None` if it has none."""
         return self._config.secret or None
 
     @property
     def servers(self) -> tuple[Address, ...]:
-        """The servers that this one hears, directly or by relay, itself included."""
+        """The addresses of this server and of every server that it hears, directly or by relay."""
         return self._machine.servers
 
     async def wait_servers(
         self, condition: Callable[[tuple[Address, ...]], bool]
     ) -> tuple[Address, ...]:
-        """Wait until `condition` holds of `servers`, and return them."""
+        """Wait until the value of `servers` meets a condition, and return that value.
+
+        `condition`: A plain function that takes the tuple of addresses, and returns whether to stop
+        waiting.
+        """
         self._driver.check_caller()
         await trio.lowlevel.checkpoint()
         while not condition(seen := self.servers):
@@ -106,7 +110,7 @@ class MeshServer:
         return seen
 
     def statistics(self) -> MeshServerStatistics:
-        """A record of its present state."""
+        """Return a snapshot of the server's counts and of its view of the mesh."""
         return self._machine.statistics()
 
     async def _wait_for_phase(self, phase: Phase) -> None:
@@ -162,19 +166,50 @@ async def open_mesh_server(
     link_timeout: float = LINK_TIMEOUT,
     settings: MeshSettings = MeshSettings(),
 ) -> AsyncIterator[MeshServer]:
-    """Run a server for as long as the block lasts. It is entered once clients can log in.
+    """Run a mesh server until the block ends. The block is entered once clients can log in.
 
-    `data` is the folder for the users and the server's identity; `None` keeps them in memory.
-    `join` names any members of a mesh. With it left out, a server that has no data starts one, and
-    generates a `secret` if it was given none. `insecure` allows a mesh with no secret at all.
-    A link that is silent for `link_timeout` seconds is closed, relayed round and redialled.
+    `listen`: The address to listen on for clients and other servers, as `"host:port"` or
+    `"[::1]:port"`. Port 0 picks a free port.
 
-    On a normal exit the server passes on its vote and its last activities, in about 3 s at most.
-    After an exception or a cancellation it stops at once, which the others take for a crash.
+    `data`: The folder for the users and the server's identity, or `None` to keep them in memory. A
+    leading `~` is expanded.
 
-    Raises `ListenError`, `StorageError`, `RefusedError` or `UnreachableError` if it cannot start.
-    It stops with `StorageError` if a write fails, or if its folder is deleted or replaced. The exit
-    raises `OutcomeUnknownError` if another server in reach had not taken all of its activities.
+    `secret`: The secret that the mesh's servers share. A server that starts a new mesh without one
+    generates one, keeps it in `data`, and shows it as `MeshServer.secret`. A secret that you pass
+    is not stored, so pass it at every start.
+
+    `join`: The address of one server of the mesh, or of several. A host name stands for all its
+    addresses. With `None` the server rejoins the mesh that `data` records, or else starts a new
+    mesh.
+
+    `advertise`: The address at which clients and other servers reach this server. With `None` it
+    advertises `listen`, or, if that is a wildcard, the address of the interface that leads to
+    `join`.
+
+    `tls`: A `Tls` with a certificate, to encrypt all connections. Every client and server of the
+    mesh must then use TLS too.
+
+    `insecure`: If true, the mesh may have no secret, even beyond loopback.
+
+    `connect_timeout`: How many seconds a new server keeps trying to join before it raises
+    `UnreachableError`.
+
+    `limits`: The server's `Limits`. Give all the mesh's servers and clients the same.
+
+    `link_timeout`: How many seconds a link to another server may be silent. After that the link is
+    closed and redialled, and other servers relay its traffic meanwhile. Give every server the same
+    value.
+
+    `settings`: The server's `MeshSettings`.
+
+    Entering raises `ListenError` if the address cannot be listened on, `StorageError` if the folder
+    cannot be used, and `RefusedError` if the mesh refuses this server. The block also ends with
+    `StorageError` if a write fails, or if the folder is deleted or replaced.
+
+    On a normal exit the server passes its vote and its last activities to the others, which takes
+    about 3 s at most. The exit raises `OutcomeUnknownError` if a reachable server has not taken all
+    those activities. After an exception or a cancellation the server stops at once, and the others
+    treat that as a crash.
     """
     expect_trio()
     expect("data", data, str | os.PathLike | None)

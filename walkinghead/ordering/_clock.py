@@ -7,10 +7,12 @@ from collections.abc import Iterator, Mapping
 
 
 class VectorClock(Mapping[str, int]):
-    """An immutable count of messages for each member. One that is absent stands at 0.
+    """An immutable mapping from each member to a count of its messages. An absent member has 0.
 
-    Clocks are partly ordered: `a < b` says that `a` happened before `b`. It holds when no count in
-    `a` is greater than the same member's in `b`, and the clocks differ.
+    Clocks are partially ordered by `<` and `<=`. `a < b` means that `a` happened before `b`: the
+    clocks differ, and no count in `a` is greater than the same member's count in `b`.
+
+    `counts`: A mapping from members' names to integers that are not negative.
     """
 
     __slots__ = ("_counts",)
@@ -45,15 +47,15 @@ class VectorClock(Mapping[str, int]):
         return self <= other and self != other
 
     def is_concurrent_with(self, other: "VectorClock") -> bool:
-        """Whether each has counted something that the other has not."""
+        """Return whether this clock and `other` each count a message that the other lacks."""
         return not (self <= other or other <= self)
 
     def tick(self, member: str) -> "VectorClock":
-        """A clock with one more of this member's messages."""
+        """Return a new clock in which the count of `member` is one higher."""
         return VectorClock({**self._counts, member: self[member] + 1})
 
     def merge(self, other: Mapping[str, int]) -> "VectorClock":
-        """A clock with the greater count for each member."""
+        """Return a new clock that has, for each member, the greater count of this and `other`."""
         return VectorClock(
             {member: max(self[member], other.get(member, 0)) for member in (*self, *other)}
         )

@@ -35,29 +35,51 @@ _EMPTY_CLOCK = VectorClock()
 
 @attrs.frozen
 class Stamped(Generic[T]):
-    """A message with what is needed to order it. Carry it to every member, its sender too."""
+    """A message with the data needed to order it. Carry it to every member, including its sender.
+
+    Every field is a plain value except `after`. Send that as `dict(after)`, and rebuild it with
+    `VectorClock`.
+
+    `sender`: The name of the member that sent the message.
+
+    `number`: The message's position among those of its sender, from 1.
+
+    `payload`: The application's value, which the ordering machines never look at.
+
+    `after`: In the causal orders, the clock of what the sender had delivered.
+
+    `sequence`: In the total orders, the position that the `Sequencer` gave the message, from 1.
+
+    `count`: How many consecutive numbers the message stands for, if its payload is a batch. A batch
+    still has only one position in a total order.
+    """
 
     sender: str
     number: int = attrs.field(validator=attrs.validators.ge(1))
-    """Its place among its sender's messages, from 1."""
     payload: T
     after: VectorClock = _EMPTY_CLOCK
-    """In the causal orders, what its sender had delivered."""
     sequence: int | None = None
-    """In the total orders, the place that the `Sequencer` gave it, from 1."""
     count: int = attrs.field(default=1, validator=attrs.validators.ge(1))
-    """A payload may be a batch, which stands for this many numbers and has one place."""
 
     @property
     def last(self) -> int:
-        """The last number that it stands for."""
+        """The last of the numbers that this message stands for."""
         return self.number + self.count - 1
 
 
 class HoldBack(Generic[T]):
-    """One member's side of an order.
+    """The base class of the ordering machines. Each member has one machine.
 
-    A member that joins late gives the clock, and in a total order the sequence, to `start` after.
+    A machine holds each received message back until the order allows its delivery. Use one of the
+    subclasses, which all take these arguments.
+
+    `me`: This member's name.
+
+    `start`: For a member that joins late, the clock of the messages that it should skip.
+
+    `sequence`: For a member that joins a total order late, the last position that it should skip.
+
+    `limit`: The most messages to hold back. Beyond this, `receive` raises `LimitError`.
     """
 
     _is_causal = False
@@ -87,20 +109,26 @@ class HoldBack(Generic[T]):
 
     @property
     def held(self) -> tuple[Stamped[T], ...]:
-        """The hold-back queue, in order of arrival."""
+        """The messages that are being held back, in order of arrival."""
         return tuple(self._held.values())
 
     def stamp(self, payload: T, *, count: int = 1) -> Stamped[T]:
-        """Make this member's next message."""
+        """Return this member's next message, for you to carry to every member.
+
+        `payload`: The application's value.
+
+        `count`: How many numbers the message stands for, if the payload is a batch.
+        """
         after = self.clock if self._is_causal else _EMPTY_CLOCK
         message = Stamped(self._me, self._last_stamped + 1, payload, after, count=count)
         self._last_stamped = message.last
         return message
 
     def receive(self, message: Stamped[T]) -> list[Stamped[T]]:
-        """The messages that can now be delivered, in order. A repeat gives none.
+        """Accept a `message`, and return the messages that can now be delivered, in order.
 
-        Raises `LimitError`, and changes nothing, if this would hold more than `limit`.
+        A duplicate returns an empty list. If the machine would hold more than its `limit`, this
+        raises `LimitError` and changes nothing.
         """
         if self._is_repeat(message):
             return []
@@ -146,19 +174,20 @@ class HoldBack(Generic[T]):
 
 
 class FifoOrder(HoldBack[T]):
-    """Each sender's messages come out in the order sent."""
+    """Delivers each sender's messages in the order in which they were sent."""
 
 
 class CausalOrder(HoldBack[T]):
-    """As FIFO, and a message also follows all that its sender had delivered."""
+    """Delivers in FIFO order, and only after everything that a message's sender had delivered."""
 
     _is_causal = True
 
 
 class Unordered(HoldBack[T]):
-    """Messages come out as they arrive, and only repeats are dropped.
+    """Delivers messages as they arrive, and drops only duplicates.
 
-    `limit` bounds how many are remembered for having come ahead of an earlier one.
+    To detect duplicates, it remembers each message that arrived ahead of an earlier one from the
+    same sender. Its `limit` is the most such messages that it remembers.
     """
 
     @property
@@ -173,7 +202,10 @@ class Unordered(HoldBack[T]):
 
 
 class TotalOrder(HoldBack[T]):
-    """Every member releases the same sequence: the one that a `Sequencer` gave."""
+    """Delivers messages in the same order at every member: the order that a `Sequencer` gave.
+
+    Receiving a message that has not passed through the sequencer raises `ValueError`.
+    """
 
     def receive(self, message: Stamped[T]) -> list[Stamped[T]]:
         if message.sequence is None:
@@ -189,15 +221,23 @@ class TotalOrder(HoldBack[T]):
 
 
 class CausalTotalOrder(TotalOrder[T]):
-    """A total order that also respects causality. Use it with `Sequencer(causal=True)`."""
+    """Delivers in a total order that is also causal. Use it with `Sequencer(causal=True)`."""
 
     _is_causal = True
 
 
 class Sequencer(Generic[T]):
-    """Gives messages their places in a total order. A group has one, which all send to.
+    """Gives messages their positions in a total order, and keeps each sender's order.
 
-    It keeps each sender's order, and with `causal` it keeps causal order too.
+    A group has one sequencer. Carry every message to it, and carry what it returns to every member.
+
+    `causal`: If true, the order is causal too, as `CausalTotalOrder` needs.
+
+    `start`: For a sequencer that takes over, the clock of the messages that already have positions.
+
+    `sequence`: For a sequencer that takes over, the last position that has been given.
+
+    `limit`: The most messages to hold back. Beyond this, `receive` raises `LimitError`.
     """
 
     def __init__(
@@ -213,10 +253,11 @@ class Sequencer(Generic[T]):
 
     @property
     def held(self) -> tuple[Stamped[T], ...]:
+        """The messages that are waiting for earlier ones, in order of arrival."""
         return self._order.held
 
     def receive(self, message: Stamped[T]) -> list[Stamped[T]]:
-        """The messages that now have their place, to be carried to every member."""
+        """Accept a `message`, and return the messages that now have their positions."""
         released = enumerate(self._order.receive(message), self._sequence + 1)
         placed = [attrs.evolve(each, sequence=place) for place, each in released]
         self._sequence += len(placed)

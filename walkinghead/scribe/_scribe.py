@@ -20,10 +20,10 @@ from ._subscription import Subscription, logger
 
 
 class Scribe:
-    """Publishing and subscribing at one node, made by `open_scribe`. Tasks may share it.
+    """Publishes and subscribes at one node of a ring. It is made by `open_scribe`.
 
-    `publish` always honours cancellation, but yields to other tasks only every 64 calls or every
-    millisecond.
+    Tasks may share it. `publish` always honours cancellation, but yields to other tasks only every
+    64 calls or every millisecond.
     """
 
     def __init__(self, ring: Ring[Any], settings: ScribeSettings) -> None:
@@ -41,11 +41,14 @@ class Scribe:
 
     @property
     def id(self) -> str:
-        """What subscribers see as the `publisher` of this node's messages."""
+        """The id that subscribers see as the `publisher` of this node's messages."""
         return self._publisher.id
 
     async def create(self, topic: str) -> None:
-        """Make the topic at its root, and keep it there. Publishing or subscribing makes it too."""
+        """Create `topic` at its root, and keep it there.
+
+        This is optional, because publishing or subscribing also creates a topic.
+        """
         self._check_caller()
         await trio.lowlevel.checkpoint()
         self._check_topic(topic)
@@ -79,13 +82,23 @@ class Scribe:
         on_gap: Callable[[int | None], object] | None = None,
         backpressure: bool = True,
     ) -> AsyncIterator[Subscription[T]]:
-        """Receive what is published, from the moment that the block is entered.
+        """Receive the messages that are published from the moment that the block is entered.
 
-        `on_gap` is called in the receiving task, with the number of messages that are lost at that
-        place. The default logs a warning. A subscription that falls behind slows the publishers,
-        unless it is stuck or `backpressure` is false: then it has gaps.
+        `topic`: The topic's name, as for `Scribe.publish`. Scribe has no patterns, and logs a
+        warning for a name that looks like one.
 
-        Entering raises `ValueError` or `LimitError` for a bad name.
+        `payload_type`: The type to decode payloads into. With `None` they arrive as plain values.
+
+        `on_gap`: A plain function that is told of lost messages. It is called in the receiving
+        task, at the place of the loss in the stream, with the number lost. Without it, a gap logs a
+        warning.
+
+        `backpressure`: If true, the topic's publishers wait while this subscription's buffer is
+        full, unless the subscription is stuck (see `Limits.stuck_bytes`). If false, they never
+        wait, and a subscription with a full buffer misses messages.
+
+        Entering raises `BadNameError` for an empty name, and `LimitError` for one that is too long.
+        Leaving the block unsubscribes.
         """
         self._check_caller()
         unpack = self._ring._any_payloads.of(payload_type).unpack
@@ -106,17 +119,29 @@ class Scribe:
             subscription._close()
 
     async def publish(self, topic: str, payload: object, *, payload_type: Any = None) -> None:
-        """Send a message to whoever subscribes to `topic`. If this is cancelled, it was not sent.
+        """Send a message to a topic's subscribers. If this is cancelled, nothing was sent.
 
-        It waits only while the topic's buffer is full, and `flush` waits for the root. Raises
-        `ValueError`, `LimitError`, or `TypeError` for what cannot be carried.
+        This waits only while the topic's buffer is full. To wait for the root, call `flush`.
+
+        `topic`: The topic's name, which is any text of 1 to `Limits.name_bytes` bytes.
+
+        `payload`: The value to send, of up to `Limits.message_bytes`.
+
+        `payload_type`: The type that the payload must have, such as `list[Reading]`. A dataclass,
+        an attrs class or a pydantic model can be sent without one.
+
+        Raises `BadNameError` for an empty name, `LimitError` if the name or the payload is too
+        large, and `TypeError` if the payload cannot be encoded.
         """
         await self._checkpoint()
         self._check_topic(topic)
         await self._publish_each(topic, (self._pack(payload, payload_type),))
 
     def publish_nowait(self, topic: str, payload: object, *, payload_type: Any = None) -> None:
-        """As `publish`, but raises `trio.WouldBlock` if the buffer is full."""
+        """Publish as `publish` does, but raise `trio.WouldBlock` if the buffer is full.
+
+        `topic`, `payload`, `payload_type`: As for `Scribe.publish`.
+        """
         self._check_caller()
         self._check_topic(topic)
         packed = self._pack(payload, payload_type)
@@ -127,7 +152,14 @@ class Scribe:
     async def publish_many(
         self, topic: str, payloads: Iterable[object], *, payload_type: Any = None
     ) -> None:
-        """Publish several messages, or none if one is refused. If cancelled, some may be sent."""
+        """Publish several messages on one topic. This is faster than a `publish` for each.
+
+        If this is cancelled, the first few may have been sent.
+
+        `topic`, `payload_type`: As for `publish`.
+
+        `payloads`: An iterable of values. If any is too large or cannot be encoded, none is sent.
+        """
         await self._checkpoint()
         self._check_topic(topic)
         await self._publish_each(
@@ -135,7 +167,10 @@ class Scribe:
         )
 
     async def flush(self) -> None:
-        """Wait until the roots have taken in all that was published. Cancelling recalls nothing."""
+        """Wait until the topics' roots have every message that was published before this call.
+
+        Cancelling the wait does not recall any message.
+        """
         self._check_caller()
         await trio.lowlevel.checkpoint()
         self._check_open()
@@ -143,7 +178,7 @@ class Scribe:
             await self._wait_confirmed(stream, last)
 
     def statistics(self) -> ScribeStatistics:
-        """A record of its present state."""
+        """Return a snapshot of this node's part in the topics' trees."""
         return scribe_statistics(self._ring._machine)
 
     async def _publish_each(self, topic: str, payloads: Sequence[bytes]) -> None:
@@ -233,12 +268,18 @@ class Scribe:
 async def open_scribe(
     ring: Ring[Any], *, settings: ScribeSettings = ScribeSettings()
 ) -> AsyncIterator[Scribe]:
-    """Publish and subscribe on a ring, for as long as the block lasts.
+    """Publish and subscribe on a ring, until the block ends.
 
-    Every node of a ring forwards for the trees, with or without this. A normal exit waits until the
-    roots have all that was published, and raises `OutcomeUnknownError` if that makes no progress
-    for the ring's `connect_timeout`. If a tree is being repaired the exit lingers for some seconds,
-    since afterwards subscribers can fetch nothing more from this node.
+    Every node of a ring forwards messages for the topics' trees, whether or not it opens a scribe.
+
+    `ring`: The `Ring` to run on. A ring has at most one scribe, and a second raises `RefusedError`.
+
+    `settings`: This node's `ScribeSettings`.
+
+    A normal exit waits until the roots have every published message, and raises
+    `OutcomeUnknownError` if that makes no progress for the ring's `connect_timeout`. If a tree is
+    being repaired, the exit waits a few seconds more, so that subscribers can still fetch missing
+    messages from this node.
     """
     expect("ring", ring, Ring)
     expect("settings", settings, ScribeSettings)

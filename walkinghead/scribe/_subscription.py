@@ -17,15 +17,20 @@ logger = logging.getLogger("walkinghead.scribe")
 
 
 class Message(LazyPayload[T]):
-    """What a subscription yields."""
+    """A message from a Scribe topic, as a `Subscription` yields it.
+
+    `topic`: The topic that the message was published on.
+
+    `publisher`: The `Scribe.id` of the node that sent the message.
+
+    `sequence`: The message's position among those of its publisher on this topic, from 1.
+    """
 
     __slots__ = ("_packed", "_payload", "_unpack", "publisher", "sequence", "topic")
 
     topic: str
     publisher: str
-    """The `id` of the scribe that sent it."""
     sequence: int
-    """Its place among its publisher's messages on this topic, from 1."""
 
     def __init__(
         self, topic: str, unpack: Callable[[bytes], Any], message: BufferedMessage
@@ -40,10 +45,12 @@ class Message(LazyPayload[T]):
 
 
 class Subscription(ReceiveChannel[Message[T]]):
-    """One topic's messages. It is made by `Scribe.subscribe`, and tasks may share it.
+    """A stream of one topic's messages, made by `Scribe.subscribe`. Tasks may share it.
 
     `receive` always honours cancellation, but yields to other tasks only every 64 calls or every
     millisecond.
+
+    `topic`: The name of the topic.
     """
 
     def __init__(
@@ -69,7 +76,11 @@ class Subscription(ReceiveChannel[Message[T]]):
         return f"<Subscription to {self.topic!r}>"
 
     async def aclose(self) -> None:
-        """Unsubscribe, as leaving the block does."""
+        """Close this object now, in the same way as a normal exit from its block.
+
+        Use it to leave early, or from another task. Tasks that are waiting to receive get
+        `trio.ClosedResourceError`.
+        """
         self._check_caller()
         self._close()
         await trio.lowlevel.checkpoint()

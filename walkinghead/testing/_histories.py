@@ -27,9 +27,10 @@ from ._checkers.violation import Violation
 
 
 class GroupHistory:
-    """The history of one group, to check its views and its order of delivery.
+    """Records what the members of one group send and receive, and checks the group's promises.
 
-    Tell it of each message that a member sends, and of each event that a member reads.
+    Call `sent` after each send, and `read` for each event, with no `await` in between. A check that
+    fails raises `Violation`.
     """
 
     def __init__(self) -> None:
@@ -43,14 +44,22 @@ class GroupHistory:
         self._names: dict[str, str] = {}
 
     def sent(self, member: Group[Any]) -> None:
-        """Record a member's new messages. Call it straight after each `send`."""
+        """Record a member's new messages. Call this straight after each send.
+
+        `member`: The `Group` that sent them.
+        """
         history, sent = self._history_of(member), member.statistics().sent
         for number in range(history.sent + 1, sent + 1):
             self._causes[history.member, number] = dict(self._read_so_far[member])
         history.sent = sent
 
     def read(self, member: Group[Any], event: object) -> None:
-        """Record an event that a member has received. Call it before the member receives again."""
+        """Record an event. Call this before the member receives again.
+
+        `member`: The `Group` that received the event.
+
+        `event`: The event, of any kind.
+        """
         history = self._history_of(member)
         if member in self._restored:
             self._restored.remove(member)
@@ -72,9 +81,12 @@ class GroupHistory:
                 history.events.append(event)
 
     def check(self, order: Order | None = None, *, was_reformed: bool = False) -> None:
-        """Check the views, view synchrony, that no message came twice, and the order of delivery.
+        """Check the views, view synchrony, the order of delivery, and that no message came twice.
 
-        The order is the group's own, unless `order` names another.
+        `order`: The order to check, as for `open_group`. With `None` it is the group's own order.
+
+        `was_reformed`: Pass true if the test called `Group.reform`, after which the group may have
+        had two subgroups.
         """
         checker = self._checker(order, was_reformed)
         # A group keeps no disk, so once all its members have restarted it is another.
@@ -82,9 +94,11 @@ class GroupHistory:
             checker.check([each for each in self._histories.values() if each.group == group])
 
     def check_complete(self, members: Iterable[Group[Any]]) -> None:
-        """Check that these members are in one view and have read the same messages in it.
+        """Check that some members are in one view, and have read the same messages in that view.
 
-        Each must also have read the last message of every one of them.
+        Each of them must also have read the last message of every one of them.
+
+        `members`: The `Group` of each member that should be up to date.
         """
         checker, histories = self._checker(None, True), []
         for member in members:
@@ -125,23 +139,32 @@ class GroupHistory:
 
 
 class TopicReader:
-    """One subscription's part of a `TopicHistory`."""
+    """One subscription's part of a `TopicHistory`, made by `TopicHistory.subscribed`."""
 
     def __init__(self, history: "TopicHistory", subscription: SubscriptionHistory) -> None:
         self._history, self._checker, self._subscription = history, history._checker, subscription
 
     def received(self, key: Hashable) -> None:
-        """Record a message that the subscription has yielded."""
+        """Record a message that the subscription has yielded.
+
+        `key`: The key that was passed to `TopicHistory.published`.
+
+        Raises `Violation` if the message is a duplicate, is out of order, or follows a loss that no
+        gap reported.
+        """
         if (id_ := self._history._ids.get(key)) is None:
             raise Violation("intact", f"{key!r} was received, and never published")
         self._checker.received(self._subscription, id_, self._checker.topics[id_], id_)
 
     def gap(self, missed: int | None) -> None:
-        """Record a reported gap. This method can be the subscription's `on_gap`."""
+        """Record a gap. You can pass this method as the subscription's `on_gap`.
+
+        `missed`: How many messages were lost, or `None` if that is unknown.
+        """
         self._checker.gap(self._subscription, missed)
 
     def check_complete(self) -> None:
-        """Check that each flushed message came or was in a gap, and that no gap was too large."""
+        """Check that each flushed message arrived or was in a gap, and that no gap is too big."""
         if shortfall := self._checker.shortfall(self._subscription):
             due = [key for key, id_ in self._history._ids.items() if id_ in self._subscription.due]
             raise Violation("nothing lost", f"{shortfall} never came, among {due[:10]}")
@@ -149,10 +172,10 @@ class TopicReader:
 
 
 class TopicHistory:
-    """The history of a broker's topics, of Scribe's, or of a mesh, which is one topic.
+    """Records what is published and received, on a broker's topics, on Scribe or on a mesh.
 
-    It checks that each publisher's messages come once and in order, and that no loss is silent. A
-    *key* is anything hashable that tells one message from all others, such as its payload.
+    It checks that each publisher's messages arrive once and in order, and that every loss is
+    reported as a gap. A mesh counts as one topic. A check that fails raises `Violation`.
     """
 
     def __init__(self) -> None:
@@ -162,17 +185,25 @@ class TopicHistory:
         self._counts = Counter[str]()
 
     def subscribed(self, *patterns: str) -> TopicReader:
-        """Record a subscription, once it is in effect. With no pattern it is for every topic."""
+        """Record a subscription once it is in effect, and return the `TopicReader` for it.
+
+        `patterns`: The subscription's patterns. With none, it covers every topic.
+        """
         subscription = self._checker.subscribing()
         subscription.impossible.clear()  # Only the broker promises that nothing older comes.
         subscription.asked = subscription.in_effect = set(patterns or ">")
         return TopicReader(self, subscription)
 
     def published(self, publisher: Hashable, key: Hashable, topic: str = "mesh") -> None:
-        """Record a message. Call it straight after each `publish` or `send`.
+        """Record a message. Call this straight after each `publish` or `send`.
 
-        `publisher` is the client itself. A client that has restarted is another publisher, so a
-        host's name will not do.
+        `publisher`: The client or scribe that sent the message. Do not pass a host's name, because
+        a client that has restarted is a new publisher.
+
+        `key`: Any hashable value that distinguishes this message from all others, such as its
+        payload.
+
+        `topic`: The message's topic. Leave it out for a mesh.
         """
         if key in self._ids:
             raise ValueError(f"the key {key!r} has been used for another message")
@@ -182,7 +213,7 @@ class TopicHistory:
         self._checker.published(id_, topic)
 
     def flushed(self, publisher: Hashable) -> None:
-        """Record that all of a publisher's messages are confirmed, and so must arrive."""
+        """Record that `publisher` has flushed, so that all its messages so far must arrive."""
         self._checker.confirmed(name := self._name_of(publisher), self._counts[name])
 
     def _name_of(self, publisher: Hashable) -> str:
@@ -200,7 +231,10 @@ class _KeyedId(tuple[int, int]):
 
 
 class QueueHistory:
-    """The history of queues on our broker. A *key* is as for a `TopicHistory`."""
+    """Records what is sent to and taken from a walkinghead broker's queues, and checks it.
+
+    A check that fails raises `Violation`.
+    """
 
     def __init__(self) -> None:
         self._checker = QueueChecker(BrokerSettings(), lambda: 0, may_forget=True)
@@ -209,7 +243,13 @@ class QueueHistory:
         self._unsettled: dict[Hashable, list[Delivery[Any]]] = {}
 
     def sent(self, key: Hashable, receipt: Receipt) -> None:
-        """Record a message. Call it straight after each `send`."""
+        """Record a message. Call this straight after each `send`.
+
+        `key`: Any hashable value that distinguishes this message from all others, such as its
+        payload.
+
+        `receipt`: The `Receipt` that the send returned.
+        """
         if key in self._receipts:
             raise ValueError(f"the key {key!r} has been used for another message")
         producer = self._producers.setdefault(receipt._producer, len(self._producers) + 1)
@@ -218,7 +258,13 @@ class QueueHistory:
         self._checker.sent(id_, receipt._queue, receipt.id, NO_OPTIONS)
 
     def taken(self, key: Hashable, delivery: Delivery[Any]) -> None:
-        """Record a delivery. The history sees for itself how the delivery is settled."""
+        """Record a delivery, and check that the same attempt was not delivered before.
+
+        `key`: The key that was passed to `sent`.
+
+        `delivery`: The `Delivery`. The history observes how it is settled, so you need not record
+        that.
+        """
         if key not in self._receipts:
             raise Violation("intact", f"{key!r} was taken, and never sent")
         self._note_dispositions(key)
@@ -228,10 +274,12 @@ class QueueHistory:
         )
 
     def check_complete(self, *, dead: Collection[Hashable] = ()) -> None:
-        """Check that every stored message was settled, and that the receipts are true.
+        """Check that every stored message was settled, and that no receipt was wrong.
 
-        Call it once the queues are drained. `dead` names the dead letters and purged messages whose
-        producers closed before they could learn of that.
+        Call this once the queues are drained.
+
+        `dead`: The keys of any dead letters and purged messages whose producers closed before they
+        learned the outcome.
         """
         for key, (id_, receipt) in self._receipts.items():
             self._note_dispositions(key)
@@ -259,7 +307,12 @@ class QueueHistory:
 
 
 def check_ring(rings: Iterable[Ring[Any]]) -> None:
-    """Check that just these nodes form one ring, with the right predecessors and successors."""
+    """Check that some nodes form exactly one ring, with the right predecessors and successors.
+
+    `rings`: The `Ring` of every node that should be in the ring.
+
+    Raises `Violation` if they do not.
+    """
     if not (nodes := list(rings)):
         raise ValueError("a ring has at least one node")
     expect_one_ring([node.statistics() for node in nodes], nodes[0]._config.settings.successors)

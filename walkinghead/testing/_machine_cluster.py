@@ -53,20 +53,33 @@ class _End:
 
 
 class MachineCluster(Generic[M]):
-    """One machine on each of some hosts, with real nodes, and with links and disks in memory.
+    """Runs one protocol machine on each of several hosts, one step at a time, with no event loop.
 
-    `make_machine` is what `open_component` takes. Each host listens on port 7000, and has all the
-    hosts as its `join`. No message arrives and no record is stored until the test takes that
-    `step`, so Hypothesis can choose the schedule. Each machine's `check_invariants` is called after
-    every input. The same calls with the same `seed` always do the same.
+    The nodes are real, and their links and disks are in memory. No message arrives and no record is
+    stored until the test takes that `step`, so Hypothesis can choose the schedule. Each machine's
+    `check_invariants` is called after every input.
+
+    `hosts`: The names of the hosts. Each listens on port 7000, and has all the hosts as its `join`.
+
+    `make_machine`: As for `open_component`.
+
+    `seed`: The seed of every random number. The same calls with the same seed always have the same
+    result.
+
+    `limits`: The `Limits` of every node.
+
+    A cluster has these attributes:
+
+    `machines`: A dict from the name of each running host to its machine.
+
+    `now`: The simulated time, in seconds.
+
+    `log`: The latest lines that the nodes have logged, such as those about refused messages.
     """
 
     machines: dict[str, M]
-    """The machine of each host that is running."""
     now: float
-    """The simulated time."""
     log: deque[str]
-    """The latest lines that the nodes have logged, such as for a refused message."""
 
     def __init__(
         self,
@@ -91,9 +104,14 @@ class MachineCluster(Generic[M]):
         return f"<MachineCluster of {list(self._disks)} at {self.now:g} s>"
 
     def call(self, host: str, method: Callable[Concatenate[M, ...], R], *arguments: object) -> R:
-        """Give a host's machine an input: call `method(machine, *arguments, now)`.
+        """Give a machine an input: call `method(machine, *arguments, now)`, and return its result.
 
-        `method` is not bound, as in `call("a", Counter.add, 1)`, since a restart replaces machines.
+        `host`: The host whose machine gets the input. It must be running.
+
+        `method`: An unbound method, as in `call("a", Counter.add, 1)`. It is unbound because a
+        restart replaces the machine.
+
+        `arguments`: The method's arguments, except for the current time, which is added last.
         """
         if host not in self._processes:
             raise ValueError(f"{self._known(host)} has crashed: restart it first")
@@ -104,13 +122,14 @@ class MachineCluster(Generic[M]):
 
     @property
     def pending(self) -> list[str]:
-        """The steps that could come next, in words: an arrival on some lane, or a host's write."""
+        """A description of each step that could come next: a message's arrival, or a disk write."""
         return list(self._steps())
 
     def step(self, choice: int = 0) -> bool:
-        """Take one of the `pending` steps, and return whether there was any.
+        """Take one of the `pending` steps, and return whether there was one to take.
 
-        Any integer is a valid choice, since it is taken modulo their number.
+        `choice`: The index of the step. Any integer is valid, because it is taken modulo the number
+        of steps.
         """
         if steps := list(self._steps().values()):
             steps[choice % len(steps)]()
@@ -118,15 +137,18 @@ class MachineCluster(Generic[M]):
         return bool(steps)
 
     def advance(self, seconds: float) -> None:
-        """Let time pass. Deadlines come and links are redialled, but no `pending` step is taken."""
+        """Let `seconds` pass without taking any `pending` step. Deadlines and redials do happen."""
         self._pass_time(seconds, lambda: False)
 
     def run(self, seconds: float) -> None:
-        """Let time pass, and take every step as soon as it is pending."""
+        """Let `seconds` pass, and take every step as soon as it is pending."""
         self._pass_time(seconds, self.step)
 
     def partition(self, side: str | Iterable[str]) -> None:
-        """Cut a host, or several, off from the rest. What was on its way across the cut is lost."""
+        """Cut some hosts off from the rest. Messages on their way across the cut are lost.
+
+        `side`: The name of one host, or the names of several.
+        """
         self._sides.append(set(map(self._known, [side] if isinstance(side, str) else side)))
         for process in self._processes.values():
             for end in list(process.ends.values()):
@@ -135,11 +157,11 @@ class MachineCluster(Generic[M]):
         self._flush()
 
     def heal(self) -> None:
-        """End every partition. The nodes redial within about two seconds."""
+        """End every partition. The nodes redial within about two simulated seconds."""
         self._sides.clear()
 
     def crash(self, host: str) -> None:
-        """Kill a host. Its unstored records, and its messages that are on their way, are lost."""
+        """Kill `host`. Its unstored records, and its messages in transit, are lost."""
         if process := self._processes.pop(self._known(host), None):
             del self.machines[host]
             for end in list(process.ends.values()):
@@ -147,7 +169,7 @@ class MachineCluster(Generic[M]):
             self._flush()
 
     def restart(self, host: str) -> None:
-        """Start a host anew from its stored records, after a crash if it is running."""
+        """Start `host` again from its stored records. If it is running, it crashes first."""
         self.crash(host)
         rng, address = Random(self._rng.getrandbits(64)), Address(host, PORT)
         config = NodeConfig(address=address, limits=self._limits)

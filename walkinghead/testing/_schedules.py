@@ -15,9 +15,17 @@ _DELAYS, _SHARES = (0.01, 0.1, 0.5, 2), (0.05, 0.2, 0.5)
 def fault_schedules(
     hosts: Iterable[str], *, verbs: Iterable[str] = FAULT_METHODS, max_faults: int = 8
 ) -> "SearchStrategy[list[Fault]]":
-    """Lists of faults among these hosts, for `Network.play`, with up to 10 s before each.
+    """Return a Hypothesis strategy that generates lists of faults, for `Network.play`.
 
-    They shrink to fewer faults, shorter waits and smaller amounts. It needs Hypothesis.
+    Each fault follows a pause of up to 10 s. A failing list shrinks to fewer faults, shorter pauses
+    and smaller amounts. Hypothesis must be installed.
+
+    `hosts`: The names of the hosts that the faults may affect.
+
+    `verbs`: The names of the `Network` methods to draw faults from. Leave out `"crash"` and
+    `"restart"` if a group must keep its majority and its state.
+
+    `max_faults`: The most faults in one list.
     """
     try:
         from hypothesis import strategies

@@ -48,13 +48,20 @@ def is_registered(hint: Any) -> bool:
 def register_conversion(
     cls: type[C], *, encode: Callable[[C], object], decode: Callable[[Any], C]
 ) -> None:
-    """Let payloads hold instances of a class of your own.
+    """Let payloads contain instances of a class of your own.
 
-    `encode` turns an instance into any value that can be sent. `decode` rebuilds the instance from
-    what arrives, wherever a `payload_type` declares the class, so register it in receivers too.
+    Register the conversion in both senders and receivers. It takes effect at once in the whole
+    process, including in components that are already open, and it replaces any earlier conversion
+    for the class. Any thread may call this function.
 
-    This takes effect at once in the whole process, also for what is already open, and replaces an
-    earlier conversion for the class. Any thread may call it.
+    `cls`: The class. The conversion also covers its subclasses. A built-in payload type, such as
+    `int` or `list`, raises `ValueError`.
+
+    `encode`: A function that turns an instance into any value that can be sent.
+
+    `decode`: A function that rebuilds the instance, wherever a `payload_type` declares the class.
+    It gets the encoded value as that value would arrive without a type. A sender that names a
+    `payload_type` also calls `decode`, to check the payload, so it should have no side effects.
     """
     if not isinstance(cls, type):
         raise TypeError(f"cls must be a class, not {type(cls).__name__}")

@@ -26,21 +26,23 @@ _LANES = frozenset((*range(LANES_IN_A_CHANNEL), REPLY_LANE))
 
 
 class Channel:
-    """One machine's share of a node: its messages, its links, its records and its log.
+    """A machine's interface to its node, for messages, links, records and the log.
 
-    `open_component` makes it, and gives it to the machine.
+    `open_component` makes the channel, and passes it to the machine. No method blocks or does I/O.
+    Each method records a request, which the node carries out after the machine's input returns.
 
-    No method blocks or does I/O. Each notes what is wanted, and the node does it after the input.
-    A *peer* is another node's id, which is new each time that node starts.
+    A *peer* is the id of another node, and is new each time that node starts. On one lane, messages
+    to a peer arrive once and in order, until `Machine.handle_peer` is called for that peer. A
+    message that is sent after a `put` leaves only once that record is on disk.
 
-    On one lane, messages to a peer arrive once and in order, until `Machine.handle_peer` is called
-    for that peer. A message that is sent after a `put` leaves only once that record is on disk.
+    `rng`: A `random.Random`. Take all the machine's random numbers from it, so that a seed can
+    repeat a test.
+
+    `recovered`: The records that were on disk when the component was opened, by key.
     """
 
     rng: Random
-    """The machine's only source of chance, so that a seed can repeat a test."""
     recovered: Mapping[str, bytes]
-    """The records that were on disk when the component was opened."""
 
     def __init__(
         self,
@@ -73,32 +75,37 @@ class Channel:
 
     @property
     def node_id(self) -> str:
-        """What other nodes see as this one's `peer`."""
+        """This node's id, which other nodes see as `peer`."""
         return self._node.name
 
     @property
     def address(self) -> Address | None:
-        """The node's advertised address. Only a node that does not listen has none."""
+        """The node's advertised address, or `None` if the node does not listen."""
         return self._node.config.address
 
     @property
     def limits(self) -> Limits:
-        """The node's limits."""
+        """The node's `Limits`."""
         return self._node.config.limits
 
     @property
     def link_timeout(self) -> float:
-        """The seconds of silence after which the node closes a link."""
+        """How many seconds a link may be silent before the node closes it."""
         return self._node.config.link_timeout
 
     # Messages.
 
     def send(self, peer: str, data: bytes, *, lane: int = 0) -> None:
-        """Send a message to a peer, or to this node itself. With no link, it is dropped.
+        """Send a message to a peer. If there is no link to the peer, the message is dropped.
 
-        Lanes 0 to 3 take turns on the link, so a long message holds up only its own lane. Lane 255
-        is for replies: the receiver of any other message on an on-demand link sends a heartbeat in
-        return. Raises `LimitError` if `data` is longer than `limits.message_bytes`.
+        `peer`: The receiver's id. A machine may also send to itself, at `node_id`.
+
+        `data`: The message, as `bytes`. If it is longer than `Limits.message_bytes`, this raises
+        `LimitError`.
+
+        `lane`: 0, 1, 2, 3 or 255. Each lane keeps its own order, and lanes take turns on the link,
+        so a long message delays only its own lane. Use 255 for replies: on an on-demand link, the
+        receiver answers a message on any other lane with a heartbeat.
         """
         if type(data) is not bytes or type(peer) is not str:
             kinds = f"{type(peer).__name__} and {type(data).__name__}"
@@ -117,16 +124,19 @@ class Channel:
 
     @property
     def is_idle(self) -> bool:
-        """Whether no message of this node waits for the disk, or for its turn on a link."""
+        """Whether none of this node's messages is waiting for the disk or for a link."""
         return not self._held and self._node.is_idle()
 
     def is_sending(self, peer: str, lane: int) -> bool:
-        """Whether a message on this lane waits for its turn on the link."""
+        """Return whether a message to `peer` on this `lane` is waiting for its turn on the link."""
         linked = self._peers.by_name.get(peer)
         return bool(linked and linked.lanes.is_sending(self._number or 0, lane))
 
     def is_receiving(self, peer: str, lane: int) -> bool:
-        """Whether a message on this lane has partly arrived. On a slow link that can take long."""
+        """Return whether a message from `peer` on this `lane` has partly arrived.
+
+        On a slow link, the rest of the message can take a long time.
+        """
         linked = self._peers.by_name.get(peer)
         return bool(linked and linked.lanes.is_receiving(self._number or 0, lane))
 
@@ -134,41 +144,48 @@ class Channel:
 
     @property
     def peers(self) -> list[str]:
-        """The listening nodes to which this one has a link. They need not have the channel open."""
+        """The ids of the listening nodes that have a link to this one.
+
+        They need not have this component open.
+        """
         return [name for name, peer in self._peers.by_name.items() if peer.address]
 
     @property
     def seeds(self) -> Seeds:
-        """For each entry of `join`, the addresses that it stands for now. Links to all are kept."""
+        """The current addresses of each entry in `join`. The node keeps links to them all."""
         return self._seeds
 
     def is_linked(self, peer: str) -> bool:
-        """Whether there is a link to this peer now."""
+        """Return whether there is a link to `peer` now."""
         return peer in self._peers.by_name
 
     def address_of(self, peer: str) -> Address | None:
-        """The advertised address of a linked peer."""
+        """Return the advertised address of `peer`, or `None` if it has none or is not linked."""
         return linked.address if (linked := self._peers.by_name.get(peer)) else None
 
     def peer_at(self, address: Address) -> str | None:
-        """The node that is linked at this address, which may be this node itself."""
+        """Return the id of the linked node at `address`, or `None`. It may be this node's id."""
         return self._peers.name_at(address)
 
     def failure_at(self, address: Address) -> DialFailure | None:
-        """Why there is no link to an address that the node keeps dialling, if that is known."""
+        """Return why the node has no link to an `address` that it keeps dialling, or `None`."""
         return self._peers.failures.get(address)
 
     def keep_links(self, addresses: Iterable[str | Address], now: float) -> None:
-        """Keep persistent links to these addresses, in place of those named before.
+        """Keep persistent links, which the node redials with back-off and sends heartbeats on.
 
-        The node redials them with back-off, and sends heartbeats on them.
+        `addresses`: The addresses to keep links to. They replace those of any earlier call. The
+        links to `join` are kept in any case.
         """
         self._wanted = tuple(map(Address.parse, addresses))
         wanted = dict.fromkeys((*self._wanted, *addresses_of(self._seeds)))
         self._node.want(self._attachment, wanted, now)
 
     def dial(self, address: str | Address, now: float) -> None:
-        """Try once for an on-demand link, which has no heartbeats and closes when it is idle."""
+        """Try once to open an on-demand link, which has no heartbeats and closes when idle.
+
+        `address`: The node to dial. `Machine.handle_dial` is called with the outcome.
+        """
         if (address := Address.parse(address)) not in self._attachment.dialling:
             self._attachment.dialling.add(address)
             self._peers.dial_on_demand(address, now)
@@ -176,9 +193,13 @@ class Channel:
     # Records.
 
     def put(self, key: str, value: bytes | None) -> None:
-        """Store a record, or delete it if `value` is `None`. With no data folder, nothing is kept.
+        """Store or delete a record. If the component has no data folder, nothing is kept.
 
-        All the records of one input reach the disk together, or not at all.
+        The records of one input reach the disk together, or not at all.
+
+        `key`: The record's name, which is printable text.
+
+        `value`: The `bytes` to store, or `None` to delete the record.
         """
         if type(key) is not str or not key.isprintable():
             raise TypeError("a record's key is printable text")
@@ -190,19 +211,28 @@ class Channel:
     # The log and the application.
 
     def emit(self, event: LogEvent | Wakeup) -> None:
-        """Write a line to the log, or wake the tasks that wait on one subject."""
+        """Write a line to the log, or wake waiting tasks.
+
+        `event`: A `LogEvent` or a `Wakeup`.
+        """
         if type(event) is not Wakeup:
             expect("the event", event, LogEvent)
         self._node.out.emit(event)
 
     def log_debug(self, line: str) -> None:
-        """Write a line about a decision to the logger `walkinghead.decisions`."""
+        """Write a `line` that explains a decision to the logger `walkinghead.decisions`."""
         self._node.out.debug_lines.append(line)
 
     # Its life.
 
     def bind(self, number: int | None) -> None:
-        """Move to another channel number, or to none. A group does so once it knows its id."""
+        """Move to another channel number, as a group does once it knows its id.
+
+        `open_component` has already bound the channel, so most machines never call this.
+
+        `number`: The new channel number, or `None` to stop sending and receiving. If the node
+        already uses the number, this raises `RefusedError`.
+        """
         if number != self._number and number in self._node.channels:
             raise RefusedError("this node has that channel open already")
         if self._number is not None:
@@ -212,7 +242,7 @@ class Channel:
             self._node.channels[number] = self._attachment
 
     def close(self, now: float) -> None:
-        """Give the machine no more inputs, and let go of its links. Later sends are dropped."""
+        """Stop the machine's inputs, and release its links. Later sends are dropped."""
         self.bind(None)
         self._node.detach(self._attachment, now)
 

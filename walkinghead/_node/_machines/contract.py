@@ -11,34 +11,44 @@ from ..._core.events import DialFailure
 
 
 class PeerChange(enum.Enum):
-    """What has happened to a link. After any of these, messages either way may have been lost."""
+    """What has happened to a link, as reported to `Machine.handle_peer`.
+
+    After any of these changes, messages in either direction may have been lost.
+
+    `LINKED`: There is a link to the peer. It may replace an earlier link.
+
+    `UNLINKED`: The link has closed.
+
+    `TIMED_OUT`: The node has closed the link, because the peer was silent.
+
+    `RESET`: The link is still open, but one end has opened the component anew, or has received a
+    bad message.
+    """
 
     LINKED = "linked"
-    """There is a link to the peer, which may be a new one."""
     UNLINKED = "unlinked"
-    """The link has closed."""
     TIMED_OUT = "timed out"
-    """The link has been closed because the peer was silent."""
     RESET = "reset"
-    """The link stands, but one end has opened the channel anew, or has met a bad message."""
 
 
 class Machine:
-    """The base of a protocol's state machine. Override the inputs that the protocol needs.
+    """The base class of a protocol's state machine. Override the inputs that the protocol needs.
 
-    A machine does no I/O, reads no clock, and takes chance only from its channel's `rng`. Each
-    input ends with `now`, a monotonic time in seconds that must never be sent or stored. So the
-    same object runs under trio and in a test with no event loop.
+    A machine does no I/O, reads no clock, and takes random numbers only from `Channel.rng`. The
+    same object can therefore run under trio and in a test with no event loop. The last argument of
+    each input is `now`, a monotonic time in seconds. That time means nothing to another process, so
+    never send or store it.
 
-    An exception from an input is a bug, and stops the node. The one exception is `ProtocolError`
-    from `handle_message`.
+    `handle_message` may raise `ProtocolError`. Any other exception from an input is a bug, and
+    stops the node.
     """
 
     @property
     def deadline(self) -> float:
-        """When to call `handle_deadline`, or `math.inf`. It is read again after each input.
+        """The time at which the machine next wants `handle_deadline`, or `math.inf`.
 
-        A subclass may override the property, or declare a plain attribute `deadline: float`.
+        The node reads it again after each input. A subclass may override the property, or declare a
+        plain attribute `deadline: float`.
         """
         return math.inf
 
@@ -51,30 +61,45 @@ class Machine:
                 raise TypeError(f"{cls.__name__}.{name} must not be async: a machine never waits")
 
     def handle_deadline(self, now: float) -> None:
-        """Do what is due, so that `deadline` is later than `now`. The call may come early."""
+        """Do the work that is due, so that `deadline` becomes later than `now`.
+
+        The call may come early, so compare `now` with the machine's own times.
+        """
 
     def handle_message(self, peer: str, data: bytes, now: float) -> None:
-        """Take a message from the same protocol at another node.
+        """Handle a message from the same protocol at another node.
 
-        Raise `ProtocolError` to refuse it. That is logged, and resets the channel at both ends.
+        Raise `ProtocolError` to refuse the message. The node then logs the error, and resets the
+        channel at both ends.
+
+        `peer`: The sender's id.
+
+        `data`: The bytes that the sender passed to `Channel.send`.
         """
         raise ProtocolError(f"{type(self).__name__} defines no handle_message")
 
     def handle_peer(self, peer: str, change: PeerChange, now: float) -> None:
-        """React to a change of a link. If the peer is still linked, repeat what it must know."""
+        """Handle a change to a link. If the peer is still linked, resend what it must know.
+
+        `peer`: The id of the node at the other end.
+
+        `change`: A `PeerChange` that says what happened.
+        """
 
     def handle_undelivered(self, peer: str, now: float) -> None:
-        """Learn that a peer dropped a message, because it does not have the channel open."""
+        """Handle the news that `peer` dropped a message, because it lacks this component."""
 
     def handle_dial(self, address: Address, outcome: str | DialFailure, now: float) -> None:
-        """Learn how `Channel.dial` ended, or that an attempt for `keep_links` made no new link.
+        """Handle the end of a `Channel.dial`, or of a `keep_links` dial that made no new link.
 
-        `outcome` is the id of the node at that address, or why it was not reached.
+        `address`: The address that was dialled.
+
+        `outcome`: The id of the node at that address, or a `DialFailure`.
         """
 
     def peers_in_use(self) -> Collection[str]:
-        """Name the peers whose on-demand links should stay open while they are idle."""
+        """Return the peers whose on-demand links should stay open even while they are idle."""
         return ()
 
     def check_invariants(self) -> None:
-        """Raise `AssertionError` if the state is impossible. Simulations call it at each step."""
+        """Raise `AssertionError` if the state is impossible. Simulations call this at each step."""

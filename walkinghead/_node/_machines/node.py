@@ -39,14 +39,19 @@ STUCK_AFTER_CALLS = 10_000
 
 @attrs.frozen(kw_only=True)
 class NodeStatistics:
-    """What `Node.statistics` returns."""
+    """A snapshot of a node's state, from `Node.statistics`.
+
+    `id`: The node's id, which is new for each `open_node`.
+
+    `peers`: The advertised addresses of the nodes that have a link to this one.
+
+    `channel_resets`: How many times a fault made the node drop a component's messages to and from
+    one peer.
+    """
 
     id: str
-    """It is new for each `open_node`."""
     peers: tuple[Address, ...]
-    """The advertised addresses of the nodes that are linked."""
     channel_resets: int
-    """How often a component's messages with some peer were dropped for a fault."""
 
 
 @attrs.define(eq=False)

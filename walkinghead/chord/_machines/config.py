@@ -12,14 +12,24 @@ MAX_SUCCESSORS = 256
 
 @attrs.frozen(kw_only=True)
 class RingSettings:
-    """A ring's settings. All its nodes must have the same `bits`."""
+    """The settings of a node in a Chord ring.
+
+    Pass it as `settings` to `open_ring`.
+
+    `bits`: The width of ids, from 1 to 160. Every node of a ring must have the same value, and a
+    joiner with another value is refused. Narrow ids are for teaching. If two nodes have the same
+    id, at a join or a merge, one of them draws another.
+
+    `successors`: The length of the successor list, from 1 to 256. The ring survives
+    `successors - 1` adjacent nodes failing together.
+
+    `calm_interval`: How many seconds pass between checks on the successor while nothing changes. A
+    silent neighbour is noticed within this time plus the node's `link_timeout`.
+    """
 
     bits: int = positive(MAX_BITS, MAX_BITS)
-    """The width of ids. All the nodes of a ring must have the same."""
     successors: int = positive(20, MAX_SUCCESSORS)
-    """The length of the successor list."""
     calm_interval: float = positive(5.0)
-    """The longest time, in seconds, between checks on the successor."""
 
 
 @attrs.frozen(kw_only=True)

@@ -14,7 +14,7 @@ ID_BYTES = MAX_BITS // 8
 
 
 class KeyId(int):
-    """A place on the ring. As a key it is taken as it is, where `str` and `bytes` are hashed."""
+    """A position on the ring. Used as a key, it is taken as it is, and is not hashed."""
 
     __slots__ = ()
 
@@ -101,9 +101,13 @@ class IdSpace:
 
 @attrs.frozen
 class KeyRange:
-    """The ids past `after`, up to and with `through`, wrapping round. `key in range` works.
+    """An interval of ids, which may wrap around the ring. Test a key with `key in key_range`.
 
-    If the two are equal, it is the whole ring.
+    `after`: The id just before the interval, which is not part of it.
+
+    `through`: The last id in the interval. If it equals `after`, the interval is the whole ring.
+
+    `bits`: The width of the ring's ids.
     """
 
     after: KeyId = attrs.field(converter=KeyId)
@@ -116,6 +120,6 @@ class KeyRange:
 
     @property
     def share(self) -> float:
-        """Of all ids."""
+        """The fraction of all ids that are in the interval, up to 1."""
         space = IdSpace(self.bits)
         return (space.distance(self.after, self.through) or space.size) / space.size

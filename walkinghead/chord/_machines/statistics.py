@@ -13,7 +13,12 @@ Role = Literal["root", "forwarder", "subscriber", "publisher"]
 
 @attrs.frozen
 class Peer:
-    """A node of the ring."""
+    """A node of the ring.
+
+    `id`: The node's position on the ring.
+
+    `address`: The node's advertised address.
+    """
 
     id: KeyId = attrs.field(converter=KeyId)
     address: Address
@@ -21,7 +26,14 @@ class Peer:
 
 @attrs.frozen
 class Finger:
-    """`node` owned `start`, which is this node's id plus 2 ** `power`, when that was looked up."""
+    """One entry of a node's finger table.
+
+    `power`: The index of the entry, from 0.
+
+    `start`: The id that the entry points to, which is the node's own id plus `2 ** power`.
+
+    `node`: The node that owned `start` when it was last looked up.
+    """
 
     power: int
     start: KeyId = attrs.field(converter=KeyId)
@@ -30,27 +42,47 @@ class Finger:
 
 @attrs.frozen(kw_only=True)
 class RingStatistics:
-    """What a node knows of its ring."""
+    """A snapshot of what a node knows of its ring, from `Ring.statistics`.
+
+    `me`: This node.
+
+    `predecessor`: The node before this one, or `None` if that is not known.
+
+    `successors`: The nodes after this one, nearest first.
+
+    `fingers`: The finger table. Each node appears once, with the lowest power that leads to it.
+
+    `probed`: Lost neighbours, which this node probes from time to time in case the ring has split.
+
+    `unread`: How many messages are waiting to be received.
+
+    `rerouted`: How many times a message took another path, because the next node had failed.
+
+    `clashes`: How many times this node drew a new id, because another node had the same one.
+    """
 
     me: Peer
     predecessor: Peer | None
     successors: tuple[Peer, ...]
-    """Nearest first."""
     fingers: tuple[Finger, ...]
-    """Each node once, with the lowest power that leads to it."""
     probed: tuple[Peer, ...]
-    """Lost neighbours, which are probed now and then, in case the ring has split."""
     unread: int
-    """Messages that wait for `receive`."""
     rerouted: int
-    """How often a message was sent by another path, because the next node had failed."""
     clashes: int
-    """How often this node had to draw another id, because its own was taken."""
 
 
 @attrs.frozen(kw_only=True)
 class TopicStatistics:
-    """A node's place in one topic's tree."""
+    """A node's position in the tree of one topic.
+
+    `name`: The topic's name.
+
+    `roles`: Which of `"root"`, `"forwarder"`, `"subscriber"` and `"publisher"` this node is.
+
+    `parent`: This node's parent in the tree, or `None`.
+
+    `children`: This node's children in the tree.
+    """
 
     name: str
     roles: tuple[Role, ...]
@@ -60,16 +92,22 @@ class TopicStatistics:
 
 @attrs.frozen(kw_only=True)
 class ScribeStatistics:
-    """A node's part in the trees."""
+    """A snapshot of a node's part in the topics' trees, from `Scribe.statistics`.
+
+    `topics`: A `TopicStatistics` for each topic in which this node has a role, sorted by name.
+
+    `unconfirmed`: How many messages this node has published that no root has confirmed yet.
+
+    `forwarding_bytes`: The size of the messages that are waiting here for a child, a subscription
+    or a root.
+
+    `fetches`: How many times this node has asked a publisher for missing messages.
+    """
 
     topics: tuple[TopicStatistics, ...]
-    """All that this node has a role in, by name."""
     unconfirmed: int
-    """Published here, and not yet taken in by a root."""
     forwarding_bytes: int
-    """Of the messages that wait here for a child, a subscription or a root."""
     fetches: int
-    """How often this node has asked a publisher for messages that it lacked."""
 
 
 def peer_of(contact: NodeRef) -> Peer:

@@ -19,11 +19,17 @@ _QUEUE_OPTIONS = "capacity", "capacity_bytes", "max_attempts", "keep_results"
 
 
 class Backend(BaseTaskBackend):
-    """Each task is a job, and a result's id is that job's.
+    """A backend that stores each Django task as a job. A result's id is the id of that job.
 
-    `OPTIONS` needs a `url`. It may also have a `prefix` for the queues' names, the `capacity`,
-    `capacity_bytes`, `max_attempts` and `keep_results` of `QueueSettings`, and any option of
+    The backend's `OPTIONS` take these keys, and any other argument of
     `walkinghead.blocking.shared_client`.
+
+    `url`: The broker's URL, as for `connect`. It is required.
+
+    `prefix`: The start of every queue's name, which keeps projects apart on one broker.
+
+    `capacity`, `capacity_bytes`, `max_attempts`, `keep_results`: As in `QueueSettings`. A worker
+    stores them for its queues when it starts.
     """
 
     supports_defer = supports_async_task = supports_get_result = supports_priority = True

@@ -16,13 +16,29 @@ OnSplit: TypeAlias = Literal["stop", "continue"]
 
 @attrs.frozen(kw_only=True)
 class GroupSettings:
-    """Times are in seconds. Buffers and the message size are the node's `Limits`."""
+    """The settings of a group's member. Give every member the same, since each applies its own.
+
+    Pass it as `settings` to `open_group`. The sizes of messages and buffers are in `Limits`. Every
+    value must be above zero, and times are in seconds.
+
+    `max_members`: How many members the group may have. A further joiner gets `RefusedError`. Every
+    member keeps a link to every other.
+
+    `slow_timeout`: How long a member may block a sender without reading anything. After that the
+    member is evicted, and gets `EvictedError`.
+
+    `session_timeout`: How long the group remembers the number of an evicted member's last message.
+    If the member returns later, its unconfirmed messages are not sent again. `Rejoined.unknown`
+    counts them, and the next `Group.flush` raises `OutcomeUnknownError`.
+
+    `state_bytes`: The largest encoded snapshot, which is held in memory while it is transferred. If
+    a snapshot exceeds the limit of either the donor or the joiner, the joiner's `Group.receive`
+    raises `RefusedError`.
+    """
 
     max_members: int = positive(64)
     slow_timeout: float = positive(30.0)
-    """A member that blocks the senders this long, and takes nothing, is evicted."""
     session_timeout: float = positive(600.0)
-    """How long the group knows an evicted sender's last number."""
     state_bytes: int = positive(1024 * MIB)
 
 

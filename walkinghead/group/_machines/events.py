@@ -13,21 +13,30 @@ T = TypeVar("T")
 
 @attrs.frozen
 class Member:
-    """`id` is new for each `open_group`, and stays the same through a rejoin."""
+    """One member of a group.
+
+    `id`: An id that is new for each `open_group`, and stays the same through a rejoin.
+
+    `nick`: The name that the member passed to `open_group`.
+    """
 
     id: str
     nick: str
 
 
 class Message(LazyPayload[T]):
-    """What a member has sent."""
+    """An event: a member has sent a message. Match it as `Message(sender, payload)`.
+
+    `sender`: The `Member` that sent the message.
+
+    `sequence`: The message's position among those of its sender, from 1.
+    """
 
     __slots__ = ("_packed", "_payload", "_unpack", "sender", "sequence")
     __match_args__ = ("sender", "payload")
 
     sender: Member
     sequence: int
-    """Its place among its sender's messages, from 1."""
 
     def __init__(
         self,
@@ -46,42 +55,66 @@ class Message(LazyPayload[T]):
 
 @attrs.frozen
 class View:
-    """Who is in the group from here on, in order of joining."""
+    """An event: these are the members from this point in the stream onwards.
+
+    A joiner's stream starts with the view that adds the joiner.
+
+    `id`: The view's number, which rises with each new view.
+
+    `members`: The members, in the order in which they joined.
+
+    `leader`: The member that leads the group.
+
+    `fencing_token`: An integer of up to 64 bits that rises with each new leadership. It also rises
+    when a group is founded again, provided that the computers' clocks roughly agree. Send it with
+    each of the leader's writes, and have the receiver refuse a token lower than one it has seen. It
+    is `None` with `on_split="continue"`.
+    """
 
     id: int
     members: tuple[Member, ...]
     leader: Member
     fencing_token: int | None
-    """Greater for each new leadership, and across restarts. `None` with `on_split="continue"`."""
 
 
 @attrs.frozen
 class Frozen:
-    """The group takes no new members from here on."""
+    """An event: the group takes no new members from now on. Evicted members can still return."""
 
 
 @attrs.frozen
 class Stalled:
-    """This member has lost touch with the group, and keeps trying. `Rejoined` ends that."""
+    """An event: this member cannot reach a leader, and keeps trying. `Rejoined` ends the stall.
+
+    Meanwhile the member's messages are kept, until its buffer is full. This event can arrive twice
+    in a row, and can arrive before the first view of a joiner that is waiting for its state.
+    """
 
 
 @attrs.frozen
 class Rejoined:
-    """This member is back. If it `missed` anything, it starts again at the view that follows."""
+    """An event: this member is back in the group.
+
+    `missed`: If true, the member has missed events, and its stream starts again at the view that
+    follows. If false, the member was never evicted, and the stream simply continues.
+
+    `diverged`: Whether the member was in another subgroup, whose messages the group has not seen.
+
+    `unknown`: How many of this member's messages may or may not have been delivered. They are not
+    sent again.
+    """
 
     missed: bool = True
     diverged: bool = False
-    """It was in another subgroup, whose messages the group has not seen."""
     unknown: int = 0
-    """How many of its messages may or may not have been delivered. They are not sent again."""
 
 
 Event: TypeAlias = Message[T] | View | Frozen | Stalled | Rejoined
 
 
 class EvictedError(WalkingheadError):
-    """This member read too slowly, and has been put out of the group."""
+    """This member read too slowly, and the group has evicted it."""
 
 
 class DisbandedError(WalkingheadError):
-    """The group has ended."""
+    """A member has ended the group, with `Group.disband`."""

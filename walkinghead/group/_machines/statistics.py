@@ -10,17 +10,28 @@ from .member import GroupMember
 
 @attrs.frozen(kw_only=True)
 class GroupStatistics:
-    """What a member has sent, and what it holds."""
+    """A snapshot of one member's state, from `Group.statistics`.
+
+    `sent`: How many messages this member has sent.
+
+    `confirmed`: How many of those messages have reached every member.
+
+    `unread`: How many messages are waiting for this member to receive them.
+
+    `voters`: How many members have a vote.
+
+    `clock`: A `VectorClock` with, for each member's id, the number of its last message that has
+    been delivered here.
+
+    `held`: The messages in the hold-back queue, without their payloads.
+    """
 
     sent: int
     confirmed: int
-    """How many of those sent every member has."""
     unread: int
     voters: int
     clock: VectorClock
-    """For each member's id, the last of its messages that has been delivered here."""
     held: tuple[Stamped[None], ...]
-    """The hold-back queue, without the payloads."""
 
 
 def group_statistics(member: GroupMember) -> GroupStatistics:

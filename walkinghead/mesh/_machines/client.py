@@ -83,15 +83,25 @@ class ClientConfig:
 
 @attrs.frozen(kw_only=True)
 class MeshClientStatistics:
-    """What a client has sent, holds and has lost."""
+    """A snapshot of a mesh client's state, from `MeshClient.statistics`.
+
+    `server`: The server that the client is logged in at, or `None` while it is between servers.
+
+    `sent`: How many activities the client has sent.
+
+    `confirmed`: How many of those activities have reached every reachable server.
+
+    `unread`: How many activities have arrived, and are waiting to be received.
+
+    `lost`: How many activities the client has missed.
+
+    `logins`: How many times the client has logged in.
+    """
 
     server: Address | None
-    """Where the client is logged in, or `None` while it is between servers."""
     sent: int
     confirmed: int
-    """How many of those sent every server in reach has."""
     unread: int
-    """Activities that have arrived and have not been received yet."""
     lost: int
     logins: int
 

@@ -15,20 +15,41 @@ LINK_TIMEOUT = 2.5
 
 @attrs.frozen(kw_only=True)
 class MeshSettings:
-    """A mesh server's settings. Times are in seconds."""
+    """The settings of a mesh server.
+
+    Pass it as `settings` to `open_mesh_server`. Every number must be above zero, and times are in
+    seconds.
+
+    `redirect`: Whether to balance the load, by sending a client that logs in to another server that
+    has at least two clients fewer.
+
+    `allow_cut`: Whether to obey the command `CUT`, which closes a link between servers so that you
+    can watch the repair. Anyone who can connect may then send it.
+
+    `log_bytes`: How many bytes of recent activities the server keeps in memory, from all origins
+    together. They are used to fill other servers' gaps, and to let clients resume. A server or a
+    client that falls further behind loses activities.
+
+    `max_users`: How many users may be registered. A further registration is refused. All users are
+    held in memory as well as on disk.
+
+    `announce_interval`: The time between the server's announcements of its load and address. It
+    also announces them soon after any change.
+
+    `grace_period`: How long a server may go unheard before the others eliminate it. Its vote then
+    passes to a live server that has none. An eliminated server rejoins by itself when it returns.
+
+    `login_timeout`: How long a new connection has to log in before it is closed.
+    """
 
     redirect: bool = like(True)
-    """Send a client that logs in on to a server with at least two clients fewer."""
     allow_cut: bool = like(False)
-    """Obey `CUT` from anybody, to try out repair."""
 
     log_bytes: int = positive(64 * MIB)
-    """The recent activities of all origins, from which gaps are filled and clients resume."""
     max_users: int = positive(100_000)
 
     announce_interval: float = positive(5.0)
     grace_period: float = positive(20.0)
-    """A server that nobody has heard for this long is eliminated."""
     login_timeout: float = positive(120.0)
 
 

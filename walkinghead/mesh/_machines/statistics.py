@@ -10,11 +10,43 @@ from .topology import Topology
 
 @attrs.frozen(kw_only=True)
 class MeshServerStatistics:
-    """Counts start from zero with the process."""
+    """A snapshot of a mesh server's state, from `MeshServer.statistics`.
+
+    The running totals start from zero each time that the server starts.
+
+    `id`: This server's id.
+
+    `servers`: The addresses of this server and of every server that it hears, directly or by relay.
+
+    `voters`: The ids of the servers that vote on registrations.
+
+    `leader`: The id of the voters' leader, or `None` if no leader is known.
+
+    `eliminated`: The ids of the servers that have been eliminated.
+
+    `links`: How many servers have a direct link to this one.
+
+    `connections`: How many clients are connected, whether or not they have logged in.
+
+    `clients`: How many clients are logged in.
+
+    `users`: How many users are registered.
+
+    `activities_delivered`: How many activities this server has delivered.
+
+    `activities_lost`: How many activities no server still had when this server tried to fetch them.
+
+    `log_bytes`: How much of `MeshSettings.log_bytes` is in use.
+
+    `redirects`: How many clients this server has sent to another server.
+
+    `stuck_clients`: How many clients this server has disconnected for reading too slowly.
+
+    `messages_relayed`: How many messages this server has relayed between other servers.
+    """
 
     id: str
     servers: tuple[Address, ...]
-    """Those that this server hears, directly or by relay, itself included."""
     voters: tuple[str, ...]
     leader: str | None
     eliminated: tuple[str, ...]
@@ -24,7 +56,6 @@ class MeshServerStatistics:
     users: int
     activities_delivered: int
     activities_lost: int
-    """Those that no server had any more when this one came to fetch them."""
     log_bytes: int
     redirects: int
     stuck_clients: int

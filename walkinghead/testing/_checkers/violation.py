@@ -2,7 +2,7 @@
 
 
 class Violation(AssertionError):
-    """A promise was broken. `checker` names the one that saw it."""
+    """A checker found that a promise was broken. The attribute `checker` names the promise."""
 
     def __init__(self, checker: str, complaint: str) -> None:
         super().__init__(f"{checker}: {complaint}")

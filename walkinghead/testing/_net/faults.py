@@ -6,9 +6,19 @@ FAULT_METHODS = "partition", "cut", "delay", "lose", "disconnect", "heal", "cras
 
 
 class Fault:
-    """A call of a `Network`'s, to be made `after` so many seconds from the fault before it.
+    """One step for `Network.play`: a pause, and then a call of one of the network's methods.
 
-    `Fault(2, "cut", "a", "b")` stands for `network.cut("a", "b")`. It prints as it is written.
+    `Fault(2, "cut", "a", "b")` waits 2 s, and then calls `network.cut("a", "b")`. A fault prints as
+    the code that makes it, so you can paste a failing schedule into a test.
+
+    `after`: How many seconds to wait after the previous fault.
+
+    `verb`: The method's name: `"partition"`, `"cut"`, `"delay"`, `"lose"`, `"disconnect"`,
+    `"heal"`, `"crash"` or `"restart"`.
+
+    `arguments`: The method's positional arguments.
+
+    `options`: The method's keyword arguments.
     """
 
     def __init__(self, after: float, verb: str, *arguments: Any, **options: Any) -> None:

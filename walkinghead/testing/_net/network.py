@@ -45,26 +45,35 @@ class _Host:
 
 
 class Network:
-    """Hosts in memory, each with a disk. Components that are opened on them use no real socket.
+    """A simulated network of hosts, each with a disk in memory, on which a test can inject faults.
 
-    The test itself is on the host `"test"`. Where a fault takes hosts, each end is a name or
-    several, and one that is left out stands for all the others.
+    Components that are opened on these hosts use no real socket or file. The test itself runs on
+    the host `"test"`. A folder that a `file:` URL names is shared by all hosts, so to test several
+    processes on one computer, give each process a host of its own.
 
-    A folder that a `file:` URL names is the same for all hosts. So to test several processes of one
-    computer, give each a host of its own.
+    Where a method takes the two ends of a fault, each end is a host's name or a list of names.
+    `None` stands for all the other hosts, including `"test"`. Cuts, delays and losses accumulate
+    until `heal`.
+
+    `seed`: The seed of every delay and loss, and of every id and timer that the library draws.
+
+    `time_limit`: How many simulated seconds the test may run. After that it fails with a
+    `TimeoutError` that says where it is waiting. Without a limit, heartbeats would keep a hung test
+    running for ever.
+
+    `start`: The date and time at which the brokers' clocks start, as a `datetime` with a time zone.
+    Use it to test delays and schedules. With `None` they start at the real time.
     """
 
     def __init__(
         self, seed: int = 0, *, time_limit: float = 600.0, start: datetime | None = None
     ) -> None:
-        """`start` is the date and time at which its brokers' clocks begin. The default is now."""
         expect("start", start, datetime | None)
         if start and start.utcoffset() is None:
             raise ValueError("start must have a time zone")
         expect("seed", seed, int)
         self.seed = seed
         self.time_limit = time_limit
-        """In simulated seconds. Heartbeats would keep a test that hangs running for ever."""
         self._rng = Random(seed)
         self._packets = PacketScheduler(Random(self._rng.getrandbits(64)))
         self._shared = SharedByHosts(self._packets, (start or datetime.now(UTC)).timestamp())
@@ -75,7 +84,15 @@ class Network:
         return f"Network(seed={self.seed})"
 
     def run(self, function: Callable[[*Arguments], Awaitable[T]], *arguments: *Arguments) -> T:
-        """As `trio.run`, on this network and on a clock that jumps. It can be done once."""
+        """Run an async function on this network, as `trio.run` does, and return its result.
+
+        The clock jumps forward whenever every task is waiting. The seed also controls trio's
+        scheduler, so a run repeats exactly. A network can be run only once.
+
+        `function`: The async function.
+
+        `arguments`: Its arguments.
+        """
 
         async def main() -> T:
             async with self.open():
@@ -86,7 +103,11 @@ class Network:
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[Self]:
-        """For a trio run of your own, with your own clock. The hosts crash at its end."""
+        """Run the network inside a trio run of your own, until the block ends.
+
+        You supply the clock, such as pytest-trio's `autojump_clock`. The seed does not control the
+        order of tasks, so a run does not repeat exactly. Every host crashes when the block ends.
+        """
         if self._hosts:
             raise RuntimeError("a network can be run only once: make another")
         async with open_background() as nursery:
@@ -106,7 +127,14 @@ class Network:
     def start(
         self, host: str, app: Callable[[*Arguments], Awaitable[object]], *arguments: *Arguments
     ) -> None:
-        """Run `app(*arguments)` on a host, now and after each restart. Its errors end the test."""
+        """Run an app on a host, now and again after each `restart`.
+
+        `host`: The host's name. The host is created on first use.
+
+        `app`: An async function. An exception from it fails the test, unless a crash caused it.
+
+        `arguments`: The app's arguments. These objects outlive a crash.
+        """
         if not callable(app) or inspect.iscoroutine(app):
             raise TypeError("start takes an async function and its arguments, and not a call of it")
         state = self._running(host)
@@ -115,7 +143,12 @@ class Network:
 
     @contextmanager
     def on(self, host: str) -> Iterator[None]:
-        """What is opened in this block is on that host. A crash silences it, but cannot end it."""
+        """Put the components that the test opens inside this block on another host.
+
+        If that host crashes, the components fall silent, but the block is not cancelled.
+
+        `host`: The host's name. The host is created on first use.
+        """
         token = chosen_system.set(self._running(host).process)
         try:
             yield
@@ -123,9 +156,14 @@ class Network:
             chosen_system.reset(token)
 
     def crash(self, host: str, *, silently: bool = False) -> None:
-        """As SIGKILL does, or with `silently` as a power cut, which closes no connection.
+        """Kill a host, as SIGKILL does.
 
-        Its apps are cancelled, and nothing that they still do reaches the network or the disk.
+        The host's apps are cancelled, and nothing that they still do reaches the network or the
+        disk.
+
+        `host`: The host's name.
+
+        `silently`: If true, act as a power cut, which closes no connection.
         """
         state = self._known(host)
         if state.process.is_alive:
@@ -136,7 +174,10 @@ class Network:
             state.scopes.pop().cancel()
 
     def restart(self, host: str) -> None:
-        """Start its apps again, with its disk as it was. If it still runs, it crashes first."""
+        """Start the apps of `host` again, with the same arguments and the same disk.
+
+        If the host is still running, it crashes first.
+        """
         self.crash(host)
         state = self._known(host)
         self._packets.powered_off.discard(host)
@@ -147,17 +188,21 @@ class Network:
     # Faults between hosts.
 
     def partition(self, side: Hosts, other: Hosts | None = None) -> None:
-        """Let nothing pass either way, until `heal`. Cuts add up."""
+        """Block all packets between `side` and `other`, in both directions, until `heal`."""
         self._packets.cuts += self._route(side, other), self._route(other, side)
 
     def cut(self, source: Hosts | None, target: Hosts | None = None) -> None:
-        """Let nothing pass one way, until `heal`."""
+        """Block all packets from `source` to `target`, in that direction only, until `heal`."""
         self._packets.cuts.append(self._route(source, target))
 
     def delay(
         self, seconds: float, source: Hosts | None = None, target: Hosts | None = None
     ) -> None:
-        """Packets take from half to one and a half times this, one way, in place of 1 ms."""
+        """Slow the packets from `source` to `target`, in that direction only, until `heal`.
+
+        `seconds`: The mean delay, which replaces the usual 1 ms. Each packet takes from half to one
+        and a half times this.
+        """
         expect("a delay, which comes first,", seconds, int | float)
         if not 0 <= seconds < math.inf:
             raise ValueError(f"a delay must be finite and not negative, not {seconds}")
@@ -165,14 +210,18 @@ class Network:
         self._packets.forget_arrivals()
 
     def lose(self, share: float, source: Hosts | None = None, target: Hosts | None = None) -> None:
-        """Lose this share of the packets, one way. TCP sends them again after 0.2 s or more."""
+        """Drop some of the packets from `source` to `target`, in that direction only, until `heal`.
+
+        `share`: The fraction to drop, from 0 to 1. TCP resends a lost packet after 0.2 s or more,
+        so on TCP a loss acts as a delay.
+        """
         expect("a share, which comes first,", share, int | float)
         if not 0 <= share <= 1:
             raise ValueError(f"a share must be from 0 to 1, not {share}")
         self._packets.losses.append((self._route(source, target), share))
 
     def disconnect(self, side: Hosts, other: Hosts | None = None) -> None:
-        """Reset the TCP connections between them. What was on its way is lost."""
+        """Reset the TCP connections between `side` and `other`. Data in transit is lost."""
         route = self._route(side, other)
         for host in self._hosts.values():
             for sock in host.process.context.sockets:
@@ -186,7 +235,12 @@ class Network:
         packets.forget_arrivals()
 
     async def play(self, faults: Iterable[Fault], *, rest: float = 1.0) -> None:
-        """Make each fault in turn. After a `rest`, heal, and restart the hosts that it crashed."""
+        """Inject a list of faults in turn. Then heal, and restart the hosts that they crashed.
+
+        `faults`: A list of `Fault` objects, such as one from `fault_schedules`.
+
+        `rest`: How many seconds to wait between the last fault and the healing.
+        """
         crashed: dict[Any, None] = {}
         for fault in faults:
             await trio.sleep(fault.after)

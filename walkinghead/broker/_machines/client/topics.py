@@ -47,7 +47,7 @@ REPORT_DELAY = 0.05
 
 
 class NoListenerError(NotDoneError):
-    """Nobody is subscribed to the topic of a request, so nobody got it."""
+    """No subscriber was listening on a request's topic, so nobody received the request."""
 
 
 @attrs.define(eq=False)

@@ -436,22 +436,38 @@ class Purge:
 
 @attrs.frozen(kw_only=True)
 class QueueListing:
-    """One queue, as `list_queues` found it."""
+    """A snapshot of one queue, from `Client.list_queues`.
+
+    `name`: The queue's name.
+
+    `messages`: How many messages the queue holds, including unacknowledged ones.
+
+    `bytes`: The total size of those messages. On NATS this includes their headers.
+
+    `unacknowledged`: How many messages consumers hold now.
+
+    `exhausted`: How many messages have used all their attempts, and wait for room in the
+    dead-letter queue. It is 0 on NATS.
+
+    `producers`: How many producers the queue has. This includes closed ones whose sessions are
+    kept, or whose receipts are pending. It is 0 on NATS.
+
+    `consumers`: How many consumers are open. On NATS it counts those that are waiting for messages.
+
+    `scheduled`: How many messages are waiting for their time or for a retry.
+
+    `oldest_age`: How many seconds the oldest due message has waited for its first attempt.
+    """
 
     name: str
     messages: int
-    """All that it holds, unacknowledged ones included."""
     bytes: int
     unacknowledged: int
-    """Those that are with consumers now."""
     exhausted: int
-    """Those that have had all their attempts, and wait for room among the dead letters."""
     producers: int
     consumers: int
     scheduled: int = attrs.field(default=0, eq=False)
-    """Those whose time has not come yet, retries included."""
     oldest_age: float = attrs.field(default=0.0, eq=False)
-    """For how many seconds the oldest message that waits for a first attempt has been due."""
 
 
 @attrs.frozen

@@ -52,37 +52,76 @@ _REQUESTS = {
 
 @attrs.frozen(kw_only=True)
 class BrokerStatistics:
-    """The counts are over all queues, all topics, all stores and all locks."""
+    """A snapshot of a broker's state, from `Broker.statistics`. Each count is for the whole broker.
+
+    `connections`: How many clients are connected.
+
+    `queues`: How many queues exist.
+
+    `producer_sessions`: How many producers the broker remembers, including disconnected ones.
+
+    `consumers`: How many consumers are open.
+
+    `messages`: How many messages the queues hold.
+
+    `bytes`: The total size of those messages.
+
+    `unacknowledged`: How many messages consumers hold now.
+
+    `credit`: How many messages producers have permission to send, and have not sent yet.
+
+    `buffered_bytes`: The size of the queues' payloads that are in memory, whether cached or on
+    their way to the disk or to consumers.
+
+    `topic_sessions`: How many clients have published or subscribed, including disconnected ones.
+
+    `subscriptions`: How many subscriptions exist.
+
+    `patterns`: How many patterns those subscriptions have.
+
+    `topic_bytes`: The memory that holds messages for subscribers, or is reserved for publishers
+    beyond their basic allowance.
+
+    `skipped`: How many times a subscription has missed a message because its buffer was full.
+
+    `scheduled`: How many messages are waiting for their time or for a retry.
+
+    `schedules`: How many schedules exist.
+
+    `stores`: How many stores exist.
+
+    `store_keys`: How many keys those stores hold.
+
+    `store_sessions`: How many clients have written a key, including disconnected ones.
+
+    `watches`: How many watches are open.
+
+    `locks`: How many locks are held.
+
+    `lock_waiters`: How many requests are waiting for a lock.
+    """
 
     connections: int
     queues: int
     producer_sessions: int
-    """Absent ones included."""
     consumers: int
     messages: int
     bytes: int
     unacknowledged: int
     credit: int
-    """Messages that producers may send, and have not yet."""
     buffered_bytes: int
-    """Payloads in memory: on their way to the disk or to consumers, or cached."""
     topic_sessions: int
-    """Clients that have published or subscribed, absent ones included."""
     subscriptions: int
     patterns: int
     topic_bytes: int
-    """Kept for subscribers, or granted to publishers beyond their allowance."""
     skipped: int
-    """Ever, once for each subscription that had no room for a message."""
     scheduled: int = 0
     schedules: int = 0
     stores: int = 0
     store_keys: int = 0
     store_sessions: int = 0
-    """Clients that have written a key, absent ones included."""
     watches: int = 0
     locks: int = 0
-    """Those that are held."""
     lock_waiters: int = 0
 
 

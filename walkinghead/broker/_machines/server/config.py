@@ -19,40 +19,101 @@ MAX_WALL_CLOCK_SLEEP = 1.0
 
 @attrs.frozen(kw_only=True)
 class BrokerSettings:
-    """Times are in seconds. The size of a message and of a name are the node's `Limits`."""
+    """The settings of a broker's queues, topics, stores and locks.
+
+    Pass it as `settings` to `open_broker`, or as `broker_settings` to `connect` with a `file:` URL.
+    A queue can override the first five with `QueueSettings`. The sizes of messages and names are in
+    `Limits`. Every value must be above zero, and times are in seconds.
+
+    `capacity`: How many messages each queue holds, including scheduled and unacknowledged ones.
+    Producers wait while a queue is full, and nothing is dropped.
+
+    `capacity_bytes`: How many bytes each queue holds, counted after the messages are encoded. A
+    queue is full when it reaches either capacity.
+
+    `max_attempts`: How many attempts a message gets before it moves to the dead-letter queue,
+    `NAME.dead`.
+
+    `retry_delay`: How long a message waits after its first failed attempt. The wait doubles with
+    each further failure, and up to a quarter is added at random.
+
+    `max_retry_delay`: The wait at which that doubling stops.
+
+    `producer_session_timeout`: How long the broker remembers a disconnected producer, or a
+    disconnected client that writes to stores. The time starts again when the broker restarts. If
+    the client returns later, its waiting receipts and writes raise `OutcomeUnknownError`, and its
+    unconfirmed messages may be stored twice.
+
+    `max_queues`: How many queues may exist. Creating another raises `LimitError`, but dead-letter
+    queues may exceed the limit.
+
+    `max_sessions`: How many producers the broker remembers. At the limit it forgets the one that
+    has been disconnected longest, and a new producer gets `LimitError` only if all are connected.
+    The same limit applies separately to clients that write to stores, and to disconnected clients
+    of topics.
+
+    `max_consumers`: How many consumers may be open, over all queues. Opening another raises
+    `LimitError`.
+
+    `max_schedules`: How many schedules may exist. Adding another raises `LimitError`.
+
+    `max_results`: How many finished jobs each queue keeps for `QueueSettings.keep_results`. Beyond
+    this, the oldest are dropped early. Jobs that reached the broker in one batch count as one.
+
+    `topic_session_timeout`: How long a disconnected client's subscriptions go on collecting
+    messages. If the client returns later, each subscription reports a gap of unknown size.
+
+    `topic_buffer_bytes`: How much memory the broker uses for topic messages that subscribers have
+    not yet received. Each message counts once, plus 400 bytes for each batch in each subscription.
+    At three quarters of the limit, the broker disconnects clients that have been stalled for 2 s,
+    largest backlog first. It drops their messages, and tells them how many they missed.
+
+    `max_patterns`: How many patterns may be subscribed to, over all subscriptions. Beyond this,
+    subscribing raises `LimitError`. Fewer wildcard patterns fit if they have more than four parts
+    each.
+
+    `max_stores`: How many stores may exist. At the limit, an empty store that nobody watches is
+    removed to make room for a new one. If there is no such store, the call raises `LimitError`.
+
+    `store_keys`: How many keys each store holds. Adding another raises `LimitError`.
+
+    `store_bytes`: How many bytes of keys and encoded values each store holds. A write that would
+    exceed this raises `LimitError`.
+
+    `store_history`: How many recent changes each store keeps for its watches. A watch that falls
+    further behind reports a gap, and starts again from the current entries.
+
+    `store_history_bytes`: How many bytes of replaced values that history may hold. While the disk
+    is full, it holds at most 256 KiB.
+
+    `max_watches`: How many watches may be open, over all stores. Opening another raises
+    `LimitError`.
+
+    `max_lock_claims`: How many holders and waiters there may be, over all locks. Another gets
+    `LimitError`.
+    """
 
     capacity: int = positive(100_000)
     capacity_bytes: int = positive(1024 * MIB)
-    """Of each queue, unacknowledged messages included."""
     max_attempts: int = positive(5)
     retry_delay: float = positive(0.25)
-    """After a first failed attempt. It doubles with each one, up to `max_retry_delay`."""
     max_retry_delay: float = positive(60.0)
     producer_session_timeout: float = positive(3600.0)
-    """How long an absent producer is remembered."""
     max_queues: int = positive(10_000)
     max_sessions: int = positive(10_000)
     max_consumers: int = positive(10_000)
     max_schedules: int = positive(1000)
     max_results: int = positive(1_000_000)
-    """For each queue, the jobs that are done and kept. Jobs that were sent together count as one.
-    """
     topic_session_timeout: float = positive(60.0)
-    """How long an absent client's subscriptions go on collecting messages."""
     topic_buffer_bytes: int = positive(80 * MIB)
-    """For all the messages that subscribers have not received yet."""
     max_patterns: int = positive(1_000_000)
-    """Over all subscriptions."""
     max_stores: int = positive(1000)
     store_keys: int = positive(10_000_000)
     store_bytes: int = positive(1024 * MIB)
-    """Of each store, its keys and its values together."""
     store_history: int = positive(50_000)
     store_history_bytes: int = positive(64 * MIB)
-    """Of each store, the changes that are kept for watches, and the values that they replaced."""
     max_watches: int = positive(10_000)
     max_lock_claims: int = positive(100_000)
-    """Over all locks, the holders and the waiters."""
 
 
 @attrs.frozen(kw_only=True)

@@ -11,19 +11,38 @@ MAX_BATCH_MESSAGES, _MAX_BATCH_BYTES = 5000, MIB // 2
 
 @attrs.frozen(kw_only=True)
 class ScribeSettings:
-    """A scribe's settings. Times are in seconds."""
+    """The settings of a node that publishes and subscribes with Scribe.
+
+    Pass it as `settings` to `open_scribe`. Every value must be above zero.
+
+    `max_children`: How many children this node accepts in one topic's tree. It redirects further
+    joiners to its children.
+
+    `replay_messages`: How many recent messages a publisher keeps, over all its topics, for
+    subscribers that missed them. An older message that a subscriber lacks becomes a gap. Each
+    topic's send buffer, and the credit for each child, is a tenth of this, up to 10,000.
+
+    `replay_bytes`: The same limit in bytes. Each topic's send buffer, and the credit for each
+    child, is a sixteenth of this, up to 2 MiB.
+
+    `fetch_timeout`: How many seconds a subscriber waits for missing messages from a publisher that
+    is silent. After that they become a gap. The publisher's later messages wait meanwhile.
+
+    `forwarding_bytes`: How many bytes of messages may wait at this node for children and
+    subscriptions. Beyond this, the largest backlogs are dropped, and their subscribers fetch the
+    messages from the publishers. Batches that wait for a root at this node may take half as much
+    again.
+
+    `max_topics`: How many topics this node keeps publishing state for. Beyond this, it forgets the
+    least recently used topic with its kept messages, and that topic's `sequence` may jump.
+    """
 
     max_children: int = positive(8)
-    """Of this node, in one topic's tree."""
     replay_messages: int = positive(10_000)
     replay_bytes: int = positive(16 * MIB)
-    """What a publisher keeps for subscribers to fetch, over all its topics."""
     fetch_timeout: float = positive(120.0)
-    """How long missing messages are awaited from a publisher that is silent, in seconds."""
     forwarding_bytes: int = positive(64 * MIB)
-    """For all the messages that wait at this node for a child or a subscription."""
     max_topics: int = positive(10_000)
-    """That this node publishes on. Past it, it forgets the one that it has used least recently."""
 
     @property
     def _batch_limit(self) -> tuple[int, int]:
