@@ -289,8 +289,8 @@ class QueueAdmin(Publisher):
     async def backup(self, folder: str | os.PathLike[str]) -> None:
         """Copy the broker's data, as it is at one moment, while the broker goes on working.
 
-        A broker can open the copy as its data folder. A broker that has no data folder refuses this
-        call, and so does NATS.
+        A broker can open the copy as its data folder. This also works for a broker that keeps its
+        data in memory. On NATS it raises `RefusedError`.
 
         `folder`: Where to write the copy, on this computer. If the folder already holds a broker's
         data, or cannot be written, this raises `StorageError`.
