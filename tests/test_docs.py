@@ -30,6 +30,9 @@ from walkinghead.scribe import ScribeSettings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NAMED_FILE = re.compile(r'^```python title="(.*?)"\n(.*?)^```', re.MULTILINE | re.DOTALL)
+SETTINGS = Limits, BrokerSettings, QueueSettings, NatsSettings, UdpSettings, GroupSettings
+SETTINGS += RingSettings, ScribeSettings, MeshSettings
 COMMANDS = [
     broker,
     chat,
@@ -43,6 +46,13 @@ COMMANDS = [
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def anchors_of(text):
+    """As GitHub makes them from the headings."""
+    prose = re.sub(r"^```.*?^```", "", text, flags=re.MULTILINE | re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings}
 
 
 def run_python(*arguments, folder, typed=""):
@@ -60,6 +70,12 @@ def test_a_snippet_prints_what_its_last_comment_says(snippet, tmp_path):
     assert run_python("-c", snippet, folder=tmp_path) == snippet.rpartition("\n# ")[2]
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_named_file_is_valid_python(page):
+    for name, source in re.findall(NAMED_FILE, page.read_text()):
+        compile(source, name, "exec")
+
+
 def test_the_failover_example(tmp_path):
     lines = run_python(ROOT / "examples/mesh_failover.py", folder=tmp_path).splitlines()
     assert re.findall(r"'lap': (\d)", "".join(lines)) == list("1234")
@@ -71,6 +87,12 @@ def test_the_counter_example_and_its_property(tmp_path):
     assert shown == "together: 5\nafter a restart, alone: 5\n"
     tested = run_python("-m", "pytest", "-q", ROOT / "examples/test_counter.py", folder=tmp_path)
     assert "1 passed" in tested
+
+
+def test_the_property_example_needs_only_pytest_and_hypothesis():
+    without_plugins = "-p", "no:trio", "-p", "no:xdist", "-p", "no:cacheprovider"
+    arguments = "-m", "pytest", "--collect-only", "-q", "examples/test_replicas.py"
+    assert "2 tests collected" in run_python(*arguments, *without_plugins, folder=ROOT)
 
 
 def test_the_dictionary_example(tmp_path):
@@ -150,20 +172,12 @@ def test_ci_runs_the_readmes_test_command():
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("groups.md", list(attrs.fields_dict(GroupSettings))),
-        ("queues.md topics.md jobs.md store.md", list(attrs.fields_dict(BrokerSettings))),
-        ("jobs.md", list(attrs.fields_dict(QueueSettings))),
-        ("nats.md", list(attrs.fields_dict(NatsSettings))),
-        ("ring.md", list(attrs.fields_dict(RingSettings))),
-        ("scribe.md", list(attrs.fields_dict(ScribeSettings))),
+        *(("settings.md", list(attrs.fields_dict(each))) for each in SETTINGS),
         (
             "testing-your-app.md",
             [*testing.__all__, *(n for n in vars(testing.Network) if n[0] != "_")],
         ),
-        ("udp.md", list(attrs.fields_dict(UdpSettings))),
         ("mesh-protocol.md", list(KINDS)),
-        ("mesh.md", list(attrs.fields_dict(MeshSettings))),
-        ("basics.md", list(attrs.fields_dict(Limits))),
         (
             "commands.md watching.md",
             [p.opts[0] for c in COMMANDS for p in c.params if p.opts[0][0] == "-"],
@@ -181,11 +195,7 @@ def test_links_lead_somewhere(page):
         if (target := page.parent / file if file else page).is_dir():
             continue
         text = target.read_text(errors="replace")
-        headings = {
-            h.lower().replace(" ", "-").replace("'", "")
-            for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)
-        }
-        assert not anchor or anchor in headings
+        assert not anchor or anchor in anchors_of(text), f"{file}#{anchor}"
 
 
 def test_the_architecture_names_only_files_and_classes_that_exist():

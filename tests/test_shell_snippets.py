@@ -15,6 +15,9 @@ import pytest
 from tests.support import WAIT_TIMEOUT, free_port
 from tests.test_docs import PAGES, ROOT, blocks
 
+PAGES_WITHOUT_OWN_TESTS = [
+    page for page in PAGES if not page.name.startswith(("tutorial", "deployment"))
+]
 ENDS_BY_ITSELF = r"\| walkinghead|^walkinghead (sim|mesh eliminate|store|lock|status file:)"
 DEFAULTS = {
     r"^walkinghead broker(?!.* --listen)": "--listen 127.0.0.1:1234",
@@ -93,9 +96,9 @@ def folder(tmp_path):
 
 
 def snippets():
-    for page in PAGES:
+    for page in PAGES_WITHOUT_OWN_TESTS:
         for number, block in enumerate(blocks(page, "console")):
-            lines = [line.removeprefix("$ ") for line in block.splitlines()]
+            lines = re.findall(r"^\$ (.*)", block, re.MULTILINE)  # The rest is what they print.
             yield pytest.param(lines, id=f"{page.name}-{number}")
 
 
@@ -125,7 +128,7 @@ def test_a_snippet_runs(lines, folder):
 def test_the_other_shell_blocks_only_install_and_name_what_exists():
     """`.ci/run` and `nox -s install` run the README's. The rest would take too long."""
     sessions = re.findall(r"^def (\w+)\(session", (ROOT / "noxfile.py").read_text(), re.MULTILINE)
-    for page in PAGES:
+    for page in PAGES_WITHOUT_OWN_TESTS:
         assert set(re.findall(r"nox -s (\w+)", page.read_text())) <= set(sessions)
         for line in "".join(blocks(page, "sh")).splitlines():
             assert re.search(r"\binstall\b|\bnox\b|^pytest examples/", line), line
