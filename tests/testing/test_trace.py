@@ -78,11 +78,12 @@ def test_a_group_is_drawn_and_can_be_filtered_and_zoomed(page):
     page.open(run_once("group", 3, None, records=True).recorder)
     assert page.find("#result").text == "every promise held"
     assert not page.find("#ring-panel").is_displayed()
+    page.find("#zoom-all").click()
     for layer, colour in {
         "lost": (209, 47, 47),
         "delivery": (26, 138, 69),
         "view": (138, 63, 196),
-        "message": (63, 111, 181),
+        "message": (157, 184, 221),
     }.items():
         assert page.pixels(*colour) > 100
         page.find(f"input[value={layer}]").click()
@@ -115,6 +116,7 @@ def test_text_from_a_run_stays_text(page):
     recorder = Recorder(lambda: 1.0)
     recorder.sent(MARKUP, "b", Publish(1, (MARKUP,), PayloadBlock(b"")))
     recorder.mark("b", "delivery", MARKUP)
+    recorder.mark("b", "leave", MARKUP)
     tree = {MARKUP: {"parent": None, "roles": ["root"]}}
     recorder.record_ring([{"name": MARKUP, "id": MARKUP, "place": 0, "fingers": [], "trees": tree}])
     page.open(recorder, failure=MARKUP)
@@ -123,7 +125,7 @@ def test_text_from_a_run_stays_text(page):
     assert (page.count("img"), page.count("script"), page.browser.title) == (0, 2, "t")
 
 
-def test_a_long_run_keeps_its_end_and_draws_a_sample(page):
+def test_a_long_run_keeps_its_end_and_draws_bars_until_zoomed_in(page):
     now = [0.0]
     recorder = Recorder(lambda: now[0])
     for number in range(MAX_MESSAGES + 500):
@@ -131,9 +133,41 @@ def test_a_long_run_keeps_its_end_and_draws_a_sample(page):
         recorder.sent(f"n{number % 30}", f"n{number % 7}", b"x").arrived_at = now[0] + 0.005
     page.open(recorder).find("#zoom-all").click()
     status = page.find("#status").text
-    assert int(re.search(rf"(\d+) of {MAX_MESSAGES} messages", status)[1]) <= 4000
+    assert f"{MAX_MESSAGES} messages, drawn as bars" in status
     assert "the first 500 events are left out" in status
-    for _ in range(8):
+    for _ in range(9):
         page.find("#zoom-in").click()
-    assert " of " not in page.find("#status").text
-    assert 500 < page.messages() < 700
+    assert "bars" not in page.find("#status").text
+    assert 250 < page.messages() < 350
+
+
+@pytest.mark.parametrize("protocol", ["group", "scribe"])
+def test_the_first_view_has_few_enough_arrows_to_read(page, protocol):
+    recorder = run_once(protocol, 3, None, records=True).recorder
+    for failure in (None, "it broke"):
+        assert 0 < page.open(recorder, failure).messages() <= 100
+        assert "bars" not in page.find("#status").text
+
+
+@pytest.mark.parametrize(
+    ("protocol", "known_seed", "fault"),
+    [("group", 2, "leave"), ("mesh", 2, "leave"), ("chord", 2, "leave"), ("store", 1, "handover")],
+)
+def test_an_orderly_exit_is_recorded_as_a_leave_and_not_as_a_crash(protocol, known_seed, fault):
+    result = run_once(protocol, known_seed, None, records=True)
+    assert result.faults[fault]
+    marks = result.recorder.marks
+    leaves = [mark for mark in marks if mark.kind == "leave"]
+    assert 0 < len(leaves) <= result.faults[fault]
+    for leave in leaves:
+        later = (m.kind for m in marks if m.lifeline == leave.lifeline and m.at >= leave.at)
+        assert next((kind for kind in later if kind in ("start", "crash")), None) != "crash"
+
+
+def test_a_leave_and_a_crash_look_different(page):
+    for kind, has_square in (("leave", True), ("crash", False)):
+        now = [0.0]
+        recorder = Recorder(lambda now=now: now[0])
+        for now[0], each in ((0.0, "start"), (1.0, kind), (2.0, "start")):
+            recorder.mark("a", each)
+        assert (page.open(recorder).pixels(0, 128, 143) > 50) == has_square

@@ -103,7 +103,7 @@ class SimulatedBroker(LinkProcess):
             if self.alive:
                 self._cluster.saved_topics = save_topics(self.machine.topics, now, self.world.now)
                 self.world.counts["handover"] += 1
-                self.crash()
+                self.exit()
                 self._cluster.restart_broker_later()
 
         if not self.tcp_listener.connections.is_closing:

@@ -97,6 +97,8 @@ class SimulatedMember(LinkProcess):
         if inbox.has_consumed_batch:
             self._apply(self.machine.handle_consumed, now)
         super()._flush_outbox()
+        if self.machine.is_closed:  # Its node goes on running, so the process does not exit.
+            self._mark_left(str(self.machine.error or ""))
 
     def _take(self, item: Any, now: float) -> None:
         self.world.counts[type(item).__name__] += 1

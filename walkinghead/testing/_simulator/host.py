@@ -69,6 +69,8 @@ class Process:
         marked.
         """
         self.alive, self._is_silent = True, False
+        self._has_left = False
+        """Whether the trace shows that it has left. Nothing after that is marked."""
         self.pauses = 0
         """How many times it has been paused."""
         self._paused_until = 0.0
@@ -115,12 +117,21 @@ class Process:
         self._mark("crash")
         self.alive, self._is_silent = False, silently
 
+    def exit(self) -> None:
+        """End the process after an orderly shutdown. Only the trace tells this from a crash."""
+        self._mark_left()
+        self.crash()
+
+    def _mark_left(self, reason: str = "") -> None:
+        self._mark("leave", reason)
+        self._has_left = True
+
     def _begin(self) -> None:
         self._mark("start")
         self.step(lambda now: None)
 
     def _mark(self, kind: MarkKind, text: str = "") -> None:
-        if self.alive and self.lifeline == self.host.name:
+        if self.alive and not self._has_left and self.lifeline == self.host.name:
             self.world.mark(self.lifeline, kind, text)
 
     def _flush_outbox(self) -> None:

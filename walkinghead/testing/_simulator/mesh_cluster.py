@@ -73,7 +73,7 @@ class SimulatedServer(LinkProcess):
                 )
             case Failed() | Left():
                 self.error = event.error if isinstance(event, Failed) else None
-                self.when_stored(self.crash)
+                self.when_stored(self.crash if self.error else self.exit)
 
 
 class MeshCluster:

@@ -11,7 +11,9 @@ from ..._core.describing import describe
 MAX_MESSAGES, MAX_MARKS, MAX_RING_STATES = 150_000, 50_000, 1000
 """Past these bounds the oldest are dropped, since a run that fails does so at its end."""
 
-MarkKind = Literal["start", "crash", "pause", "resume", "view", "delivery", "note", "fault"]
+MarkKind = Literal[
+    "start", "crash", "leave", "pause", "resume", "view", "delivery", "note", "fault"
+]
 
 
 @attrs.define

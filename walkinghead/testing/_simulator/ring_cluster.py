@@ -65,7 +65,7 @@ class FullNode(LinkProcess, RingProcess):
     def leave(self, now: float) -> None:
         self._transport.close(now)
         self.node.peers.close(now)
-        self.world.after(0, self.crash)
+        self.world.after(0, self.exit)
 
     def _flush_outbox(self) -> None:
         self.app.run_step()

@@ -1,9 +1,10 @@
 // The filters, the pointer and the keys. Text from the run reaches the page only as `textContent`.
 
 const MIN_SPAN = 200, EVENTS_LISTED = 12;
+const MAX_INITIAL_SPAN = 10e6, MAX_INITIAL_MESSAGES = 60;
 const LAYERS = {
   message: "→ messages", heartbeat: "→ heartbeats", lost: "× lost", partition: "▮ partitions",
-  view: "◆ views", delivery: "● deliveries", note: "| notes",
+  crash: "✖ crashes", leave: "■ leaves", view: "◆ views", delivery: "● deliveries", note: "| notes",
 };
 const faults = marks.filter((mark) => mark.kind === "fault");
 let isDrawDue = false;
@@ -16,12 +17,12 @@ function redraw() {
 function draw() {
   isDrawDue = false;
   drawOverview();
-  const { inView, drawn } = drawTimeline();
+  const { inView, hasArrows } = drawTimeline();
   drawRing();
   listEvents();
   $("status").textContent = [
     `${seconds(view.from)} to ${seconds(view.until)}`,
-    drawn < inView ? `${drawn} of ${inView} messages: zoom in for all` : `${inView} messages`,
+    hasArrows ? `${inView} messages` : `${inView} messages, drawn as bars: zoom in for arrows`,
     run.omitted ? `the first ${run.omitted} events are left out` : "",
     "scroll to zoom, drag to move, click to set the cursor",
   ].filter(Boolean).join(" · ");
@@ -151,11 +152,18 @@ function setUpButtons() {
   onresize = redraw;
 }
 
-// The page opens on the failure if there was one, and else on the fault phase.
+// The page opens on the failure if there was one. Otherwise it opens on the first crash or leave of
+// the fault phase, or on the first fault. It zooms in until each arrow can be told from the next.
 function showInitialView() {
   const first = faults[0]?.at ?? beginning, last = faults.at(-1)?.at ?? run.end;
-  view.cursor = run.failure ? run.end : Math.max(first, beginning);
-  if (run.failure) show(run.end - 5e6, 5e6); else show(first - 1e6, last - first + 6e6);
+  const exit = marks.find(({ kind, at }) => (kind === "crash" || kind === "leave") && first <= at && at <= last);
+  view.cursor = run.failure ? run.end : Math.max(exit?.at ?? first, beginning);
+  for (let span = MAX_INITIAL_SPAN; span >= MIN_SPAN; span *= 0.9) {
+    show(view.cursor - span / 8, span);
+    // A message that a partition holds up can span the whole view, however far it is zoomed in.
+    const ending = messagesBetween(view.from, view.until).filter(({ at, took }) => at >= view.from || at + took <= view.until);
+    if (ending.length <= MAX_INITIAL_MESSAGES) break;
+  }
 }
 
 document.title = $("title").textContent = run.title;

@@ -5,7 +5,7 @@ const run = JSON.parse($("data").textContent);
 
 const COLOURS = {
   message: "#3f6fb5", heartbeat: "#8793a3", lost: "#d12f2f", partition: "#c76a00", fault: "#c76a00",
-  crash: "#1c2430", start: "#1c2430", pause: "#8793a3", resume: "#8793a3", view: "#8a3fc4",
+  crash: "#1c2430", leave: "#00808f", start: "#1c2430", pause: "#8793a3", resume: "#8793a3", view: "#8a3fc4",
   delivery: "#1a8a45", note: "#566273",
 };
 const HEARTBEATS = new Set(["Heartbeat", "Announce", "Advertisements", "Digest", "NotModified"]);
@@ -48,9 +48,21 @@ function lowerBound(items, time, timeOf = (each) => each.at) {
   return low;
 }
 
-// When each lifeline was down or paused, as [lifeline, from, until, kind].
+// The shown messages that are in flight at some time between `from` and `until`.
+function messagesBetween(from, until) {
+  return shown.messages
+    .slice(lowerBound(shown.messages, from - maxTransit), lowerBound(shown.messages, until + 1))
+    .filter((each) => each.at + Math.max(each.took, 0) >= from);
+}
+
+// When each lifeline's node was not running, as [lifeline, from, until, kind]. The kind is that of
+// the mark which began the span, or "start" for the time before the node first started.
 const downtimes = [];
-for (const [begins, ends] of [["crash", ["start"]], ["pause", ["resume", "crash"]]]) {
+for (const lifeline of run.omitted ? [] : run.lifelines.keys()) {
+  const first = marks.find((mark) => mark.from === lifeline && mark.kind === "start");
+  if (first) downtimes.push([lifeline, 0, first.at, "start"]);
+}
+for (const [begins, ends] of [["crash", ["start"]], ["leave", ["start"]], ["pause", ["resume", "crash", "leave"]]]) {
   const open = new Map();
   for (const mark of marks) {
     if (mark.kind === begins && !open.has(mark.from)) {

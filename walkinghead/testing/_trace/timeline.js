@@ -1,9 +1,9 @@
 // Draws the lifelines, and the strip of the whole run above them.
 
 const GUTTER = 84, MARGIN = 12, TOP = 62, MIN_ROW = 26, MAX_ROW = 110;
-const MAX_ARROWS = 4000, MAX_HEADS = 1200, MAX_LABELS = 70;
+const MAX_ARROWS = 400, MAX_LABELS = 70, BAR_WIDTH = 4, TRAFFIC_COLOUR = "#9db8dd";
 const timeline = $("timeline"), overview = $("overview");
-const layout = { width: 0, rows: new Map() };
+const layout = { width: 0, step: 0, rows: new Map() };
 let drawn = [];  // [event, x1, y1, x2, y2], for the pointer.
 
 const xOf = (time) => GUTTER + ((time - view.from) / (view.until - view.from)) * layout.width;
@@ -57,6 +57,7 @@ function drawTimeline() {
   const height = Math.max(room, Math.floor(TOP + step * count));
   const pen = prepare(timeline, height);
   layout.rows = new Map(shown.lifelines.map((lifeline, row) => [lifeline, Math.round(TOP + step * (row + 0.5)) + 0.5]));
+  layout.step = step;
   drawn = [];
   for (const [lifeline, y] of layout.rows) write(pen, "#1c2430", run.lifelines[lifeline], MARGIN, y);
   pen.beginPath();
@@ -95,38 +96,71 @@ function drawPartitions(pen, height) {
   }
 }
 
+// A lifeline is solid while its node runs, barred while the node is crashed or paused, and dotted
+// before the node starts and after it leaves.
 function drawLifelines(pen) {
   for (const y of layout.rows.values()) stroke(pen, "#8793a3", GUTTER, y, xOf(view.until), y);
   for (const [lifeline, from, until, kind] of downtimes) {
     if (!layout.rows.has(lifeline) || until < view.from || from > view.until) continue;
-    const left = xOf(Math.max(from, view.from));
-    pen.fillStyle = kind === "crash" ? "#1c243055" : "#8793a344";
-    pen.fillRect(left, layout.rows.get(lifeline) - 4, xOf(Math.min(until, view.until)) - left, 8);
+    const left = xOf(Math.max(from, view.from)), right = xOf(Math.min(until, view.until));
+    const y = layout.rows.get(lifeline);
+    if (kind === "start" || kind === "leave") {
+      pen.setLineDash([5, 1]);
+      stroke(pen, "#fff", left, y, right, y);
+      pen.setLineDash([]);
+    } else {
+      pen.fillStyle = kind === "crash" ? "#1c243055" : "#8793a344";
+      pen.fillRect(left, y - 4, right - left, 8);
+    }
   }
 }
 
-// Too many arrows are a blur, and slow, so it draws a sample. Losses are sampled apart from the rest.
+// Draws the messages in view, and returns how many there are and whether each has its own arrow.
 function drawMessages(pen) {
-  const inReach = shown.messages.slice(
-    lowerBound(shown.messages, view.from - maxTransit), lowerBound(shown.messages, view.until + 1));
-  const inView = inReach.filter((each) => each.at + Math.max(each.took, 0) >= view.from);
-  const sample = (all) => all.filter((_, index) => index % Math.ceil(all.length / MAX_ARROWS) === 0);
-  const arrows = [inView.filter((f) => f.took >= 0), inView.filter((f) => f.took < 0)].flatMap(sample);
-  const label = labeller(pen);
+  const inView = messagesBetween(view.from, view.until), hasArrows = inView.length <= MAX_ARROWS;
+  (hasArrows ? drawArrows : drawTraffic)(pen, inView);
+  return { inView: inView.length, hasArrows };
+}
+
+// Too many arrows merge into a solid block. In their place, each lifeline gets a histogram of what
+// its node sent: above the line the messages that arrived, and below it those that were lost.
+function drawTraffic(pen, inView) {
+  const bars = new Map();
+  for (const { at, from, took } of inView) {
+    const x = Math.floor(xOf(at) / BAR_WIDTH) * BAR_WIDTH, isLost = took < 0, key = `${from} ${x} ${isLost}`;
+    if (!bars.has(key)) bars.set(key, { at, from, x, isLost, count: 0 });
+    bars.get(key).count += 1;
+  }
+  const max = [...bars.values()].reduce((most, bar) => Math.max(most, bar.count), 1);
+  for (const { at, from, x, isLost, count } of bars.values()) {
+    const y = layout.rows.get(from);
+    const height = (isLost ? 1 : -1) * (2 + (0.45 * layout.step - 2) * Math.sqrt(count / max));
+    pen.fillStyle = isLost ? COLOURS.lost : TRAFFIC_COLOUR;
+    pen.fillRect(x, y, BAR_WIDTH - 1, height);
+    const text = `${count} ${count === 1 ? "message" : "messages"}${isLost ? " that never arrived" : ""}`;
+    drawn.push([{ at, from, kind: "sent", text }, x + 1, y, x + 1, y + height]);
+  }
+}
+
+function drawArrows(pen, arrows) {
+  const label = labeller(pen), labels = [];
   for (const message of arrows) {
     const colour = COLOURS[message.layer], isLost = message.took < 0;
     const x1 = xOf(message.at), y1 = layout.rows.get(message.from), goal = layout.rows.get(message.to);
     const x2 = isLost ? x1 + 8 : xOf(message.at + message.took);
     const y2 = isLost ? y1 + Math.sign(goal - y1) * Math.min(24, Math.abs(goal - y1) * 0.4) : goal;
-    pen.globalAlpha = isLost ? 0.8 : Math.max(0.12, Math.min(0.8, 12 / Math.sqrt(arrows.length)));
+    pen.globalAlpha = isLost ? 0.8 : Math.min(0.8, 8 / Math.sqrt(arrows.length));
     stroke(pen, colour, x1, y1, x2, y2);
     if (isLost) cross(pen, colour, x2, y2, 3);
-    else if (arrows.length <= MAX_HEADS) drawHead(pen, colour, x2, y2, Math.atan2(y2 - y1, x2 - x1));
+    else drawHead(pen, colour, x2, y2, Math.atan2(y2 - y1, x2 - x1));
     pen.globalAlpha = 1;
-    if (arrows.length <= MAX_LABELS) label(colour, message.kind, (x1 + x2) / 2 + 5, (y1 + y2) / 2);
+    // The label goes in the gap beside the sender's lifeline, where it covers no other lifeline.
+    const along = Math.min(0.5, layout.step / 2 / Math.abs(y2 - y1));
+    const labelX = x1 + along * (x2 - x1) + 5, labelY = 4 * Math.round((y1 + along * (y2 - y1)) / 4);
+    if (arrows.length <= MAX_LABELS) labels.push([colour, message.kind, labelX, labelY]);
     drawn.push([message, x1, y1, x2, y2]);
   }
-  return { inView: inView.length, drawn: arrows.length };
+  for (const each of labels) label(...each);
 }
 
 function drawHead(pen, colour, x, y, angle) {
@@ -150,6 +184,10 @@ function drawMarks(pen, height) {
       pen.lineWidth = 2.5;
       cross(pen, colour, x, y, 6);
       pen.lineWidth = 1;
+      write(pen, colour, "crashed", x + 8, y + 13);
+    } else if (mark.kind === "leave") {
+      pen.fillRect(x - 5, y - 5, 10, 10);
+      write(pen, colour, "left", x + 8, y + 13);
     } else if (mark.kind === "view") {
       pen.fill(new Path2D(`M${x} ${y - 7}l6 7l-6 7l-6 -7z`));
       label(colour, mark.text, x + 4, y - 13);
@@ -170,7 +208,7 @@ function drawOverview() {
   for (const message of shown.messages) columns[x(message.at) | 0] += 1;
   const max = Math.sqrt(Math.max(1, ...columns));
   write(pen, "#566273", "whole run", MARGIN, 18);
-  pen.fillStyle = "#9db8dd";
+  pen.fillStyle = TRAFFIC_COLOUR;
   columns.forEach((count, at) => pen.fillRect(at, 34, 1, (-28 * Math.sqrt(count)) / max));
   pen.fillStyle = COLOURS.fault;
   for (const mark of marks) if (mark.kind === "fault") pen.fillRect(x(mark.at), 2, 1.5, 7);
