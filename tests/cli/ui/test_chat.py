@@ -1,5 +1,6 @@
 """The chat under Textual's pilot, against real nodes."""
 
+import asyncio
 from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
@@ -8,7 +9,9 @@ from textual.widgets import Input, OptionList, Select
 from tests.cli.ui.piloting import SIZE, enter, eventually, lines_of
 from tests.support import free_port, under_asyncio
 from walkinghead import RefusedError, aio
+from walkinghead._cli.ui import chat_room
 from walkinghead._cli.ui.chat import Chat
+from walkinghead._cli.ui.chat_dialogs import JoinRequest, ReformDialog
 from walkinghead._cli.ui.ordering_inspector import OrderingInspector
 from walkinghead.group import Message, View
 
@@ -105,6 +108,41 @@ async def test_a_leader_that_goes_hands_the_group_on(key):
             event = await bo.receive()
             assert isinstance(event, View)
             assert event.members == (bo.me,)
+
+
+@under_asyncio
+async def test_a_group_whose_founder_was_killed_can_be_re_formed(start, monkeypatch):
+    def has_said(room, words):
+        return words in " ".join(said_in(room))
+
+    founder = start("group", "join", "room", "--nick", "bo")
+    seed = await asyncio.to_thread(lambda: founder.address)
+    async with open_chat() as (node, pilot):
+        await pilot.app._enter(JoinRequest("room", {"join": seed}))
+        room = pilot.app.room
+        await eventually(lambda: "ada" in shown_by(room, "#members"))
+        await pilot.press("ctrl+f")
+        assert not isinstance(pilot.app.screen, ReformDialog)
+        await asyncio.to_thread(founder.stop)
+        await eventually(lambda: has_said(room, "Ctrl+F re-forms"))
+        await pilot.pause(0.2)
+        keys = {key.description: key.region.right for key in pilot.app.query("FooterKey")}
+        assert "Re-form" in keys
+        assert max(keys.values()) <= SIZE[0]
+
+        await pilot.press("ctrl+f", "ctrl+f", "escape")
+        assert (len(pilot.app.screen_stack), has_said(room, "re-forming")) == (1, False)
+        monkeypatch.setattr(chat_room, "JOIN_TIMEOUT", 1.5)
+        async with open_chat() as (_, newcomer):
+            await newcomer.app._enter(JoinRequest("room", {"join": node.address}))
+            await eventually(lambda: has_said(newcomer.app.room, "press Ctrl+F"))
+
+        await pilot.press("ctrl+f", "enter")
+        await eventually(lambda: shown_by(room, "#members") == "★ ada (you)")
+        assert "ctrl+r" in pilot.app.active_bindings
+        async with open_member("bo", join=node.address) as (_, bo):
+            await pilot.press(*"hi", "enter")
+            assert (await next_of(Message, bo)).payload == "hi"
 
 
 @under_asyncio

@@ -14,7 +14,7 @@ from textual.widgets import Footer, Static, TabbedContent
 from ... import aio
 from ..._core.address import Address
 from ..._core.sanitize import sanitize
-from .chat_dialogs import CreateDialog, JoinDialog, JoinRequest
+from .chat_dialogs import CreateDialog, JoinDialog, JoinRequest, ReformDialog
 from .chat_room import Room
 from .common import TerminalApp
 
@@ -42,6 +42,7 @@ class Chat(TerminalApp):
         Binding("ctrl+t", "debug", "Debug"),
         Binding("ctrl+b", "hold", "Hold"),
         Binding("ctrl+r", "freeze", "Freeze"),
+        Binding("ctrl+f", "reform", "Re-form", priority=True),
         Binding("ctrl+l", "leave", "Leave"),
         Binding("ctrl+q", "quit", "Quit", priority=True),
     ]
@@ -77,8 +78,13 @@ class Chat(TerminalApp):
     def on_tabbed_content_tab_activated(self) -> None:
         if self.room:
             self.room.focus_input()
+        self.refresh_bindings()
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
+        # A stalled group cannot be frozen, so Re-form takes the place of Freeze in the footer.
+        is_stalled = self._tabs.display and self.room is not None and self.room.is_stalled
+        if action == ("freeze" if is_stalled else "reform"):
+            return False
         is_for_a_room = action in ("next", "debug", "hold", "freeze", "leave")
         return None if is_for_a_room and not self._tabs.display else True
 
@@ -103,6 +109,16 @@ class Chat(TerminalApp):
     def action_freeze(self) -> None:
         if self.room:
             self.room.freeze()
+
+    def action_reform(self) -> None:
+        has_dialog = len(self.screen_stack) > 1
+        if (room := self.room) and not has_dialog:
+
+            def reform_if(is_confirmed: bool | None) -> None:
+                if is_confirmed:
+                    room.reform()
+
+            self.push_screen(ReformDialog(), reform_if)
 
     def action_leave(self) -> None:
         if self.room:

@@ -1,6 +1,6 @@
-"""The dialogs with which one creates a group, or picks one to join."""
+"""The dialogs with which one creates a group, picks one to join, or re-forms one."""
 
-from typing import Any, ClassVar, NamedTuple, get_args
+from typing import Any, ClassVar, NamedTuple, TypeVar, get_args
 
 from rich.text import Text
 from textual import on, work
@@ -17,12 +17,21 @@ from ..._core.sanitize import sanitize
 from ...group import GroupListing
 from ...group._machines.config import Multicast, OnSplit, Order
 
+T = TypeVar("T")
+
 LIST_TIMEOUT, REFRESH_INTERVAL = 3.0, 1.0
 _CHOICES = {
     "order": ("Order", Order, "total"),
     "multicast": ("Multicast", Multicast, "reliable"),
     "on_split": ("On a split", OnSplit, "stop"),
 }
+_REFORM_WARNING = """\
+The group will go on with only the members that are in reach. Do this only if the others are gone \
+for good.
+
+If they are only cut off, there will be two groups until they meet again. The larger one then \
+wins, and the two sides never see what the other said meanwhile.
+"""
 
 
 class JoinRequest(NamedTuple):
@@ -33,8 +42,8 @@ class JoinRequest(NamedTuple):
     """Keyword arguments for `open_group`."""
 
 
-class _Dialog(ModalScreen[JoinRequest | None]):
-    """The frame and the line for errors that both dialogs have."""
+class _Dialog(ModalScreen[T | None]):
+    """A framed dialog. Escape closes it with the result `None`."""
 
     DEFAULT_CSS = """
     _Dialog { align: center middle; }
@@ -52,6 +61,27 @@ class _Dialog(ModalScreen[JoinRequest | None]):
     """
     BINDINGS: ClassVar[list[BindingType]] = [("escape", "dismiss", "Cancel")]
 
+    def _frame(self, title: str, keys: str) -> Vertical:
+        frame = Vertical()
+        frame.border_title, frame.border_subtitle = title, f"{keys} · Esc cancels"
+        return frame
+
+
+class ReformDialog(_Dialog[bool]):
+    """Asks before a stalled group is re-formed, since that can split the group in two."""
+
+    def compose(self) -> ComposeResult:
+        with self._frame("Re-form the group?", "Enter re-forms"):
+            yield Static(_REFORM_WARNING)
+            yield Button("Re-form", "warning", compact=True)
+
+    def on_button_pressed(self) -> None:
+        self.dismiss(result=True)
+
+
+class _GroupDialog(_Dialog[JoinRequest]):
+    """A dialog that chooses a group to enter. It has a line for errors."""
+
     def __init__(self, node: aio.Node, seeds: list[Address]) -> None:
         super().__init__()
         self._node, self._seeds = node, seeds
@@ -61,13 +91,8 @@ class _Dialog(ModalScreen[JoinRequest | None]):
         if event.value:
             self._error_label.update("")
 
-    def _frame(self, title: str, keys: str) -> Vertical:
-        frame = Vertical()
-        frame.border_title, frame.border_subtitle = title, f"{keys} · Esc cancels"
-        return frame
 
-
-class CreateDialog(_Dialog):
+class CreateDialog(_GroupDialog):
     """Asks for a new group's name and options."""
 
     def compose(self) -> ComposeResult:
@@ -95,7 +120,7 @@ class CreateDialog(_Dialog):
             self.dismiss(JoinRequest(name, options | {"join": self._seeds or None, "create": True}))
 
 
-class JoinDialog(_Dialog):
+class JoinDialog(_GroupDialog):
     """Lists the groups that the seeds know of, and keeps that list fresh."""
 
     AUTO_FOCUS = "OptionList"

@@ -20,6 +20,11 @@ from .chat_dialogs import JoinRequest
 from .common import Feed, Toggle
 
 JOIN_TIMEOUT = 10.0
+_STALLED = (
+    "out of touch with the group; trying again. "
+    "If the others are gone for good, Ctrl+F re-forms the group without them."
+)
+_HOW_TO_REFORM = "To re-form it, press Ctrl+F in a member's chat. Then join again with Ctrl+O."
 
 
 class Room(TabPane):
@@ -39,6 +44,8 @@ class Room(TabPane):
         self._node, self._nick, self.request = node, nick, request
         self.group: aio.Group[Any] | None = None
         self.has_ended = False
+        self.is_stalled = False
+        """Whether this member has no leader in reach. Only then can it re-form the group."""
         self._view: View | None = None
         self._feed = Feed("joining…", "messages")
         self._members = Static(id="members")
@@ -72,6 +79,17 @@ class Room(TabPane):
         if self.group:
             with suppress(WalkingheadError, aio.ClosedResourceError):  # `_run_member` shows it.
                 await self.group.freeze()
+
+    @work
+    async def reform(self) -> None:
+        if self.group and self.is_stalled:
+            self._feed.say("re-forming the group…", "yellow")
+            try:
+                await self.group.reform()
+            except WalkingheadError as error:
+                self._feed.say(str(error), "red")
+            except aio.ClosedResourceError:
+                pass  # The user has left the group meanwhile.
 
     async def leave(self) -> None:
         if group := self.group:
@@ -112,7 +130,10 @@ class Room(TabPane):
                     self._feed.say("the group has been disbanded", "red")
         except (WalkingheadError, ValueError) as error:
             self._feed.say(str(error), "red")
+            if "re-form" in str(error):  # The library's advice cannot name the chat's key.
+                self._feed.say(_HOW_TO_REFORM, "yellow")
         self.group, self.has_ended = None, True
+        self._set_stalled(is_stalled=False)
         self._feed.border_title = "not in the group · Ctrl+L closes the tab"
 
     def _show(self, event: object) -> None:
@@ -125,11 +146,18 @@ class Room(TabPane):
                 self._members.border_title = "members · frozen"
                 self._feed.say("the group is frozen: nobody else can join", "dim")
             case Stalled():
-                self._feed.say("out of touch with the group; trying again", "yellow")
+                self._set_stalled(is_stalled=True)
+                self._feed.say(_STALLED, "yellow")
             case Rejoined(missed):
+                self._set_stalled(is_stalled=False)
                 self._feed.say(
                     "back in the group" + ", having missed some of it" * missed, "yellow"
                 )
+
+    def _set_stalled(self, *, is_stalled: bool) -> None:
+        if is_stalled != self.is_stalled:
+            self.is_stalled = is_stalled
+            self.refresh_bindings()
 
     def _show_view(self, view: View) -> None:
         before, self._view = self._view, view
