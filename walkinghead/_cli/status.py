@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shutil
 import time
 from functools import partial
 from typing import Literal
@@ -23,7 +24,8 @@ from . import options
 from .broker_options import BROKER_VARIABLE, expect_used_folder
 from .output import Output
 from .running import NO_ANSWER, Stop, run
-from .stdio import write_output
+from .screen import fit_to_screen
+from .stdio import STDOUT, write_output
 from .tables import lay_out
 
 Kind = Literal["node", "mesh"]
@@ -84,15 +86,15 @@ def status(
             if isinstance(address, str)
             else StatusFetcher(address, kind, access).fetch
         )
-        output = Output(as_json=as_json)
-        await _show(output, address, await fetch(connect_timeout), clears=watch)
+        display = _Display(Output(as_json=as_json), address, watch=watch)
+        await display.show(await fetch(connect_timeout))
         with stop.interruptible():
             while watch:
                 await trio.sleep(interval)
                 try:
-                    await _show(output, address, await fetch(WATCH_TIMEOUT), clears=True)
+                    await display.show(await fetch(WATCH_TIMEOUT))
                 except UnreachableError as error:
-                    await output.event("unreachable", str(error), reason=str(error))
+                    await display.show_unreachable(str(error))
 
     run(work, log_level=logging.WARNING, if_stopped=None if watch else NO_ANSWER)
 
@@ -153,11 +155,43 @@ async def _fetch_from_folder(url: str, connect_timeout: float) -> Status:
         return status
 
 
-async def _show(output: Output, address: Address | str, status: Status, *, clears: bool) -> None:
-    if output.as_json:
-        await output.event("status", "", **status)
-        return
-    text = lay_out(status, coloured=output.coloured)
-    if clears:
-        text = f"{address}, at {time.strftime('%H:%M:%S')}\n\n{text}\n"
-    await write_output(_CLEAR_SCREEN * (clears and output.coloured) + output.encode(text))
+class _Display:
+    """Prints each status. Under `--watch`, a terminal gets one screenful that replaces the last."""
+
+    def __init__(self, output: Output, address: Address | str, *, watch: bool) -> None:
+        self._output, self._address, self._watch = output, address, watch
+        self._redraws = watch and not output.as_json and os.isatty(STDOUT)
+        self._heading = ""
+        self._status: Status = {}
+
+    async def show(self, status: Status) -> None:
+        output = self._output
+        self._heading, self._status = f"{self._address}, at {time.strftime('%H:%M:%S')}", status
+        if output.as_json:
+            await output.event("status", "", **status)
+        elif self._redraws:
+            await self._redraw()
+        else:
+            text = lay_out(status, coloured=output.coloured)
+            await write_output(
+                output.encode(f"{self._heading}\n\n{text}\n" if self._watch else text)
+            )
+
+    async def show_unreachable(self, reason: str) -> None:
+        if self._redraws:
+            await self._redraw(f"unreachable: {reason}")
+        else:
+            await self._output.event("unreachable", reason, reason=reason)
+
+    async def _redraw(self, *notes: str) -> None:
+        width, height = shutil.get_terminal_size()
+        # The last row is left for the cursor: a line end there would scroll the screen.
+        lines = fit_to_screen(
+            [self._heading, *notes],
+            self._status,
+            width=width,
+            height=max(1, height - 1),
+            coloured=self._output.coloured,
+        )
+        text = "\n".join(lines) + "\n" * (height > 1)
+        await write_output(_CLEAR_SCREEN + self._output.encode(text))

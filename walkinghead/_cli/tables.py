@@ -11,11 +11,12 @@ from .._core.status import Row, Status
 _MAX_ID_LENGTH = 12
 
 
-def lay_out(status: Status, *, coloured: bool) -> str:
-    width, parts = max(40, shutil.get_terminal_size().columns), []
+def lay_out(status: Status, *, coloured: bool, width: int | None = None) -> str:
+    """Lay out all of a status, in as many lines as it takes. `width` defaults to the terminal's."""
+    width, parts = max(40, width or shutil.get_terminal_size().columns), []
     for name, section in status.items():
         if section:
-            title = _label(name)
+            title = format_label(name)
             lines = _table(section, width) if isinstance(section, list) else _pairs(section, width)
             parts.append(
                 "\n  ".join((click.style(title, bold=True) if coloured else title, *lines))
@@ -26,7 +27,8 @@ def lay_out(status: Status, *, coloured: bool) -> str:
 def _pairs(row: Row, width: int) -> list[str]:
     # A pair's spaces become NULs, so that `textwrap` keeps it on one line.
     pairs = (
-        f"{_label(name)}:\0{_cell(name, value)}".replace(" ", "\0") for name, value in row.items()
+        f"{format_label(name)}:\0{format_cell(name, value)}".replace(" ", "\0")
+        for name, value in row.items()
     )
     text = "   ".join(pairs).replace(",\0", ", ")
     lines = textwrap.wrap(text, width - 2, break_long_words=False, break_on_hyphens=False)
@@ -37,7 +39,9 @@ def _table(rows: list[Row], width: int) -> list[str]:
     """Lay out rows as a table, or as a paragraph each if the terminal is too narrow."""
     names = list(dict.fromkeys(name for row in rows for name in row))
     if 2 * len(names) <= width:  # A peer's rows with distinct fields would make a vast grid.
-        cells = [list(map(_label, names))] + [[_cell(n, row.get(n)) for n in names] for row in rows]
+        cells = [list(map(format_label, names))] + [
+            [format_cell(n, row.get(n)) for n in names] for row in rows
+        ]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         if sum(widths) + 2 * len(widths) <= width:
             return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
@@ -45,13 +49,13 @@ def _table(rows: list[Row], width: int) -> list[str]:
     return [f"{'  ' if at else '- '}{line}" for each in paragraphs for at, line in enumerate(each)]
 
 
-def _label(name: str) -> str:
+def format_label(name: str) -> str:
     return sanitize(name.replace("_", " "))
 
 
-def _cell(name: str, value: object) -> str:
+def format_cell(name: str, value: object) -> str:
     if isinstance(value, list):
-        return ", ".join(_cell(name, each) for each in value) or "-"
+        return ", ".join(format_cell(name, each) for each in value) or "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float) and name != "pid":
