@@ -44,7 +44,7 @@ async def test_subscribing_publishing_and_unsubscribing():
     async with open_broker() as broker, open_console(broker) as (pilot, feed):
         await enter(pilot, pilot.app.query_one("#topic"), "news.a")
         await pilot.press(*"[b]hi", "enter")
-        await eventually(lambda: "news.a: [b]hi" in lines_of(feed))
+        await eventually(lambda: f"{pilot.app._client.id[:6]} #1 news.a: [b]hi" in lines_of(feed))
         await eventually(lambda: count_packets(pilot.app, "← ACK"))
         assert count_packets(pilot.app, "→ DATA #")
         await pilot.click("#unsubscribe")
@@ -64,18 +64,39 @@ async def test_with_no_acknowledgements_the_broker_goes_back_and_nothing_comes_t
         await enter(pilot, pilot.app.query_one("#timeout"), "0.1")
         await eventually(lambda: count_packets(pilot.app, "→ CONNECT"))
         await other.publish("news.a", "zero")
-        await eventually(lambda: "news.a: zero" in lines_of(feed))
+        await eventually(lambda: lines_of(feed)[-1].endswith("zero"))
         [peer] = broker._inner._udp_driver.machine.peers.values()
         assert peer.link.statistics().timeout == 0.1
         await pilot.click("#acks")
         for text in ("one", "two"):
             await other.publish("news.a", text)
-            await eventually(lambda text=text: f"news.a: {text}" in lines_of(feed))
+            await eventually(lambda text=text: lines_of(feed)[-1].endswith(text))
         await eventually(lambda: count_packets(pilot.app, "← DATA", "again") > 4)
         assert count_packets(pilot.app, "→ ACK", "withheld")
         await pilot.press("ctrl+t")
         await eventually(lambda: peer.link.sender.is_acknowledged)
-        assert lines_of(feed)[1:] == ["news.a: zero", "news.a: one", "news.a: two"]
+        assert lines_of(feed)[1:] == [
+            f"{other.id[:6]} #{sequence} news.a: {text}"
+            for sequence, text in enumerate(("zero", "one", "two"), start=1)
+        ]
+
+
+@under_asyncio
+async def test_an_idle_link_adds_nothing_to_the_transcript():
+    async with open_broker() as broker, open_console(broker) as (pilot, _):
+        packets = pilot.app.query_one("#packets")
+        [peer] = broker._inner._udp_driver.machine.peers.values()
+
+        async def wait_for_a_probe():
+            heard_at = peer.link.heard_at
+            await eventually(lambda: peer.link.heard_at > heard_at)
+            await pilot.pause(0.1)
+
+        await wait_for_a_probe()
+        before = lines_of(packets)
+        await wait_for_a_probe()
+        assert lines_of(packets) == before
+        assert "idle ACKs not shown" in packets.border_subtitle
 
 
 @under_asyncio

@@ -24,6 +24,8 @@ from .common import Feed, TerminalApp, inside
 from .transcript import Transcript
 
 REFRESH_INTERVAL = 0.25
+ID_LENGTH = 6
+"""How many characters of a client's id are shown."""
 
 
 class _Console(TerminalApp):
@@ -63,7 +65,7 @@ class ClientConsole(_Console):
         super().__init__()
         self._client, self._url, self._settings = client, url, settings
         self._subscription: aio.Subscription[Any] | None = None
-        self._feed = Feed("feed", "feed")
+        self._feed = Feed("publisher #sequence topic", "feed")
         self._heading = Static(id="heading", markup=False)
 
     def compose(self) -> ComposeResult:
@@ -101,7 +103,8 @@ class ClientConsole(_Console):
             async with self._client.subscribe(on_gap=note_gap) as self._subscription:
                 async for message in self._subscription:
                     text = text_of(lambda: message.payload)  # noqa: B023 - it is called at once
-                    self._feed.say(text, label=f"{message.topic}: ")
+                    origin = f"{message.publisher[:ID_LENGTH]} #{message.sequence}"
+                    self._feed.say(text, label=f"{origin} {message.topic}: ")
         except WalkingheadError as error:
             self._feed.say(str(error), "red")
 
@@ -195,7 +198,7 @@ class BrokerConsole(_Console):
         )
         rows: list[tuple[str, ...]] = [
             (
-                row["name"][:6] + "?" * (not row["connected"]),
+                row["name"][:ID_LENGTH] + "?" * (not row["connected"]),
                 " ".join(row["patterns"]),
                 str(row["matched"]),
             )
