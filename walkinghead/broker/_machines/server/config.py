@@ -65,8 +65,9 @@ class BrokerSettings:
 
     `topic_buffer_bytes`: How much memory the broker uses for topic messages that subscribers have
     not yet received. Each message counts once, plus 400 bytes for each batch in each subscription.
-    At three quarters of the limit, the broker disconnects clients that have been stalled for 2 s,
-    largest backlog first. It drops their messages, and tells them how many they missed.
+    At three quarters of the limit, the broker disconnects clients that have acknowledged too little
+    for `Limits.stuck_seconds`, largest backlog first. It drops their messages, and tells them how
+    many they missed.
 
     `max_patterns`: How many patterns may be subscribed to, over all subscriptions. Beyond this,
     subscribing raises `LimitError`. Fewer wildcard patterns fit if they have more than four parts
