@@ -149,7 +149,7 @@ def test_other_readers_see_all_the_fields_and_nothing_else():
 def test_marks_cross_a_nats_server_beside_plain_json():
     kind = tuple[Any, Address]
     typed = to_typed(packed := pack(((date.min, [()]), Address(city="a")), kind), 1000)
-    assert json.loads(typed.data) == [["0001-01-01", [[]]], {"city": "a", "street": ""}]
+    assert json.loads(typed[1]) == [["0001-01-01", [[]]], {"city": "a", "street": ""}]
     assert from_typed(*typed) == packed
 
 

@@ -80,7 +80,7 @@ def test_json_readers_get_text_and_our_client_gets_the_value(value, text):
     assert json.loads(fields_of(lambda: unpack(packed), as_json=True)["text"]) == expected
     assert write_activity({"a": ["plain", value]}) == expected
     typed = values.to_typed(packed, 1000)
-    assert json.loads(typed.data) == expected
+    assert json.loads(typed[1]) == expected
     assert values.from_typed(*typed) == packed
     assert values.to_bytes(pack(carry(text, read_as=type(value)))) == f'"{text}"'.encode()
 
@@ -96,7 +96,7 @@ def test_scalars_can_be_keys():
 
 def test_keys_with_one_text_are_never_merged():
     value = {date.min: 1, "0001-01-01": 2}
-    assert values.to_typed(pack(value), 1000).kind == values.MSGPACK
+    assert values.to_typed(pack(value), 1000)[0] == values.MSGPACK
     assert values.to_bytes(pack(value)) == pack(value)
     assert fields_of(lambda: value, as_json=True)["type"] == "other"
     with pytest.raises(TypeError, match="two keys"):
@@ -119,7 +119,7 @@ def test_many_scalars_are_still_json_on_nats():
         [{"id": UUID(int=n), "at": datetime(2030, 1, 2, tzinfo=PARIS)} for n in range(3000)]
     )
     typed = values.to_typed(packed, 2**20)
-    assert (typed.kind, values.from_typed(*typed)) == (values.JSON, packed)
+    assert (typed[0], values.from_typed(*typed)) == (values.JSON, packed)
 
 
 @pytest.mark.parametrize(
