@@ -120,9 +120,8 @@ class Portal:
 
         Raises `ClosedResourceError` if the portal has stopped.
         """
-        if self.is_forked:
-            refuse_inherited()
-        if get_ident() == self._thread_id and isinstance(work, Job):
+        self.check_process()
+        if isinstance(work, Job) and self.is_current:
             raise RuntimeError("this call waits, so on_hop and a condition cannot make it")
         with self._post_lock:
             if self.is_closed:

@@ -258,9 +258,8 @@ def _accept(
                 publisher, last = id_, subscription.sequences.get((id_, topic), sequence)
             if sequence > last:
                 missed, last = sequence - last - 1, sequence
-            elif (
-                sequence == 1
-            ):  # After the publisher has forgotten a topic, it counts from 1 again.
+            elif sequence == 1:
+                # After the publisher has forgotten a topic, it counts from 1 again.
                 last = 1
         yield msg, sender, packed, fields, missed
     if publisher:
