@@ -6,8 +6,8 @@ from .errors import AuthenticationError, RefusedError
 from .secret_hygiene import white_space_hint
 
 HUNG_UP = (
-    "it hung up without an answer, "
-    "as a server does that wants TLS or our certificate, or that speaks another protocol"
+    "it hung up without an answer, as a server does that is shutting down, "
+    "that wants TLS or our certificate, or that speaks another protocol"
 )
 
 

@@ -14,6 +14,7 @@ from ... import aio
 from ..._core.errors import WalkingheadError
 from ..._core.sanitize import sanitize
 from ...group import Frozen, Message, Rejoined, Stalled, View
+from ...group._machines.member import REFORM_ADVICE
 from ..output import text_of
 from .chat_debug import DebugPane
 from .chat_dialogs import JoinRequest
@@ -130,7 +131,7 @@ class Room(TabPane):
                     self._feed.say("the group has been disbanded", "red")
         except (WalkingheadError, ValueError) as error:
             self._feed.say(str(error), "red")
-            if "re-form" in str(error):  # The library's advice cannot name the chat's key.
+            if REFORM_ADVICE in str(error):  # The library's advice cannot name the chat's key.
                 self._feed.say(_HOW_TO_REFORM, "yellow")
         self.group, self.has_ended = None, True
         self._set_stalled(is_stalled=False)

@@ -55,6 +55,7 @@ JOIN_TIMEOUT = 5.0
 """An incarnation that has made no progress for so long is given up, and another asks to join."""
 DISBAND_DELAY = 1.0
 """How long the leader's word of a disbanding may take, which comes with the last messages."""
+REFORM_ADVICE = "if their majority is gone for good, re-form the group at one of them"
 _DEFAULT_OPTIONS = GroupOptions("total", "reliable", "stop")
 _ADMITTED = (Phase.AWAITING_STATE, Phase.IN_VIEW)
 
@@ -98,8 +99,13 @@ class GroupMember(Machine):
         self._discovery: Discovery | None = None
         self._requests: set[Request] = set()
         self.is_leaving = False
-        self._alone_since = self._excluded_at = self._tick_due = now
-        self._give_up_at = now + config.connect_timeout
+        self._tick_due = now
+        self._excluded_at = now
+        """When this member last found its group, or was evicted from it."""
+        self._alone_since = now
+        """Since when it has been outside the group, with no link to a member."""
+        self._waiting_since = now
+        """Since when a joiner has had no sign that it will be admitted."""
         self._disband_due = self._send_due = math.inf
         self._last_warning = ""
         self.error: WalkingheadError | None = None
@@ -407,9 +413,9 @@ class GroupMember(Machine):
         # may have a vote by now, so giving up at the first stall could cost the group its majority.
         is_queued = not is_admitted and self.replica and self.replica.is_queued()
         if is_queued or (is_admitted and not self.is_stalled):
-            self._give_up_at = now + self._config.connect_timeout
-        elif now >= self._give_up_at and not self.view:
-            self._close(UnreachableError(self._why_not_joined()), now)
+            self._waiting_since = now
+        elif not self.view:
+            self._warn_or_give_up(now)
         if not self.is_closed:
             is_adrift = self.phase not in _ADMITTED or self.is_stalled
             may_merge = is_adrift or self.is_leader or self.options.on_split == "continue"
@@ -425,7 +431,7 @@ class GroupMember(Machine):
             return
         if group:
             self._end_discovery(group)
-            self._alone_since = now
+            self._alone_since = self._excluded_at = now
             self._new_incarnation(now)
         elif discovery.may_bootstrap():
             self._bootstrap(now)
@@ -458,6 +464,15 @@ class GroupMember(Machine):
             else:
                 self.announcer.release()  # Only the application can make room.
 
+    def _warn_or_give_up(self, now: float) -> None:
+        name, timeout = self._config.name, self._config.connect_timeout
+        warn_at = max(self._waiting_since, self._excluded_at) + JOIN_TIMEOUT
+        if now >= self._waiting_since + timeout:
+            reason = f"cannot join {name} within {timeout:g} s: {self._obstacle()}"
+            self._close(UnreachableError(reason), now)
+        elif now >= warn_at and not self._discovery:
+            self._warn(f"still waiting to join it: {self._obstacle()}")
+
     def _should_go_on_alone(self, now: float) -> bool:
         if self._presence.has_linked_member() or self.inbox.is_full():
             self._alone_since = now
@@ -475,20 +490,17 @@ class GroupMember(Machine):
             f"evicted from {name}: it held up senders by not receiving for {timeout:g} s"
         )
 
-    def _why_not_joined(self) -> str:
-        members = self._directory.describe(self.group)
-        cause = (
-            f"its members, {members}, have no leader in reach; "
-            "if their majority is gone for good, re-form the group at one of them"
-        )
+    def _obstacle(self) -> str:
+        """Say why this member has not joined yet."""
         if self._discovery:
-            cause = self._discovery.obstacle()
-        elif self.replica and self.replica.log.leader:
-            cause = (
+            return self._discovery.obstacle()
+        members = self._directory.describe(self.group)
+        if self.replica and self.replica.log.leader:
+            return (
                 f"its leader has not admitted this node, which needs a link to a member that can "
                 f"give the state; the members are {members}"
             )
-        return f"cannot join {self._config.name} within {self._config.connect_timeout:g} s: {cause}"
+        return f"its members, {members}, have no leader in reach; {REFORM_ADVICE}"
 
     def _warn(self, text: str) -> None:
         if text != self._last_warning:
