@@ -94,7 +94,9 @@ def test_options_of_send_and_a_backup(start, url):
     assert start("queue", "send", "q", "--delay", 999, "--unique", "u").finish(b"a\nb\n") == 0
     assert start("queue", "send", "q", "--priority", -5, "--key", "k").finish(b"c\n") == 0
     assert start("backup", "copy").wait() == 0
-    [queue] = start("status", "file:copy").first("status")["queues"]
+    status = start("status", "file:copy").first("status")
+    assert status["node"]["address"] == ""
+    [queue] = status["queues"]
     assert (queue["messages"], queue["scheduled"], queue["oldest_age"] > 0) == (2, 1, True)
 
 

@@ -50,8 +50,10 @@ class StatusServer(Machine):
             for name, peer in peers.by_name.items()
             if peer.address
         ]
+        address = node.config.address
         own = {
-            "address": str(node.config.address or ""),
+            # The node that hosts a folder's broker has no port.
+            "address": str(address) if address and address.port else "",
             "id": node.name,
             "links": len(links),
             "clients": len(peers.by_name) - len(links),
