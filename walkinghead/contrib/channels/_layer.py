@@ -39,24 +39,8 @@ class _Process:
 class ChannelLayer(BaseChannelLayer):
     """A channel layer that keeps its messages in a broker's store. Any loop or thread may use it.
 
-    Django passes the layer's `CONFIG` as these arguments. A duration is a number of seconds or a
-    `timedelta`.
-
-    `url`: The broker's URL, as for `connect`. It is required.
-
-    `prefix`: Layers share their channels and groups only if they have the same URL and prefix.
-
-    `expiry`: How long a message waits for a reader.
-
-    `group_expiry`: How long a membership lasts after `group_add`.
-
-    `capacity`: How many messages may wait in one channel. Beyond this, `send` raises `ChannelFull`,
-    and `group_send` leaves that member out.
-
-    `channel_capacity`: A dict from a glob or a regular expression to the capacity of the channels
-    that match it.
-
-    `options`: Any other arguments of `walkinghead.blocking.shared_client`.
+    Django makes it from the layer's `CONFIG`, whose keys docs/django.md explains under "Settings
+    and limits". Only `url` is required.
     """
 
     extensions = ["groups", "flush"]  # noqa: RUF012 - the specification wants a list

@@ -21,15 +21,8 @@ _QUEUE_OPTIONS = "capacity", "capacity_bytes", "max_attempts", "keep_results"
 class Backend(BaseTaskBackend):
     """A backend that stores each Django task as a job. A result's id is the id of that job.
 
-    The backend's `OPTIONS` take these keys, and any other argument of
-    `walkinghead.blocking.shared_client`.
-
-    `url`: The broker's URL, as for `connect`. It is required.
-
-    `prefix`: The start of every queue's name, which keeps projects apart on one broker.
-
-    `capacity`, `capacity_bytes`, `max_attempts`, `keep_results`: As in `QueueSettings`. A worker
-    stores them for its queues when it starts.
+    Django makes it from the backend's `OPTIONS`, whose keys docs/django.md explains under "Settings
+    and limits". Only `url` is required.
     """
 
     supports_defer = supports_async_task = supports_get_result = supports_priority = True
