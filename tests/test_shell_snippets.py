@@ -18,7 +18,9 @@ from tests.test_docs import PAGES, ROOT, blocks
 PAGES_WITHOUT_OWN_TESTS = [
     page for page in PAGES if not page.name.startswith(("tutorial", "deployment"))
 ]
-ENDS_BY_ITSELF = r"\| walkinghead|^walkinghead (sim|mesh eliminate|store|lock|status file:)"
+ENDS_BY_ITSELF = (
+    r"\| walkinghead|^walkinghead (sim|mesh eliminate|group list|store|lock|status file:)"
+)
 DEFAULTS = {
     r"^walkinghead broker(?!.* --listen)": "--listen 127.0.0.1:1234",
     r"^walkinghead mesh serve(?!.* --listen)": "--listen 127.0.0.1:3780",
