@@ -53,7 +53,8 @@ class Component(Generic[M]):
         """Give the machine an input: call `method(*arguments, now)`, and return its result.
 
         This never waits. Afterwards the node sends the machine's messages, stores its records and
-        reads its new deadline.
+        reads its new deadline. If the method raises, the caller gets the exception and the node
+        goes on. What the method had already sent or put is not undone, so check arguments first.
 
         `method`: A bound method of the machine, as in `call(component.machine.offer, 7)`.
 
@@ -97,7 +98,10 @@ class Component(Generic[M]):
             self._check_open()
 
     async def wait_stored(self) -> None:
-        """Wait until every record that the machine has put so far is on disk."""
+        """Wait until every record that the machine has put so far is on disk.
+
+        If the component was opened without `data`, nothing is stored, and this returns at once.
+        """
         journal = self._channel._journal
         lsn = journal.issued if journal else 0
         await self.wait_until(lambda: not journal or journal.stored >= lsn)

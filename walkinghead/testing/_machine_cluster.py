@@ -59,6 +59,8 @@ class MachineCluster(Generic[M]):
     stored until the test takes that `step`, so Hypothesis can choose the schedule. Each machine's
     `check_invariants` is called after every input.
 
+    A new cluster is already fully linked, so the messages that `handle_peer` sent are `pending`.
+
     `hosts`: The names of the hosts. Each listens on port 7000, and has all the hosts as its `join`.
 
     `make_machine`: As for `open_component`.
@@ -122,7 +124,10 @@ class MachineCluster(Generic[M]):
 
     @property
     def pending(self) -> list[str]:
-        """A description of each step that could come next: a message's arrival, or a disk write."""
+        """A description of each step that could come next.
+
+        A message's arrival is `"b receives from a on lane 0"`, and a disk write is `"a writes"`.
+        """
         return list(self._steps())
 
     def step(self, choice: int = 0) -> bool:

@@ -104,8 +104,8 @@ class Channel:
         `LimitError`.
 
         `lane`: 0, 1, 2, 3 or 255. Each lane keeps its own order, and lanes take turns on the link,
-        so a long message delays only its own lane. Use 255 for replies: on an on-demand link, the
-        receiver answers a message on any other lane with a heartbeat.
+        so a long message delays only its own lane. On a link from `dial`, send replies on lane
+        255. That saves the heartbeat with which the receiver answers a message on any other lane.
         """
         if type(data) is not bytes or type(peer) is not str:
             kinds = f"{type(peer).__name__} and {type(data).__name__}"

@@ -39,8 +39,8 @@ class Machine:
     each input is `now`, a monotonic time in seconds. That time means nothing to another process, so
     never send or store it.
 
-    `handle_message` may raise `ProtocolError`. Any other exception from an input is a bug, and
-    stops the node.
+    `handle_message` may raise `ProtocolError`. Any other exception from a `handle_` method is a
+    bug, and stops the node.
     """
 
     @property

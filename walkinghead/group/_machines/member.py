@@ -308,7 +308,7 @@ class GroupMember(Machine):
         self.phase = TRANSITIONS[self.phase, trigger]
 
     def _handle_eviction(self, exclusion: Exclusion, now: float) -> None:
-        """We were evicted, or lost a merge. The next tick asks to join again."""
+        """We were evicted, or lost a merge. At the next tick, `_retry_joining` asks to return."""
         had_stream = self.phase is Phase.IN_VIEW
         self._end_incarnation(now)
         if had_stream:

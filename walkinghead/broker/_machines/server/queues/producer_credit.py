@@ -18,7 +18,7 @@ from .sessions import MIN_REVOKE_TIMEOUT, ProducerHandle
 FIRST_GRANT = Amount(1000, MIB + 1024)
 """The most that a new handle gets before it asks. It covers a message of the default limit."""
 REVIEWS_PER_CREDIT = 16
-"""Working out a share costs more than storing a message, so it waits until such a part is spent."""
+"""Working out a share costs more than storing a message, so it waits until 1/16 of one is spent."""
 _SMALLEST = Amount(1, 1)
 
 
@@ -208,10 +208,13 @@ class ProducerCredit:
         """How much unused credit it may have. If that is scarce, revoke what is unfairly held."""
         share, unused = self._window, producer.unused
         for capacity in self._capacities:
-            is_holder = producer in capacity.holders
-            # Those that will hold credit besides the present holders, each counted once.
-            rivals = max(len(self._blocked), not is_holder)
-            fair = capacity.fair_share(rivals - (is_holder and producer in self._blocked))
+            # Count those that will hold credit besides the present holders.
+            newcomers = len(self._blocked)
+            if producer not in capacity.holders:
+                newcomers = max(newcomers, 1)
+            elif producer in self._blocked:
+                newcomers -= 1
+            fair = capacity.fair_share(newcomers)
             share = share.at_most(fair.at_least(_SMALLEST))
             available = unused + capacity.spare
             if not available.covers(share // 2):
