@@ -224,7 +224,7 @@ def test_any_node_leads_to_a_group_and_a_dead_group_drops_out(chance):
     assert [entry.name for entry in room.all[1].directory.groups().values()] == ["room"]
 
 
-def test_namesakes_are_reported_and_never_mixed(chance):
+def test_groups_of_one_name_are_reported_and_never_mixed(chance):
     room = Room(chance, 1)
     twins = [room.start(name="twin") for _ in range(2)]
     other = room.start(

@@ -130,7 +130,7 @@ class ClientConnection:
             self.machine, self.limits, rng, now, is_local=bool(options.hosting)
         )
         self.stores = StoreClient(self.machine, self.limits, rng)
-        self.publisher, self._freshness = self.topics.publisher, self.machine.freshness
+        self.publisher, self._liveness = self.topics.publisher, self.machine.liveness
 
     def _start_folder(self, hosting: FolderDialler, nursery: trio.Nursery) -> None:
         node = NodeConfig(
@@ -206,22 +206,22 @@ class ClientConnection:
     @property
     def has_socket_closed(self) -> bool:
         """Whether `check_socket` has found a close that the link's reader has yet to reach."""
-        return self._freshness.is_closed
+        return self._liveness.is_closed
 
     def check_socket(self, now: float) -> None:
         """Tell the machine what the kernel knows of the connection, ahead of the link's reader."""
         if now >= self.next_peek:
-            self.next_peek, freshness = now + PEEK_INTERVAL, self._freshness
-            freshness.note_running(now)
+            self.next_peek, liveness = now + PEEK_INTERVAL, self._liveness
+            liveness.note_running(now)
             if self._is_udp:
                 self.driver.links.drain_datagrams()
                 return
             unread = self.driver.links.peek()
             self.is_behind = unread is Unread.UNKNOWN
             if unread is Unread.NOTHING:
-                freshness.note_all_read()
+                liveness.note_all_read()
             elif unread is Unread.END and self.machine.is_connected:
-                freshness.is_closed = True
+                liveness.is_closed = True
 
     def needs_check(self) -> bool:
         """Whether `check_socket` might find that the connection has ended. Any thread may ask."""

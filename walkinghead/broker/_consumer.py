@@ -220,7 +220,7 @@ class Consumer(ReceiveChannel[Delivery[T]]):
         ack_deadline: float,
     ) -> None:
         super().__init__(connection.driver)
-        self._connection, self._freshness = connection, connection.machine.freshness
+        self._connection, self._liveness = connection, connection.machine.liveness
         self._unpack = payloads.unpack
         self._machine = ConsumerMachine(
             queue=queue,
@@ -300,7 +300,8 @@ class Consumer(ReceiveChannel[Delivery[T]]):
         await self._connection.wait_written()
 
     def _take_next(self, can_wait: bool = True) -> Delivery[T] | None:
-        """Take a delivery only if its connection is known to be still open. See `Freshness`."""
+        """Take a delivery only if its connection is known to be still open. See
+        `ConnectionLiveness`."""
         machine, connection, now = self._machine, self._connection, self._clock()
         # The expiry, the check and the probe can each empty the buffer.
         if now >= machine.expires_at:
@@ -308,7 +309,7 @@ class Consumer(ReceiveChannel[Delivery[T]]):
         if machine.buffer and now >= connection.next_peek:
             connection.check_socket(now)
         # A caller that cannot wait may ask only once, so mere silence is no reason to refuse it.
-        if self._freshness.is_in_doubt and machine.buffer and (can_wait or connection.is_behind):
+        if self._liveness.is_in_doubt and machine.buffer and (can_wait or connection.is_behind):
             self._probe_if_in_doubt(now)
         if not machine.buffer:
             self._check_open()

@@ -42,7 +42,7 @@ class Hosting:
         self._stopped = trio.Event()
         """It is set once the last broker that this process started has closed all its links."""
         self._stopped.set()
-        self._is_held_by_stranger = False
+        self._is_in_use_elsewhere = False
 
     @property
     def is_hosting(self) -> bool:
@@ -51,7 +51,7 @@ class Hosting:
     def describe(self) -> str:
         """Name the broker, for logs and errors."""
         name, host = f"the broker in {self._folder.path}", self._folder.host
-        if self._is_held_by_stranger:
+        if self._is_in_use_elsewhere:
             return f"{name}, whose database another program has locked,"
         return f"{name}, which process {host.pid} hosts," if host and host.pid else name
 
@@ -62,7 +62,7 @@ class Hosting:
             self._try_to_host()
             try:
                 if dial := await self._folder.connect():
-                    self._is_held_by_stranger = False
+                    self._is_in_use_elsewhere = False
                     self._election.handle_connected()
                     return dial
             except StorageError as error:
@@ -92,7 +92,7 @@ class Hosting:
                         logger.info("this process hosts the broker in %s", self._folder.path)
                         await self._folder.serve(node._driver.links)
                 except StorageError as error:
-                    failure, self._is_held_by_stranger = error, isinstance(error, FolderInUseError)
+                    failure, self._is_in_use_elsewhere = error, isinstance(error, FolderInUseError)
                     if self._election.state is not State.OPENING:
                         logger.error("the broker that this process hosted has stopped: %s", error)
                 finally:

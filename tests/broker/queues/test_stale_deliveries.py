@@ -16,8 +16,8 @@ from tests.support import WAIT_TIMEOUT, under_asyncio
 from walkinghead import aio, blocking
 from walkinghead._portal import consumer_bridge
 from walkinghead.broker import connect
-from walkinghead.broker._machines.client import freshness
-from walkinghead.broker._machines.client.freshness import LONG_SILENCE, SHORT_SILENCE
+from walkinghead.broker._machines.client import liveness
+from walkinghead.broker._machines.client.liveness import LONG_SILENCE, SHORT_SILENCE
 
 JOBS = 10
 
@@ -86,7 +86,7 @@ async def receive_by_polling(consumer):
 @pytest.mark.parametrize("waits_in", ["socket", "buffer"])
 async def test_a_blocked_loop(broker, monkeypatch, scheme, size, polls, waits_in):
     if size == 1:  # The close is in the socket, so the length of the stall must not matter.
-        monkeypatch.setattr(freshness, "SHORT_SILENCE", WAIT_TIMEOUT)
+        monkeypatch.setattr(liveness, "SHORT_SILENCE", WAIT_TIMEOUT)
     async with (
         connect(broker.urls[scheme]) as client,
         client.open_consumer("q", prefetch=JOBS + 1) as consumer,
@@ -180,7 +180,7 @@ def test_a_reader_that_runs_before_the_librarys_thread(broker, monkeypatch, sche
     """So it is when a process goes on after a stop, however short that was."""
     monkeypatch.setattr(consumer_bridge, "MAX_HOLD", WAIT_TIMEOUT)
     monkeypatch.setattr(consumer_bridge, "STALL_TIMEOUT", 2 * WAIT_TIMEOUT)
-    monkeypatch.setattr(freshness, "SHORT_SILENCE", WAIT_TIMEOUT)
+    monkeypatch.setattr(liveness, "SHORT_SILENCE", WAIT_TIMEOUT)
     broker.send(["old"] * 100)
     url, options = broker.urls[scheme], {"prefetch": 100, "ack_deadline": 3600}
 
@@ -271,9 +271,9 @@ def test_a_delivery_waits_for_a_round_trip_only_in_doubt(gap, is_drained, probes
     client.producer(count=1)
     consumer = client.consumer()
     harness.now += gap
-    client.machine.freshness.note_running(harness.now)
+    client.machine.liveness.note_running(harness.now)
     if is_drained:
-        client.machine.freshness.note_all_read()
+        client.machine.liveness.note_all_read()
     consumer.probe_if_in_doubt(harness.now)
     assert consumer.is_blocked == probes
     harness.run_until_idle()
@@ -287,7 +287,7 @@ def test_a_client_that_always_stalls_still_gets_a_delivery_for_each_probe():
     consumer = client.consumer()
     for is_blocked in (True, False):
         harness.now += LONG_SILENCE
-        client.machine.freshness.note_running(harness.now)
+        client.machine.liveness.note_running(harness.now)
         consumer.probe_if_in_doubt(harness.now)
         assert consumer.is_blocked == is_blocked
         harness.run_until_idle()
@@ -298,7 +298,7 @@ def test_an_unanswered_probe_is_given_up_before_the_buffer_is():
     client = harness.add_client()
     client.producer(count=1)
     consumer = client.consumer(ack_deadline=20)
-    client.machine.freshness.note_running(now := harness.now + 1)
+    client.machine.liveness.note_running(now := harness.now + 1)
     consumer.probe_if_in_doubt(now)
     client.machine.handle_deadline(now)
     assert consumer.is_blocked

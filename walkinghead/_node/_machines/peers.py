@@ -403,7 +403,7 @@ class Peers:
 
     def handle_deadline(self, now: float) -> None:
         if not self._config.address and now > self._heartbeat_due + MAX_LATENESS:
-            self._excuse_servers(now)
+            self._extend_silence_deadlines(now)
         for link in self._handshake_timer.take_expired(now):
             limit = self._config.limits.handshake_seconds
             if is_inbound := not self._dialled(link):
@@ -430,7 +430,7 @@ class Peers:
                 peer.silent_intervals = 0 if peer.has_spoken else peer.silent_intervals + 1
                 peer.has_spoken = False
 
-    def _excuse_servers(self, now: float) -> None:
+    def _extend_silence_deadlines(self, now: float) -> None:
         """Forgive silence that is this client's fault: it was held up, and sent no heartbeat."""
         on_time = now - self._heartbeat_interval
         for link in list(self._silence):

@@ -41,7 +41,7 @@ MESSAGES = MessageCodec(
         "adopted": scribe.JoinAck,
         "down": scribe.Multicast,
         "synced": scribe.HeadsReply,
-        "dismiss": scribe.Dismiss,
+        "dismiss": scribe.Detach,
         "taken": scribe.MulticastAck,
         "sync": scribe.HeadsRequest,
         "prune": scribe.Leave,

@@ -99,7 +99,7 @@ class Announcer:
             self.is_stalled = False
             self._inbox.add(Rejoined(missed=False))
 
-    def handle_exclusion(self, *, diverged: bool) -> None:
+    def handle_eviction(self, *, diverged: bool) -> None:
         self._next_rejoined = Rejoined(diverged=diverged)
         self.set_stalled()
 

@@ -255,12 +255,12 @@ class Coordinator:
         if state.incarnations.keys() <= {*lost, *leaving, *living.awaiting}:
             leaving.discard(living.choose_last(self._me, leaving))
         staying = [name for name in state.incarnations if name not in lost and name not in leaving]
-        strangers = {*self._joiners, *self._log.voters} - state.incarnations.keys() - {self._me}
+        non_members = {*self._joiners, *self._log.voters} - state.incarnations.keys() - {self._me}
         # Until it reports, a joiner may not know that it is in, and may still give up.
         unproven = state.incarnations.keys() - self._statuses.keys() - set(self._log.voters)
         selection = DonorSelection(staying, self._statuses)
         stateless = selection.awaiting_beyond_a_minority()
-        self.non_voting = frozenset(lost | leaving | strangers | unproven | stateless)
+        self.non_voting = frozenset(lost | leaving | non_members | unproven | stateless)
         joiners = [] if self._pending_command else self._admit(staying, selection)
         disband = bool(self._requesting(Request.DISBAND))
         changed = len(staying) < len(state.incarnations) or 0 < state.term != self._log.term
@@ -377,7 +377,7 @@ class Coordinator:
         joiners: list[Joiner] = []
         for name, joiner in reversed(list(self._joiners.items())):
             join, incarnation = joiner.join, joiner.join.entrant.seat
-            namesake = next(
+            nick_holder = next(
                 (
                     s
                     for s in members
@@ -385,11 +385,11 @@ class Coordinator:
                 ),
                 None,
             )
-            if reason := self._reason_to_refuse(joiner, namesake, len(members)):
+            if reason := self._reason_to_refuse(joiner, nick_holder, len(members)):
                 self._out.send(name, Refused(reason))
                 self._out.log_debug(f"refused {incarnation.nick}", reason)
                 del self._joiners[name]
-            elif namesake is None and join.applied >= self._log.compacted_index:
+            elif nick_holder is None and join.applied >= self._log.compacted_index:
                 if join.wants_state and (
                     not can_choose or (is_state_returning and not join.has_state)
                 ):
@@ -415,7 +415,7 @@ class Coordinator:
         return max(joiner.confirmed, relayed)
 
     def _reason_to_refuse(
-        self, joiner: _PendingJoin, namesake: Incarnation | None, size: int
+        self, joiner: _PendingJoin, nick_holder: Incarnation | None, size: int
     ) -> str:
         state, join = self._state, joiner.join
         for field in attrs.fields(GroupOptions) if state.incarnations else ():
@@ -424,14 +424,14 @@ class Coordinator:
                 return f"its {field.name} is {ours}, not {theirs:.40}"
         if state.is_frozen and not join.returning:
             return "it is frozen"
-        if namesake is None and size >= (limit := self._config.settings.max_members):
+        if nick_holder is None and size >= (limit := self._config.settings.max_members):
             return f"it is at its limit of {limit} members"
-        # The namesake may be this replica's own dead self, so it must be heard from since.
+        # The nick's holder may be this replica's own dead self, so it must be heard from since.
         if (
-            namesake
-            and self._reported_at.get(namesake.name, -math.inf) > joiner.since + STABLE_INTERVAL
+            nick_holder
+            and self._reported_at.get(nick_holder.name, -math.inf) > joiner.since + STABLE_INTERVAL
         ):
-            return f"a live member has the nick {namesake.nick}"
+            return f"a live member has the nick {nick_holder.nick}"
         return ""
 
     def _send_stable(self) -> None:

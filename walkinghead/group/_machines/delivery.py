@@ -148,7 +148,7 @@ class Delivery:
         self._has_sent = False
         must_leave = self.is_slow or transfer.has_failed
         # A joiner waits for our application only if nothing else keeps that from the snapshot.
-        is_excused = transfer.is_packing() or self._inbox.is_at_barrier()
+        is_busy_otherwise = transfer.is_packing() or self._inbox.is_at_barrier()
         received = None
         if self.state.is_flushing and isinstance(stream, MulticastStream):
             received = stream.received()
@@ -163,7 +163,7 @@ class Delivery:
             awaits_state=transfer.is_receiving,
             wishes=tuple(sorted(map(str, {*requests, Request.LEAVE} if must_leave else requests))),
             has_state=transfer.has_state and not self.is_slow,
-            keeps_up_as_donor=is_excused or not transfer.is_awaited(),
+            keeps_up_as_donor=is_busy_otherwise or not transfer.is_awaited(),
             can_relay=True,
             awaits_confirmation=self.announcer.awaits_confirmation,
         )

@@ -47,7 +47,7 @@ from .messages import (
 from .outgoing import Outgoing
 from .phases import TRANSITIONS, Phase, Trigger
 from .presence import Presence
-from .replica import STALL_AFTER, Exclusion, Replica
+from .replica import STALL_AFTER, Eviction, Replica
 from .state import GroupState
 from .state_transfer import StateTransfer
 
@@ -100,7 +100,7 @@ class GroupMember(Machine):
         self._requests: set[Request] = set()
         self.is_leaving = False
         self._tick_due = now
-        self._excluded_at = now
+        self._outside_since = now
         """When this member last found its group, or was evicted from it."""
         self._alone_since = now
         """Since when it has been outside the group, with no link to a member."""
@@ -188,10 +188,10 @@ class GroupMember(Machine):
 
     def reform(self, now: float) -> None:
         """Go on with the members in reach, or alone if there are none."""
-        has_company = self._presence.has_linked_member()
-        if self.replica and (self.phase in _ADMITTED or has_company):
+        has_linked_member = self._presence.has_linked_member()
+        if self.replica and (self.phase in _ADMITTED or has_linked_member):
             self.replica.reform()
-        elif not has_company:
+        elif not has_linked_member:
             self._bootstrap_subgroup(now)
         self._advance(now)
 
@@ -287,7 +287,7 @@ class GroupMember(Machine):
             self._transition(Trigger.TRANSFER_ENDED)
         if self.phase in _ADMITTED:
             self.options = replica.state.rules
-            if self._presence.update(replica.state, now, is_member=not replica.exclusion):
+            if self._presence.update(replica.state, now, is_member=not replica.eviction):
                 self._tick_due = now
         is_drained = self.is_leaving and not (self.outgoing.unconfirmed or self.is_giving_state)
         if is_drained and not self.has_asked_to_leave:
@@ -297,23 +297,23 @@ class GroupMember(Machine):
             self._disband_by(now + DISBAND_DELAY if replica.is_followed() else now)
         elif self.transfer.refusal:
             self._close(self._refusal(self.transfer.refusal), now)
-        elif is_going and (replica.exclusion or replica.is_alone() or self._has_no_leader_to_ask):
+        elif is_going and (replica.eviction or replica.is_alone() or self._has_no_leader_to_ask):
             self._close(self._too_slow() if replica.is_slow else None, now)
-        elif replica.exclusion:
-            self._handle_eviction(replica.exclusion, now)
+        elif replica.eviction:
+            self._handle_eviction(replica.eviction, now)
 
     # Changes of phase.
 
     def _transition(self, trigger: Trigger) -> None:
         self.phase = TRANSITIONS[self.phase, trigger]
 
-    def _handle_eviction(self, exclusion: Exclusion, now: float) -> None:
+    def _handle_eviction(self, eviction: Eviction, now: float) -> None:
         """We were evicted, or lost a merge. At the next tick, `_retry_joining` asks to return."""
         had_stream = self.phase is Phase.IN_VIEW
         self._end_incarnation(now)
         if had_stream:
-            self.announcer.handle_exclusion(diverged=exclusion is Exclusion.DIVERGED)
-        self._alone_since = self._excluded_at = self._tick_due = now
+            self.announcer.handle_eviction(diverged=eviction is Eviction.DIVERGED)
+        self._alone_since = self._outside_since = self._tick_due = now
 
     def _new_incarnation(self, now: float, sent: int | None = None) -> Replica:
         """Start a replica that asks to join. `sent` counts the messages that the group may have."""
@@ -417,11 +417,11 @@ class GroupMember(Machine):
         elif not self.view:
             self._warn_or_give_up(now)
         if not self.is_closed:
-            is_adrift = self.phase not in _ADMITTED or self.is_stalled
-            may_merge = is_adrift or self.is_leader or self.options.on_split == "continue"
+            has_no_leader = self.phase not in _ADMITTED or self.is_stalled
+            may_merge = has_no_leader or self.is_leader or self.options.on_split == "continue"
             self._presence.keep_links(now, to_evicted=may_merge)
             if self.announcer.latest:
-                self._presence.warn_of_namesakes()
+                self._presence.warn_of_duplicate_names()
 
     def _discover(self, discovery: Discovery, now: float) -> None:
         try:
@@ -431,7 +431,7 @@ class GroupMember(Machine):
             return
         if group:
             self._end_discovery(group)
-            self._alone_since = self._excluded_at = now
+            self._alone_since = self._outside_since = now
             self._new_incarnation(now)
         elif discovery.may_bootstrap():
             self._bootstrap(now)
@@ -442,7 +442,7 @@ class GroupMember(Machine):
 
     def _retry_joining(self, now: float) -> None:
         replica, is_new = self.replica, self.announcer.latest is None
-        if not is_new and now >= self._excluded_at + STALL_AFTER:
+        if not is_new and now >= self._outside_since + STALL_AFTER:
             # One that was evicted while it awaited the state has not been told yet.
             self.announcer.set_stalled()
         if self.is_leaving and not self.outgoing.unconfirmed:
@@ -466,7 +466,7 @@ class GroupMember(Machine):
 
     def _warn_or_give_up(self, now: float) -> None:
         name, timeout = self._config.name, self._config.connect_timeout
-        warn_at = max(self._waiting_since, self._excluded_at) + JOIN_TIMEOUT
+        warn_at = max(self._waiting_since, self._outside_since) + JOIN_TIMEOUT
         if now >= self._waiting_since + timeout:
             reason = f"cannot join {name} within {timeout:g} s: {self._obstacle()}"
             self._close(UnreachableError(reason), now)

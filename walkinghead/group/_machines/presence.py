@@ -30,7 +30,7 @@ class Presence:
         self._view_addresses: list[Address] = []
         self._evicted: dict[Address, None] = {}
         """Where members were that may have gone on without us, the latest last."""
-        self._reported_namesakes: set[int] = set()
+        self._reported_duplicates: set[int] = set()
 
     def bind(self, group: int | None) -> None:
         self.group = group
@@ -79,7 +79,7 @@ class Presence:
         self._view_addresses = []
 
     def keep_links(self, now: float, *, to_evicted: bool) -> None:
-        """The channel also keeps its seeds linked, which brings a namesake behind them to light."""
+        """The channel also keeps its seeds linked, which reveals any group with our name there."""
         for address in self._view_addresses:
             self._evicted.pop(address, None)
         while len(self._evicted) > MAX_EVICTED_ADDRESSES:
@@ -87,15 +87,15 @@ class Presence:
         evicted = self._evicted if to_evicted else ()
         self._channel.keep_links((*self._view_addresses, *self.members().values(), *evicted), now)
 
-    def warn_of_namesakes(self) -> None:
+    def warn_of_duplicate_names(self) -> None:
         others = {
             group for group in self._directory.groups_named(self._name) if group != self.group
         }
-        for group in sorted(others - self._reported_namesakes):
+        for group in sorted(others - self._reported_duplicates):
             text = (
                 f"group {self._name}: another group has the same name, and stays apart: "
                 f"{self._directory.describe(group)}. If they should be one, stop the members of "
                 "one of them, and give every replica the same join list and bootstrap_expect"
             )
             self._channel.emit(LogEvent(text, warning=True))
-        self._reported_namesakes = others
+        self._reported_duplicates = others

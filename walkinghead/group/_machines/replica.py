@@ -77,10 +77,10 @@ RECOVERY_WINDOW = 1.0
 REJECTED_LOG = "leaving the view, to join again"
 
 
-class Exclusion(enum.Enum):
+class Eviction(enum.Enum):
     """Why an incarnation can go on no longer."""
 
-    EVICTED = enum.auto()
+    REMOVED = enum.auto()
     """The group has gone on without it, or its own log is of no more use."""
     DIVERGED = enum.auto()
     """Its subgroup has lost a merge."""
@@ -91,7 +91,7 @@ class Replica:
 
     It leads (with a `Coordinator`), follows, or has no leader. With none, it asks the others
     whether they are alive, and forces a new configuration if the group's options or the operator
-    allow that. Once it has an `exclusion` it applies nothing more, and its member replaces it.
+    allow that. Once it has an `eviction` it applies nothing more, and its member replaces it.
     """
 
     def __init__(
@@ -142,7 +142,7 @@ class Replica:
         self._reforming_until = -math.inf
         self._tick_due = self._status_due = now
         self._must_review = True
-        self.exclusion: Exclusion | None = None
+        self.eviction: Eviction | None = None
 
     @property
     def deadline(self) -> float:
@@ -236,7 +236,7 @@ class Replica:
             case Relay() if leading and is_in_view:
                 leading.handle_relay(message)
             case MemberStatus(view) if not is_in_view:
-                if self._is_stranger(sender) and view < self.state.view:
+                if self._is_non_member(sender) and view < self.state.view:
                     self._out.send(sender, NotAMember(self.state.state_losses))
             case MemberStatus() if leading:
                 leading.handle_status(sender, message, now)
@@ -249,9 +249,9 @@ class Replica:
             case Confirmed(view) if (sender, view) == (self.log.leader, self.state.view):
                 self._announcer.handle_confirmed()
             case NotAMember():
-                self.exclusion = Exclusion.EVICTED
+                self.eviction = Eviction.REMOVED
             case Diverged():
-                self.exclusion = Exclusion.DIVERGED
+                self.eviction = Eviction.DIVERGED
             case Reform() if is_in_view or not self.is_admitted:
                 self._reforming_until = now + 2 * RECOVERY_WINDOW
             case _:
@@ -259,14 +259,14 @@ class Replica:
 
     def _handle_from_other_era(self, sender: str, message: object, now: float) -> None:
         match message:
-            case MemberStatus() if self._is_stranger(sender):
+            case MemberStatus() if self._is_non_member(sender):
                 if self.state.rules.on_split != "continue":
                     if self.log.leader:
                         self._out.send(sender, NotAMember(self.state.state_losses))
                 elif ours := self._merge_info():  # It will weigh our subgroup against its own.
                     self._out.send(sender, NotAMember(ours.state_losses, ours.has_donor))
             case NotAMember() if self._would_follow(message):
-                self.exclusion = Exclusion.EVICTED
+                self.eviction = Eviction.REMOVED
             case MergeInfo() | MergeRequest() | MergeAccept() if ours := self._merge_info():
                 self._merger.handle_message(ours, sender, message, now)
                 for name in self.state.incarnations if self._merger.has_lost else ():
@@ -290,7 +290,7 @@ class Replica:
             case _ if self.delivery.handle_transfer(sender, message, now):
                 self._send_status()  # Were we left alone, a stale status would pass for a loss.
 
-    def _is_stranger(self, name: str) -> bool:
+    def _is_non_member(self, name: str) -> bool:
         """Whether we know for certain that this incarnation has no part in our view or our log."""
         is_known = name in self.state.incarnations or self.log.is_voter(name)
         return self.is_admitted and not is_known
@@ -369,8 +369,8 @@ class Replica:
                     self._handle_log_event(event, now)
                 except ProtocolError as fault:
                     self._out.emit(LogEvent(f"{REJECTED_LOG}: {fault}"))
-                    self.exclusion = Exclusion.EVICTED
-            if self._coordinator and self.log.leader == self.me.name and not self.exclusion:
+                    self.eviction = Eviction.REMOVED
+            if self._coordinator and self.log.leader == self.me.name and not self.eviction:
                 self._must_review |= self._coordinator.advance(now, must_plan=self._must_review)
             if self._must_review or self.log.leader is None:
                 self._review_reach(now)
@@ -378,7 +378,7 @@ class Replica:
                 break
         if self.log.leader and self.delivery.send(self.log.leader, now):
             self.report_soon(now)
-        if self.log.leader and self.is_admitted and not self.exclusion:
+        if self.log.leader and self.is_admitted and not self.eviction:
             self._announcer.release_if_safe(self.state, self.log)
         if self._log_out.sends:
             self._out.sends += self._log_out.take_sends()
@@ -389,7 +389,7 @@ class Replica:
                 self._applied, self.progressed_at = index, now
                 command = COMMANDS.decode(entry.command) if entry.command else None
                 command = command if isinstance(command, Command) else None
-                if command and not self.exclusion and self.state.accepts(command):
+                if command and not self.eviction and self.state.accepts(command):
                     self._apply(command, now)
                 if self._coordinator:
                     self._coordinator.handle_applied(command, entry.term)
@@ -399,7 +399,7 @@ class Replica:
                 if not self.is_admitted:
                     self.state.restore(parts)
                 if self.is_admitted or self.me.name in self.state.incarnations:
-                    self.exclusion = Exclusion.EVICTED  # We have missed part of our own stream.
+                    self.eviction = Eviction.REMOVED  # We have missed part of our own stream.
                 self._status_due = now
             case SnapshotWanted(index):
                 keep_after = self._keep_after if self.is_admitted else index
@@ -426,7 +426,7 @@ class Replica:
         self._left &= names
         self._heard_at = {name: at for name, at in self._heard_at.items() if name in names}
         if self.is_admitted and not (view.disband or self.me.name in names):
-            self.exclusion = Exclusion.EVICTED
+            self.eviction = Eviction.REMOVED
 
     def _handle_leader(self, leader: str | None, now: float) -> None:
         self._coordinator = None
@@ -474,9 +474,9 @@ class Replica:
         self.delivery.set_reachable([name for name in names if name in present], now)
         is_leaderless = self.is_admitted and not (self.log.leader or self.state.is_disbanded)
         if is_leaderless and not self._log_out.events:  # An event may yet say since when.
-            self._cope_without_leader(now)
+            self._handle_no_leader(now)
 
-    def _cope_without_leader(self, now: float) -> None:
+    def _handle_no_leader(self, now: float) -> None:
         since = self._leaderless_since
         survivors = [
             name

@@ -64,7 +64,7 @@ class TopicChecker:
     def leaving(self, history: SubscriptionHistory, pattern: str) -> None:
         """The pattern is being removed, so nothing that it matches is due any more."""
         history.in_effect.discard(pattern)
-        self._excuse(history, [i for i in history.due if matches(pattern, self.topics[i])])
+        self._stop_expecting(history, [i for i in history.due if matches(pattern, self.topics[i])])
 
     def published(self, id_: Id, topic: str, *, is_request: bool = False) -> None:
         self.topics[id_] = topic
@@ -102,7 +102,7 @@ class TopicChecker:
             raise Violation("no needless gap", f"there was a gap of {missed}")
         history.gaps.append(missed)
         if missed is None:
-            self._excuse(history, list(history.due))
+            self._stop_expecting(history, list(history.due))
         history.unexplained += missed or 0
 
     def shortfall(self, history: SubscriptionHistory) -> int:
@@ -129,9 +129,9 @@ class TopicChecker:
         if len(missing) > history.unexplained:
             raise Violation("loss is never silent", f"{missing} never came")
         history.unexplained -= len(missing)
-        self._excuse(history, missing)
+        self._stop_expecting(history, missing)
 
     @staticmethod
-    def _excuse(history: SubscriptionHistory, ids: list[Id]) -> None:
+    def _stop_expecting(history: SubscriptionHistory, ids: list[Id]) -> None:
         for id_ in ids:
             del history.due[id_]

@@ -18,7 +18,7 @@ from ...._core.timers import TimerHeap
 from ..protocol.common import Welcome
 from ..protocol.queues import Refused, Reopened
 from ..protocol.topics import FOR_CLIENT
-from .freshness import Freshness
+from .liveness import ConnectionLiveness
 
 _FEATURE_NAMES = {
     "delay": "delay= and at=",
@@ -86,7 +86,7 @@ class ClientMachine:
         self.lock_holders: set[Endpoint] = set()
         """While it has any, a lost broker is dialled with no back-off, to renew their leases."""
         self.timers = TimerHeap[Endpoint]()
-        self.freshness = Freshness()
+        self.liveness = ConnectionLiveness()
         self._missed_deadlines = LogThrottle("missed deadlines")
 
     @property
@@ -140,12 +140,12 @@ class ClientMachine:
     # Inputs.
 
     def handle_message(self, message: object, now: float) -> None:
-        self.freshness.note_running(now)
+        self.liveness.note_running(now)
         if isinstance(message, FOR_CLIENT) and self.topics:
             self.topics.handle_message(message, now)
         elif isinstance(message, Welcome) and not (self.is_connected or self.error):
             self.is_connected, self.welcome = True, message
-            self.freshness.note_answered()
+            self.liveness.note_answered()
             for each in list(self._endpoints):
                 self.add(each, now)
             if self.name and self.has_consumed:
@@ -162,13 +162,13 @@ class ClientMachine:
     def handle_lost(self, now: float) -> None:
         if self.is_connected:
             self.is_connected, self.sends, self._by_handle = False, [], {}
-            self.freshness.is_closed = False
+            self.liveness.is_closed = False
             for endpoint in list(self._endpoints):
                 endpoint.handle_lost(now)
                 self.emit(Wakeup(endpoint))
 
     def handle_deadline(self, now: float) -> None:
-        self.freshness.note_running(now)
+        self.liveness.note_running(now)
         due, self._awake = self._awake, {}
         if now >= self.timers.deadline:
             due |= dict.fromkeys(self.timers.take_due(now))

@@ -129,8 +129,9 @@ class ConsumerMachine:
     It drains when it is paused, idle or suspended, and when `buffer` has become far too long for
     the application's pace. The broker then releases those messages, at no cost in attempts.
 
-    While the connection is in doubt (see `Freshness`), a *probe* goes before the next delivery: a
-    disposition that the broker must answer. If the connection has ended instead, `buffer` is lost.
+    While the connection is in doubt (see `ConnectionLiveness`), a *probe* goes before the next
+    delivery: a disposition that the broker must answer. If the connection has ended instead,
+    `buffer` is lost.
 
     Invariant: `buffer` holds only deliveries of this connection and this epoch.
     """
@@ -200,13 +201,13 @@ class ConsumerMachine:
     @property
     def is_blocked(self) -> bool:
         """Whether the buffer must wait for a probe's answer, or for a closed connection's end."""
-        return self._probe_deadline != math.inf or self._client.freshness.is_closed
+        return self._probe_deadline != math.inf or self._client.liveness.is_closed
 
     # For the application.
 
     def probe_if_in_doubt(self, now: float) -> None:
         """Send a probe, but only one for each delivery, or a client that often stalls gets none."""
-        if self._client.freshness.is_in_doubt and not self._probe:
+        if self._client.liveness.is_in_doubt and not self._probe:
             # On a link that is slow for the deadline, a longer wait would only lose the buffer.
             self._probe, self._probe_deadline = self.request_confirm(), now + self.ack_deadline / 4
 
@@ -395,7 +396,7 @@ class ConsumerMachine:
                     self._sent.popleft()
                 if serial >= self._probe and self._probe_deadline != math.inf:
                     self._probe_deadline = math.inf
-                    self._client.freshness.note_answered()
+                    self._client.liveness.note_answered()
                 if self.has_ended and not self.unconfirmed:
                     self._client.remove(self)
             case Suspended(_, epoch):

@@ -23,12 +23,12 @@ from ..protocol.queues import (
     Duplicate,
     EndSession,
     Full,
-    Heard,
     JobResult,
     OpenProducer,
     ProducerBatch,
     ProducerOpened,
     Receipts,
+    ReceiptsAck,
 )
 from .client import ClientMachine
 from .outcome_table import OutcomeTable
@@ -95,7 +95,7 @@ class ProducerMachine:
         self._session = random_token(rng, 32)
         self.sender = sender_of(self._session)
         self._reports = self._unheard_ranges = 0
-        """This handle's count for `Heard`, and how much has come since that was last sent."""
+        """This handle's count for `ReceiptsAck`, and how much has come since that was last sent."""
         self.unsupported = 0
         """As `too_large`, for those with options that a restarted broker does not have."""
         self._handle = self._key = self._epoch = 0
@@ -305,7 +305,7 @@ class ProducerMachine:
         self._unheard_ranges += len(spans) + len(duplicates)
         if self._unheard_ranges >= RANGES_PER_HEARD:
             self._unheard_ranges = 0
-            self._client.send(Heard(self._handle, self._reports))
+            self._client.send(ReceiptsAck(self._handle, self._reports))
         if stored > self.outcomes.last or not all(span.fate for span in spans):
             raise ProtocolError("a receipt is for no message")
         for kept in (self._sent, self._uncredited):

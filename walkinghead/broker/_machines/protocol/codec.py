@@ -37,7 +37,7 @@ _CONTROL: dict[str, type] = {
     "CloseConsumer": queues.CloseConsumer,
     "Noted": queues.AckConfirm,
     "Overdue": queues.Overdue,
-    "Heard": queues.Heard,
+    "Heard": queues.ReceiptsAck,
     "JobResult": queues.JobResult,
     "AckWithResult": queues.AckWithResult,
     "NackDetails": queues.NackDetails,

@@ -90,7 +90,7 @@ class OpenProducer:
     heard: int
     """The producer knows the outcome of every message up to this, so the broker may forget them."""
     wants_details: bool = False
-    """Whether it takes results and duplicates, and answers them with `Heard`."""
+    """Whether it takes results and duplicates, and answers them with `ReceiptsAck`."""
 
 
 @attrs.define
@@ -122,7 +122,7 @@ class CreditReturn:
 
 
 @attrs.frozen
-class Heard:
+class ReceiptsAck:
     """The producer has had so many of this handle's messages with `spans` or `duplicates`.
 
     The broker may forget what they said, with the results that came before them.

@@ -156,7 +156,7 @@ class HeadsReply:
 
 
 @attrs.frozen
-class Dismiss:
+class Detach:
     """The edge has ended, and the child must join again."""
 
     edge: int
@@ -198,7 +198,7 @@ class Refresh:
     edges: tuple[int, ...] = attrs.field(validator=max_len(MAX_REFRESH_EDGES))
 
 
-FromParent = JoinAck | Multicast | HeadsReply | Dismiss
+FromParent = JoinAck | Multicast | HeadsReply | Detach
 FromChild = MulticastAck | HeadsRequest | Leave | Refresh
 
 _BODIES = MessageCodec(

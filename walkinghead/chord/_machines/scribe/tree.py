@@ -16,7 +16,7 @@ from .context import TreeContext
 from .forward_queue import ChildEdge, ForwardQueue
 from .messages import (
     Batch,
-    Dismiss,
+    Detach,
     FromParent,
     HeadsReply,
     HeadsRequest,
@@ -177,7 +177,7 @@ class Tree:
                 self.parent_edge.handle_join_ack(sender)
             case HeadsReply():
                 self._handle_heads_reply(message)
-            case Dismiss():
+            case Detach():
                 self.parent_edge.detach(message.toward)
         self.wake()
 
@@ -288,7 +288,7 @@ class Tree:
 
     def _dismiss(self, edge: ChildEdge, toward: NodeRef | None = None) -> None:
         self.queue.send(edge, self._context.out, is_last_chance=True)
-        self._context.out.send(edge.child, Dismiss(edge.number, toward))
+        self._context.out.send(edge.child, Detach(edge.number, toward))
         self.remove_child(edge.child)
 
     def check_invariants(self) -> None:

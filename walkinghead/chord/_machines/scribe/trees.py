@@ -12,7 +12,7 @@ from ..router import Attempt, Handlers
 from .context import TreeContext
 from .messages import (
     MAX_REFRESH_EDGES,
-    Dismiss,
+    Detach,
     FromChild,
     FromParent,
     HeadsRequest,
@@ -101,7 +101,7 @@ class TopicTrees:
         for number in message.edges if isinstance(message, Refresh) else (message.edge,):
             if (tree := self._index.child_edges.get((sender, number))) is None:
                 if isinstance(message, Refresh | HeadsRequest):
-                    self._context.out.send(sender, Dismiss(number))
+                    self._context.out.send(sender, Detach(number))
             elif isinstance(message, Refresh):
                 self._index.refreshes.touch((sender, number), now)
             else:

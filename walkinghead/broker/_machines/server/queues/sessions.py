@@ -22,9 +22,9 @@ from .group_commit import GroupCommit
 _SPACE = "sessions"
 MIN_REVOKE_TIMEOUT, MAX_REVOKE_TIMEOUT = 1.0, 32.0
 MAX_UNHEARD = 1024
-"""How many of a handle's latest `Receipts` are remembered, for its `Heard`."""
+"""How many of a handle's latest `Receipts` are remembered, for its `ReceiptsAck`."""
 MAX_DUPLICATES = 20_000
-"""A producer has far fewer that it has not heard of, unless it never sends `Heard`."""
+"""A producer has far fewer that it has not heard of, unless it never sends `ReceiptsAck`."""
 RESULT_OVERHEAD = 200
 """The bytes that the budget is charged for a result's objects."""
 

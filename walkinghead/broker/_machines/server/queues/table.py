@@ -25,11 +25,11 @@ from ...protocol.queues import (
     Disposition,
     Drain,
     EndSession,
-    Heard,
     NackDetails,
     OpenConsumer,
     OpenProducer,
     ProducerBatch,
+    ReceiptsAck,
     Refused,
     Reopened,
     check_queue_name,
@@ -50,7 +50,7 @@ from .sessions import MAX_REVOKE_TIMEOUT, ProducerHandle, ProducerSession, Produ
 
 Handle: TypeAlias = ProducerHandle | ConsumerHandle
 _FOR_A_HANDLE = (
-    *(ProducerBatch, Disposition, CreditRequest, CreditReturn, Heard),
+    *(ProducerBatch, Disposition, CreditRequest, CreditReturn, ReceiptsAck),
     *(AckWithResult, NackDetails, Drain, CloseConsumer),
 )
 
@@ -226,7 +226,7 @@ class QueueTable:
                 queue.credit.handle_return(handle)
             case ConsumerHandle(), Disposition():
                 queue.handle_disposition(handle, message, now)
-            case ProducerHandle(), Heard(count=count):
+            case ProducerHandle(), ReceiptsAck(count=count):
                 handle.session.handle_heard(handle, count)
             case ConsumerHandle(), AckWithResult(_, key, sequence, result) if (
                 len(result) <= self.context.max_payload

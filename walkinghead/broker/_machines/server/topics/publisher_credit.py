@@ -12,10 +12,10 @@ from ....._core.timers import TimerHeap
 from ...protocol.topics import ALLOWANCE, Confirm
 from ..config import BrokerContext
 
-MAX_BOOSTED = 32
-"""How many publishers may have a boost at once."""
-BOOST_SHARE, OVERDRAFT_SHARE = 1 / 12, 1 / 4
-"""What boosts and reinstated credit may take on top of the pool, as fractions of it."""
+MAX_BURSTING = 32
+"""How many publishers may have burst credit at once."""
+BURST_SHARE, OVERDRAFT_SHARE = 1 / 12, 1 / 4
+"""What burst credit and reinstated credit may take on top of the pool, as fractions of it."""
 CONFIRM_DELAY = 0.05
 """How long a quiet publisher's `Confirm` waits for more messages to cover."""
 MAX_SILENT_INTERVALS = 32
@@ -34,7 +34,7 @@ class PublisherCredit:
     unconfirmed: deque["UnconfirmedBatch"] = attrs.Factory(deque)
     unconfirmed_cost: int = 0
     allowance: int = ALLOWANCE
-    """What it may hold without drawing on the pool, with any boost."""
+    """What it may hold without drawing on the pool, with any burst credit."""
     drawn: int = 0
     """What it holds beyond that."""
     need: int = 0
@@ -80,7 +80,7 @@ class PublisherCreditPool:
       unless it asks or is low on credit, which spares a request and reply a third of its messages.
     - *Busy*, from `WantCredit` to `WaiveCredit`. Busy publishers share half of the pool. The other
       half is lent, in turn, to those whose next message is larger than their share. When the pool
-      is taken, a few whose batches are not blocked get a *boost*, which is a larger allowance.
+      is taken, a few whose batches are not blocked get *burst credit*, which is a larger allowance.
     - *Reclaimed.* It fell silent while it held credit, so the pool counts that credit as free. The
       publisher is not told. If it sends again, its credit is reinstated unless the pool is far
       overdrawn. In that case it must reconnect, and may be silent twice as long the next time, or
@@ -92,11 +92,11 @@ class PublisherCreditPool:
 
     def __init__(self, context: BrokerContext) -> None:
         self._context = context
-        self._size = int(context.budgets.publisher_bytes / (1 + BOOST_SHARE + OVERDRAFT_SHARE))
+        self._size = int(context.budgets.publisher_bytes / (1 + BURST_SHARE + OVERDRAFT_SHARE))
         self.drawn = 0
         self._busy: set[PublisherCredit] = set()
-        self._boost_bytes = int(self._size * BOOST_SHARE / MAX_BOOSTED)
-        self._boosted: set[PublisherCredit] = set()
+        self._burst_bytes = int(self._size * BURST_SHARE / MAX_BURSTING)
+        self._bursting: set[PublisherCredit] = set()
         self.silence = ExpirySet[PublisherCredit](context.limits.stuck_seconds)
         """Watches those that hold more than `ALLOWANCE`, and are not waiting for more."""
         self.delayed_confirms = TimerHeap[PublisherCredit]()
@@ -110,7 +110,7 @@ class PublisherCreditPool:
         publisher.peer, publisher.credit = peer, Credit()
         publisher.need, publisher.last_confirm = 0, (0, 0)
         self.delayed_confirms.clear(publisher)
-        self._end_boost(publisher)
+        self._end_burst(publisher)
         # An absent publisher's batches are all charged to the pool. Otherwise a client could leave
         # an allowance's worth behind in session after session, without limit.
         publisher.allowance = 0 if peer is None else ALLOWANCE
@@ -154,7 +154,7 @@ class PublisherCreditPool:
         self._spend(publisher, size)
         publisher.is_reclaimed &= publisher.unused > ALLOWANCE
         self._busy.discard(publisher)
-        self._end_boost(publisher)
+        self._end_burst(publisher)
 
     def confirm_promptly(self, publisher: PublisherCredit) -> None:
         """Delay no confirmation of what the publisher has sent so far."""
@@ -186,7 +186,7 @@ class PublisherCreditPool:
                 publisher.unconfirmed_cost -= batch.cost
             if publisher.unconfirmed:
                 publisher.was_blocked = True
-                self._end_boost(publisher)
+                self._end_burst(publisher)
             self._account(publisher)
         for publisher in awake:
             if publisher.peer is not None:
@@ -208,7 +208,7 @@ class PublisherCreditPool:
             self.silence.touch(publisher, now)
         else:
             publisher.is_reclaimed = True
-            self._end_boost(publisher)
+            self._end_burst(publisher)
             self._account(publisher)
 
     def _watch_for_silence(self, publisher: PublisherCredit, now: float) -> None:
@@ -218,9 +218,9 @@ class PublisherCreditPool:
         else:
             self.silence.forget(publisher)
 
-    def _end_boost(self, publisher: PublisherCredit) -> None:
-        if publisher in self._boosted:
-            self._boosted.remove(publisher)
+    def _end_burst(self, publisher: PublisherCredit) -> None:
+        if publisher in self._bursting:
+            self._bursting.remove(publisher)
             publisher.allowance = ALLOWANCE
 
     def _spend(self, publisher: PublisherCredit, cost: int) -> None:
@@ -237,18 +237,18 @@ class PublisherCreditPool:
         if publisher in self._busy and not publisher.is_reclaimed:
             available = publisher.drawn + max(0, half - self.drawn)
             share = min(self._context.limits.buffer_bytes, half // len(self._busy), available)
-            if share < self._boost_bytes and self._may_boost(publisher):
-                self._boosted.add(publisher)
-                publisher.allowance = ALLOWANCE + self._boost_bytes
-        is_overdrawn = self.drawn > self._size * (1 + BOOST_SHARE)
+            if share < self._burst_bytes and self._may_burst(publisher):
+                self._bursting.add(publisher)
+                publisher.allowance = ALLOWANCE + self._burst_bytes
+        is_overdrawn = self.drawn > self._size * (1 + BURST_SHARE)
         target = share + (0 if is_overdrawn else publisher.allowance)
         self._grant(publisher, target - publisher.unconfirmed_cost - publisher.unused, now)
         if publisher.need > publisher.unused and not publisher.unconfirmed:
             self._borrowers[publisher] = None
 
-    def _may_boost(self, publisher: PublisherCredit) -> bool:
-        fits = publisher.need <= self._boost_bytes
-        return fits and not publisher.was_blocked and len(self._boosted) < MAX_BOOSTED
+    def _may_burst(self, publisher: PublisherCredit) -> bool:
+        fits = publisher.need <= self._burst_bytes
+        return fits and not publisher.was_blocked and len(self._bursting) < MAX_BURSTING
 
     def _grant(self, publisher: PublisherCredit, size: int, now: float) -> None:
         """Add `size` to the credit if it is positive, and send or schedule any `Confirm` due."""

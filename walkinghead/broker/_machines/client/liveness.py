@@ -15,7 +15,7 @@ LONG_SILENCE = 5.0
 """In a silence this long, the broker's host could have been replaced without closing anything."""
 
 
-class Freshness:
+class ConnectionLiveness:
     """What one client knows of its present connection. All its consumers share it.
 
     A client cannot tell its own stall from a quiet connection, so any *silence* between its inputs
