@@ -261,3 +261,61 @@ async def test_a_deadline_that_stays_due_is_logged_once(caplog):
     async with open_node() as node, open_component(node, "stuck", lambda *_: Stuck()) as stuck:
         await stuck.wait_until(lambda: stuck.machine.calls > 21_000)
     assert caplog.messages == ["stuck keeps the node busy: handle_deadline must move its deadline"]
+
+
+class Tally(Machine):
+    """Stores how many messages it has had."""
+
+    def __init__(self, channel, now):
+        self.channel, self.count = channel, int(channel.recovered.get("count", b"0"))
+
+    def handle_message(self, peer, data, now):
+        self.count += 1
+        self.channel.put("count", b"%d" % self.count)
+
+
+async def test_a_normal_exit_stores_what_was_put_while_it_waited(nodes, nursery, tmp_path):
+    async def flood(sender):
+        while True:
+            sender.call(sender.machine.send, b"")
+            await trio.sleep(0)
+
+    async with open_component(nodes[1], "tally", Probe, join=nodes[0].address) as sender:
+        nursery.start_soon(flood, sender)
+        count = 0
+        for _ in range(10):
+            async with open_component(nodes[0], "tally", Tally, data=tmp_path) as tally:
+                assert int(tally.machine.channel.recovered.get("count", b"0")) == count
+                await tally.wait_until(lambda least=count + 5: tally.machine.count > least)
+            count = tally.machine.count
+        nursery.cancel_scope.cancel()
+
+
+async def test_a_normal_exit_stores_the_records_though_the_node_closed_first(tmp_path):
+    async def run_node(task_status):
+        async with open_node() as node:
+            task_status.started(node)
+            await stop.wait()
+        stopped.set()
+
+    for folder in (tmp_path / str(number) for number in range(20)):
+        stop, stopped = trio.Event(), trio.Event()
+        async with trio.open_nursery() as nursery:
+            node = await nursery.start(run_node)
+            async with open_component(node, "tally", Tally, data=folder) as tally:
+                for _ in range(2):  # A new folder's first write begins meanwhile.
+                    await trio.sleep(0)
+                tally.call(tally.machine.handle_message, "", b"")
+                stop.set()
+                await stopped.wait()
+        async with open_node() as node, open_component(node, "tally", Tally, data=folder) as tally:
+            assert tally.machine.count == 1
+
+
+async def test_refusing_ones_own_message_is_only_logged(nodes, caplog):
+    async with open_component(nodes[0], "probe", Probe) as probe:
+        channel = probe.machine.channel
+        probe.call(lambda now: channel.send(channel.node_id, b"malformed"))
+        probe.call(lambda now: channel.send(channel.node_id, b"fine"))
+        await probe.wait_until(lambda: probe.machine.messages == [b"fine"])
+    assert "probe refused its own message: it is malformed" in caplog.text

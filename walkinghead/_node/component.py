@@ -2,8 +2,8 @@
 
 import logging
 import os
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from functools import partial
 from typing import Generic, TypeVar, TypeVarTuple
 
@@ -12,10 +12,10 @@ import trio
 from .._core.address import Address, parse_addresses
 from .._core.arguments import check_name, expect, expect_plain_function
 from .._core.errors import RefusedError, StorageError
-from .._core.records import KeyValueJournal
+from .._core.records import KeyValueJournal, Record
 from .._core.seeds import as_listed
 from .._runtime.lifetime import open_background
-from .._runtime.persistence import open_storage
+from .._runtime.persistence import Storage, open_storage
 from .._runtime.storage.database import Database
 from .._runtime.storage.folders import locate_folder
 from ._machines.channel import Channel
@@ -199,14 +199,22 @@ async def open_component(
                 raise StorageError(
                     f"{database.path} holds the component {journal.owner}, not {name}"
                 )
-        component = stack.enter_context(
-            run_machine(node, bind_and_make, join=seeds, journal=journal)
-        )
-        if journal:
-            nursery = await stack.enter_async_context(open_background())
-            nursery.start_soon(
-                driver.store_records, journal, storage.write, component._channel._handle_stored
-            )
-        yield component
-        if not node._is_closed:
-            await component.wait_stored()
+        with run_machine(node, bind_and_make, join=seeds, journal=journal) as component:
+            async with open_background() as nursery:
+                if journal:
+                    write = partial(_write_uncancelled, storage)
+                    handle_stored = component._channel._handle_stored
+                    nursery.start_soon(driver.store_records, journal, write, handle_stored)
+                yield component
+                # This lets the messages leave that wait for the disk.
+                with suppress(trio.ClosedResourceError):
+                    await component.wait_stored()
+        # Only now has the machine had its last input.
+        if journal and journal.waiting:
+            await storage.write(journal.take_batch()[0])
+
+
+async def _write_uncancelled(storage: Storage, records: Sequence[Record]) -> None:
+    """If this write could be dropped, the last one might reach the disk without it."""
+    with trio.CancelScope(shield=True):
+        await storage.write(records)

@@ -293,8 +293,7 @@ class NodeMachine:
             to_self, self._to_self, self._to_self_bytes = self._to_self, [], 0
             for channel, data in to_self:
                 if attachment := self.channels.get(channel):
-                    self.note_input(attachment)
-                    attachment.machine.handle_message(self.name, data, now)
+                    self._deliver_to_self(attachment, data, now)
         self._dispatch_events(now)
         for attachment in list(self._polled) if self._polled else ():
             if now >= attachment.machine.deadline:
@@ -306,6 +305,13 @@ class NodeMachine:
                 if attachment.name:
                     self._warn_if_stuck(attachment, now)
         self._dispatch_events(now)
+
+    def _deliver_to_self(self, attachment: Attachment, data: bytes, now: float) -> None:
+        self.note_input(attachment)
+        try:
+            attachment.machine.handle_message(self.name, data, now)
+        except ProtocolError as fault:
+            RateLimitedLog(self.out).warn(f"{attachment.name} refused its own message: {fault}")
 
     def _warn_if_stuck(self, attachment: Attachment, now: float) -> None:
         is_overdue = attachment.machine.deadline <= now
