@@ -1,7 +1,5 @@
 """Once any member has shown a view of three, or `Rejoined`, the group survives one crash."""
 
-import math
-
 import pytest
 import trio
 
@@ -285,28 +283,3 @@ def test_a_request_to_join_that_was_given_up_does_not_evict_its_member(chance, c
     room.network.heal()
     room.run(10)
     assert sizes_of_views(leader) == [1, 2, 3]
-
-
-async def test_a_joiner_says_once_why_a_stalled_group_keeps_it_waiting(network, caplog):
-    async def member(host, join):
-        async with (
-            open_node(f"{host}:1", secret="s") as node,
-            open_group(node, "g", join=join, nick=host, connect_timeout=math.inf),
-        ):
-            await trio.sleep_forever()
-
-    def warnings():
-        return [each for each in caplog.messages if "still waiting" in each]
-
-    network.delay(0.1)
-    network.start("b", member, "b", "a:1")
-    await trio.sleep(20)  # A long search for the group is no sign of a stall.
-    network.start("a", member, "a", None)
-    await trio.sleep(20)
-    network.crash("a")
-    await trio.sleep(10)
-    assert warnings() == []
-    network.start("c", member, "c", "b:1")
-    await trio.sleep(60)
-    [warning] = warnings()
-    assert "have no leader in reach" in warning

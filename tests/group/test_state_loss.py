@@ -333,3 +333,19 @@ def test_of_two_that_lose_their_donor_the_one_with_an_old_state_stays(fixed_seed
         donor.call(donor.machine.leave)
     room.run(10)
     assert len(veteran.history.state()) == len(new.history.state()) == 5
+
+
+@pytest.mark.parametrize("fixed_seed", range(6))
+def test_a_message_that_is_sent_again_is_not_added_to_a_state_that_includes_it(fixed_seed):
+    """The only two with a state deliver it while cut off, and one is restored from the other."""
+    room = Room(fixed_seed, 3, order="fifo")
+    holders = []
+    for _ in range(2):
+        holders.append(room.start(join=[room.all[0].address], transfers_state=True))
+        room.run(2)
+    room.split(holders, room.all[:3])
+    holders[1].send()
+    room.run(15)
+    room.network.heal()
+    room.run(30)
+    assert [list(each.history.state()) for each in holders] == [[(holders[1].machine.id, 1)]] * 2

@@ -86,7 +86,8 @@ class StateHooks:
     def _kept_on_failure(self, point: RestorePoint) -> Iterator[None]:
         try:
             yield
-        except BaseException:
+        except BaseException as error:
+            point.has_failed |= not isinstance(error, trio.WouldBlock)
             self._inbox.put_back(point)  # What follows makes no sense without it.
             raise
 

@@ -192,7 +192,8 @@ class Delivery:
         if isinstance(self.stream, MulticastStream):
             self.stream.handle_deadline(now)
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float, *, was_paused: bool) -> None:
+        """The group evicts a member that `was_paused`, so the pause is not counted as slowness."""
         inbox = self._inbox
         if isinstance(self.stream, MulticastStream) and self.state.is_flushing:
             self.stream.fetch_missing(now)
@@ -200,9 +201,10 @@ class Delivery:
         # While we wait for our state it is the donor that holds everybody up, not we.
         blocks_senders = self._blocks_a_sender and inbox.unread and not self.transfer.is_receiving
         # Each sender that comes and goes has a window of its own, and so is never blocked.
-        is_overfull = inbox.is_full(len(self.state.incarnations) + 1) or inbox.has_too_many_events()
+        is_overfull = inbox.is_full(len(self.state.incarnations) + 1)
+        is_overfull |= inbox.is_read and inbox.has_too_many_events()
         holds_up = blocks_senders or is_overfull or self.transfer.is_awaited()
-        if not holds_up or inbox.is_at_barrier() or self._progress[0] != inbox.taken:
+        if not holds_up or was_paused or inbox.is_at_barrier() or self._progress[0] != inbox.taken:
             self._progress = (inbox.taken, now)
         self.is_slow |= now >= self._progress[1] + self._slow_timeout
 

@@ -12,7 +12,7 @@ from ..._core.limits import Limits
 from ..._core.payloads import UNREAD, Payloads
 from .duplicate_filter import DuplicateFilter
 from .events import Member, Message
-from .messages import Numbers
+from .messages import Numbers, Ranges
 
 PREFETCH = 128
 """How many messages are decoded at once. Several hundred would start the garbage collector."""
@@ -48,6 +48,8 @@ class RestorePoint:
     """Unpacks `data`, once the application has read this far."""
     earlier_filter: DuplicateFilter = attrs.Factory(DuplicateFilter)
     """What the state that it replaces had seen. It applies again if the state never comes."""
+    has_failed: bool = False
+    """The application could not restore it. Trying again does not count as reading."""
 
 
 _BARRIER = object()
@@ -124,7 +126,7 @@ class Inbox:
     def add(self, event: object) -> None:
         self._items.append(event)
         self._unread_events += 1
-        if self.has_too_many_events() and not self.is_read and self.is_ready():
+        while self.has_too_many_events() and not self.is_read and self.is_ready():
             self.take()  # Nobody is reading. Should anybody start, the views' ids show the loss.
 
     def skip_to(self, member: str, number: int) -> None:
@@ -134,9 +136,18 @@ class Inbox:
     def keep_only(self, members: Numbers) -> None:
         self._consumed = {member: n for member, n in self.consumed.items() if member in members}
 
+    def included_so_far(self) -> Ranges:
+        """The messages that the application's state will include, once it has read everything."""
+        return self._duplicates.export()
+
     def await_state(self, point: RestorePoint) -> None:
         point.earlier_filter, self._duplicates = self._duplicates, DuplicateFilter()
         self.add(point)
+
+    def fill(self, awaited: RestorePoint, data: bytearray, included: Ranges) -> None:
+        """Give a point its state, and drop the later messages that the state already includes."""
+        awaited.data = data
+        self._refilter(self._pop_after(awaited), DuplicateFilter(included))
 
     def add_barrier(self) -> None:
         if _BARRIER not in self._items:
@@ -165,7 +176,7 @@ class Inbox:
         self._count_popped()
         batch = self._items[0]
         if type(batch) is not _UnreadBatch:
-            self._taken += 1
+            self._taken += not (type(batch) is RestorePoint and batch.has_failed)
             self._unread_events -= 1
             return self._items.popleft()
         number, packed = batch.first + batch.taken, batch.payloads[batch.taken]
@@ -216,13 +227,23 @@ class Inbox:
 
     def abandon(self, awaited: RestorePoint, *, and_the_rest: bool) -> None:
         """Remove a point whose state will not come, and if `and_the_rest`, all that follows it."""
+        rest = self._pop_after(awaited)
+        self._discount(self._items.pop())
+        while and_the_rest and rest:
+            self._discount(rest.popleft())
+        self._refilter(rest, awaited.earlier_filter)
+
+    def _pop_after(self, point: RestorePoint) -> deque[object]:
         rest: deque[object] = deque()
-        while (item := self._items.pop()) is not awaited:
-            rest.appendleft(item)
-        self._discount(awaited)
-        self._duplicates = awaited.earlier_filter
-        for item in rest:
-            if not and_the_rest and self._is_new(item):
+        while self._items[-1] is not point:
+            rest.appendleft(self._items.pop())
+        return rest
+
+    def _refilter(self, items: deque[object], duplicates: DuplicateFilter) -> None:
+        """Change to another state's filter, and add back those of `items` that pass it."""
+        self._duplicates = duplicates
+        for item in items:
+            if self._is_new(item):
                 self._items.append(item)
             else:
                 self._discount(item)

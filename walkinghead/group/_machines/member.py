@@ -101,7 +101,9 @@ class GroupMember(Machine):
         self.is_leaving = False
         self._tick_due = now
         self._outside_since = now
-        """When this member last found its group, or was evicted from it."""
+        """When its search for the group ended, or it was last evicted."""
+        self._saw_leader_at = -math.inf
+        """When a replica last knew a leader. Each new replica of a joiner starts out with none."""
         self._alone_since = now
         """Since when it has been outside the group, with no link to a member."""
         self._waiting_since = now
@@ -404,8 +406,10 @@ class GroupMember(Machine):
         self._tick_due = next_tick(now, 1.0) if is_admitted else now + QUERY_INTERVAL
         if self._presence.was_disbanded():
             self._disband_by(now + DISBAND_DELAY)
+        if self.replica and self.replica.log.leader:
+            self._saw_leader_at = now
         if self._discovery:
-            self._tick_due = now + self._discovery.interval
+            self._tick_due, self._outside_since = now + self._discovery.interval, now
             self._discover(self._discovery, now)
         elif not is_admitted:
             self._retry_joining(now)
@@ -414,7 +418,7 @@ class GroupMember(Machine):
         is_queued = not is_admitted and self.replica and self.replica.is_queued()
         if is_queued or (is_admitted and not self.is_stalled):
             self._waiting_since = now
-        elif not self.view:
+        elif not (self.view or self.is_closed):
             self._warn_or_give_up(now)
         if not self.is_closed:
             has_no_leader = self.phase not in _ADMITTED or self.is_stalled
@@ -431,7 +435,7 @@ class GroupMember(Machine):
             return
         if group:
             self._end_discovery(group)
-            self._alone_since = self._outside_since = now
+            self._alone_since = now
             self._new_incarnation(now)
         elif discovery.may_bootstrap():
             self._bootstrap(now)
@@ -468,10 +472,10 @@ class GroupMember(Machine):
         name, timeout = self._config.name, self._config.connect_timeout
         warn_at = max(self._waiting_since, self._outside_since) + JOIN_TIMEOUT
         if now >= self._waiting_since + timeout:
-            reason = f"cannot join {name} within {timeout:g} s: {self._obstacle()}"
+            reason = f"cannot join {name} within {timeout:g} s: {self._obstacle(now)}"
             self._close(UnreachableError(reason), now)
         elif now >= warn_at and not self._discovery:
-            self._warn(f"still waiting to join it: {self._obstacle()}")
+            self._warn(f"still waiting to join it: {self._obstacle(now)}")
 
     def _should_go_on_alone(self, now: float) -> bool:
         if self._presence.has_linked_member() or self.inbox.is_full():
@@ -490,12 +494,12 @@ class GroupMember(Machine):
             f"evicted from {name}: it held up senders by not receiving for {timeout:g} s"
         )
 
-    def _obstacle(self) -> str:
+    def _obstacle(self, now: float) -> str:
         """Say why this member has not joined yet."""
         if self._discovery:
             return self._discovery.obstacle()
         members = self._directory.describe(self.group)
-        if self.replica and self.replica.log.leader:
+        if now < self._saw_leader_at + STALL_AFTER:
             return (
                 f"its leader has not admitted this node, which needs a link to a member that can "
                 f"give the state; the members are {members}"

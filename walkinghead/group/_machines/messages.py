@@ -23,6 +23,8 @@ from .config import Multicast, OnSplit, Order
 
 Numbers: TypeAlias = dict[str, int]
 """For each member, a number among its messages."""
+Ranges: TypeAlias = dict[str, tuple[int, ...]]
+"""For each member, the first and the last number of each of some ranges of its messages."""
 
 
 @attrs.frozen
@@ -341,6 +343,8 @@ class StateChunk:
     offset: int
     total: int
     data: bytes
+    included: Ranges = attrs.Factory(dict)
+    """In the last chunk, the messages that the snapshot includes, which may yet be sent again."""
 
 
 @attrs.frozen

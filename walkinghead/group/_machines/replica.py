@@ -140,7 +140,7 @@ class Replica:
         self.progressed_at = now
         """When the log last moved."""
         self._reforming_until = -math.inf
-        self._tick_due = self._status_due = now
+        self._tick_due = self._status_due = self._ticked_at = now
         self._must_review = True
         self.eviction: Eviction | None = None
 
@@ -318,12 +318,13 @@ class Replica:
             self._send_status()
 
     def _tick(self, now: float) -> None:
+        was_paused, self._ticked_at = now > self._ticked_at + TICK + self._timeout, now
         is_busy = self.state.is_flushing or not (self.is_admitted and self.log.leader)
         self._tick_due = now + self._retry_delay(now) if is_busy else next_tick(now, TICK)
         self._status_due = now
         self._must_review = True
         self._allow_for_long_messages(now)
-        self.delivery.tick(now)
+        self.delivery.tick(now, was_paused=was_paused)
         if ours := self._merge_info():
             self._merger.advertise(ours, self._presence.members())
 

@@ -4,6 +4,10 @@ Both applications see that view at the same point of the group's order, so the s
 the joiner then delivers is the donor's state. This is the state transfer of virtual synchrony, as
 in Isis and JGroups. The leader picks the donor (see `donor_selection`).
 
+A donor that was cut off may have delivered messages that their senders will yet send again. So the
+snapshot comes with the donor's duplicate filter, and the joiner drops the same repeats as the
+donor.
+
 The joiner pulls the snapshot a chunk at a time. It repeats a request only when its link has
 changed, since a timer would fill a slow link with copies.
 """
@@ -19,7 +23,7 @@ from ..._core.limits import KIB, describe_size
 from ..._core.outbox import Outbox
 from .config import GroupConfig
 from .inbox import Inbox, RestorePoint, SnapshotPoint
-from .messages import StateChunk, StateGone, StateRequest
+from .messages import Ranges, StateChunk, StateGone, StateRequest
 
 CHUNK_BYTES = 512 * KIB
 MAX_EARLY_REQUESTS = 256
@@ -37,6 +41,8 @@ class _Upload:
 
     point: SnapshotPoint
     joiners: set[str]
+    included: Ranges
+    """The messages that come before `point`."""
     data: bytes | bytearray | None = None
     """`None` until the application has read up to `point`, and its state is packed."""
     asked: dict[str, int] = attrs.Factory(dict)
@@ -150,7 +156,8 @@ class StateTransfer:
         """Note a view of the incarnations in `names`, of which `joiners` have us as their donor."""
         self._view, self._group_losses = view, losses
         if joiners and self._is_enabled:
-            upload = self._uploads[view] = _Upload(SnapshotPoint(view), joiners)
+            included = self._inbox.included_so_far()
+            upload = self._uploads[view] = _Upload(SnapshotPoint(view), joiners, included)
             self._inbox.add(upload.point)
         early, self._early = self._early, {}
         for joiner, request in early.items():
@@ -223,7 +230,8 @@ class StateTransfer:
             upload.asked[joiner] = offset
         elif offset < len(upload.data):
             chunk = bytes(upload.data[offset : offset + CHUNK_BYTES])
-            self._out.send(joiner, StateChunk(view, offset, len(upload.data), chunk))
+            included = upload.included if offset + len(chunk) == len(upload.data) else {}
+            self._out.send(joiner, StateChunk(view, offset, len(upload.data), chunk, included))
         else:
             upload.joiners.remove(joiner)
             if not upload.joiners:
@@ -274,7 +282,7 @@ class StateTransfer:
             download.data += answer.data
             self._request_next(download)
             if len(download.data) == answer.total:
-                download.point.data = download.data
+                self._inbox.fill(download.point, download.data, answer.included)
 
     def _too_large(self) -> str:
         return f"its state is past the limit of {describe_size(self._max_bytes)}"
