@@ -8,10 +8,12 @@ import itertools
 import sys
 import time
 from collections import Counter
+from statistics import median
 
 from numbering import PAYLOADS, payloads, tell
 
 KEYS = [f"key.{number}" for number in range(1000)]
+PAUSE = 0.05
 
 
 def take_turns(call, count, count_stored=None):
@@ -24,6 +26,19 @@ def take_turns(call, count, count_stored=None):
         for payload in payloads(count):
             call(payload)
         tell("done", at=time.monotonic())
+
+
+def time_after_pauses(call, count):
+    """Each call comes after a pause, as in a web app that is not busy."""
+    tell("ready")
+    for _ in sys.stdin:
+        times = []
+        for payload in payloads(count):
+            time.sleep(PAUSE)
+            began = time.perf_counter()
+            call(payload)
+            times.append(time.perf_counter() - began)
+        tell("done", median=median(times))
 
 
 def use_store(role, put, get, count):
@@ -65,6 +80,8 @@ def run_walkinghead(role, url, count, senders=1, threads=1):
                 take_turns(lambda each: producer.send(each).wait_stored(), count, count_stored)
         elif role == "enqueue":
             take_turns(lambda each: client.enqueue("jobs", each), count)
+        elif role == "seldom":
+            time_after_pauses(lambda each: client.enqueue("jobs", each), count)
         elif role == "worker":
             tally = JobTally(count, senders)
             with client.open_worker(
@@ -87,6 +104,8 @@ def run_huey(role, url, count, senders=1, threads=1):
         polling = {"initial_delay": 0.001, "max_delay": 0.001}
         queue.create_consumer(workers=threads, periodic=False, **polling).start()
         take_turns(None, 0)
+    elif role == "seldom":
+        time_after_pauses(job, count)
     else:
         take_turns(job, count, queue.pending_count)
 

@@ -49,6 +49,18 @@ def open_callers(role, callers, count, scheme):
                 raise SystemExit("the queue does not hold what was sent")
 
 
+@contextmanager
+def open_seldom_caller(scheme, count=20):
+    """Gives a function that times calls which each follow a pause."""
+    with open_url(scheme) as (url, _), run_python(CLIENT, "seldom", url, count) as caller:
+
+        def take_turn():
+            caller.tell("go")
+            return {"trip": caller.next_event("done")["median"] * 1e3}
+
+        yield take_turn
+
+
 def measure_jobs(scheme, threads, count=1000):
     """The clock runs until the last job has been run."""
     total = count * JOB_SENDERS
@@ -77,6 +89,7 @@ def in_turns(work, peer, *how):
 SIDES = {
     **in_turns("1 sender", "huey", "send", 1, 300),
     **in_turns("8 senders", "huey", "send", 8, 250),
+    **sides_of("after a pause", "huey", Turns(open_seldom_caller, (*OURS, "huey")).measure),
     **sides_of("jobs", "huey", partial(measure_jobs, threads=1)),
     **sides_of("jobs, 8 threads", "huey", partial(measure_jobs, threads=8)),
     **in_turns("get", "redis", "get", 1, 1000),

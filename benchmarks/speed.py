@@ -114,6 +114,7 @@ AGAINST_OURSELVES = [
     Row("import walkinghead", "import walkinghead", "import trio", "import", 1.5),
 ]
 FOR_COMPARISON = [
+    *on_both_urls("Enqueue after a pause", "after a pause", "huey, after a pause", "trip", None),
     *(Row(each, each, "import trio", "import") for each in imports.STATEMENTS[2:]),
     Row("100 busy subscriptions", "100 topics", "NATS, 100 topics", "rate"),
     Row("1,000 busy subscriptions", "1,000 topics", "NATS, 1,000 topics", "rate"),
