@@ -2,6 +2,8 @@ import os
 import re
 import tempfile
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nox
@@ -11,6 +13,9 @@ nox.options.reuse_venv = "yes"
 # The tests start hundreds of processes, each of which would compile trio and us anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
+CORES = min(os.cpu_count() or 1, 32)
+# Many tests wait for timers and for other processes, so it takes more workers to fill the cores.
+IN_PARALLEL = f"--numprocesses={CORES + 2}", "--dist=worksteal"
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "tools", "noxfile.py"]
 PEERS = ["huey", "kademlia", "libp2p", "nats-py", "pysyncobj", "pyzmq", "redis[hiredis]", "uvloop"]
 PEERS += ["nats-core[nkeys]; python_version >= '3.13'"]
@@ -31,7 +36,9 @@ def lint(session):
     ]
     # It is slow, and has nothing to say of a file with no async code.
     files = [str(file) for file in files if re.search(r"async (def|with)|trio\.", file.read_text())]
-    session.run("flake8-async", f"--startable-in-context-manager={STARTABLE}", *files, log=False)
+    check = partial(session.run, "flake8-async", f"--startable-in-context-manager={STARTABLE}")
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda core: check(*files[core::CORES], log=False), range(CORES)))
     session.run("mypy")
     session.run("lint-imports", silent=True)
 
@@ -40,7 +47,7 @@ def lint(session):
 def tests(session):
     """All the tests, with a few seeds for each simulation."""
     session.install("-q", "--no-compile", "-e", ".[test]")
-    session.run("pytest", "-q", "--numprocesses=auto", *session.posargs)
+    session.run("pytest", "-q", *IN_PARALLEL, *session.posargs)
 
 
 @nox.session(reuse_venv=False)
@@ -72,7 +79,7 @@ def lowest(session):
     declared = [each for needs in (project["dependencies"], *extras) for each in needs]
     pins = [each.replace(">=", "==") for each in declared if ">=" in each]
     session.install("-q", "--no-compile", "-e", ".", *pins)
-    session.run("pytest", "-q", "--numprocesses=auto", *session.posargs)
+    session.run("pytest", "-q", *IN_PARALLEL, *session.posargs)
 
 
 @nox.session

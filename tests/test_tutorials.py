@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,8 @@ class Terminal:
                 cwd=self._folder,
                 env=self._environment,
                 text=True,
+                # A test run in the background ignores SIGINT, and its children would inherit that.
+                preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
                 **pipes,
             )
         )

@@ -129,7 +129,9 @@ async def test_a_folder_that_is_deleted_is_reported_and_made_anew(folder, url, c
             await store(third, 2)
             assert [each.messages for each in await second.list_queues()] == [2]
             assert [each.is_hosting for each in (first, second, third)] == [False, False, True]
-    assert [each.levelname for each in caplog.records if "deleted" in each.message] == ["ERROR"]
+    # The storage adds a warning of its own if the host notices before any write has failed.
+    [error] = [each.message for each in caplog.records if each.levelname == "ERROR"]
+    assert f"has stopped: the data folder {folder} was" in error
 
 
 def make_newer(database):
