@@ -278,7 +278,7 @@ async def test_a_normal_exit_stores_what_was_put_while_it_waited(nodes, nursery,
     async def flood(sender):
         while True:
             sender.call(sender.machine.send, b"")
-            await trio.sleep(0)
+            await trio.lowlevel.checkpoint()
 
     async with open_component(nodes[1], "tally", Probe, join=nodes[0].address) as sender:
         nursery.start_soon(flood, sender)
@@ -292,7 +292,7 @@ async def test_a_normal_exit_stores_what_was_put_while_it_waited(nodes, nursery,
 
 
 async def test_a_normal_exit_stores_the_records_though_the_node_closed_first(tmp_path):
-    async def run_node(task_status):
+    async def host(task_status):
         async with open_node() as node:
             task_status.started(node)
             await stop.wait()
@@ -301,10 +301,10 @@ async def test_a_normal_exit_stores_the_records_though_the_node_closed_first(tmp
     for folder in (tmp_path / str(number) for number in range(20)):
         stop, stopped = trio.Event(), trio.Event()
         async with trio.open_nursery() as nursery:
-            node = await nursery.start(run_node)
+            node = await nursery.start(host)
             async with open_component(node, "tally", Tally, data=folder) as tally:
                 for _ in range(2):  # A new folder's first write begins meanwhile.
-                    await trio.sleep(0)
+                    await trio.lowlevel.checkpoint()
                 tally.call(tally.machine.handle_message, "", b"")
                 stop.set()
                 await stopped.wait()
