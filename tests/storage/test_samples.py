@@ -15,12 +15,20 @@ import trio
 from tests.storage.write_samples import CENTURIES, KEYS, QUEUES, USERS
 from tests.support import WAIT_TIMEOUT, open_server
 from walkinghead import AuthenticationError, StorageError, open_node
+from walkinghead._runtime import processes
 from walkinghead.broker import connect, open_broker
 from walkinghead.mesh import open_mesh_client
 
 FORMATS = Path(__file__).with_name("formats")
 PAGE = 4096
 LATEST = {"mesh": 1, "broker": 2}
+
+
+@pytest.fixture(autouse=True)
+def ended_writers(monkeypatch):
+    """A sample's clients ran on another computer, and the broker would wait for their return."""
+    is_running = processes.is_running
+    monkeypatch.setattr(processes, "is_running", lambda client: is_running(client) or False)
 
 
 async def read_mesh(folder):

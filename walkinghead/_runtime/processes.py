@@ -9,14 +9,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+
 _open_clients: set[str] = set()
 
 
 @contextmanager
-def naming_client() -> Iterator[str]:
+def naming_client(*, uses_folder: bool) -> Iterator[str]:
     """Give a client its name, for as long as it is open."""
-    pid = os.getpid()
-    name = f"{_pid_namespace()} {pid} {_start_time(pid) or '?'} {secrets.token_hex(8)}"
+    namespace, pid = _pid_namespace(uses_folder=uses_folder), os.getpid()
+    name = f"{namespace} {pid} {_start_time(pid) or '?'} {secrets.token_hex(8)}"
     _open_clients.add(name)
     try:
         yield name
@@ -26,8 +28,9 @@ def naming_client() -> Iterator[str]:
 
 def is_running(client: str) -> bool | None:
     """Return `None` if there is no telling, as for another computer or another container."""
+    ours = _pid_namespace(uses_folder=True), _pid_namespace(uses_folder=False)
     match client.split(" "):
-        case [namespace, digits, started, _] if namespace == _pid_namespace():
+        case [namespace, digits, started, _] if namespace in ours:
             if digits == str(os.getpid()):
                 return client in _open_clients
             if digits.isascii() and digits.isdigit() and 0 < int(digits) < 2**31:
@@ -56,9 +59,13 @@ def _start_time(pid: int) -> str | None:
 
 
 @functools.cache
-def _pid_namespace() -> str:
-    """The same for exactly those processes to which a process id means the same."""
+def _pid_namespace(*, uses_folder: bool) -> str:
+    """Name the processes among which a client's process id can be looked up.
+
+    The boot's id tells computers apart. A folder's clients are all on the broker's computer, so
+    they leave it out, and after a reboot the broker can still find that they have ended.
+    """
     with suppress(OSError):
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return f"{boot}/{os.stat('/proc/self/ns/pid').st_ino}"
+        computer = "folder" if uses_folder else BOOT_ID.read_text().strip()
+        return f"{computer}/{os.stat('/proc/self/ns/pid').st_ino}"
     return "-".join(socket.gethostname().split())[:64]

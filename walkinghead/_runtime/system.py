@@ -72,7 +72,7 @@ class System:
 
     def naming_client(self, *, uses_folder: bool) -> AbstractContextManager[str]:
         """Give a broker's client a name for `is_running`, for the block."""
-        return processes.naming_client()
+        return processes.naming_client(uses_folder=uses_folder)
 
     def is_running(self, client: str) -> bool | None:
         return processes.is_running(client)
