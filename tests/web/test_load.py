@@ -12,11 +12,11 @@ from contextlib import contextmanager
 
 import pytest
 
+from tests.support import WAIT_TIMEOUT
 from tests.web.conftest import wait_for
 
 SERVERS = {
-    # uvicorn would take a worker that starts slowly on a busy machine for dead.
-    "uvicorn": ["asgi_app:app", "--no-access-log", "--timeout-worker-healthcheck=10"],
+    "uvicorn": ["asgi_app:app", "--no-access-log"],
     "gunicorn": ["wsgi_app:app", "--preload", "--config=python:wsgi_app", "--max-requests=60"],
 }
 
@@ -92,16 +92,24 @@ class Deployment:
 
 
 @pytest.fixture(params=SERVERS)
-def deployment(request, serve, tmp_path):
-    return Deployment(serve(request.param, *SERVERS[request.param]), tmp_path)
+def deploy(request, serve, tmp_path):
+    def deploy(*, healthcheck_timeout):
+        flags = [f"--timeout-worker-healthcheck={healthcheck_timeout}"] * (kind == "uvicorn")
+        return Deployment(serve(kind, *SERVERS[kind], *flags), tmp_path)
+
+    kind = request.param
+    return deploy
 
 
-def test_a_reload_loses_nothing_repeats_nothing_and_shows_no_gap(deployment):
+def test_a_reload_loses_nothing_repeats_nothing_and_shows_no_gap(deploy):
+    # uvicorn abandons a reload if a new worker takes longer than this to import the app and start.
+    deployment = deploy(healthcheck_timeout=WAIT_TIMEOUT)
     with deployment.under_load():
         deployment.wait_for_answers(100)
         old_workers = deployment.running_workers()
         deployment.server.send_signal(signal.SIGHUP)
-        wait_for(lambda: deployment.host() and not old_workers & deployment.running_workers())
+        for pid in sorted(old_workers):
+            wait_for(lambda pid=pid: deployment.host() and pid not in deployment.running_workers())
         deployment.wait_for_answers(200)
     journals = deployment.journals().values()
     assert len(deployment.hosts) > 1
@@ -111,7 +119,9 @@ def test_a_reload_loses_nothing_repeats_nothing_and_shows_no_gap(deployment):
     assert checked > len(deployment.answered)
 
 
-def test_sigkill_of_the_host_loses_no_job_and_is_reported_as_a_gap(deployment):
+def test_sigkill_of_the_host_loses_no_job_and_is_reported_as_a_gap(deploy):
+    # uvicorn may wait this long for a killed worker's answer before it starts another.
+    deployment = deploy(healthcheck_timeout=10)
     killed = deployment.killed
     with deployment.under_load():
         for _ in range(3):
