@@ -165,7 +165,8 @@ def test_causal_order_holds_through_faults_in_conversations(seed):
 
 def test_the_checker_fires_if_a_returning_member_forgets_its_causes(monkeypatch):
     monkeypatch.setattr(causes.CausalHistory, "add", lambda *_: None)
-    expect_violation("causal order", lambda seed: Conversations(seed).run(), range(0, 40, 2))
+    seeds = [26, *range(0, 40, 2)]  # A failing seed first, to save time.
+    expect_violation("causal order", lambda seed: Conversations(seed).run(), seeds)
 
 
 ANN, BOB = MEMBERS = Member("ann", "ann"), Member("bob", "bob")

@@ -173,7 +173,7 @@ def test_calling_a_failed_write_stored_is_caught(monkeypatch):
     monkeypatch.setattr(BrokerMachine, "handle_rolled_back", lambda *_: None)
     # The broker's own check of its records may fire first, at a restart.
     with pytest.raises((Violation, StorageError)):
-        list(map(simulate_queue, range(40)))
+        list(map(simulate_queue, [21, *range(40)]))  # A failing seed first, to save time.
 
 
 @pytest.mark.parametrize("known_seed", [307, 1109])

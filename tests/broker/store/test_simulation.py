@@ -112,6 +112,10 @@ def never_end_a_lease(patch):
     patch.setattr(LockTable, "_renew", lambda self, claim, now: renew(self, claim, now + 1e6))
 
 
+# Tried first, to save time.
+FAILING_SEEDS = {answer_before_the_commit: [118], free_a_lock_with_its_connection: [19]}
+
+
 @pytest.mark.parametrize(
     ("checker", "plant"),
     [
@@ -129,4 +133,4 @@ def never_end_a_lease(patch):
 )
 def test_a_planted_bug_is_caught(checker, plant, monkeypatch):
     plant(monkeypatch)
-    expect_violation(checker, simulate_store, range(300))
+    expect_violation(checker, simulate_store, [*FAILING_SEEDS.get(plant, ()), *range(300)])
