@@ -300,8 +300,7 @@ class Consumer(ReceiveChannel[Delivery[T]]):
         await self._connection.wait_written()
 
     def _take_next(self, can_wait: bool = True) -> Delivery[T] | None:
-        """Take a delivery only if its connection is known to be still open. See
-        `ConnectionLiveness`."""
+        """Take a delivery only if `ConnectionLiveness` knows its connection to be still open."""
         machine, connection, now = self._machine, self._connection, self._clock()
         # The expiry, the check and the probe can each empty the buffer.
         if now >= machine.expires_at:

@@ -42,7 +42,7 @@ POLLED_CREDIT_GRACE = 0.5
 """The same for a sender that polls. It is below the broker's timeout for a revocation."""
 POLL_TIMEOUT = 2.0
 """How long a sender that polls keeps its request without trying again."""
-RANGES_PER_HEARD = 32
+RANGES_PER_ACK = 32
 """The broker stores the outcomes that it does not know to be heard, so they must not pile up."""
 
 
@@ -242,7 +242,7 @@ class ProducerMachine:
                 if not (self._uncredited or self.is_closing):
                     return  # Nothing has become due.
             case JobResult():
-                self._unheard_ranges += RANGES_PER_HEARD
+                self._unheard_ranges += RANGES_PER_ACK
                 self._client.emit(ReceiptDetail(self, message))
             case CreditGrant(_, epoch, limit, byte_limit):
                 self.is_full = self.is_disk_full = False
@@ -303,7 +303,7 @@ class ProducerMachine:
             self._client.emit(ReceiptDetail(self, duplicate))
         self._reports += bool(spans or duplicates)
         self._unheard_ranges += len(spans) + len(duplicates)
-        if self._unheard_ranges >= RANGES_PER_HEARD:
+        if self._unheard_ranges >= RANGES_PER_ACK:
             self._unheard_ranges = 0
             self._client.send(ReceiptsAck(self._handle, self._reports))
         if stored > self.outcomes.last or not all(span.fate for span in spans):

@@ -35,7 +35,7 @@ class ParentEdge:
         detached    no `number`     `advance` routes a `Join`, with a new number
         joining     `_request`      the `Join` is answered, or a `JoinAck` overtakes the answer
         accepted    `_acceptor`     the `JoinAck` comes, or is overdue
-        attached    `parent`        the parent fails or dismisses this node, or this node leaves
+        attached    `parent`        the parent fails or detaches this node, or this node leaves
 
     In the paper a child detects a failed parent by missing its heartbeats. Here the child's
     `Refresh` does that job, since the transport reports any node that a message fails to reach.

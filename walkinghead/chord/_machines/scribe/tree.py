@@ -60,7 +60,7 @@ class Tree:
 
     Invariant: a node is the root, or is closer before the topic's key than each of its children.
     The root has no parent. So no cycle can form, however stale the routing tables are. To keep
-    this, a root that loses the key dismisses all its children.
+    this, a root that loses the key detaches all its children.
 
     The paper lets a children table grow, and offloads children afterwards. Here a table never
     exceeds `max_children`: see `handle_join`.
@@ -130,7 +130,7 @@ class Tree:
     def drop_all_edges(self, now: float) -> None:
         """Start afresh, since the edges rest on a key or an id that this node no longer has."""
         for edge in list(self.children.values()):
-            self._dismiss(edge)
+            self._detach_child(edge)
         self.parent_edge.leave()
         if self.root and (heads := self.root.hand_off(self.topic, now)):
             self._context.router.start(self.key, Service.PUBLISH, to_body(heads))
@@ -160,7 +160,7 @@ class Tree:
                 context.router.answer(attempt, to_body(Redirect(toward)))
                 return
             *others, farthest = sorted(self.children, key=rank)
-            self._dismiss(self.children[farthest], context.rng.choice((child, *others)))
+            self._detach_child(self.children[farthest], context.rng.choice((child, *others)))
             self.queue.pause(now)
         window = SendWindow(*context.settings._window)
         self.children[child] = ChildEdge(child, join.edge, self.queue.end, window)
@@ -286,7 +286,7 @@ class Tree:
                 self._context.out.send(child, Ping())
         self._ping_at = min(self._ping_at, now + BLOCKED_PING_INTERVAL) if blocked else math.inf
 
-    def _dismiss(self, edge: ChildEdge, toward: NodeRef | None = None) -> None:
+    def _detach_child(self, edge: ChildEdge, toward: NodeRef | None = None) -> None:
         self.queue.send(edge, self._context.out, is_last_chance=True)
         self._context.out.send(edge.child, Detach(edge.number, toward))
         self.remove_child(edge.child)

@@ -185,7 +185,7 @@ class ProducerSession:
         if len(self._duplicates) > MAX_DUPLICATES:
             del self._duplicates[next(iter(self._duplicates))]
 
-    def handle_heard(self, producer: ProducerHandle, count: int) -> None:
+    def handle_receipts_ack(self, producer: ProducerHandle, count: int) -> None:
         while producer.unheard and len(producer.unheard) > producer.reports_sent - count:
             ranges, numbers = producer.unheard.popleft()
             for each in ranges:

@@ -227,7 +227,7 @@ class QueueTable:
             case ConsumerHandle(), Disposition():
                 queue.handle_disposition(handle, message, now)
             case ProducerHandle(), ReceiptsAck(count=count):
-                handle.session.handle_heard(handle, count)
+                handle.session.handle_receipts_ack(handle, count)
             case ConsumerHandle(), AckWithResult(_, key, sequence, result) if (
                 len(result) <= self.context.max_payload
             ):
