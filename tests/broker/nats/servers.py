@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import time
@@ -51,6 +52,7 @@ def run_server(folder, config="jetstream {store_dir: store}"):
         yield server
     finally:
         server.kill()
+        assert server.process.returncode == -signal.SIGKILL, "the NATS server crashed"
 
 
 @contextmanager

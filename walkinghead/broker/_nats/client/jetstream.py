@@ -37,6 +37,7 @@ from ..._machines.server.config import WallClock
 from ..wire import MAX_SERVER_MESSAGE_BYTES, Msg, parse_object
 from . import api_response as api
 from .api_response import SafeJson, parse_response, stored_sequence
+from .creation_guard import AFFECTED_VERSION, CreationGuard, lacks_storage
 from .request_mux import SUBJECT_PREFIX, Coroutine, Request, RequestMux
 from .settings import NatsSettings
 
@@ -57,6 +58,8 @@ NANOSECONDS = 10**9
 """In a second. JetStream's durations are in nanoseconds."""
 _RETRY_CREATE = api.NAME_IN_USE, api.SUBJECT_IN_USE, api.NO_PEERS, api.NO_RESOURCES
 """Errors that mean that another client is creating the same stream, or servers are starting."""
+_NO_ANSWER = "JetStream does not answer"
+_GET_NOTE = f"STREAM.MSG.GET.{NOTES_STREAM}"
 
 
 def token_of(queue: str) -> str:
@@ -215,10 +218,16 @@ class JetStream:
     """The largest payload that both our limits and the server's allow."""
     configs: dict[str, tuple[QueueConfig, float]] = attrs.Factory(dict)
     """For the streams that consumers have opened, their settings and when those were read."""
+    guard: CreationGuard = attrs.Factory(lambda: CreationGuard(STREAM_PREFIX))
 
     @property
     def server_version(self) -> tuple[int, ...]:
         return tuple(map(int, re.findall(r"\d{1,9}", self.server_info["version"].text)[:2]))
+
+    @property
+    def lists_incomplete_streams(self) -> bool:
+        """Whether the server has the fault that `creation_guard` works around."""
+        return self.server_version == AFFECTED_VERSION
 
     @property
     def max_payload(self) -> int:
@@ -233,22 +242,48 @@ class JetStream:
 
     def call(self, operation: str, body: object = None) -> Coroutine[SafeJson]:
         """Make a request on `$JS.API.<operation>`. The response may hold an error."""
-        [response] = yield from self._call_all([_api_request(operation, body)])
+        [response] = yield from self.call_many(operation, [body])
         return response
 
     def call_many(self, operation: str, bodies: Iterable[object]) -> Coroutine[list[SafeJson]]:
-        return self._call_all([_api_request(operation, each) for each in bodies])
+        """Make a request for each body, all at once."""
+        requests = [_api_request(operation, each) for each in bodies]
+        has_body = any(each.data for each in requests)
+        if self.lists_incomplete_streams and (
+            stream := self.guard.stream_of(operation, has_body=has_body)
+        ):
+            return self._call_guarded(requests, stream)
+        return self._call_all(requests)
 
     def _call_all(self, requests: list[Request]) -> Coroutine[list[SafeJson]]:
-        def read(reply: Msg | None) -> SafeJson | None:
-            if reply and reply.status and self.server_info["jetstream"].value is not True:
-                raise RefusedError(
-                    "the NATS server has no JetStream, which queues need, as do stores and locks"
-                )
-            return parse_response(reply)
-
-        responses = yield from self.retry_until_ok(requests, read, "JetStream does not answer")
+        responses = yield from self.retry_until_ok(requests, self._read_response, _NO_ANSWER)
         return [responses[each] for each in requests]
+
+    def _call_guarded(self, requests: list[Request], stream: str) -> Coroutine[list[SafeJson]]:
+        """Check the stream before each try. If it is missing, that error answers every request."""
+        info = SafeJson(None)
+
+        def check() -> Coroutine[list[Request]]:
+            nonlocal info
+            if not self.guard.is_known(stream):
+                if (info := (yield from self.call(f"STREAM.INFO.{stream}"))).error:
+                    return requests
+                self.guard.handle_found(stream)
+            return []
+
+        wanted = [] if (yield from check()) else requests
+        responses = yield from self.retry_until_ok(wanted, self._read_response, _NO_ANSWER, check)
+        if any(each.error == api.NO_STREAM for each in responses.values()):
+            self.guard.handle_missing(stream)
+        return [responses.get(each, info) for each in requests]
+
+    def _read_response(self, reply: Msg | None) -> SafeJson | None:
+        if reply and reply.status and self.server_info["jetstream"].value is not True:
+            raise RefusedError(
+                "the NATS server has no JetStream, which queues need, as do stores and locks"
+            )
+        response = parse_response(reply)
+        return None if response and lacks_storage(response) else response
 
     def retry_until_ok(
         self,
@@ -320,8 +355,8 @@ class JetStream:
     ) -> Coroutine[list[StoredMsg]]:
         """Return a stream's next few messages on a subject, by `count` requests at once."""
         queries = ({"seq": sequence + 1 + n, "next_by_subj": subject} for n in range(count))
-        requests = [_api_request(f"STREAM.MSG.GET.{stream_name}", each) for each in queries]
-        found = filter(None, map(StoredMsg.parse, (yield from self._call_all(requests))))
+        responses = yield from self.call_many(f"STREAM.MSG.GET.{stream_name}", queries)
+        found = filter(None, map(StoredMsg.parse, responses))
         distinct = {each.sequence: each for each in found if each.sequence > sequence}
         return [each for _, each in sorted(distinct.items())]
 
@@ -382,16 +417,17 @@ class JetStream:
 
     def read_notes(self, names: list[str]) -> Coroutine[list[SafeJson]]:
         """Return the fields of the latest note of each name. A missing note reads as empty."""
-        requests = [_get_note({"last_by_subj": f"{NOTE_SUBJECTS}.{name}"}) for name in names]
+        queries = [{"last_by_subj": f"{NOTE_SUBJECTS}.{name}"} for name in names]
         responses: list[SafeJson] = []
         for start in range(0, len(names), MAX_CONCURRENT_LOOKUPS):
-            responses += yield from self._call_all(requests[start : start + MAX_CONCURRENT_LOOKUPS])
+            some = queries[start : start + MAX_CONCURRENT_LOOKUPS]
+            responses += yield from self.call_many(_GET_NOTE, some)
         return [_parse_note(response).fields for response in responses]
 
     def read_note_after(self, name: str, sequence: int) -> Coroutine[Note | None]:
         """Return the first note of this name that follows `sequence` in the notes stream."""
         body = {"seq": sequence + 1, "next_by_subj": f"{NOTE_SUBJECTS}.{name}"}
-        [response] = yield from self._call_all([_get_note(body)])
+        response = yield from self.call(_GET_NOTE, body)
         return note if (note := _parse_note(response)).sequence > sequence else None
 
 
@@ -405,10 +441,6 @@ def _api_request(operation: str, body: object) -> Request:
         return Request(f"$JS.API.{operation}".encode(), b"" if body is None else to_json(body))
     except (ValueError, RecursionError):  # A config that we echo back may hold NaN, for example.
         raise RefusedError(f"JetStream has settings that are not JSON, for {operation}") from None
-
-
-def _get_note(body: dict[str, object]) -> Request:
-    return _api_request(f"STREAM.MSG.GET.{NOTES_STREAM}", body)
 
 
 def _parse_note(response: SafeJson) -> Note:

@@ -10,7 +10,8 @@ from functools import partial
 from ...._core.errors import RefusedError, WalkingheadError
 from ...._core.jsontext import to_json
 from ..wire import Msg, parse_headers
-from .api_response import NO_CONSUMER, SafeJson
+from .api_response import NO_CONSUMER, SafeJson, parse_response
+from .creation_guard import probe
 from .jetstream import NANOSECONDS, JetStream, QueueDeletedError, Stream
 from .request_mux import Coroutine, Task
 
@@ -77,9 +78,25 @@ class Puller:
             if config["ack_wait"].number >= self._ack_wait:
                 self._config, self._check_due = config, self._mux.now + CHECK_INTERVAL
                 return
+            if info.error == NO_CONSUMER:
+                yield from self._wait_for_stream()
             yield from self._update(config.value)
             yield RECHECK_DELAY  # Another client may be setting a shorter one just now.
         raise RefusedError(f"JetStream does not keep the deadline for {stream.queue}")
+
+    def _wait_for_stream(self) -> Coroutine[None]:
+        """Wait until the server has finished creating the stream. Raises `QueueDeletedError`."""
+        stream, jetstream = self._stream, self._jetstream
+
+        def check_it_exists() -> Coroutine[None]:
+            yield from jetstream.refresh(stream)
+
+        # A stream that an operator made has the key 1, and may not listen on our subject.
+        if jetstream.lists_incomplete_streams and stream.key != 1:
+            failure = f"the queue {stream.queue} does not answer"
+            yield from jetstream.retry_until_ok(
+                [probe(stream.subject)], parse_response, failure, check_it_exists
+            )
 
     def _update(self, config: object) -> Coroutine[None]:
         """Create the durable consumer or set its `ack_wait`, and keep what an operator has set."""
