@@ -16,6 +16,8 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 CORES = min(os.cpu_count() or 1, 32)
 # Many tests wait for timers and for other processes, so it takes more workers to fill the cores.
 IN_PARALLEL = f"--numprocesses={CORES + 2}", "--dist=worksteal"
+# A test that hangs is named, with each thread's stack, and fails. The other tests go on.
+HANG_LIMIT = "-o", "faulthandler_timeout=600", "-o", "faulthandler_exit_on_timeout=true"
 CODE = ["walkinghead", "tests", "examples", "benchmarks", "tools", "noxfile.py"]
 PEERS = ["huey", "kademlia", "libp2p", "nats-py", "pysyncobj", "pyzmq", "redis[hiredis]", "uvloop"]
 PEERS += ["nats-core[nkeys]; python_version >= '3.13'"]
@@ -47,7 +49,7 @@ def lint(session):
 def tests(session):
     """All the tests, with a few seeds for each simulation."""
     session.install("-q", "--no-compile", "-e", ".[test]")
-    session.run("pytest", "-q", *IN_PARALLEL, *session.posargs)
+    session.run("pytest", "-q", *IN_PARALLEL, *HANG_LIMIT, *session.posargs)
 
 
 @nox.session(reuse_venv=False)
