@@ -8,14 +8,21 @@ from tests.broker.nats.servers import run_server
 from tests.broker.nats.test_jetstream_tasks import Script
 from tests.support import WAIT_TIMEOUT
 from walkinghead.broker import connect
-from walkinghead.broker._nats.client.api_response import NO_CONSUMER, NO_STREAM, SafeJson
+from walkinghead.broker._nats.client.api_response import (
+    NO_CONSUMER,
+    NO_STREAM,
+    NOT_CREATED,
+    SafeJson,
+)
+from walkinghead.broker._nats.client.creation_guard import CHECK_TTL
 from walkinghead.broker._nats.client.jetstream import NOTES_STREAM, QueueDeletedError, Stream
 from walkinghead.broker._nats.client.puller import Puller
 
 WITHOUT_STORAGE = {"created": "0001-01-01T00:00:00Z"}
 WITH_STORAGE = {"created": "2024-05-01T12:00:00Z"}
 MISSING = {"error": {"err_code": NO_STREAM}}
-QUEUE_INFO = WITH_STORAGE | {"config": {"description": '{"key": 7}'}}
+QUEUE_CONFIG = {"description": '{"key": 7}', "subjects": ["_walkinghead.queue.q"]}
+QUEUE_INFO = WITH_STORAGE | {"config": QUEUE_CONFIG}
 
 
 class VersionedScript(Script):
@@ -88,6 +95,13 @@ def test_a_bucket_is_checked_once_until_it_goes_missing():
     script.read("KV_s", is_checked=True)
 
 
+def test_a_bucket_is_checked_again_after_a_pause():
+    script = VersionedScript()
+    script.read("KV_s", is_checked=True)
+    script.mux.now += 2 * CHECK_TTL
+    script.read("KV_s", is_checked=True)
+
+
 def test_a_queue_is_checked_before_every_try():
     script = VersionedScript()
     script.read("walkinghead_q", is_checked=True)
@@ -103,39 +117,56 @@ def test_a_later_server_is_not_checked():
     script.expect("CONSUMER.DURABLE.CREATE.walkinghead_q.workers-7", None)
 
 
-def test_no_stream_stays_known_after_a_lost_connection():
+def test_every_stream_is_checked_again_after_a_lost_connection():
     harness = ClientHarness()
     harness.run()
-    guard = harness.transport._jetstream.guard
-    guard.handle_found(NOTES_STREAM)
-    assert guard.is_known(NOTES_STREAM)
+    checked = harness.transport._jetstream.checked_streams
+    checked.handle_found(NOTES_STREAM, harness.now)
+    assert not checked.needs_check(NOTES_STREAM, harness.now)
     harness.cut()
-    assert not guard.is_known(NOTES_STREAM)
+    assert checked.needs_check(NOTES_STREAM, harness.now)
 
 
-def test_a_consumer_is_created_only_once_its_stream_answers():
-    script = VersionedScript()
-    script.set_up_a_consumer(QUEUE_INFO)
-    script.expect("_walkinghead.queue.q", None)
-    script.expect("STREAM.INFO.walkinghead_q", QUEUE_INFO)
-    script.expect("_walkinghead.queue.q", {"error": {"err_code": 10060}})
-    script.expect("STREAM.INFO.walkinghead_q", QUEUE_INFO)
-    script.expect("CONSUMER.DURABLE.CREATE.walkinghead_q.workers-7", None)
+@pytest.mark.parametrize(("description", "durable"), [('{"key": 7}', "workers-7"), ("", "workers")])
+def test_a_consumer_is_created_only_once_its_stream_answers(description, durable):
+    script, info = VersionedScript(), {"config": QUEUE_CONFIG | {"description": description}}
+    script.set_up_a_consumer(info)
+    for response in None, {"error": {"err_code": 10060}}:
+        script.expect("STREAM.INFO.walkinghead_q", info)
+        script.expect("_walkinghead.queue.q", response)
+    script.expect("STREAM.INFO.walkinghead_q", info)
+    script.expect(f"CONSUMER.DURABLE.CREATE.walkinghead_q.{durable}", None)
 
 
 def test_a_consumer_stops_waiting_for_a_queue_that_is_deleted():
     script = VersionedScript()
     script.set_up_a_consumer(QUEUE_INFO)
+    script.expect("STREAM.INFO.walkinghead_q", QUEUE_INFO)
     script.expect("_walkinghead.queue.q", None)
     script.expect("STREAM.INFO.walkinghead_q", MISSING)
     assert list(map(type, script.errors)) == [QueueDeletedError]
 
 
-def test_a_stream_that_an_operator_made_is_not_probed():
+@pytest.mark.parametrize("edit", [{"subjects": ["elsewhere"]}, {"no_ack": True}])
+@pytest.mark.parametrize("probes", [0, 1])
+def test_a_consumer_does_not_wait_for_a_stream_that_an_operator_has_silenced(edit, probes):
     script = VersionedScript()
-    script.set_up_a_consumer(WITH_STORAGE)
-    script.expect("STREAM.INFO.walkinghead_q", WITH_STORAGE)
-    script.expect("CONSUMER.DURABLE.CREATE.walkinghead_q.workers", None)
+    script.set_up_a_consumer(QUEUE_INFO)
+    for _ in range(probes):
+        script.expect("STREAM.INFO.walkinghead_q", QUEUE_INFO)
+        script.expect("_walkinghead.queue.q", None)
+    for _ in range(2):
+        script.expect("STREAM.INFO.walkinghead_q", {"config": QUEUE_CONFIG | edit})
+    script.expect("CONSUMER.DURABLE.CREATE.walkinghead_q.workers-7", None)
+
+
+def test_a_creation_that_a_deletion_has_spoilt_is_tried_again():
+    script = VersionedScript()
+    task = script.start(script.jetstream.open_notes())
+    for response in {"error": {"err_code": NOT_CREATED}}, WITH_STORAGE:
+        script.expect(f"STREAM.INFO.{NOTES_STREAM}", MISSING)
+        script.expect(f"STREAM.CREATE.{NOTES_STREAM}", response)
+    assert (task.is_done, script.errors) == (True, [])
 
 
 async def test_the_probe_leaves_nothing_in_the_queue(tmp_path):

@@ -16,6 +16,7 @@ from ..wire import Msg, parse_object
 UNAVAILABLE, NO_CONSUMER, NAME_IN_USE, NO_STREAM = 10008, 10014, 10058, 10059
 NO_PEERS, NO_RESOURCES, TOO_LARGE, SUBJECT_IN_USE, NOT_STORED = 10005, 10023, 10054, 10065, 10077
 NOT_CLUSTERED, NO_MESSAGE, WRONG_LAST_SEQUENCE, WRITE_IN_FLIGHT = 10074, 10037, 10071, 10164
+NOT_CREATED = 10049
 _TRANSIENT = (UNAVAILABLE, 10004, 10009, 10118, 10119, 10158, 10167)
 """Errors that a retry can cure: no leader, not the leader, offline, too many requests, or a message
 with the same id is still being stored.

@@ -37,7 +37,7 @@ from ..._machines.server.config import WallClock
 from ..wire import MAX_SERVER_MESSAGE_BYTES, Msg, parse_object
 from . import api_response as api
 from .api_response import SafeJson, parse_response, stored_sequence
-from .creation_guard import AFFECTED_VERSION, CreationGuard, lacks_storage
+from .creation_guard import AFFECTED_VERSION, CheckedStreams, lacks_storage, stream_used_by
 from .request_mux import SUBJECT_PREFIX, Coroutine, Request, RequestMux
 from .settings import NatsSettings
 
@@ -56,8 +56,8 @@ MAX_CONCURRENT_LOOKUPS = 64
 MAX_CREATE_ATTEMPTS = 8
 NANOSECONDS = 10**9
 """In a second. JetStream's durations are in nanoseconds."""
-_RETRY_CREATE = api.NAME_IN_USE, api.SUBJECT_IN_USE, api.NO_PEERS, api.NO_RESOURCES
-"""Errors that mean that another client is creating the same stream, or servers are starting."""
+_RETRY_CREATE = api.NAME_IN_USE, api.SUBJECT_IN_USE, api.NOT_CREATED, api.NO_PEERS, api.NO_RESOURCES
+"""Errors that come while another client creates or deletes the same stream, or servers start."""
 _NO_ANSWER = "JetStream does not answer"
 _GET_NOTE = f"STREAM.MSG.GET.{NOTES_STREAM}"
 
@@ -88,8 +88,15 @@ class Stream:
 
     @property
     def takes_unique(self) -> bool:
-        subjects = [each.text.encode() for each in self.info["config"]["subjects"].items]
-        return self.unique_subject("*") in subjects
+        return self._lists(self.unique_subject("*"))
+
+    @property
+    def acknowledges_publishes(self) -> bool:
+        """An operator may have changed the stream's subjects, or turned its replies off."""
+        return self._lists(self.subject) and self.info["config"]["no_ack"].value is not True
+
+    def _lists(self, subject: bytes) -> bool:
+        return subject in [each.text.encode() for each in self.info["config"]["subjects"].items]
 
     @property
     def config(self) -> QueueConfig:
@@ -218,7 +225,7 @@ class JetStream:
     """The largest payload that both our limits and the server's allow."""
     configs: dict[str, tuple[QueueConfig, float]] = attrs.Factory(dict)
     """For the streams that consumers have opened, their settings and when those were read."""
-    guard: CreationGuard = attrs.Factory(lambda: CreationGuard(STREAM_PREFIX))
+    checked_streams: CheckedStreams = attrs.Factory(lambda: CheckedStreams(STREAM_PREFIX))
 
     @property
     def server_version(self) -> tuple[int, ...]:
@@ -250,7 +257,7 @@ class JetStream:
         requests = [_api_request(operation, each) for each in bodies]
         has_body = any(each.data for each in requests)
         if self.lists_incomplete_streams and (
-            stream := self.guard.stream_of(operation, has_body=has_body)
+            stream := stream_used_by(operation, has_body=has_body)
         ):
             return self._call_guarded(requests, stream)
         return self._call_all(requests)
@@ -260,21 +267,24 @@ class JetStream:
         return [responses[each] for each in requests]
 
     def _call_guarded(self, requests: list[Request], stream: str) -> Coroutine[list[SafeJson]]:
-        """Check the stream before each try. If it is missing, that error answers every request."""
+        """Make each try only after a recent check that the stream has storage.
+
+        If a check gets an error, as for a missing stream, that error answers the requests.
+        """
         info = SafeJson(None)
 
         def check() -> Coroutine[list[Request]]:
             nonlocal info
-            if not self.guard.is_known(stream):
+            if self.checked_streams.needs_check(stream, self.mux.now):
                 if (info := (yield from self.call(f"STREAM.INFO.{stream}"))).error:
                     return requests
-                self.guard.handle_found(stream)
+                self.checked_streams.handle_found(stream, self.mux.now)
             return []
 
         wanted = [] if (yield from check()) else requests
         responses = yield from self.retry_until_ok(wanted, self._read_response, _NO_ANSWER, check)
         if any(each.error == api.NO_STREAM for each in responses.values()):
-            self.guard.handle_missing(stream)
+            self.checked_streams.handle_missing(stream)
         return [responses.get(each, info) for each in requests]
 
     def _read_response(self, reply: Msg | None) -> SafeJson | None:

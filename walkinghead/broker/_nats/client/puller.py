@@ -13,7 +13,7 @@ from ..wire import Msg, parse_headers
 from .api_response import NO_CONSUMER, SafeJson, parse_response
 from .creation_guard import probe
 from .jetstream import NANOSECONDS, JetStream, QueueDeletedError, Stream
-from .request_mux import Coroutine, Task
+from .request_mux import Coroutine, Request, Task
 
 PULL_EXPIRY, EXPIRY_GRACE = 2.0, 1.0
 """The seconds for which the server keeps a pull, and how much longer we wait for its status."""
@@ -86,17 +86,16 @@ class Puller:
 
     def _wait_for_stream(self) -> Coroutine[None]:
         """Wait until the server has finished creating the stream. Raises `QueueDeletedError`."""
-        stream, jetstream = self._stream, self._jetstream
+        jetstream, requests = self._jetstream, [probe(self._stream.subject)]
 
-        def check_it_exists() -> Coroutine[None]:
-            yield from jetstream.refresh(stream)
+        def check() -> Coroutine[list[Request]]:
+            """Abandon the probe if the stream will never answer it."""
+            stream = yield from jetstream.refresh(self._stream)
+            return [] if stream.acknowledges_publishes else requests
 
-        # A stream that an operator made has the key 1, and may not listen on our subject.
-        if jetstream.lists_incomplete_streams and stream.key != 1:
-            failure = f"the queue {stream.queue} does not answer"
-            yield from jetstream.retry_until_ok(
-                [probe(stream.subject)], parse_response, failure, check_it_exists
-            )
+        if jetstream.lists_incomplete_streams and not (yield from check()):
+            failure = f"the queue {self._stream.queue} does not answer"
+            yield from jetstream.retry_until_ok(requests, parse_response, failure, check)
 
     def _update(self, config: object) -> Coroutine[None]:
         """Create the durable consumer or set its `ack_wait`, and keep what an operator has set."""

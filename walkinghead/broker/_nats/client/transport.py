@@ -246,7 +246,7 @@ class NatsTransport(ClientTransport):
                     endpoint.handle_lost()
                 else:
                     endpoint.close(is_lost=True)
-            self._jetstream.guard.handle_lost()  # Before the mux resumes the tasks.
+            self._jetstream.checked_streams.handle_lost()  # Before the mux resumes the tasks.
             self._mux.handle_lost()
             while self._watches:
                 self._watches.popitem()[1].close()
