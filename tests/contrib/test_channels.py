@@ -11,7 +11,9 @@ from asgiref.sync import async_to_sync, sync_to_async
 from channels.exceptions import ChannelFull, InvalidChannelLayerError, MessageTooLarge
 
 from tests.support import WAIT_TIMEOUT, under_asyncio
-from walkinghead.contrib.channels import ChannelLayer, _inbox
+from tests.web.conftest import wait_for
+from walkinghead import blocking
+from walkinghead.contrib.channels import ChannelLayer, _expiry, _inbox
 
 NAMES = ["a", "a.b", "a..b", ".", "-_", "a?b", "a!", "a.b!c.d", "x" * 100, "a.group", "a.0"]
 KINDS = pytest.mark.parametrize("kind", ["normal", "named!local", "new"])
@@ -197,6 +199,58 @@ def test_it_works_from_short_lived_loops_on_several_threads(layers, monkeypatch)
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(echo, range(12))) == list(range(12))
     async_to_sync(layer.close)()
+
+
+@under_asyncio
+async def test_other_traffic_costs_a_group_no_message(layers):
+    async def send_to_group(numbers):
+        for number in numbers:
+            await one.group_send("g", {"n": number})
+
+    async def reuse_deleted_keys():
+        for _ in range(6):
+            await one.group_add("other", "c")
+            await one.group_discard("other", "c")
+            await expect_empty(one, one, "c")
+
+    one, two = layers()
+    await one.group_add("g", channel := await two.new_channel())
+    await asyncio.gather(reuse_deleted_keys(), *(send_to_group(range(n, 60, 4)) for n in range(4)))
+    assert sorted([(await receive(two, channel))["n"] for _ in range(60)]) == list(range(60))
+
+
+def test_what_has_expired_leaves_the_store_though_nobody_reads(layers, url, prefix, monkeypatch):
+    def has_only_what_lasts():
+        async_to_sync(lasting.group_send)("nobody", {})  # On NATS, any call may start a sweep.
+        return set(store.keys()) - {"swept"} == kept
+
+    monkeypatch.setattr(_expiry, "STORE_SWEEP_INTERVAL", 0.1)
+    (brief, _), (lasting, _) = layers(expiry=0.2, group_expiry=0.2), layers(expiry=999)
+    ended, kept = f"specific.wh-{'0' * 16}-0!a", {"g.kept.kept", "m.kept.0"}
+    async_to_sync(lasting.group_add)("kept", "kept")
+    async_to_sync(lasting.send)("kept", {})
+    async_to_sync(brief.group_add)("g", ended)
+    async_to_sync(brief.group_send)("g", {})
+    async_to_sync(brief.send)(ended, {})
+    with blocking.shared_client(url).open_store(f"channels-{prefix}") as store:
+        wait_for(has_only_what_lasts)
+
+
+@under_asyncio
+async def test_a_membership_that_was_used_still_expires_and_can_be_renewed(layers):
+    (brief, _), (one, two) = layers(group_expiry=0.3), layers()
+    await brief.group_add("g", "ends")
+    await brief.group_add("g", "stays")
+    await one.group_send("g", {"n": 1})
+    await one.group_add("g", "stays")
+    await asyncio.sleep(0.4)
+    await one.group_send("g", {"n": 2})
+    await one.send("ends", {"n": 3})
+    for channel, last in ("ends", 3), ("stays", 2):
+        # On a slow machine, the membership has expired before the first message too.
+        while (number := (await receive(two, channel))["n"]) == 1:
+            pass
+        assert number == last
 
 
 @under_asyncio

@@ -16,6 +16,7 @@ from channels.layers import BaseChannelLayer
 from walkinghead import blocking
 
 from . import _layout as layout
+from ._expiry import ManualExpiry
 from ._inbox import Inbox
 from ._layout import Envelope
 from ._sender import Sender
@@ -75,7 +76,8 @@ class ChannelLayer(BaseChannelLayer):
             reason = str(error).removeprefix("shared_client() ")
             raise InvalidChannelLayerError(f"the layer's CONFIG is wrong: {reason}") from error
         self._open_store = partial(client.open_store, f"channels-{prefix}")
-        self._has_ttl: bool | None = None
+        is_nats = str(url).lower().startswith("nats://")
+        self._manual_expiry = ManualExpiry(self._open_store) if is_nats else None
         self._begin_process()
 
     async def send(self, channel: str, message: dict[str, Any]) -> None:
@@ -128,9 +130,9 @@ class ChannelLayer(BaseChannelLayer):
     async def _call(self, method: Callable[..., None], *arguments: object) -> None:
         def call() -> None:
             with self._open_store() as store:
-                if self._has_ttl is None:
-                    self._has_ttl = Sender.probe_ttl(store)
-                method(Sender(store, has_ttl=self._has_ttl), *arguments)
+                method(Sender(store, self._manual_expiry), *arguments)
+            if self._manual_expiry:
+                self._manual_expiry.sweep_if_due()
 
         await self._this_process().threads.run(call)
 

@@ -4,6 +4,7 @@
     m.=PROCESS.group    the latest group message for the channels that a process has made
     m.=PROCESS.flush    asks that process to confirm that it has seen a flush
     g.GROUP.CHANNEL     a membership, with the time at which it expires
+    swept               on NATS, when a process last began to delete the keys that have expired
 
 A *route* is what one watch covers: all the channels of a process, or else one channel.
 """
@@ -23,6 +24,7 @@ MAX_JSON_BYTES = 2**20 + 1024
 MAX_BODY_BYTES, MAX_CHANNELS = 1_020_000, 250
 """With so many names beside so large a body, an envelope still fits the default size limit."""
 GROUP_SLOT, FLUSH_SLOT = "group", "flush"
+MESSAGES, MEMBERSHIPS, SWEPT_KEY = "m.", "g.", "swept"
 
 _MADE_BY_US = re.compile(r"[^!]*\.wh-([0-9a-f]{16})-([0-9]+)!")
 _ESCAPE, _UNESCAPE = str.maketrans(".!", "/="), str.maketrans("/=", ".!")
@@ -50,7 +52,8 @@ def process_of(channel: str) -> str:
 def route_of(channel: str) -> str:
     """The prefix of the keys of its route."""
     process = process_of(channel)
-    return f"m.={process}." if process else f"m.{shared_part(channel).translate(_ESCAPE)}."
+    name = f"={process}" if process else shared_part(channel).translate(_ESCAPE)
+    return f"{MESSAGES}{name}."
 
 
 def slots_of(channel: str) -> str:
@@ -60,11 +63,11 @@ def slots_of(channel: str) -> str:
 
 
 def is_group_slot(key: str) -> bool:
-    return key.startswith("m.") and key.endswith(f".{GROUP_SLOT}")
+    return key.startswith(MESSAGES) and key.endswith(f".{GROUP_SLOT}")
 
 
 def member_key(group: str, channel: str = "") -> str:
-    return f"g.{group.translate(_ESCAPE)}.{channel.translate(_ESCAPE)}"
+    return f"{MEMBERSHIPS}{group.translate(_ESCAPE)}.{channel.translate(_ESCAPE)}"
 
 
 def member_of(key: str) -> str:

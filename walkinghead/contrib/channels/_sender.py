@@ -9,9 +9,10 @@ from typing import Any
 
 from channels.exceptions import ChannelFull
 
-from walkinghead import ConflictError, RefusedError, blocking
+from walkinghead import ConflictError, blocking
 
 from . import _layout as layout
+from ._expiry import ManualExpiry
 from ._layout import FLUSH_SLOT, GROUP_SLOT, MAX_CHANNELS, Envelope
 
 FLUSH_TIMEOUT, FLUSH_POLL_INTERVAL = 1.0, 0.005
@@ -19,17 +20,10 @@ FLUSH_TIMEOUT, FLUSH_POLL_INTERVAL = 1.0, 0.005
 
 
 class Sender:
-    """Every value has its time of expiry, because a NATS server may have no time to live."""
+    """Every value holds its time of expiry. With `manual_expiry`, no key has a time to live."""
 
-    def __init__(self, store: blocking.Store[Any], *, has_ttl: bool) -> None:
-        self._store, self._has_ttl = store, has_ttl
-
-    @staticmethod
-    def probe_ttl(store: blocking.Store[Any]) -> bool:
-        try:
-            return bool(store.put("probe", None, ttl=1))
-        except RefusedError:
-            return False
+    def __init__(self, store: blocking.Store[Any], manual_expiry: ManualExpiry | None) -> None:
+        self._store, self._manual_expiry = store, manual_expiry
 
     def send(self, channel: str, envelope: Envelope, capacity: int) -> None:
         """Put a message in a free slot. Raises `ChannelFull` if there is none."""
@@ -46,7 +40,7 @@ class Sender:
         taken = set(self._store.keys(slots))
         if any(fill(key) for n in range(capacity) if (key := f"{slots}{n}") not in taken):
             return
-        for entry in filter(None, map(self._store.get, () if self._has_ttl else taken)):
+        for entry in filter(None, map(self._store.get, taken if self._manual_expiry else ())):
             if Envelope.unpack(entry.value).has_expired and fill(entry.key, entry.revision):
                 return
         raise ChannelFull(channel)
@@ -88,15 +82,10 @@ class Sender:
             store.delete(route + FLUSH_SLOT)
 
     def _is_member(self, key: str) -> bool:
-        if self._has_ttl:
-            return True
-        if (entry := self._store.get(key)) and entry.value <= time.time():
-            with suppress(ConflictError):
-                return not self._store.delete(key, if_revision=entry.revision)
-        return entry is not None
+        return not self._manual_expiry or self._manual_expiry.is_member(self._store, key)
 
     def _put(
         self, key: str, value: object, expires_at: float, if_revision: int | None = None
     ) -> int:
-        ttl = max(expires_at - time.time(), 0.001) if self._has_ttl else None
+        ttl = None if self._manual_expiry else max(expires_at - time.time(), 0.001)
         return self._store.put(key, value, ttl=ttl, if_revision=if_revision)

@@ -35,7 +35,7 @@ class Backend(BaseTaskBackend):
                 f"TASKS[{alias!r}]['OPTIONS'] needs a 'url', such as 'file:var/broker'"
             )
         self._prefix = f"{options.pop('prefix', 'django')}-{alias}"
-        self.supports_priority = not str(options["url"]).startswith("nats://")
+        self.supports_priority = not str(options["url"]).lower().startswith("nats://")
         try:
             chosen = {name: options.pop(name) for name in _QUEUE_OPTIONS if name in options}
             self._queue_settings = QueueSettings(**chosen)
