@@ -254,6 +254,15 @@ async def test_a_membership_that_was_used_still_expires_and_can_be_renewed(layer
 
 
 @under_asyncio
+async def test_senders_that_race_all_leave_out_an_expired_member(layers):
+    (brief, _), (one, two) = layers(group_expiry=0.1), layers()
+    await brief.group_add("g", "c")
+    await asyncio.sleep(0.2)
+    await asyncio.gather(*(one.group_send("g", {}) for _ in range(16)))
+    await expect_empty(one, two, "c")
+
+
+@under_asyncio
 async def test_it_needs_no_thread_of_the_event_loops(layers):
     (layer, _), loop = layers(), asyncio.get_running_loop()
     loop.set_default_executor(ThreadPoolExecutor(1))

@@ -41,10 +41,12 @@ class ManualExpiry:
             return True
         if len(self._member_until) >= MAX_CACHED_MEMBERSHIPS:
             self._member_until.clear()
-        if (entry := store.get(key)) is None:
-            return False
-        self._member_until[key] = entry.value
-        return not _delete_if_expired(store, key, entry.revision, entry.value)
+        # If our deletion loses a race, the next read shows whether the key was renewed or deleted.
+        while (entry := store.get(key)) and entry.value <= time.time():
+            _delete_if_expired(store, key, entry.revision, entry.value)
+        if entry:
+            self._member_until[key] = entry.value
+        return entry is not None
 
     def sweep_if_due(self) -> None:
         """Start to delete, in the background, what ended processes have left behind."""
@@ -78,8 +80,7 @@ def _take_turn(store: blocking.Store[Any]) -> bool:
 
 def _delete_if_expired(
     store: blocking.Store[Any], key: str, revision: int, expires_at: float
-) -> bool:
+) -> None:
     if expires_at <= time.time():
         with suppress(ConflictError):
-            return store.delete(key, if_revision=revision)
-    return False
+            store.delete(key, if_revision=revision)
