@@ -13,7 +13,7 @@ from channels.exceptions import ChannelFull, InvalidChannelLayerError, MessageTo
 from tests.support import WAIT_TIMEOUT, under_asyncio
 from tests.web.conftest import wait_for
 from walkinghead import blocking
-from walkinghead.contrib.channels import ChannelLayer, _expiry, _inbox
+from walkinghead.contrib.channels import ChannelLayer, _expiry, _inbox, _sender
 
 NAMES = ["a", "a.b", "a..b", ".", "-_", "a?b", "a!", "a.b!c.d", "x" * 100, "a.group", "a.0"]
 KINDS = pytest.mark.parametrize("kind", ["normal", "named!local", "new"])
@@ -251,6 +251,35 @@ async def test_a_membership_that_was_used_still_expires_and_can_be_renewed(layer
         while (number := (await receive(two, channel))["n"]) == 1:
             pass
         assert number == last
+
+
+@under_asyncio
+async def test_a_membership_that_is_renewed_for_less_time_expires_sooner(layers):
+    (brief, _), (one, two) = layers(group_expiry=0.1), layers()
+    await one.group_add("g", "c")
+    await one.group_send("g", {"n": 1})
+    assert await receive(two, "c") == {"n": 1}
+    await brief.group_add("g", "c")
+    await asyncio.sleep(0.2)
+    await one.group_send("g", {"n": 2})
+    await expect_empty(one, two, "c")
+
+
+def test_a_flush_reaches_a_message_that_outlasts_a_later_one(layers, url, prefix, monkeypatch):
+    def is_slot_gone():
+        async_to_sync(one.group_send)("nobody", {})  # On NATS, any call may start a sweep.
+        return not store.keys("m.")
+
+    monkeypatch.setattr(_expiry, "STORE_SWEEP_INTERVAL", 0.1)
+    monkeypatch.setattr(_sender, "FLUSH_TIMEOUT", WAIT_TIMEOUT)
+    (brief, _), (one, two) = layers(expiry=0.1), layers(expiry=999)
+    async_to_sync(one.group_add)("g", channel := async_to_sync(two.new_channel)())
+    async_to_sync(one.group_send)("g", {"n": 1})
+    async_to_sync(brief.group_send)("g", {"n": 2})
+    with blocking.shared_client(url).open_store(f"channels-{prefix}") as store:
+        wait_for(is_slot_gone)
+    async_to_sync(one.flush)()
+    async_to_sync(expect_empty)(one, two, channel)
 
 
 @under_asyncio

@@ -16,7 +16,7 @@ from channels.layers import BaseChannelLayer
 from walkinghead import blocking
 
 from . import _layout as layout
-from ._expiry import ManualExpiry
+from ._expiry import Sweeper
 from ._inbox import Inbox
 from ._layout import Envelope
 from ._sender import Sender
@@ -77,7 +77,7 @@ class ChannelLayer(BaseChannelLayer):
             raise InvalidChannelLayerError(f"the layer's CONFIG is wrong: {reason}") from error
         self._open_store = partial(client.open_store, f"channels-{prefix}")
         is_nats = str(url).lower().startswith("nats://")
-        self._manual_expiry = ManualExpiry(self._open_store) if is_nats else None
+        self._sweeper = Sweeper(self._open_store) if is_nats else None
         self._begin_process()
 
     async def send(self, channel: str, message: dict[str, Any]) -> None:
@@ -129,10 +129,10 @@ class ChannelLayer(BaseChannelLayer):
 
     async def _call(self, method: Callable[..., None], *arguments: object) -> None:
         def call() -> None:
+            if self._sweeper:
+                self._sweeper.start_if_due()
             with self._open_store() as store:
-                method(Sender(store, self._manual_expiry), *arguments)
-            if self._manual_expiry:
-                self._manual_expiry.sweep_if_due()
+                method(Sender(store, has_ttl=not self._sweeper), *arguments)
 
         await self._this_process().threads.run(call)
 

@@ -4,7 +4,7 @@
     m.=PROCESS.group    the latest group message for the channels that a process has made
     m.=PROCESS.flush    asks that process to confirm that it has seen a flush
     g.GROUP.CHANNEL     a membership, with the time at which it expires
-    swept               on NATS, when a process last began to delete the keys that have expired
+    swept               on NATS, when a process last finished deleting the keys that had expired
 
 A *route* is what one watch covers: all the channels of a process, or else one channel.
 """

@@ -12,18 +12,18 @@ from channels.exceptions import ChannelFull
 from walkinghead import ConflictError, blocking
 
 from . import _layout as layout
-from ._expiry import ManualExpiry
-from ._layout import FLUSH_SLOT, GROUP_SLOT, MAX_CHANNELS, Envelope
+from ._expiry import is_member
+from ._layout import FLUSH_SLOT, GROUP_SLOT, MAX_CHANNELS, MEMBERSHIPS, Envelope
 
 FLUSH_TIMEOUT, FLUSH_POLL_INTERVAL = 1.0, 0.005
 """A process that has not confirmed a flush in this time is taken to have ended."""
 
 
 class Sender:
-    """Every value holds its time of expiry. With `manual_expiry`, no key has a time to live."""
+    """Every value holds its time of expiry. With `has_ttl`, its key has a time to live too."""
 
-    def __init__(self, store: blocking.Store[Any], manual_expiry: ManualExpiry | None) -> None:
-        self._store, self._manual_expiry = store, manual_expiry
+    def __init__(self, store: blocking.Store[Any], *, has_ttl: bool) -> None:
+        self._store, self._has_ttl = store, has_ttl
 
     def send(self, channel: str, envelope: Envelope, capacity: int) -> None:
         """Put a message in a free slot. Raises `ChannelFull` if there is none."""
@@ -40,8 +40,11 @@ class Sender:
         taken = set(self._store.keys(slots))
         if any(fill(key) for n in range(capacity) if (key := f"{slots}{n}") not in taken):
             return
-        for entry in filter(None, map(self._store.get, taken if self._manual_expiry else ())):
-            if Envelope.unpack(entry.value).has_expired and fill(entry.key, entry.revision):
+        for key in () if self._has_ttl else taken:
+            if (entry := self._store.get(key)) and not Envelope.unpack(entry.value).has_expired:
+                continue
+            # A sweep or a reader may have emptied the slot since we listed it, or read it.
+            if (entry and fill(key, entry.revision)) or fill(key):
                 return
         raise ChannelFull(channel)
 
@@ -72,7 +75,10 @@ class Sender:
         for key in keys:
             store.delete(key)
         # Group messages wait in their processes, so those are asked to drop them.
-        routes = [key.removesuffix(GROUP_SLOT) for key in keys if layout.is_group_slot(key)]
+        routes = {key.removesuffix(GROUP_SLOT) for key in keys if layout.is_group_slot(key)}
+        # A slot expires with its latest message, which an earlier message can outlast.
+        members = (layout.member_of(key) for key in keys if key.startswith(MEMBERSHIPS))
+        routes |= {layout.route_of(each) for each in members if layout.process_of(each)}
         for route in routes:
             store.put(route + FLUSH_SLOT, None)
         deadline = time.monotonic() + FLUSH_TIMEOUT
@@ -82,10 +88,10 @@ class Sender:
             store.delete(route + FLUSH_SLOT)
 
     def _is_member(self, key: str) -> bool:
-        return not self._manual_expiry or self._manual_expiry.is_member(self._store, key)
+        return self._has_ttl or is_member(self._store, key)
 
     def _put(
         self, key: str, value: object, expires_at: float, if_revision: int | None = None
     ) -> int:
-        ttl = None if self._manual_expiry else max(expires_at - time.time(), 0.001)
+        ttl = max(expires_at - time.time(), 0.001) if self._has_ttl else None
         return self._store.put(key, value, ttl=ttl, if_revision=if_revision)
