@@ -12,7 +12,7 @@ from channels.exceptions import ChannelFull, InvalidChannelLayerError, MessageTo
 
 from tests.support import WAIT_TIMEOUT, under_asyncio
 from tests.web.conftest import wait_for
-from walkinghead import blocking
+from walkinghead import OutcomeUnknownError, blocking
 from walkinghead.contrib.channels import ChannelLayer, _expiry, _inbox, _sender
 
 NAMES = ["a", "a.b", "a..b", ".", "-_", "a?b", "a!", "a.b!c.d", "x" * 100, "a.group", "a.0"]
@@ -280,6 +280,27 @@ def test_a_flush_reaches_a_message_that_outlasts_a_later_one(layers, url, prefix
         wait_for(is_slot_gone)
     async_to_sync(one.flush)()
     async_to_sync(expect_empty)(one, two, channel)
+
+
+@pytest.mark.parametrize("was_deleted", [False, True])
+@under_asyncio
+async def test_a_receive_that_fails_leaves_the_message_if_the_store_has_it(
+    layers, monkeypatch, was_deleted
+):
+    def fail(store, key, **options):
+        monkeypatch.undo()
+        if was_deleted:
+            store.delete(key, **options)
+        raise OutcomeUnknownError("no answer")
+
+    one, two = layers()
+    await one.send("c", {"n": 1})
+    monkeypatch.setattr(blocking.Store, "delete", fail)
+    with pytest.raises(OutcomeUnknownError):
+        await receive(two, "c")
+    await one.send("c", {"n": 2})
+    for number in [2] if was_deleted else [1, 2]:
+        assert await receive(two, "c") == {"n": number}
 
 
 @under_asyncio

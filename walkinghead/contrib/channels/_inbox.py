@@ -140,14 +140,20 @@ class Inbox:
                 return
             del self._in_slots[message.key]
             message.state = _State.CLAIMING
-        is_ours = False
+        is_ours: bool | None = None
         try:
-            with suppress(ConflictError), self._open_store() as store:
+            with self._open_store() as store:
                 is_ours = store.delete(message.key, if_revision=message.revision)
+        except ConflictError:
+            is_ours = False
         finally:
             with self._lock:
-                message.state = _State.OURS
-                if not is_ours:
+                if is_ours:
+                    message.state = _State.OURS
+                elif is_ours is None and message.key not in self._in_slots:
+                    # The call failed, so the store may still have it. The next claim will tell.
+                    message.state, self._in_slots[message.key] = _State.IN_SLOT, message
+                else:
                     self._remove(message)
                 self._wake(shared_part(message.channel))
 
