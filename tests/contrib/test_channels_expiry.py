@@ -19,15 +19,10 @@ from walkinghead.contrib.channels import ChannelLayer, _expiry
 
 
 @pytest.fixture
-def server(tmp_path):
+def url(tmp_path):
     with run_server(tmp_path, "jetstream {store_dir: store, max_file_store: 4MB}") as server:
-        yield server
+        yield server.url
         close_shared_client(server.url)
-
-
-@pytest.fixture
-def url(server):
-    return server.url
 
 
 @pytest.fixture
@@ -68,7 +63,7 @@ def test_a_sweep_that_is_cut_short_does_not_put_off_the_next(url, store, monkeyp
     assert store.keys("m.") == []
 
 
-def test_a_store_that_read_messages_have_filled_is_still_swept(server, url, monkeypatch):
+def test_a_store_that_read_messages_have_filled_is_still_swept(url, monkeypatch):
     async def send_and_read():
         for number in range(50):
             await layer.send(f"c{number}", {"b": os.urandom(100_000)})
