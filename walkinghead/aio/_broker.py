@@ -1,4 +1,4 @@
-"""The broker, its client and topics under asyncio."""
+"""The broker and its client under asyncio."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager
 from datetime import datetime
 from functools import partial
 from time import perf_counter
-from typing import Any, Generic, overload
+from typing import Any, overload
 
 import trio
 
@@ -18,17 +18,16 @@ from .._core.payloads import T, TypeForm
 from .._portal.context_bridge import ContextBridge
 from .._portal.handler_bridge import HandlerBridge
 from .._portal.proxy import Folder, OnGap, Proxy, bind, portal_of
-from .._portal.receive_bridge import ReceiveBridge
 from .._runtime.tls import Tls
 from ..broker import BrokerSettings, NatsSettings, QueueListing, UdpSettings
 from ..broker._lock import DEFAULT_LEASE
 from ..broker._producer import pack_options
 from ..broker._worker import DEFAULT_GRACE, run_worker
-from ._messaging import Receiver
 from ._node import Node
 from ._queue_admin import QueueAdmin
 from ._queues import Consumer, Delivery, Producer, Receipt, Worker
 from ._store import Lock, Store
+from ._topics import Subscription, TopicMessage
 from ._waiting import (
     Handler,
     HandlerCalls,
@@ -39,113 +38,6 @@ from ._waiting import (
     run_sync,
     yield_budget,
 )
-
-
-class TopicMessage(Generic[T]):
-    """A message from a topic, as a `Subscription` yields it or `Client.request` returns it.
-
-    `topic`: The topic that the message was published on. A reply has the topic of its request.
-
-    `sequence`: The message's position among all that its publisher has sent, from 1. Replies and
-    messages on other topics take numbers too, so a jump does not mean a loss.
-
-    `payload`: The value that was sent. Reading it raises `PayloadError` if it does not fit the
-    `payload_type`.
-    """
-
-    __slots__ = ("_client", "_inner")
-
-    def __init__(self, client: "Client", inner: broker.Message[T]) -> None:
-        self._client, self._inner = client, inner
-
-    def __repr__(self) -> str:
-        return repr(self._inner)
-
-    @property
-    def topic(self) -> str:
-        return self._inner.topic
-
-    @property
-    def payload(self) -> T:
-        """Raises `PayloadError` if it does not fit the subscription's `payload_type`."""
-        return self._inner.payload
-
-    @property
-    def publisher(self) -> str:
-        """The `Client.id` of the client that sent the message."""
-        return self._inner.publisher
-
-    @property
-    def sequence(self) -> int:
-        return self._inner.sequence
-
-    @property
-    def headers(self) -> dict[str, str]:
-        """The headers that the message was published with."""
-        return self._inner.headers
-
-    @property
-    def is_request(self) -> bool:
-        """Whether the sender is waiting for a `reply`."""
-        return self._inner.is_request
-
-    async def reply(self, payload: object, *, payload_type: Any = None) -> None:
-        """Reply to a request. The requester gets only the first reply from any subscriber.
-
-        The reply queues behind any message that this client has already published.
-
-        `payload`, `payload_type`: As for `Client.publish`.
-
-        Raises `RefusedError` if this message is not a request.
-        """
-        await self._client.publish(self._inner._reply_topic(), payload, payload_type=payload_type)
-
-
-class Subscription(Receiver[broker.Subscription[T], TopicMessage[T]]):
-    """A stream of topic messages, made by `Client.subscribe`. Tasks may share it.
-
-    Receiving raises `UnreachableError` once the broker has been away for `reconnect_timeout`.
-    """
-
-    def __init__(
-        self, client: "Client", block: ContextBridge[Any], inner: broker.Subscription[T]
-    ) -> None:
-        bridge = ReceiveBridge[Any](block.portal, inner, partial(TopicMessage, client))
-        super().__init__(block, inner, bridge)
-
-    @property
-    def patterns(self) -> tuple[str, ...]:
-        """The patterns that are in effect."""
-        return self._inner.patterns
-
-    async def add(self, pattern: str) -> None:
-        """Subscribe to another pattern, and return once the broker has confirmed the change.
-
-        If this is cancelled, the change may still be made.
-
-        `pattern`: A pattern, as for `Client.subscribe`. It raises the same errors.
-        """
-        await call(self._portal, self._inner.add, pattern)
-
-    async def remove(self, pattern: str) -> None:
-        """Unsubscribe from a pattern, and return once the broker has confirmed the change.
-
-        Messages that were published earlier may still be received. If this is cancelled, the change
-        may still be made.
-
-        `pattern`: The pattern, exactly as it was added. One that the subscription does not have is
-        ignored.
-        """
-        await call(self._portal, self._inner.remove, pattern)
-
-    async def drain(self) -> None:
-        """Unsubscribe from every pattern, but keep the messages that have already matched.
-
-        Go on receiving afterwards: the stream ends after the last of those messages. A member of a
-        queue group should do this before it leaves, because no other member gets its unread
-        messages.
-        """
-        await call(self._portal, self._inner.drain)
 
 
 class Broker(Proxy[broker.Broker], Server):
@@ -307,7 +199,7 @@ class Client(QueueAdmin):
         with self._portal.send_lock:
             packed = self._inner._with_headers(self._pack(topic, payload, payload_type), headers)
         reply = await call_steps(self._portal, self._inner._request, topic, packed, reply_type)
-        return TopicMessage(self, reply)
+        return TopicMessage(self.publish, reply)
 
     @overload
     def subscribe(
@@ -361,7 +253,7 @@ class Client(QueueAdmin):
         """
         subscribe = partial(self._inner.subscribe, *patterns, payload_type=payload_type)
         opener = partial(subscribe, on_gap=on_gap, backpressure=backpressure, group=group)
-        return open_block(self._portal, partial(Subscription, self), opener)
+        return open_block(self._portal, partial(Subscription, self.publish), opener)
 
     @overload
     def open_producer(

@@ -8,7 +8,7 @@ API, such as `walkinghead.group`.
 
 from trio import ClosedResourceError, EndOfChannel, WouldBlock
 
-from ._broker import Broker, Client, Subscription, TopicMessage, connect, open_broker
+from ._broker import Broker, Client, connect, open_broker
 from ._group import Group, list_groups, open_group
 from ._mesh import MeshClient, MeshServer, open_mesh_client, open_mesh_server
 from ._node import Node, open_node
@@ -16,6 +16,7 @@ from ._queues import Consumer, Delivery, Producer, Receipt, Worker
 from ._ring import Ring, RingMessage, Scribe, ScribeSubscription, open_ring, open_scribe
 from ._shared import shared_client
 from ._store import Lock, Store, Watch
+from ._topics import Subscription, TopicMessage
 
 __all__ = [
     "Broker",
