@@ -171,6 +171,18 @@ def test_people_get_tables_that_fit_and_do_no_harm(monkeypatch):
     ]
 
 
+def test_a_list_that_wraps_is_kept_apart_from_the_other_fields():
+    members = [f"10.0.0.{each}:7000" for each in range(3)]
+    group = {"name": "g", "members": members, "frozen": False, "voters": members[:1]}
+    assert lay_out({"groups": [group]}, coloured=False, width=44).splitlines() == [
+        "groups",
+        "  - name: g",
+        "    members: 10.0.0.0:7000, 10.0.0.1:7000,",
+        "      10.0.0.2:7000",
+        "    frozen: no   voters: 10.0.0.0:7000",
+    ]
+
+
 def test_a_peers_text_cannot_forge_a_line_of_the_log():
     assert str(describe(Purge(1, "q\n\x1b[2J"))) == r"Purge handle=1 queue='q\n\x1b[2J'"
 

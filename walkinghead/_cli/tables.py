@@ -2,6 +2,8 @@
 
 import shutil
 import textwrap
+from functools import partial
+from itertools import groupby
 
 import click
 
@@ -25,13 +27,20 @@ def lay_out(status: Status, *, coloured: bool, width: int | None = None) -> str:
 
 
 def _pairs(row: Row, width: int) -> list[str]:
+    """Pack `name: value` pairs into lines. A list that must wrap has its lines to itself."""
+    wrap = partial(textwrap.wrap, width=width - 2, break_long_words=False, break_on_hyphens=False)
     # A pair's spaces become NULs, so that `textwrap` keeps it on one line.
     pairs = (
         f"{format_label(name)}:\0{format_cell(name, value)}".replace(" ", "\0")
         for name, value in row.items()
     )
-    text = "   ".join(pairs).replace(",\0", ", ")
-    lines = textwrap.wrap(text, width - 2, break_long_words=False, break_on_hyphens=False)
+    lines = []
+    for fits, neighbours in groupby(pairs, key=lambda pair: len(pair) <= width - 2):
+        if fits:
+            lines += wrap("   ".join(neighbours))
+        else:
+            for pair in neighbours:
+                lines += wrap(pair.replace(",\0", ", "), subsequent_indent="  ")
     return [line.replace("\0", " ") for line in lines]
 
 
