@@ -2,10 +2,12 @@
 
 import os
 import select
+import shlex
 import signal
 import subprocess
+import sys
+import threading
 import time
-from shlex import quote
 
 import pytest
 
@@ -15,10 +17,13 @@ from walkinghead._cli import watchdog
 PAUSE = 0.05
 """The seconds that processes get to act on one signal before the next is sent."""
 SLEEP = "echo started >&2; exec sleep 100"
+IGNORE = "trap '' TERM HUP; "
 
 
 def in_own_group(script):
-    return f"timeout 100 sh -c {quote(script)}"
+    """`timeout` would do too, but it dies of a SIGTERM that comes just as its child starts."""
+    launcher = "import os, sys; os.setpgid(0, 0); os.execvp('sh', ['sh', '-c', sys.argv[1]])"
+    return shlex.join([sys.executable, "-I", "-S", "-c", launcher, script])
 
 
 @pytest.fixture
@@ -38,6 +43,7 @@ def start_job(monkeypatch):
         return job
 
     monkeypatch.setattr(os, "killpg", killpg_and_pause)
+    monkeypatch.setattr(watchdog, "SUSPEND_TIMEOUT", WAIT_TIMEOUT)
     yield start_job
     for job in jobs:
         with job:
@@ -50,7 +56,7 @@ def read_line(pipe):
     return pipe.readline()
 
 
-@pytest.mark.parametrize("trap", ["", "trap '' TERM HUP; "], ids=["SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize("trap", ["", IGNORE], ids=["SIGTERM", "SIGKILL"])
 @pytest.mark.parametrize("shape", ["sequence", "nested", "pipeline", "job control"])
 def test_no_process_goes_on_to_its_next_command(start_job, shape, trap):
     sleeper = in_own_group(trap + SLEEP)
@@ -62,19 +68,41 @@ def test_no_process_goes_on_to_its_next_command(start_job, shape, trap):
         "job control": f"set -m; {sleeper}",
     }
     job = start_job(f"{trap}{scripts[shape]}; echo finished")
+    watchdog.end_session(job.pid)
+    assert read_line(job.stdout) == b""
+
+
+def test_a_shell_that_is_slow_to_be_suspended_does_not_see_its_child_suspended(
+    start_job, monkeypatch
+):
+    job = start_job(f"{IGNORE}set -m; sh -c '{SLEEP}'; echo finished")
+    killpg = os.killpg
+
+    def deliver_late(group, number):
+        monkeypatch.setattr(os, "killpg", killpg)
+        threading.Timer(4 * PAUSE, killpg, [group, number]).start()
+
+    monkeypatch.setattr(os, "killpg", deliver_late)
+    groups = watchdog._suspend_session(job.pid, WAIT_TIMEOUT)
+    watchdog._signal_and_resume(groups, signal.SIGKILL)
+    assert read_line(job.stdout) == b""
+
+
+def test_with_no_time_to_end_no_handler_runs(start_job):
+    job = start_job("sleep 100 & trap 'echo handled' TERM; echo started >&2; wait")
     watchdog.end_session(job.pid, kill_after=0)
     assert read_line(job.stdout) == b""
 
 
 @pytest.mark.parametrize("is_suspended", [False, True])
 def test_a_child_in_another_group_gets_to_handle_sigterm(start_job, is_suspended):
-    handler = "trap 'trap \"\" TERM; sleep 0.3; echo cleaned; exit' TERM"
-    child = f"sleep 100 & {handler}; echo $PPID; echo started >&2; wait"
+    handler = "trap 'sleep 0.3; echo cleaned; exit' TERM"
+    child = f"sleep 100 & {handler}; echo $$; echo started >&2; wait"
     job = start_job(f"{in_own_group(child)}; echo finished")
     group = int(read_line(job.stdout))
     if is_suspended:
         os.killpg(group, signal.SIGSTOP)
-    watchdog._signal_session(job.pid, signal.SIGTERM)
+    watchdog._signal_and_resume(watchdog._suspend_session(job.pid, 0), signal.SIGTERM)
     assert [read_line(job.stdout), read_line(job.stdout)] == [b"cleaned\n", b""]
 
 
@@ -90,5 +118,5 @@ def test_a_group_that_is_made_just_after_the_listing_ends_too(start_job, monkeyp
         return names
 
     monkeypatch.setattr(os, "listdir", list_and_let_the_job_go_on)
-    watchdog._signal_session(job.pid, signal.SIGKILL)
+    watchdog.end_session(job.pid, kill_after=0)
     assert read_line(job.stdout) == b""

@@ -7,6 +7,7 @@ at that time, or when its worker dies, since another may be about to get the loc
 The script uses the standard library alone, since it runs without the site packages.
 """
 
+import math
 import os
 import select
 import signal
@@ -16,57 +17,82 @@ from contextlib import suppress
 KILL_AFTER = 1.0
 """The seconds between SIGTERM and SIGKILL."""
 POLL_INTERVAL = 0.1
+SUSPEND_TIMEOUT = 0.1
+"""The longest wait for a session to be suspended, since a process in a disk wait cannot be."""
 
 
 def end_session(session: int, kill_after: float = KILL_AFTER) -> None:
-    """Send SIGTERM to every process of a session, and SIGKILL to any left after `kill_after`."""
-    end = time.monotonic() + kill_after
-    is_alive = _signal_session(session, signal.SIGTERM)
-    while is_alive and time.monotonic() < end:
-        time.sleep(min(POLL_INTERVAL, kill_after))
-        is_alive = any(_signal_group(group, 0) for group in _process_groups(session))
-    if is_alive:
-        _signal_session(session, signal.SIGKILL)
+    """Send SIGTERM to every process of a session, and SIGKILL to any left after `kill_after`.
 
-
-def _signal_session(session: int, number: int) -> bool:
-    """Signal all the processes of a session as if at one instant, and return whether it has any.
-
-    No system call does that. If the groups were signalled one by one while they ran, a shell could
-    see its child die and run its next command, or a pipeline's reader could take half of its input
-    for the whole. So every group is suspended first, and resumes with the signal pending.
+    If that is 0, there is no SIGTERM.
     """
-    suspended: list[int] = []
+    if kill_after:
+        end = time.monotonic() + kill_after
+        groups = _suspend_session(session, min(SUSPEND_TIMEOUT, kill_after))
+        _signal_and_resume(groups, signal.SIGTERM)
+        while time.monotonic() < end:
+            if not any(_signal_group(group, 0) for group in _process_groups(session)):
+                return
+            time.sleep(min(POLL_INTERVAL, kill_after))
+    # No process runs again, so nothing needs to wait for the suspension to take effect.
+    _signal_and_resume(_suspend_session(session, 0), signal.SIGKILL)
+
+
+def _suspend_session(session: int, timeout: float) -> list[int]:
+    """Suspend the process groups of a session, and return them, parents first.
+
+    No system call signals a whole session. If its groups were signalled one by one while they ran,
+    a shell could see its child die and run its next command, or a pipeline's reader could take half
+    of its input for the whole.
+    """
+    end, suspended = time.monotonic() + timeout, list[int]()
     # Until a process is suspended it can make another group, so look until no new one turns up.
-    # Parents go first, because a shell with job control takes a suspended child as finished.
-    while new := [
-        group
-        for group in _process_groups(session)
-        if group not in suspended and _signal_group(group, signal.SIGSTOP)
-    ]:
-        suspended += new
-    # Children go first, because a suspended group whose parent ends is resumed with SIGHUP.
+    while True:
+        count = len(suspended)
+        for group in _process_groups(session):
+            if group not in suspended and _signal_group(group, signal.SIGSTOP):
+                suspended.append(group)
+                # A shell with job control that still ran would take a suspended child as finished.
+                while time.monotonic() < end and _process_groups(session).get(group):
+                    time.sleep(0.001)
+        if len(suspended) == count:
+            return suspended
+
+
+def _signal_and_resume(groups: list[int], number: int) -> None:
+    """Children go first, because a suspended group whose parent ends is resumed with SIGHUP."""
     for each in number, signal.SIGCONT:
-        for group in reversed(suspended):
+        for group in reversed(groups):
             _signal_group(group, each)
-    return bool(suspended)
 
 
-def _process_groups(session: int) -> list[int]:
-    """List a session's process groups, oldest first. Programs such as `timeout` make their own."""
+def _process_groups(session: int) -> dict[int, bool]:
+    """Map the process groups of a session, oldest first, to whether any member can still run.
+
+    Programs such as `timeout` make groups of their own.
+    """
     processes = []
-    with suppress(FileNotFoundError):  # Without /proc, only the job's own group is known.
+    with suppress(OSError):  # Without /proc, only the job's own group is known.
         for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
-            with suppress(OSError):
+            with suppress(ProcessLookupError, PermissionError):
                 if os.getsid(pid) == session:
-                    processes.append((_start_time(pid), pid, os.getpgid(pid)))
-    return list(dict.fromkeys([session, *(group for _, _, group in sorted(processes))]))
+                    start_time, can_run = _read_stat(pid)
+                    processes.append((start_time, pid, os.getpgid(pid), can_run))
+    groups = {session: False}
+    for _, _, group, can_run in sorted(processes):
+        groups[group] = can_run or groups.get(group, False)
+    return groups
 
 
-def _start_time(pid: int) -> int:
-    """Read field 22 of proc_pid_stat(5). Field 2 is a name, in brackets, that may hold spaces."""
-    with open(f"/proc/{pid}/stat", "rb") as stat:
-        return int(stat.read().rpartition(b")")[2].split()[22 - 3])
+def _read_stat(pid: int) -> tuple[float, bool]:
+    """Return when a process started, and whether it is neither suspended nor dead."""
+    try:
+        with open(f"/proc/{pid}/stat", "rb") as stat:
+            # These are fields 3 and up of proc_pid_stat(5). The name before them may hold spaces.
+            state, *numbers = stat.read().rpartition(b")")[2].split()
+    except OSError:
+        return math.inf, False
+    return int(numbers[18]), state not in b"TtZX"
 
 
 def _signal_group(group: int, number: int) -> bool:
