@@ -65,6 +65,24 @@ def test_sigterm_lets_a_command_go_on_for_its_grace(start, url, tmp_path):
         assert [job.attempts for job in client.peek("q")] == [0]
 
 
+@pytest.mark.parametrize(
+    ("grace", "signals"),
+    [(0, [signal.SIGTERM]), (0.2, [signal.SIGTERM]), (999, [signal.SIGTERM, signal.SIGINT])],
+    ids=["no grace", "the grace runs out", "a second signal"],
+)
+def test_a_command_that_a_signal_stops_costs_no_attempt(start, url, tmp_path, grace, signals):
+    with blocking.connect(url) as client:
+        client.configure_queue("q", QueueSettings(max_attempts=1))
+        client.enqueue("q", "job")
+        command = "touch began; sleep 999"
+        worker = start("queue", "receive", "q", "--exec", command, "--grace", grace)
+        wait_until_begun(tmp_path)
+        for number in signals:
+            worker.process.send_signal(number)
+        assert worker.wait() == 0
+        assert [(job.state, job.attempts) for job in client.peek("q")] == [("waiting", 0)]
+
+
 def test_a_job_that_kills_each_worker_and_its_broker_is_a_dead_letter_that_says_so(start, url):
     with blocking.connect(url) as client:
         client.configure_queue("q", QueueSettings(max_attempts=2))

@@ -97,6 +97,7 @@ class Receiver:
                 return False
             delivery._settle("ack")
             return True
+        delivery._settle("release")  # The grace ran out, which is not the job's failure.
         return False
 
     async def _failure_of(self, jobs: JobRunner, delivery: Delivery[Any]) -> str:
