@@ -2,6 +2,7 @@
 
 import trio
 
+from walkinghead.broker import Delivery
 from walkinghead.broker._machines.protocol.options import NO_OPTIONS
 from walkinghead.broker._machines.protocol.outcomes import Outcome
 from walkinghead.testing._checkers.queue import QueueChecker
@@ -53,11 +54,25 @@ async def _produce(incarnation, lane, producer):
 async def consume(incarnation, brokers):
     for lane, address in brokers.items():
         client = await incarnation.enter(open_client("tcp", address))
-        # With these it gives nothing back, so each consumer's first attempts are in order.
+        # With these it returns prefetched messages only when its connection is lost.
         opening = client.open_consumer(QUEUE, ack_deadline=FOR_EVER, prefetch=500)
         consumer = await incarnation.enter(opening)
+        _note_returns(incarnation, lane, consumer)
         incarnation.note(lane, "reading")
         incarnation.start_soon(_consume, incarnation, lane, consumer)
+
+
+def _note_returns(incarnation, lane, consumer):
+    """The public API does not show which prefetched messages go back to the queue."""
+    machine = consumer._machine
+    handle_lost = machine.handle_lost
+
+    def note_and_handle_lost(now):
+        for each in machine.buffer:
+            incarnation.note(lane, "returned", *identify(Delivery(consumer, each).payload))
+        handle_lost(now)
+
+    machine.handle_lost = note_and_handle_lost
 
 
 async def _consume(incarnation, lane, consumer):
@@ -90,6 +105,10 @@ class QueueHistoryChecker(SharedWorkChecker):
         self._checker.taken((sender, number), QUEUE, attempt, who)
 
     on_got_again = on_got
+
+    def on_returned(self, who, sender, number):
+        """It had its turn with this consumer, so another may get it after later messages."""
+        self._checker.histories[sender, number].was_released = True
 
     def on_acked(self, who, sender, number):
         self._checker.acked((sender, number), QUEUE)

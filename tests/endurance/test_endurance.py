@@ -88,6 +88,17 @@ def last_pair(records, lane):
     raise AssertionError("nobody got two messages")
 
 
+def test_only_a_message_that_a_consumer_has_returned_may_come_late():
+    checker = queues.QueueHistoryChecker()
+    for number in 1, 2, 3:
+        checker.take("producer", "sent", [number])
+    checker.on_returned("ada", "producer", 1)
+    for number in 3, 1:
+        checker.on_got("bo", "producer", number, 1)
+    with pytest.raises(Violation, match="came after number 3"):
+        checker.on_got("bo", "producer", 2, 1)
+
+
 def test_a_torn_record_is_skipped_and_an_unfinished_one_is_awaited(tmp_path):
     path = tmp_path / "history"
     writer, reader = Writer(path), Reader(path)

@@ -1,7 +1,7 @@
 """What runs in each child: `python -m tests.endurance.worker PLAN`.
 
-Its program uses only the public API, and keeps nothing that grows. The end of standard input asks
-it to send a last message, after which it goes on serving and reading until it is killed.
+Its program acts only through the public API, and keeps nothing that grows. The end of standard
+input asks it to send a last message, after which it goes on serving and reading until it is killed.
 """
 
 import ctypes
