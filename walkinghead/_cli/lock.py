@@ -46,7 +46,7 @@ class _NeedsDashes(click.Command):
     type=POSITIVE,
     default=DEFAULT_LEASE,
     metavar="SECONDS",
-    help="How long the lock outlasts this process's silence.  [default: 10]",
+    help="Lose the lock if this process does not respond for this long.  [default: 10]",
 )
 @click.option("--no-wait", is_flag=True, help="Exit 1 if the lock is taken.")
 @replicas
